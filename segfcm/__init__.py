@@ -1,0 +1,33 @@
+"""Split an image or volume into classes with robust, kernel, penalized fuzzy c-means.
+
+The names in `__all__` are the whole public interface. They are imported on first use, so that the
+command line starts without NumPy or Numba.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "1.0.0"
+__all__ = ["Result", "Score", "cluster", "score", "segment"]
+
+_HOMES = {
+    "Result": "_result",
+    "Score": "_scoring",
+    "cluster": "_api",
+    "score": "_scoring",
+    "segment": "_api",
+}
+
+if _TYPE_CHECKING:
+    from segfcm._api import cluster, segment
+    from segfcm._result import Result
+    from segfcm._scoring import Score, score
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'segfcm' has no attribute {name!r}")
+        return getattr(_import_module(f"segfcm.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

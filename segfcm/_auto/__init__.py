@@ -1,0 +1,1 @@
+"""Choosing the settings from the image."""

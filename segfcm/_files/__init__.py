@@ -1,0 +1,1 @@
+"""Paths to arrays with their axes and geometry, and back."""

@@ -1,0 +1,1 @@
+"""The pKMFCM solver. It knows arrays and numbers only."""

@@ -1,0 +1,406 @@
+"""The compiled sweep: one iteration of every model, as small loops that vectorize.
+
+Points are numbered row by row. Each row is worked through in chunks that fit the first-level
+cache. Memberships are updated in place; what the neighbors need of the previous iteration waits
+in a ring of rows. All of it stays in this file because Numba's cache watches only this file.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+
+from segfcm._jit import compiled, formula, helper
+
+Array = np.ndarray
+
+# Codes, in the order of the names in `segfcm._settings`.
+L2, L1_L2, HUBER, GEMAN_MCCLURE, WELSCH, CAUCHY, FAIR, LP = range(8)
+LINEAR, RBF, POLY, TANH = range(4)
+NO_PENALTY, S1, S2 = range(3)
+
+# A row of sums, for each class: Σ g·D², Σ g·P, Σ g·A, Σ g·B, then Σ g·A·(x − v) for each channel,
+# where g = w·u^m.
+FIT, ROUGHNESS, SUM_A, SUM_B, PULL = range(5)
+
+CHUNK = 512
+ZERO, HALF, ONE, TWO = f32(0), f32(0.5), f32(1), f32(2)
+TINY = f32(1e-30)  # the least cost: a point on a center is then wholly that class
+NEGLIGIBLE = f32(1e-12)  # smaller ratios and weights would breed subnormal numbers, which are slow
+
+
+class Numbers(NamedTuple):
+    """A model as the compiled code sees it."""
+
+    weight: int
+    kernel: int
+    penalty: int
+    degree: int
+    weight_beta: f32
+    weight_p: f32
+    kernel_beta: f32
+    theta: f32
+    m: f32
+    tol: f32
+
+
+class Layout(NamedTuple):
+    """Rows of `width` points, planes of `height` rows, volumes of `depth` planes.
+
+    `reach` is the number of rows between a row and its farthest neighbor.
+    """
+
+    width: int
+    height: int
+    depth: int
+    reach: int
+
+
+@formula
+def _exp_parts(t: f32) -> tuple[f32, f32]:
+    """s and p with exp(t) = s·(1 + p), for t ≤ 0. NumPy's `exp` would not vectorize."""
+    t = max(t, f32(-60))
+    n = np.int32(t * f32(1.442695041) - HALF)
+    r = t - f32(n) * f32(0.6931471806)
+    p = f32(1 / 120) + r * f32(1 / 720)
+    p = r + r * r * (HALF + r * (f32(1 / 6) + r * (f32(1 / 24) + r * p)))
+    return np.int32((n + 127) << 23).view(f32), p
+
+
+@formula
+def _exp(t: f32) -> f32:
+    s, p = _exp_parts(t)
+    return s + s * p
+
+
+@formula
+def _power(base: f32, exponent: f32) -> f32:
+    """base^exponent for 0 ≤ base ≤ 1 and exponent ≥ 0."""
+    bits = f32(max(base, TINY)).view(np.int32)
+    e = np.int32(np.int32(bits - 0x3F3504F3) >> 23)
+    f = np.int32(bits - (e << 23)).view(f32)  # between √½ and √2
+    z = (f - ONE) / (f + ONE)
+    q = z * z
+    log = z * (TWO + q * (f32(2 / 3) + q * (f32(2 / 5) + q * f32(2 / 7))))
+    return _exp(exponent * (log + f32(e) * f32(0.6931471806)))
+
+
+@formula
+def _tanh(t: f32) -> f32:
+    s, p = _exp_parts(-TWO * abs(t))
+    fall = (ONE - s) - s * p
+    value = fall / (TWO - fall)
+    return value if t >= ZERO else -value
+
+
+@helper
+def _fill(out: Array, value: f32) -> None:
+    for i in range(out.size):
+        out[i] = value
+
+
+@helper
+def _raise(values: Array, exponent: f32) -> None:
+    for i in range(values.size):
+        values[i] = _power(values[i], exponent)
+
+
+@helper
+def _rbf(d: Array, a: Array, beta: f32) -> None:
+    """From ‖x−v‖² in `d`: A = K = exp(−β‖x−v‖²), and D² = 2(1 − K) without cancellation."""
+    for i in range(d.size):
+        s, p = _exp_parts(-beta * d[i])
+        a[i] = s + s * p
+        d[i] = TWO * ((ONE - s) - s * p)
+
+
+@helper
+def _dot_kernel(xx: Array, xv: Array, vv: f32, d: Array, a: Array, model: Numbers) -> f32:
+    """D² and A for poly and tanh; returns B. `xx`, `xv` and `vv` are β·(dot product) + θ.
+
+    `d` arrives as ‖x−v‖². Both forms avoid K(x,x) + K(v,v) − 2K(x,v), which cancels in float32.
+    """
+    if model.kernel == TANH:
+        # tanh(p) − tanh(q) = tanh(p − q)·(1 − tanh(p)·tanh(q))
+        kvv = _tanh(vv)
+        for i in range(d.size):
+            kxx, kxv = _tanh(xx[i]), _tanh(xv[i])
+            near = model.kernel_beta * d[i]
+            step = vv - xv[i]
+            far = _tanh(near - step) * (ONE - kxx * kxv) + _tanh(step) * (ONE - kvv * kxv)
+            d[i] = max(far, ZERO)
+            a[i] = ONE - kxv * kxv
+        return ONE - kvv * kvv
+    # With Eₙ = xxⁿ + vvⁿ − 2·xvⁿ: Eₙ₊₁ = xx·Eₙ + E₁·xvⁿ + (vv − xx)(vvⁿ − xvⁿ).
+    for i in range(d.size):
+        d[i] *= model.kernel_beta
+        a[i] = ONE
+    b = ONE
+    for _ in range(model.degree - 1):
+        b *= vv
+        for i in range(d.size):
+            a[i] *= xv[i]
+            first = xx[i] + vv - TWO * xv[i]
+            d[i] = max(xx[i] * d[i] + first * a[i] + (vv - xx[i]) * (b - a[i]), ZERO)
+    return b
+
+
+@helper
+def _weights(w: Array, d: Array, model: Numbers) -> None:
+    """From u^m in `w`: the robust weight of r, where r² = u^m·D²."""
+    kind = model.weight
+    unit = ONE if kind in (L1_L2, GEMAN_MCCLURE) else ONE / (model.weight_beta * model.weight_beta)
+    for i in range(w.size):
+        w[i] *= d[i] * unit
+    if kind == L1_L2:
+        for i in range(w.size):
+            w[i] = ONE / np.sqrt(ONE + HALF * w[i])
+    elif kind == GEMAN_MCCLURE:
+        for i in range(w.size):
+            w[i] = max(ONE / ((ONE + w[i]) * (ONE + w[i])), TINY)
+    elif kind == WELSCH:
+        for i in range(w.size):
+            w[i] = _exp(-w[i])
+    elif kind == CAUCHY:
+        for i in range(w.size):
+            w[i] = ONE / (ONE + w[i])
+    elif kind == FAIR:
+        for i in range(w.size):
+            w[i] = ONE / (ONE + np.sqrt(w[i]))
+    else:  # Huber is Lp with p = 1
+        exponent = HALF if kind == HUBER else ONE - HALF * model.weight_p
+        for i in range(w.size):
+            w[i] = _power(ONE / max(w[i], ONE), exponent)
+
+
+@helper
+def _add_plane(p: Array, up: Array, mid: Array, down: Array, taps: Array) -> None:
+    """Add one plane's 3×3 neighbors. The rows start one point to the left of `p`."""
+    own, side, above, corner = taps[0], taps[1], taps[2], taps[3]
+    if side == ZERO and above == ZERO:
+        for i in range(p.size):
+            p[i] += own * mid[i + 1]
+    else:
+        for i in range(p.size):
+            p[i] += (
+                own * mid[i + 1]
+                + side * (mid[i] + mid[i + 2])
+                + above * (up[i + 1] + down[i + 1])
+                + corner * ((up[i] + up[i + 2]) + (down[i] + down[i + 2]))
+            )
+
+
+@helper
+def _penalties(
+    p: Array, ring: Array, taps: Array, layout: Layout, row: int, k: int, column: int
+) -> None:
+    """P of class k for a chunk of a row. The ring's last slot holds zeros: no neighbor."""
+    slots = ring.shape[0] - 1
+    y = row % layout.height
+    z = row // layout.height % layout.depth
+    for dz in range(-1, 2):
+        if 0 <= z + dz < layout.depth and (dz == 0 or taps[1, 0] != ZERO):
+            mid = row + dz * layout.height
+            wide = taps[abs(dz), 2] != ZERO
+            up = (mid - 1) % slots if wide and y > 0 else slots
+            down = (mid + 1) % slots if wide and y < layout.height - 1 else slots
+            _add_plane(
+                p,
+                ring[up, k, column:],
+                ring[mid % slots, k, column:],
+                ring[down, k, column:],
+                taps[abs(dz)],
+            )
+
+
+@cache
+def sweeper(general: bool) -> Callable[..., int]:
+    """The sweep. The lean one, for m = 2, L2 and a linear or RBF kernel, compiles much sooner."""
+
+    @compiled
+    def sweep(
+        x: Array,
+        inside: Array,
+        mass: Array,
+        u: Array,
+        centers: Array,
+        model: Numbers,
+        layout: Layout,
+        taps: Array,
+        first: int,
+        last: int,
+        before: Array,
+        after: Array,
+        ring: Array,
+        work: Array,
+        sums: Array,
+    ) -> int:
+        """Update rows `first` to `last`; return how many memberships moved by the tolerance.
+
+        x is (channels, points) and u (classes, points). `inside` and `mass` may be empty.
+        `before` and `after` are the previous memberships of the rows within reach of this band.
+        `sums` has one entry for each group of rows, so that threads do not change their order.
+        """
+        channels, points = x.shape
+        classes = u.shape[0]
+        width, reach = layout.width, layout.reach
+        rows = (points + width - 1) // width
+        group = (rows + sums.shape[0] - 1) // sums.shape[0]
+        robust = general and model.weight != L2
+        curved = general and model.m != TWO
+        moved = 0
+        for ahead in range(max(first - reach, 0), last + reach):
+            if model.penalty != NO_PENALTY and ahead < rows:
+                # What each point of the row ahead costs its neighbors.
+                slot = ring[ahead % (ring.shape[0] - 1)]
+                source, start = u, ahead * width
+                if ahead < first:
+                    source, start = before, before.shape[1] - (first - ahead) * width
+                elif ahead >= last:
+                    source, start = after, (ahead - last) * width
+                for k in range(classes):
+                    old, t = source[k, start : start + width], slot[k, 1 : width + 1]
+                    flip, sign = (ONE, -ONE) if model.penalty == S2 else (ZERO, ONE)
+                    if general and curved:
+                        for i in range(t.size):
+                            t[i] = _power(flip + sign * old[i], model.m)
+                    else:
+                        for i in range(t.size):
+                            base = flip + sign * old[i]
+                            t[i] = base * base
+                    if inside.size:
+                        keep = inside[ahead * width :]
+                        for i in range(t.size):
+                            t[i] = t[i] if keep[i] else ZERO
+                if general and model.penalty == S1:
+                    _sum_of_others(slot)
+            row = ahead - reach
+            if row < first:
+                continue
+            total = sums[row // group]
+            end = min((row + 1) * width, points)
+            for at in range(row * width, end, CHUNK):
+                n = min(CHUNK, end - at)
+                least, norm, g = work[0, 0, :n], work[0, 1, :n], work[0, 2, :n]
+                _fill(least, f32(3e38))
+                for k in range(classes):
+                    mine = work[k + 1]
+                    d, a, p, cost = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
+                    _fill(d, ZERO)
+                    for c in range(channels):
+                        xc, v = x[c, at:], centers[k, c]
+                        for i in range(n):
+                            d[i] += (xc[i] - v) * (xc[i] - v)
+                    if model.kernel == RBF:
+                        _rbf(d, a, model.kernel_beta)
+                    elif general and model.kernel != LINEAR:
+                        vv = _dots(x, at, centers[k], norm, g, model)
+                        mine[5, 0] = _dot_kernel(norm, g, vv, d, a, model)
+                    else:
+                        _fill(a, ONE)
+                    _fill(p, ZERO)
+                    if model.penalty != NO_PENALTY:
+                        _penalties(p, ring, taps, layout, row, k, at - row * width)
+                    for i in range(n):
+                        cost[i] = max(d[i] + p[i], TINY)
+                    if general and robust:
+                        w, old = mine[4, :n], u[k, at:]
+                        for i in range(n):
+                            w[i] = _power(old[i], model.m)
+                        _weights(w, d, model)
+                        for i in range(n):
+                            cost[i] = max(cost[i] * w[i], TINY)
+                    for i in range(n):
+                        least[i] = min(least[i], cost[i])
+                # Ratios of costs, unlike costs, cannot overflow when raised to 1/(m−1).
+                _fill(norm, ZERO)
+                for k in range(classes):
+                    ratio = work[k + 1, 3, :n]
+                    for i in range(n):
+                        ratio[i] = least[i] / ratio[i]
+                    if general and curved:
+                        _raise(ratio, ONE / (model.m - ONE))
+                    for i in range(n):
+                        ratio[i] = max(ratio[i], NEGLIGIBLE)
+                        norm[i] += ratio[i]
+                for i in range(n):
+                    norm[i] = ONE / norm[i]
+                if inside.size:
+                    keep = inside[at:]
+                    for i in range(n):
+                        norm[i] = norm[i] if keep[i] else ZERO
+                for k in range(classes):
+                    mine = work[k + 1]
+                    d, a, p, ratio = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
+                    old = u[k, at:]
+                    count = ZERO
+                    for i in range(n):
+                        new = ratio[i] * norm[i]
+                        count += ONE if abs(new - old[i]) >= model.tol else ZERO
+                        old[i] = new
+                        g[i] = new * new
+                    moved += int(count)
+                    if general and curved:
+                        for i in range(n):
+                            g[i] = _power(old[i], model.m) if old[i] > ZERO else ZERO
+                    if general and robust:
+                        w = mine[4, :n]
+                        for i in range(n):
+                            g[i] *= w[i]
+                    if mass.size:
+                        w = mass[at:]
+                        for i in range(n):
+                            g[i] *= w[i]
+                    fit, rough, plain, pulled = ZERO, ZERO, ZERO, ZERO
+                    for i in range(n):
+                        fit += g[i] * d[i]
+                        rough += g[i] * p[i]
+                        plain += g[i]
+                        g[i] *= a[i]
+                        pulled += g[i]
+                    total[k, FIT] += fit
+                    total[k, ROUGHNESS] += rough
+                    total[k, SUM_A] += pulled
+                    total[k, SUM_B] += pulled if model.kernel <= RBF else plain * mine[5, 0]
+                    for c in range(channels):
+                        xc, v = x[c, at:], centers[k, c]
+                        pull = ZERO
+                        for i in range(n):
+                            pull += g[i] * (xc[i] - v)
+                        total[k, PULL + c] += pull
+        return moved
+
+    return sweep
+
+
+@helper
+def _sum_of_others(slot: Array) -> None:
+    """Turn each class's u^m into the sum over the other classes (S-I). The last row is spare."""
+    classes = slot.shape[0] - 1
+    total = slot[classes]
+    _fill(total, ZERO)
+    for k in range(classes):
+        t = slot[k]
+        for i in range(t.size):
+            total[i] += t[i]
+    for k in range(classes):
+        t = slot[k]
+        for i in range(t.size):
+            t[i] = total[i] - t[i]
+
+
+@helper
+def _dots(x: Array, at: int, center: Array, xx: Array, xv: Array, model: Numbers) -> f32:
+    """β·x·x + θ and β·x·v + θ for a chunk; returns β·v·v + θ."""
+    _fill(xx, model.theta)
+    _fill(xv, model.theta)
+    vv = model.theta
+    for c in range(center.size):
+        xc, v = x[c, at:], center[c]
+        vv += model.kernel_beta * v * v
+        for i in range(xx.size):
+            xx[i] += model.kernel_beta * xc[i] * xc[i]
+            xv[i] += model.kernel_beta * xc[i] * v
+    return vv
