@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, NamedTuple, TypedDict, get_args
 
 ModelName = Literal["auto", "mfcm", "pmfcm", "kmfcm", "pkmfcm"]
@@ -24,12 +24,17 @@ NEIGHBORS = {1: (2,), 2: (8, 4), 3: (6, 18, 26)}
 FILTERS = {
     "mean": (),
     "median": (),
-    "impulse": (),
-    "despike": ("LOW", "HIGH"),
+    "impulse": ("LOW", "HIGH", "SHARE"),
+    "clip": ("LOW", "HIGH"),
     "gaussian": ("SIGMA",),
     "tv": ("WEIGHT",),
 }
-BIASES = {"gain": ("DEGREE",), "offset": ("DEGREE",), "dark": ("WINDOW",), "bright": ("WINDOW",)}
+BIASES = {
+    "gain": ("DEGREE",),
+    "offset": ("DEGREE",),
+    "dark": ("WINDOW", "LEVEL"),
+    "bright": ("WINDOW", "LEVEL"),
+}
 MAX_CLASSES = 65_535
 
 
@@ -149,6 +154,10 @@ class Settings:
             if count % self.classes or (len(centers) > 1 and count != self.classes):
                 raise SettingsError(f"--init gives {count} centers; give {self.classes}, as -k asks")
 
+    def filled(self, **defaults: Any) -> "Settings":
+        """These settings, with the defaults wherever nothing was given."""
+        return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
+
     @property
     def centers(self) -> list[list[float]]:
         """The groups of numbers in `init`; one group if it is a flat list, none if it is a name."""
@@ -192,6 +201,16 @@ def steps(text: str | None) -> list[Step]:
         return []
     parts = [part.split(":") for part in str(text).replace("e+0", "e0").split("+")]
     return [Step(name, tuple(map(_finite, rest))) for name, *rest in parts]
+
+
+def intervals(scale: str) -> list[tuple[float, ...]]:
+    """The pairs of numbers in `LO:HI` or `from:LO:HI/LO:HI`."""
+    return [tuple(map(_finite, pair.split(":"))) for pair in scale.removeprefix("from:").split("/")]
+
+
+def rounded(number: float, digits: int = 3) -> float:
+    """A chosen number, cut short so that a person can read it."""
+    return float(f"{number:.{digits}g}")
 
 
 def join(chain: Sequence[Step]) -> str:
@@ -242,15 +261,15 @@ def _switch(value: Any) -> bool | None:
 def _scale(value: Any) -> str:
     text = ":".join(map(str, value)) if isinstance(value, tuple | list) else str(value).lower()
     if text not in SCALES:
-        low, high = map(_finite, text.split(":"))
-        _require(low < high)
+        _require(all(low < high for low, high in intervals(text)))
+        _require(text.startswith("from:") or "/" not in text)
     return text
 
 
 def _filter(value: Any) -> str:
     for name, given in steps(value):
         _require(name in FILTERS and len(given) in (0, len(FILTERS[name])))
-        _require(not given or (given[0] < given[1] if name == "despike" else given[0] > 0))
+        _require(not given or (given[0] < given[1] if len(given) > 1 else given[0] > 0))
         _require(name != "gaussian" or not given or given[0] <= 50)
     return str(value)
 
@@ -258,7 +277,7 @@ def _filter(value: Any) -> str:
 def _bias(value: Any) -> str:
     _require(len(chain := steps(value)) < 2)
     for name, given in chain:
-        _require(name in BIASES and len(given) < 2)
+        _require(name in BIASES and len(given) <= len(BIASES[name]))
         low, high = (1, 4) if BIASES[name] == ("DEGREE",) else (3, 100_000)
         _require(not given or bool(_whole(low, high)(given[0])))
     return str(value)
@@ -303,7 +322,7 @@ _CHECKS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "neighbors": _one_of(sorted(size for sizes in NEIGHBORS.values() for size in sizes)),
     "gamma": (_real(lambda gamma: 0 <= gamma < 1e30, "auto", "cv"), "0 or more, auto or cv"),
     "fuzziness": (_real(lambda m: 1.00001 <= m <= 100), "a number above 1, at most 100"),
-    "scale": (_scale, f"{', '.join(SCALES)} or LO:HI with LO below HI"),
+    "scale": (_scale, f"{', '.join(SCALES)}, LO:HI or from:LO:HI, with LO below HI"),
     "filter": (_filter, f"auto, none, or any of {spelled(FILTERS)}, joined by +"),
     "bias": (_bias, f"auto, none, or one of {spelled(BIASES)} (degree 1 to 4, window 3 or more)"),
     "init": (_init, f"{', '.join(STARTS)}, or centers such as 40,120,200 or 9,9,9/200,40,40"),

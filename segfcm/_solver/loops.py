@@ -102,12 +102,6 @@ def _fill(out: Array, value: f32) -> None:
 
 
 @helper
-def _raise(values: Array, exponent: f32) -> None:
-    for i in range(values.size):
-        values[i] = _power(values[i], exponent)
-
-
-@helper
 def _rbf(d: Array, a: Array, beta: f32) -> None:
     """From ‖x−v‖² in `d`: A = K = exp(−β‖x−v‖²), and D² = 2(1 − K) without cancellation."""
     for i in range(d.size):
@@ -176,43 +170,65 @@ def _weights(w: Array, d: Array, model: Numbers) -> None:
 
 
 @helper
-def _add_plane(p: Array, up: Array, mid: Array, down: Array, taps: Array) -> None:
-    """Add one plane's 3×3 neighbors. The rows start one point to the left of `p`."""
-    own, side, above, corner = taps[0], taps[1], taps[2], taps[3]
-    if side == ZERO and above == ZERO:
-        for i in range(p.size):
-            p[i] += own * mid[i + 1]
-    else:
-        for i in range(p.size):
-            p[i] += (
-                own * mid[i + 1]
-                + side * (mid[i] + mid[i + 2])
-                + above * (up[i + 1] + down[i + 1])
-                + corner * ((up[i] + up[i + 2]) + (down[i] + down[i + 2]))
-            )
+def _distances(d: Array, x: Array, at: int, center: Array) -> None:
+    """‖x−v‖² for the points from `at` on."""
+    xc, v = x[0, at:], center[0]
+    for i in range(d.size):
+        d[i] = (xc[i] - v) * (xc[i] - v)
+    for c in range(1, center.size):
+        xc, v = x[c, at:], center[c]
+        for i in range(d.size):
+            d[i] += (xc[i] - v) * (xc[i] - v)
 
 
 @helper
 def _penalties(
     p: Array, ring: Array, taps: Array, layout: Layout, row: int, k: int, column: int
 ) -> None:
-    """P of class k for a chunk of a row. The ring's last slot holds zeros: no neighbor."""
+    """P of class k for a chunk of a row. The ring's last slot holds zeros: no neighbor.
+
+    Rows of the ring start one point to the left of the image.
+    """
     slots = ring.shape[0] - 1
     y = row % layout.height
     z = row // layout.height % layout.depth
-    for dz in range(-1, 2):
-        if 0 <= z + dz < layout.depth and (dz == 0 or taps[1, 0] != ZERO):
-            mid = row + dz * layout.height
-            wide = taps[abs(dz), 2] != ZERO
-            up = (mid - 1) % slots if wide and y > 0 else slots
-            down = (mid + 1) % slots if wide and y < layout.height - 1 else slots
-            _add_plane(
-                p,
-                ring[up, k, column:],
-                ring[mid % slots, k, column:],
-                ring[down, k, column:],
-                taps[abs(dz)],
-            )
+    for dz in (0, -1, 1):
+        if dz and not (0 <= z + dz < layout.depth and taps[1, 0] != ZERO):
+            continue
+        plane, at = taps[abs(dz)], row + dz * layout.height
+        own, side, above, corner = plane[0], plane[1], plane[2], plane[3]
+        mid = ring[at % slots, k, column:]
+        up = ring[(at - 1) % slots if above != ZERO and y > 0 else slots, k, column:]
+        low = y < layout.height - 1
+        down = ring[(at + 1) % slots if above != ZERO and low else slots, k, column:]
+        if dz == 0:
+            for i in range(p.size):
+                p[i] = _around(up, mid, down, i, side, above, corner)
+        elif side == ZERO:
+            for i in range(p.size):
+                p[i] += own * mid[i + 1]
+        else:
+            for i in range(p.size):
+                p[i] += own * mid[i + 1] + _around(up, mid, down, i, side, above, corner)
+
+
+@helper
+def _around(up: Array, mid: Array, down: Array, i: int, side: f32, above: f32, corner: f32) -> f32:
+    return (
+        side * (mid[i] + mid[i + 2])
+        + above * (up[i + 1] + down[i + 1])
+        + corner * ((up[i] + up[i + 2]) + (down[i] + down[i + 2]))
+    )
+
+
+def workspace(classes: int, points: int) -> Array:
+    """Rows for one chunk. For each class: D², A, P, cost, w, and B in the last row.
+
+    A model without a kernel, penalty or weight leaves A, P or w as they are here.
+    """
+    work = np.zeros((classes + 1, 6, min(CHUNK, points) + 16), f32)
+    work[:, (1, 4)] = 1
+    return work
 
 
 @cache
@@ -223,6 +239,7 @@ def sweeper(general: bool) -> Callable[..., int]:
     def sweep(
         x: Array,
         inside: Array,
+        held: Array,
         mass: Array,
         u: Array,
         centers: Array,
@@ -239,7 +256,7 @@ def sweeper(general: bool) -> Callable[..., int]:
     ) -> int:
         """Update rows `first` to `last`; return how many memberships moved by the tolerance.
 
-        x is (channels, points) and u (classes, points). `inside` and `mass` may be empty.
+        x is (channels, points) and u (classes, points). `inside`, `held`, `mass` may be empty.
         `before` and `after` are the previous memberships of the rows within reach of this band.
         `sums` has one entry for each group of rows, so that threads do not change their order.
         """
@@ -273,8 +290,8 @@ def sweeper(general: bool) -> Callable[..., int]:
                     if inside.size:
                         keep = inside[ahead * width :]
                         for i in range(t.size):
-                            t[i] = t[i] if keep[i] else ZERO
-                if general and model.penalty == S1:
+                            t[i] *= f32(keep[i])
+                if model.penalty == S1:
                     _sum_of_others(slot)
             row = ahead - reach
             if row < first:
@@ -283,54 +300,44 @@ def sweeper(general: bool) -> Callable[..., int]:
             end = min((row + 1) * width, points)
             for at in range(row * width, end, CHUNK):
                 n = min(CHUNK, end - at)
-                least, norm, g = work[0, 0, :n], work[0, 1, :n], work[0, 2, :n]
-                _fill(least, f32(3e38))
+                norm, g, spare = work[0, 0, :n], work[0, 1, :n], work[0, 2, :n]
+                _fill(norm, ZERO)
                 for k in range(classes):
                     mine = work[k + 1]
                     d, a, p, cost = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
-                    _fill(d, ZERO)
-                    for c in range(channels):
-                        xc, v = x[c, at:], centers[k, c]
-                        for i in range(n):
-                            d[i] += (xc[i] - v) * (xc[i] - v)
+                    _distances(d, x, at, centers[k])
                     if model.kernel == RBF:
                         _rbf(d, a, model.kernel_beta)
                     elif general and model.kernel != LINEAR:
-                        vv = _dots(x, at, centers[k], norm, g, model)
-                        mine[5, 0] = _dot_kernel(norm, g, vv, d, a, model)
-                    else:
-                        _fill(a, ONE)
-                    _fill(p, ZERO)
+                        vv = _dots(x, at, centers[k], spare, g, model)
+                        mine[5, 0] = _dot_kernel(spare, g, vv, d, a, model)
                     if model.penalty != NO_PENALTY:
                         _penalties(p, ring, taps, layout, row, k, at - row * width)
-                    for i in range(n):
-                        cost[i] = max(d[i] + p[i], TINY)
-                    if general and robust:
+                    seen = d
+                    if held.size:
+                        seen, hide = spare, held[at:]
+                        for i in range(n):
+                            seen[i] = d[i] * (ONE - f32(hide[i]))
+                    if general:
                         w, old = mine[4, :n], u[k, at:]
+                        if robust:
+                            for i in range(n):
+                                w[i] = _power(old[i], model.m)
+                            _weights(w, seen, model)
                         for i in range(n):
-                            w[i] = _power(old[i], model.m)
-                        _weights(w, d, model)
+                            cost[i] = (seen[i] + p[i]) * w[i] + TINY
+                    else:
                         for i in range(n):
-                            cost[i] = max(cost[i] * w[i], TINY)
-                    for i in range(n):
-                        least[i] = min(least[i], cost[i])
-                # Ratios of costs, unlike costs, cannot overflow when raised to 1/(m−1).
-                _fill(norm, ZERO)
-                for k in range(classes):
-                    ratio = work[k + 1, 3, :n]
-                    for i in range(n):
-                        ratio[i] = least[i] / ratio[i]
-                    if general and curved:
-                        _raise(ratio, ONE / (model.m - ONE))
-                    for i in range(n):
-                        ratio[i] = max(ratio[i], NEGLIGIBLE)
-                        norm[i] += ratio[i]
+                            cost[i] = ONE / (seen[i] + p[i] + TINY)
+                            norm[i] += cost[i]
+                if general:
+                    _ratios(work, n, ONE / (model.m - ONE))
                 for i in range(n):
                     norm[i] = ONE / norm[i]
                 if inside.size:
                     keep = inside[at:]
                     for i in range(n):
-                        norm[i] = norm[i] if keep[i] else ZERO
+                        norm[i] *= f32(keep[i])
                 for k in range(classes):
                     mine = work[k + 1]
                     d, a, p, ratio = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
@@ -338,13 +345,14 @@ def sweeper(general: bool) -> Callable[..., int]:
                     count = ZERO
                     for i in range(n):
                         new = ratio[i] * norm[i]
+                        new = new if new > NEGLIGIBLE else ZERO
                         count += ONE if abs(new - old[i]) >= model.tol else ZERO
                         old[i] = new
                         g[i] = new * new
                     moved += int(count)
                     if general and curved:
                         for i in range(n):
-                            g[i] = _power(old[i], model.m) if old[i] > ZERO else ZERO
+                            g[i] = _power(old[i], model.m) * f32(old[i] > ZERO)
                     if general and robust:
                         w = mine[4, :n]
                         for i in range(n):
@@ -353,26 +361,47 @@ def sweeper(general: bool) -> Callable[..., int]:
                         w = mass[at:]
                         for i in range(n):
                             g[i] *= w[i]
-                    fit, rough, plain, pulled = ZERO, ZERO, ZERO, ZERO
+                    fit, rough, plain, pulled, pull = ZERO, ZERO, ZERO, ZERO, ZERO
+                    xc, v = x[0, at:], centers[k, 0]
                     for i in range(n):
                         fit += g[i] * d[i]
                         rough += g[i] * p[i]
-                        plain += g[i]
-                        g[i] *= a[i]
-                        pulled += g[i]
+                        pulled += g[i] * a[i]
+                        pull += g[i] * a[i] * (xc[i] - v)
+                        if general:
+                            plain += g[i]
                     total[k, FIT] += fit
                     total[k, ROUGHNESS] += rough
                     total[k, SUM_A] += pulled
                     total[k, SUM_B] += pulled if model.kernel <= RBF else plain * mine[5, 0]
-                    for c in range(channels):
+                    total[k, PULL] += pull
+                    for c in range(1, channels):
                         xc, v = x[c, at:], centers[k, c]
                         pull = ZERO
                         for i in range(n):
-                            pull += g[i] * (xc[i] - v)
+                            pull += g[i] * a[i] * (xc[i] - v)
                         total[k, PULL + c] += pull
         return moved
 
     return sweep
+
+
+@helper
+def _ratios(work: Array, n: int, exponent: f32) -> None:
+    """Turn costs into (least cost / cost)^exponent, which cannot overflow, and sum those."""
+    norm, least = work[0, 0, :n], work[0, 1, :n]
+    spare = work[0, 2, :n]
+    _fill(least, f32(3e38))
+    for k in range(1, work.shape[0]):
+        cost = work[k, 3]
+        for i in range(n):  # a minimum taken in place would compile to slow, masked stores
+            spare[i] = min(least[i], cost[i])
+        least, spare = spare, least
+    for k in range(1, work.shape[0]):
+        ratio = work[k, 3]
+        for i in range(n):
+            ratio[i] = _power(least[i] / ratio[i], exponent)
+            norm[i] += ratio[i]
 
 
 @helper

@@ -44,7 +44,7 @@ class Points:
     """Scaled float32 values, (channels, points), that fill frames of `shape` (z, y, x).
 
     Frames are not neighbors. Points outside `inside` get no membership; `mass` counts a point
-    several times.
+    several times; `held` points take their memberships from their neighbors alone.
     """
 
     values: np.ndarray
@@ -52,6 +52,7 @@ class Points:
     inside: np.ndarray | None = None
     mass: np.ndarray | None = None
     spacing: tuple[float, ...] = (1.0, 1.0, 1.0)
+    held: np.ndarray | None = None
 
 
 @dataclass
@@ -85,10 +86,10 @@ class Sweep:
 
     def __init__(self, points: Points, model: Model, classes: int, effort: Effort) -> None:
         channels, count = points.values.shape
-        self._points, self._model, self._threads = points, model, effort.threads
+        self._model, self._threads = model, effort.threads
         self._numbers = _numbers(model, effort.tol)
         lean = model.weight == "l2" and model.fuzziness == 2 and model.kernel in ("linear", "rbf")
-        self._run = loops.sweeper(not lean or self._numbers.penalty == loops.S1)
+        self._run = loops.sweeper(not lean)
         self._layout, self._taps = _layout(points, model)
         rows = -(-count // self._layout.width)
         groups = min(rows, _GROUPS)
@@ -98,25 +99,27 @@ class Sweep:
         bands = max(1, min(bands, rows // (4 * self._layout.reach + 1)))
         cuts = sorted({min(rows, group * (groups * i // bands)) for i in range(bands + 1)})
         ring = (2 * self._layout.reach + 2, classes + 1, self._layout.width + 2)
-        work = (classes + 1, 6, min(loops.CHUNK, count) + 16)
         self._bands = [
             (
                 first,
                 last,
                 np.zeros(ring if model.penalized else (1, 1, 1), np.float32),
-                np.zeros(work, np.float32),
+                loops.workspace(classes, count),
             )
             for first, last in pairwise(cuts)
         ]
-        inside = np.empty(0, bool) if points.inside is None else points.inside
-        self._inside = inside.view(np.uint8)
-        self._mass = np.empty(0, np.float32) if points.mass is None else points.mass
+        inside, held = (
+            (np.empty(0, bool) if flags is None else flags).view(np.uint8)
+            for flags in (points.inside, points.held)
+        )
+        mass = np.empty(0, np.float32) if points.mass is None else points.mass
+        self._data = (points.values, inside, held, mass)
 
     def __call__(self, state: Solution, move_centers: bool = True) -> int:
         """Advance `state` in place, and return how many memberships moved by the tolerance."""
         u, width, reach = state.memberships, self._layout.width, self._layout.reach
         centers = state.centers.astype(np.float32, order="C")
-        shared = (self._points.values, self._inside, self._mass, u, centers, self._numbers)
+        shared = (*self._data, u, centers, self._numbers)
         calls = [
             (
                 *(*shared, self._layout, self._taps, first, last),
@@ -144,7 +147,7 @@ def begin(points: Points, model: Model, centers: np.ndarray, effort: Effort) -> 
     """The memberships that `centers` give with neither weight nor penalty."""
     state = Solution(centers, np.zeros((len(centers), points.values.shape[1]), np.float32))
     plain = replace(model.unpenalized(), weight="l2")
-    Sweep(points, plain, len(centers), effort)(state, move_centers=False)
+    Sweep(replace(points, held=None), plain, len(centers), effort)(state, move_centers=False)
     return state
 
 

@@ -1,0 +1,100 @@
+"""From an array of any type and range to the working copy."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from segfcm._prepare.grid import Box, Grid
+from segfcm._prepare.noise import add_noise
+from segfcm._settings import Settings
+
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
+_HUGE = 1e9  # in units of the typical spread; squares of squares must fit float32
+
+
+class NothingInside(ValueError):
+    """No pixel is both inside the mask and a number."""
+
+
+@dataclass(frozen=True)
+class Lifted:
+    """A grid, and the `box` that it fills in an image of `shape` (frames, z, y, x)."""
+
+    grid: Grid
+    box: Box
+    shape: tuple[int, ...]
+
+    def uncropped(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """Put (..., frames, z, y, x) back in its place."""
+        if values.shape[-4:] == self.shape:
+            return values
+        whole = np.full((*values.shape[:-4], *self.shape), fill, values.dtype)
+        whole[..., *self.box] = values
+        return whole
+
+
+def lift(
+    image: np.ndarray,
+    mask: np.ndarray | None,
+    spacing: tuple[float, ...],
+    settings: Settings,
+) -> Lifted:
+    """Lift (channels, frames, z, y, x), cropped to the pixels that are masked in and finite."""
+    shape = image.shape[1:]
+    if image.dtype.kind == "f" and not (np.isfinite(image.min()) and np.isfinite(image.max())):
+        finite = np.isfinite(image).all(axis=0)
+        if not finite.any():
+            raise NothingInside("no pixel is a finite number; check how the image was made")
+        mask = finite if mask is None else mask & finite
+    box = _bounds(mask) if mask is not None else tuple(slice(0, size) for size in shape)
+    image = image[:, *box]
+    inside = None if mask is None or mask[box].all() else np.ascontiguousarray(mask[box])
+    if image.dtype == bool:
+        image = image.astype(np.uint8)
+    if inside is not None:
+        image = np.where(inside, image, image[:, *np.unravel_index(inside.argmax(), inside.shape)]
+                         .reshape(-1, 1, 1, 1, 1))
+    if settings.gray and len(image) > 1:
+        weights = _LUMA if len(image) == 3 else np.full(len(image), 1 / len(image), np.float32)
+        image = np.tensordot(weights, image, 1)[None]
+    if settings.noise:
+        image = add_noise(image, settings.noise, settings.seed, inside)
+    values, origin, unit = _as_float32(image)
+    if inside is not None:
+        values *= inside
+    small = len(image) == 1 and image.dtype.kind in "iu" and image.itemsize <= 2
+    grid = Grid(values, origin, unit, inside, spacing, codes=image[0] if small else None)
+    return Lifted(grid, box, shape)
+
+
+def _bounds(mask: np.ndarray) -> Box:
+    box = []
+    for axis in range(mask.ndim):
+        filled = np.flatnonzero(mask.any(axis=tuple(a for a in range(mask.ndim) if a != axis)))
+        if not filled.size:
+            raise NothingInside("the mask leaves no pixel; give a mask that covers the image")
+        box.append(slice(int(filled[0]), int(filled[-1]) + 1))
+    return tuple(box)
+
+
+def _as_float32(image: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Values near 1, with the origin and unit that undo it, so that no range loses precision."""
+    channels = len(image)
+    if image.dtype.kind in "iu" and image.itemsize <= 2:
+        return image.astype(np.float32, order="C"), np.zeros(channels), 1.0
+    stride = tuple(slice(None, None, 1 + size // 96) for size in image.shape[1:])
+    seen = image[:, *stride].reshape(channels, -1).astype(float)
+    low, middle, high = np.quantile(seen, (0.02, 0.5, 0.98), axis=1, method="nearest")
+    if not np.any(high > low):
+        low, high = (limit(image, axis=(1, 2, 3, 4)).astype(float) for limit in (np.min, np.max))
+    spread = float((high / 2 - low / 2).max())
+    origin = np.where(np.abs(middle) > 64 * (high / 2 - low / 2), middle, 0)
+    unit = 2.0 ** max(math.frexp(spread)[1] - 1, -1000) if spread else 1.0
+    values = np.empty(image.shape, np.float32)
+    exact = np.float32 if image.dtype == np.float32 and 1e-30 < unit < 1e30 else np.float64
+    with np.errstate(over="ignore"):
+        for out, channel, zero in zip(values, image, origin, strict=True):
+            shifted = np.subtract(channel, zero, dtype=exact) if zero else channel
+            np.multiply(shifted, 1 / unit, out=out, dtype=exact, casting="same_kind")
+    return np.clip(values, -_HUGE, _HUGE, out=values), origin, unit

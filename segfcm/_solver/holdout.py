@@ -1,0 +1,44 @@
+"""The search for γ with held-out points (the paper's Algorithm 2, after Pham 2001)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from segfcm._settings import rounded
+from segfcm._solver.solve import Effort, Model, Points, Solution, Sweep, solve
+
+_STEPS = 10
+_HELD_SHARE = 0.1
+
+
+def search_gamma(
+    points: Points, model: Model, centers: np.ndarray, effort: Effort, seed: int
+) -> list[tuple[float, float]]:
+    """Pairs of γ and the validation error E = Σ w·u^m·D² over the held-out points.
+
+    A held-out point has no data term: its memberships come from its neighbors alone.
+    """
+    count = points.values.shape[1]
+    held = np.random.default_rng(seed).random(count) < _HELD_SHARE
+    inside = np.ones(count, bool) if points.inside is None else points.inside
+    training = replace(points, mass=(inside & ~held).astype(np.float32), held=held)
+    validation = replace(training, mass=(inside & held).astype(np.float32))
+
+    def terms(where: Points, gamma: float, state: Solution) -> Solution:
+        copy = replace(state, memberships=state.memberships.copy())
+        Sweep(where, replace(model, gamma=gamma), len(centers), effort)(copy, move_centers=False)
+        return copy
+
+    state = solve(replace(training, held=None), model.unpenalized(), centers, effort)
+    # So weak a penalty changes no membership, and its term is γ times the S of γ = 1.
+    gamma, faint = 0.0, max(1e-6 * state.fit / count, 1e-20)
+    fit, roughness = state.fit, terms(replace(training, held=None), faint, state).roughness / faint
+    start, curve = state.centers, []
+    for _ in range(_STEPS):
+        if fit <= 0 or roughness <= 0:
+            break
+        gamma = rounded(gamma + 0.1 * fit / roughness, 4)
+        state = solve(training, replace(model, gamma=gamma), start, effort)
+        curve.append((gamma, terms(validation, gamma, state).fit))
+        fit, roughness = state.fit, state.roughness / gamma
+    return curve
