@@ -18,14 +18,29 @@ class NothingInside(ValueError):
 
 
 @dataclass(frozen=True)
-class Lifted:
-    """A grid, and the `box` that it fills in an image of `shape` (frames, z, y, x)."""
+class Scene:
+    """An input as (channels, frames, z, y, x), with a mask (frames, z, y, x).
 
-    grid: Grid
+    The `rank` is 1 for a table, 2 for a picture and 3 for a volume. For `corners` and `extent`,
+    see `Grid`.
+    """
+
+    values: np.ndarray
+    mask: np.ndarray | None = None
+    spacing: tuple[float, ...] = (1.0, 1.0, 1.0)
+    rank: int = 2
+    corners: np.ndarray | None = None
+    extent: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Crop:
+    """The `box` that a grid fills in an image of `shape` (frames, z, y, x)."""
+
     box: Box
     shape: tuple[int, ...]
 
-    def uncropped(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+    def undone(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """Put (..., frames, z, y, x) back in its place."""
         if values.shape[-4:] == self.shape:
             return values
@@ -34,13 +49,14 @@ class Lifted:
         return whole
 
 
-def lift(
-    image: np.ndarray,
-    mask: np.ndarray | None,
-    spacing: tuple[float, ...],
-    settings: Settings,
-) -> Lifted:
-    """Lift (channels, frames, z, y, x), cropped to the pixels that are masked in and finite."""
+def as_mask(values: np.ndarray) -> np.ndarray:
+    """True where a value is neither 0 nor NaN."""
+    return (values != 0) & (values == values) if values.dtype.kind == "f" else values != 0
+
+
+def lift(scene: Scene, settings: Settings) -> tuple[Grid, Crop]:
+    """The working copy, cropped to the pixels that are masked in and finite."""
+    image, mask = scene.values, scene.mask
     shape = image.shape[1:]
     if image.dtype.kind == "f" and not (np.isfinite(image.min()) and np.isfinite(image.max())):
         finite = np.isfinite(image).all(axis=0)
@@ -53,8 +69,8 @@ def lift(
     if image.dtype == bool:
         image = image.astype(np.uint8)
     if inside is not None:
-        image = np.where(inside, image, image[:, *np.unravel_index(inside.argmax(), inside.shape)]
-                         .reshape(-1, 1, 1, 1, 1))
+        first = image[:, *np.unravel_index(inside.argmax(), inside.shape)]
+        image = np.where(inside, image, first.reshape(-1, 1, 1, 1, 1))
     if settings.gray and len(image) > 1:
         weights = _LUMA if len(image) == 3 else np.full(len(image), 1 / len(image), np.float32)
         image = np.tensordot(weights, image, 1)[None]
@@ -64,8 +80,12 @@ def lift(
     if inside is not None:
         values *= inside
     small = len(image) == 1 and image.dtype.kind in "iu" and image.itemsize <= 2
-    grid = Grid(values, origin, unit, inside, spacing, codes=image[0] if small else None)
-    return Lifted(grid, box, shape)
+    corners = scene.corners
+    if corners is not None:
+        corners = corners[box[0]] + [part.start for part in box[1:]]
+    codes = image[0] if small else None
+    grid = Grid(values, origin, unit, inside, scene.spacing, corners, scene.extent, codes)
+    return grid, Crop(box, shape)
 
 
 def _bounds(mask: np.ndarray) -> Box:

@@ -1,0 +1,83 @@
+"""How many classes there are, and where they lie, also when some are small."""
+
+import numpy as np
+
+from segfcm._solver import kmeans, start
+from segfcm._solver.kmeans import Partition
+
+Array = np.ndarray
+_LEAST_SHARE = 0.002
+_MOST_CLASSES = 8
+
+
+def find(points: Array, classes: int) -> Partition:
+    """The classes of sampled points (channels, n)."""
+    return find_weighted(*start.condensed(points, classes), classes, np.random.default_rng(0))[0]
+
+
+def find_weighted(
+    points: Array, mass: Array, classes: int, random: np.random.Generator
+) -> tuple[Partition, bool]:
+    """The classes of weighted points, and whether k-means would have missed one.
+
+    k-means would rather split a large class than keep a small one. Its result gives way if two of
+    its classes have no valley between them, and another partition has only distinct classes.
+    """
+    plain = start.best_means(points, mass, classes, random)
+    if not 2 <= classes <= 16 or len(mass) < 2 * classes or valley(points, mass, plain) < 0.8:
+        return plain, False
+    other = _merged(points, mass, classes, random)
+    if other.shares.min() < _LEAST_SHARE or cost(other) > cost(plain) - 0.05:
+        return plain, False
+    if valley(points, mass, other) > TUNE.get("valley", 0.7):
+        return plain, False
+    return other, True
+
+
+TUNE: dict = {}
+
+
+def cost(partition: Partition) -> float:
+    """Nats to describe a point: its class, then its residual (after Kittler and Illingworth).
+
+    Cutting one bell in two saves less on the residual than it spends on the class.
+    """
+    shares = partition.shares[partition.shares > 0]
+    return float(0.5 * np.log(partition.variance + 1e-30) - shares @ np.log(shares))
+
+
+def valley(points: Array, mass: Array, partition: Partition) -> float:
+    """The shallowest valley between neighboring classes: the density midway, over the lower end's."""
+    centers = partition.centers
+    labels = kmeans.nearest(points, centers)[0]
+    apart = np.square(centers[:, None] - centers).sum(axis=2)
+    apart[apart == 0] = np.inf
+    worst = 0.0
+    for a, b in {tuple(sorted(pair)) for pair in enumerate(apart.argmin(axis=1).tolist())}:
+        ours = (labels == a) | (labels == b)
+        direction = (centers[b] - centers[a]) / apart[a, b]
+        along = direction @ points[:, ours] - direction @ centers[a]
+        near = np.exp(-0.5 * np.square((along - np.array([[0], [0.5], [1]])) / 0.1)) @ mass[ours]
+        worst = max(worst, (near[1] + 1) / (min(near[0], near[2]) + 1))
+    return worst
+
+
+def _merged(points: Array, mass: Array, classes: int, random: np.random.Generator) -> Partition:
+    """Cut the points finely, then merge pieces for as long as there are too many."""
+    fine = kmeans.seeded(points, mass, min(2 * classes + 4, len(mass)), random)
+    kept = fine.shares > 0
+    centers, shares, variance = fine.centers[kept], fine.shares[kept], fine.variance + 1e-30
+    while len(shares) > classes:
+        joint = shares[:, None] + shares
+        added = np.outer(shares, shares) / joint * np.square(centers[:, None] - centers).sum(axis=2)
+        own = shares * np.log(shares)
+        change = 0.5 * np.log1p(added / variance) + own[:, None] + own - joint * np.log(joint)
+        change[np.minimum.outer(shares, shares) < _LEAST_SHARE] -= 10
+        np.fill_diagonal(change, np.inf)
+        a, b = np.unravel_index(change.argmin(), change.shape)
+        centers[a] = (shares[a] * centers[a] + shares[b] * centers[b]) / joint[a, b]
+        shares[a], variance = joint[a, b], variance + added[a, b]
+        centers, shares = np.delete(centers, b, axis=0), np.delete(shares, b)
+    if len(shares) < classes:
+        return start.best_means(points, mass, classes, random)
+    return kmeans.refine(points, mass, centers)

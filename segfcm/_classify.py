@@ -1,0 +1,233 @@
+"""From a prepared grid to classes: scale, start, choose the model's numbers, solve, order."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from segfcm._auto import classes, strength
+from segfcm._auto.classes import TUNE
+from segfcm._labels import Problem
+from segfcm._prepare.grid import Grid
+from segfcm._prepare.sampling import SIZE, few_values, sample
+from segfcm._prepare.scaling import scaling
+from segfcm._settings import Settings, model_name, rounded
+from segfcm._solver import holdout, kmeans, neighbors, parameters, start
+from segfcm._solver.solve import Effort, Points, Solution, solve
+
+Array = np.ndarray
+Tick = Callable[[int, int], None] | None
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Labels and memberships on the grid; centers in the input's units."""
+
+    labels: Array
+    memberships: Callable[[], Array]
+    centers: Array
+    counts: list[int]
+    iterations: int
+    converged: bool
+    objective: float
+    settings: Settings
+    warnings: list[str]
+    gamma_curve: list[tuple[float, float]] | None
+
+
+def classify(grid: Grid, settings: Settings, count: int, noise: float | None, tick: Tick) -> Classes:
+    """Find `count` classes, or as many as the grid has distinct values."""
+    return _Run(grid, settings, count, tick).finish(noise)
+
+
+class _Run:
+    """`settings` are resolved step by step, and each step works only from what they then say."""
+
+    def __init__(self, grid: Grid, settings: Settings, count: int, tick: Tick) -> None:
+        self.grid, self.given, self.count, self.warnings = grid, settings, count, []
+        self.automatic = settings.model == "auto" and settings.neighbors != 2
+        self.settings = settings = _with_model_defaults(settings)
+        self.effort = Effort(settings.max_iter, settings.tol, settings.threads, tick)
+        self.scaling = scaling(grid, str(settings.scale))
+        self.problem = Problem(grid, self.scaling)
+        self.seen = self.scaling.columns(grid.flat[:, sample(grid, max(SIZE, 20 * count))])
+        self.few = None if settings.fixed_centers and settings.centers else few_values(grid, 8 * count)
+        self.small = False
+
+    def finish(self, noise: float | None) -> Classes:
+        starts = list(self._starts())
+        self._choose_kernel(starts[0])
+        if self.settings.penalty != "none" and not (self.automatic or self.given.centers):
+            starts = [self._unpenalized(centers) for centers in starts]
+        curve = self._choose_gamma(starts[0], noise)
+        first, solution = min(
+            ((centers, self._solve(centers)) for centers in starts),
+            key=lambda pair: pair[1].objective,
+        )
+        for remedy in self._remedies():
+            if not self._strayed(first, solution.centers):
+                break
+            del solution
+            self.settings = replace(self.settings, **remedy)
+            solution = self._solve(first)
+        self._record(first, solution.centers)
+        centers = self.grid.to_input(self.scaling.unscaled(solution.centers))
+        if self.settings.fixed_centers and self.given.centers:
+            centers = np.reshape(self.given.centers, centers.shape)
+        order = np.lexsort((*centers.T[::-1], centers.sum(axis=1)))
+        labels, counts, memberships = self.problem.labelled(solution, order, self.effort.threads)
+        return Classes(
+            *(labels, memberships, centers[order], counts),
+            *(solution.iterations, solution.converged, solution.objective),
+            *(self.settings, self.warnings, curve),
+        )
+
+    def _starts(self) -> Iterator[Array]:
+        """Scaled centers, one set for each restart."""
+        settings, count = self.settings, self.count
+        if self.few is not None:
+            count = min(count, len(self.few[1]))
+        if count < settings.classes:
+            self.warnings.append(
+                f"it has only {count} distinct value{'s' * (count > 1)}, "
+                f"so it gets that many classes, not {settings.classes}"
+            )
+        elif settings.centers:
+            given = np.ravel(settings.centers)
+            if len(given) != count * len(self.seen):
+                raise ValueError(
+                    f"--init has {len(given)} numbers, but {count} classes in {len(self.seen)} "
+                    f"channel(s) need {count * len(self.seen)}; write colors as 9,9,9/200,40,40"
+                )
+            yield self._from_input(given.reshape(count, -1))
+            return
+        if self.few is None:
+            points, mass = start.condensed(self.seen, count)
+        else:
+            points, mass = self.scaling.columns(self.few[0]), self.few[1]
+        random = np.random.default_rng(settings.seed)
+        for restart in range(1 if len(mass) == count else settings.restarts or 1):
+            if len(mass) == count:
+                centers = points.T.astype(float)
+            elif settings.init == "random":
+                centers = start.at_random(points, mass, count, random)
+            elif restart:
+                centers = kmeans.seeded(points, mass, count, random).centers
+            elif settings.init == "peaks":
+                centers = start.peaks(points, mass, count)
+            elif self.automatic:
+                partition, self.small = classes.find_weighted(points, mass, count, random)
+                centers = partition.centers
+            else:
+                centers = start.best_means(points, mass, count, random).centers
+            centers = centers[np.argsort(centers.sum(axis=1), kind="stable")]
+            if self.automatic and settings.init == "random":
+                centers = solve(self._weighted(points, mass), parameters.Model(), centers, Effort()).centers
+            yield self._from_input(self._readable(centers)) if self.automatic else centers
+
+    def _weighted(self, points: Array, mass: Array) -> Points:
+        return Points(np.ascontiguousarray(points), mass=mass.astype(np.float32))
+
+    def _from_input(self, centers: Array) -> Array:
+        return self.scaling.scaled(self.grid.from_input(centers))
+
+    def _readable(self, centers: Array) -> Array:
+        """Scaled centers in the input's units, to a thousandth of their gap."""
+        values = self.grid.to_input(self.scaling.unscaled(centers))
+        gap = float(kmeans.gaps(centers).min())
+        if not 0 < gap < np.inf:
+            return values
+        digits = [3 - math.floor(math.log10(gap * w * self.grid.unit)) for w in self.scaling.width]
+        return np.array([[round(v, d) for v, d in zip(row, digits, strict=True)] for row in values.tolist()])
+
+    def _choose_kernel(self, centers: Array) -> None:
+        extent = self.problem.extent(self.settings.kernel in ("poly", "tanh"))
+        if self.automatic and self.settings.kernel == "rbf":
+            beta = strength.kernel_beta(centers, extent.diameter)
+            self.settings = self.settings.filled(kernel_beta=beta)
+        self.settings, warnings = parameters.resolve(self.settings, extent)
+        self.warnings += warnings
+
+    def _unpenalized(self, centers: Array) -> Array:
+        """A penalized model collapses from a poor start, so it starts from its plain solution."""
+        if self.settings.fixed_centers:
+            return centers
+        model = parameters.model_of(self.settings).unpenalized()
+        if self.few is not None:
+            points = self._weighted(self.scaling.columns(self.few[0]), self.few[1])
+        else:
+            points = self._weighted(*start.condensed(self.seen, len(centers)))
+        return solve(points, model, centers, Effort(300, 1e-4)).centers
+
+    def _choose_gamma(self, centers: Array, noise: float | None) -> list[tuple[float, float]] | None:
+        settings, curve, gamma = self.settings, None, self.settings.gamma
+        model = parameters.model_of(settings)
+        if settings.penalty == "none" or len(centers) < 2:
+            gamma = 0.0
+        elif gamma == "cv":
+            points = self.problem.points(True)
+            curve = holdout.search_gamma(points, model, centers, self.effort, settings.seed)
+            gamma = min(curve, key=lambda pair: pair[1])[0] if curve else 0.0
+        elif gamma == "auto":
+            a = kmeans.gaps(centers).argmin()
+            b = np.argsort(np.square(centers - centers[a]).sum(axis=1))[1]
+            gamma = parameters.squared_distance(model, centers[a], centers[b])
+            gamma *= strength.penalty(self.grid, self.scaling, centers, noise)
+            if settings.penalty == "s1":
+                gamma /= neighbors.nominal_size(neighbors.taps(model.neighbors, self.grid.spacing))
+            gamma = rounded(gamma)
+        self.settings = replace(settings, gamma=gamma)
+        return curve
+
+    def _solve(self, centers: Array) -> Solution:
+        model = parameters.model_of(self.settings)
+        points = self.problem.points(model.penalized)
+        return solve(points, model, centers, self.effort, not self.settings.fixed_centers)
+
+    def _remedies(self) -> list[dict]:
+        """What `auto` does when the centers leave classes that their start had found."""
+        if self.given.model != "auto" or self.given.fixed_centers:
+            return []
+        if self.automatic:
+            return [{"fixed_centers": True}]
+        return [{"fuzziness": m} for m in (1.5, 1.25, 1.1) if self.given.fuzziness is None]
+
+    def _strayed(self, first: Array, last: Array) -> bool:
+        before = kmeans.gaps(first)
+        moved = np.linalg.norm(last - first, axis=1)
+        merged = np.any(kmeans.gaps(last) < TUNE.get("merge", 0.6) * before)
+        return bool(merged or (self.small and np.any(moved > 0.3 * before)))
+
+    def _record(self, first: Array, last: Array) -> None:
+        """Make the settings name what was done, and warn of what went wrong."""
+        settings = self.settings
+        if len(last) > 1:
+            spread = math.sqrt(kmeans.nearest(self.seen[:, ::16], last)[1].mean())
+            if kmeans.gaps(last).min() <= 0.05 * spread:
+                self.warnings.append(
+                    "some centers coincide; try a lower fuzziness, such as "
+                    f"-m {1 + (float(settings.fuzziness or 2) - 1) / 2:.3g}, or fewer classes"
+                )
+            if self.automatic and not self.given.centers:
+                init = self._readable(first).tolist()
+                settings = replace(settings, classes=len(last), init=init, restarts=1)
+        if settings.penalty == "none" or (self.given.model == "auto" and not settings.gamma):
+            settings = replace(settings, penalty="none", gamma=None, neighbors=None)
+        self.settings = replace(settings, model=model_name(str(settings.kernel), str(settings.penalty)))
+
+
+def _with_model_defaults(settings: Settings) -> Settings:
+    if settings.model != "auto":
+        settings = settings.filled(
+            kernel="rbf" if "k" in settings.model else "linear",
+            penalty="s2" if "p" in settings.model else "none",
+        )
+    elif settings.neighbors == 2:
+        penalty = "none" if settings.gamma in (None, 0) else "s2"
+        settings = settings.filled(kernel="linear", penalty=penalty)
+    else:
+        settings = settings.filled(kernel="rbf", penalty="s2", scale="joint", max_iter=100, tol=TUNE.get("tol", 0.02))
+    return settings.filled(
+        weight="l2", gamma="auto", fuzziness=2, scale="u01", init="auto", restarts=1, max_iter=300, tol=1e-4
+    )

@@ -1,0 +1,46 @@
+"""What `segment` and `cluster` return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A segmentation. Results are made by `segment` and `cluster`, not by their callers.
+
+    Attributes:
+        labels: The input's spatial shape. 1 to k, darkest center first; 0 where left out.
+        centers: (k, channels), in the input's units.
+        counts: The number of pixels with each label.
+        iterations: How many the solver ran.
+        converged: Whether it stopped because no membership moved by the tolerance.
+        objective: Its final value, in scaled units.
+        settings: Every setting as resolved. Given back as keywords, they repeat the labels.
+        warnings: What the caller should know, as sentences.
+        runner_up: The second choice of k, if k was chosen from the data.
+        gamma_curve: Pairs of γ and the validation error, if `gamma="cv"`.
+    """
+
+    labels: np.ndarray = field(repr=False)
+    centers: np.ndarray
+    counts: list[int]
+    iterations: int
+    converged: bool
+    objective: float
+    settings: dict[str, Any]
+    warnings: list[str]
+    runner_up: int | None
+    gamma_curve: list[tuple[float, float]] | None = field(repr=False)
+    _memberships: Callable[[], np.ndarray] = field(repr=False)
+
+    @cached_property
+    def memberships(self) -> np.ndarray:
+        """(k, *shape), float32. They sum to 1 wherever the label is not 0."""
+        return self._memberships()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"memberships": self.memberships, "_memberships": None}
