@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from segfcm._auto import classes, strength
-from segfcm._auto.classes import TUNE
+from segfcm._auto.noise import Removed
 from segfcm._labels import Problem
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.sampling import SIZE, few_values, sample
@@ -36,15 +36,17 @@ class Classes:
     gamma_curve: list[tuple[float, float]] | None
 
 
-def classify(grid: Grid, settings: Settings, count: int, noise: float | None, tick: Tick) -> Classes:
+def classify(grid: Grid, settings: Settings, count: int, removed: Removed, tick: Tick) -> Classes:
     """Find `count` classes, or as many as the grid has distinct values."""
-    return _Run(grid, settings, count, tick).finish(noise)
+    return _Run(grid, settings, count, removed, tick).finish()
 
 
 class _Run:
     """`settings` are resolved step by step, and each step works only from what they then say."""
 
-    def __init__(self, grid: Grid, settings: Settings, count: int, tick: Tick) -> None:
+    def __init__(
+        self, grid: Grid, settings: Settings, count: int, removed: Removed, tick: Tick
+    ) -> None:
         self.grid, self.given, self.count, self.warnings = grid, settings, count, []
         self.automatic = settings.model == "auto" and settings.neighbors != 2
         self.settings = settings = _with_model_defaults(settings)
@@ -52,15 +54,17 @@ class _Run:
         self.scaling = scaling(grid, str(settings.scale))
         self.problem = Problem(grid, self.scaling)
         self.seen = self.scaling.columns(grid.flat[:, sample(grid, max(SIZE, 20 * count))])
-        self.few = None if settings.fixed_centers and settings.centers else few_values(grid, 8 * count)
-        self.small = False
+        self.few = (
+            None if settings.fixed_centers and settings.centers else few_values(grid, 8 * count)
+        )
+        self.removed, self.small = removed, False
 
-    def finish(self, noise: float | None) -> Classes:
+    def finish(self) -> Classes:
         starts = list(self._starts())
         self._choose_kernel(starts[0])
         if self.settings.penalty != "none" and not (self.automatic or self.given.centers):
             starts = [self._unpenalized(centers) for centers in starts]
-        curve = self._choose_gamma(starts[0], noise)
+        curve = self._choose_gamma(starts[0])
         first, solution = min(
             ((centers, self._solve(centers)) for centers in starts),
             key=lambda pair: pair[1].objective,
@@ -119,11 +123,17 @@ class _Run:
             elif self.automatic:
                 partition, self.small = classes.find_weighted(points, mass, count, random)
                 centers = partition.centers
+                if settings.restarts == 1 and self.given.fixed_centers is None:
+                    pure = classes.pure_centers(self.grid, self.scaling, partition, self.removed)
+                    if pure is not None:
+                        centers, self.settings = pure, replace(settings, fixed_centers=True)
             else:
                 centers = start.best_means(points, mass, count, random).centers
             centers = centers[np.argsort(centers.sum(axis=1), kind="stable")]
             if self.automatic and settings.init == "random":
-                centers = solve(self._weighted(points, mass), parameters.Model(), centers, Effort()).centers
+                centers = solve(
+                    self._weighted(points, mass), parameters.Model(), centers, Effort()
+                ).centers
             yield self._from_input(self._readable(centers)) if self.automatic else centers
 
     def _weighted(self, points: Array, mass: Array) -> Points:
@@ -139,7 +149,9 @@ class _Run:
         if not 0 < gap < np.inf:
             return values
         digits = [3 - math.floor(math.log10(gap * w * self.grid.unit)) for w in self.scaling.width]
-        return np.array([[round(v, d) for v, d in zip(row, digits, strict=True)] for row in values.tolist()])
+        return np.array(
+            [[round(v, d) for v, d in zip(row, digits, strict=True)] for row in values.tolist()]
+        )
 
     def _choose_kernel(self, centers: Array) -> None:
         extent = self.problem.extent(self.settings.kernel in ("poly", "tanh"))
@@ -160,7 +172,7 @@ class _Run:
             points = self._weighted(*start.condensed(self.seen, len(centers)))
         return solve(points, model, centers, Effort(300, 1e-4)).centers
 
-    def _choose_gamma(self, centers: Array, noise: float | None) -> list[tuple[float, float]] | None:
+    def _choose_gamma(self, centers: Array) -> list[tuple[float, float]] | None:
         settings, curve, gamma = self.settings, None, self.settings.gamma
         model = parameters.model_of(settings)
         if settings.penalty == "none" or len(centers) < 2:
@@ -173,7 +185,7 @@ class _Run:
             a = kmeans.gaps(centers).argmin()
             b = np.argsort(np.square(centers - centers[a]).sum(axis=1))[1]
             gamma = parameters.squared_distance(model, centers[a], centers[b])
-            gamma *= strength.penalty(self.grid, self.scaling, centers, noise)
+            gamma *= strength.penalty(self.grid, self.scaling, centers, self.removed)
             if settings.penalty == "s1":
                 gamma /= neighbors.nominal_size(neighbors.taps(model.neighbors, self.grid.spacing))
             gamma = rounded(gamma)
@@ -187,7 +199,7 @@ class _Run:
 
     def _remedies(self) -> list[dict]:
         """What `auto` does when the centers leave classes that their start had found."""
-        if self.given.model != "auto" or self.given.fixed_centers:
+        if self.given.model != "auto" or self.settings.fixed_centers:
             return []
         if self.automatic:
             return [{"fixed_centers": True}]
@@ -196,7 +208,7 @@ class _Run:
     def _strayed(self, first: Array, last: Array) -> bool:
         before = kmeans.gaps(first)
         moved = np.linalg.norm(last - first, axis=1)
-        merged = np.any(kmeans.gaps(last) < TUNE.get("merge", 0.6) * before)
+        merged = np.any(kmeans.gaps(last) < 0.6 * before)
         return bool(merged or (self.small and np.any(moved > 0.3 * before)))
 
     def _record(self, first: Array, last: Array) -> None:
@@ -214,7 +226,9 @@ class _Run:
                 settings = replace(settings, classes=len(last), init=init, restarts=1)
         if settings.penalty == "none" or (self.given.model == "auto" and not settings.gamma):
             settings = replace(settings, penalty="none", gamma=None, neighbors=None)
-        self.settings = replace(settings, model=model_name(str(settings.kernel), str(settings.penalty)))
+        self.settings = replace(
+            settings, model=model_name(str(settings.kernel), str(settings.penalty))
+        )
 
 
 def _with_model_defaults(settings: Settings) -> Settings:
@@ -227,7 +241,16 @@ def _with_model_defaults(settings: Settings) -> Settings:
         penalty = "none" if settings.gamma in (None, 0) else "s2"
         settings = settings.filled(kernel="linear", penalty=penalty)
     else:
-        settings = settings.filled(kernel="rbf", penalty="s2", scale="joint", max_iter=100, tol=TUNE.get("tol", 0.02))
+        settings = settings.filled(
+            kernel="rbf", penalty="s2", scale="joint", max_iter=100, tol=0.02
+        )
     return settings.filled(
-        weight="l2", gamma="auto", fuzziness=2, scale="u01", init="auto", restarts=1, max_iter=300, tol=1e-4
+        weight="l2",
+        gamma="auto",
+        fuzziness=2,
+        scale="u01",
+        init="auto",
+        restarts=1,
+        max_iter=300,
+        tol=1e-4,
     )

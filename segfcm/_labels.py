@@ -99,7 +99,9 @@ def _count(values: Array, inside: Array | None, length: int) -> Array:
     counts = np.zeros(length, np.int64)
     for at in range(0, len(values), _CHUNK):
         part = values[at : at + _CHUNK]
-        counts += np.bincount(part if inside is None else part[inside[at : at + _CHUNK]], None, length)
+        counts += np.bincount(
+            part if inside is None else part[inside[at : at + _CHUNK]], None, length
+        )
     return counts
 
 

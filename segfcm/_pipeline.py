@@ -6,6 +6,7 @@ import numpy as np
 
 from segfcm._auto.correction import correction
 from segfcm._auto.count import count_classes
+from segfcm._auto.noise import Removed
 from segfcm._auto.smoothing import filtered
 from segfcm._classify import Tick, classify
 from segfcm._prepare.bias import Correction
@@ -21,15 +22,14 @@ from segfcm._threads import usable_cores
 class Prepared:
     """A filtered and corrected grid, with `classes`, `filter` and `bias` resolved.
 
-    `count` is `classes`, or less if the input has fewer values. `noise` is the σ that it had
-    before it was smoothed, if it was.
+    `count` is `classes`, or less if the input has fewer values.
     """
 
     grid: Grid
     crop: Crop
     settings: Settings
     count: int
-    noise: float | None = None
+    removed: Removed
     correction: Correction | None = None
     field: np.ndarray | None = None
     runner_up: int | None = None
@@ -51,17 +51,19 @@ def prepare(scene: Scene, settings: Settings, keep_field: bool = False) -> Prepa
     settings = replace(settings, classes=count)
     if not (settings.fixed_centers and settings.centers) and (few := few_values(grid, count)):
         count = min(count, len(few[1]))
-    grid, chain, noise = filtered(grid, str(settings.filter), count, threads)
+    grid, chain, removed = filtered(grid, str(settings.filter), count, threads)
     field = None
     if fitted := correction(grid, str(settings.bias), count, threads):
         grid, field = fitted.apply(grid, threads)
     settings = replace(settings, filter=join(chain), bias=join([fitted.step] if fitted else []))
-    return Prepared(grid, crop, settings, count, noise, fitted, field if keep_field else None, runner_up)
+    return Prepared(
+        grid, crop, settings, count, removed, fitted, field if keep_field else None, runner_up
+    )
 
 
 def finish(prepared: Prepared, shape: tuple[int, ...], tick: Tick = None) -> Result:
     """Classify, and give the labels the `shape` of the input."""
-    found = classify(prepared.grid, prepared.settings, prepared.count, prepared.noise, tick)
+    found = classify(prepared.grid, prepared.settings, prepared.count, prepared.removed, tick)
     memberships, crop = found.memberships, prepared.crop
     return Result(
         labels=crop.undone(found.labels).reshape(shape),

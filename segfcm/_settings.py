@@ -152,7 +152,9 @@ class Settings:
         if (centers := self.centers) and self.classes != "auto":
             count = len(centers) if len(centers) > 1 else len(centers[0])
             if count % self.classes or (len(centers) > 1 and count != self.classes):
-                raise SettingsError(f"--init gives {count} centers; give {self.classes}, as -k asks")
+                raise SettingsError(
+                    f"--init gives {count} centers; give {self.classes}, as -k asks"
+                )
 
     def filled(self, **defaults: Any) -> "Settings":
         """These settings, with the defaults wherever nothing was given."""

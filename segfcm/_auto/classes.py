@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from segfcm._auto.noise import Removed, Windows
+from segfcm._prepare.grid import Grid
+from segfcm._prepare.scaling import Scaling
 from segfcm._solver import kmeans, start
 from segfcm._solver.kmeans import Partition
 
 Array = np.ndarray
 _LEAST_SHARE = 0.002
-_MOST_CLASSES = 8
 
 
 def find(points: Array, classes: int) -> Partition:
@@ -26,24 +28,49 @@ def find_weighted(
     plain = start.best_means(points, mass, classes, random)
     if not 2 <= classes <= 16 or len(mass) < 2 * classes or valley(points, mass, plain) < 0.8:
         return plain, False
-    other = _merged(points, mass, classes, random)
+    other = merged(points, mass, classes, random)
     if other.shares.min() < _LEAST_SHARE or cost(other) > cost(plain) - 0.05:
         return plain, False
-    if valley(points, mass, other) > TUNE.get("valley", 0.7):
+    if valley(points, mass, other) > 1.3:
         return plain, False
     return other, True
 
 
-TUNE: dict = {}
+def pure_centers(
+    grid: Grid, scaling: Scaling, partition: Partition, removed: Removed
+) -> Array | None:
+    """Centers from the flattest pixels of each class, if wide borders have pulled them together.
+
+    Where a scanner's voxels mix two tissues, the mixed ones drag a thin class's mean toward its
+    neighbor, and the border between them with it.
+    """
+    if len(partition.shares) < 2 or partition.variance < 0.08 * partition.gap**2:
+        return None
+    if removed.deviation > 0.8 * partition.gap * scaling.width.mean():
+        return None  # the spread is noise, and the solver has yet to find the classes
+    windows = Windows.of(grid, 8192)
+    around = windows.labels(scaling, partition.centers)[0][:, windows.whole]
+    labels = around[len(around) // 2]
+    if not labels.size or np.mean(around != labels) < 0.09:
+        return None  # the spread is texture, not borders
+    values = scaling.columns(windows.middle[:, windows.whole])
+    slopes = windows.slopes[windows.whole]
+    centers = partition.centers.copy()
+    for k in range(len(centers)):
+        if np.count_nonzero(ours := labels == k) > 30:
+            flattest = ours & (slopes <= np.quantile(slopes[ours], 0.25))
+            centers[k] = values[:, flattest].mean(axis=1)
+    moved = np.linalg.norm(centers - partition.centers, axis=1)
+    return centers if moved.max() > 0.15 * partition.gap else None
 
 
-def cost(partition: Partition) -> float:
+def cost(partition: Partition, floor: float = 1e-30) -> float:
     """Nats to describe a point: its class, then its residual (after Kittler and Illingworth).
 
     Cutting one bell in two saves less on the residual than it spends on the class.
     """
     shares = partition.shares[partition.shares > 0]
-    return float(0.5 * np.log(partition.variance + 1e-30) - shares @ np.log(shares))
+    return float(0.5 * np.log(partition.variance + floor) - shares @ np.log(shares))
 
 
 def valley(points: Array, mass: Array, partition: Partition) -> float:
@@ -62,7 +89,7 @@ def valley(points: Array, mass: Array, partition: Partition) -> float:
     return worst
 
 
-def _merged(points: Array, mass: Array, classes: int, random: np.random.Generator) -> Partition:
+def merged(points: Array, mass: Array, classes: int, random: np.random.Generator) -> Partition:
     """Cut the points finely, then merge pieces for as long as there are too many."""
     fine = kmeans.seeded(points, mass, min(2 * classes + 4, len(mass)), random)
     kept = fine.shares > 0

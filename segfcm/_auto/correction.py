@@ -1,11 +1,8 @@
 """Whether an image has shading or an uneven background, and which correction suits it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from segfcm._auto import classes
-from segfcm._auto.classes import TUNE
 from segfcm._prepare import background, bias
 from segfcm._prepare.bias import Correction
 from segfcm._prepare.filters import blur
@@ -43,30 +40,35 @@ def _chosen(grid: Grid, count: int, threads: int) -> Correction | None:
         return None
     chosen = sample(grid)
     plain = classes.find(grid.flat[:, chosen], count)
-    log = TUNE["log"] = [f"plain {_blur_ratio(plain):.4f}"]
     if _blur_ratio(plain) < 0.002:
         return None
-    best, bar = None, 0.9 * _blur_ratio(plain)
+    best, least = None, _blur_ratio(plain)
+    bar = 0.9 * least
     positive = np.all(grid.to_input(plain.centers) > 0)
     fitted = ShadingFit(grid, "gain" if positive else "offset", count)
-    log.append(f"promise {fitted.promise():.3f}")
-    if fitted.promise() > TUNE.get("promise", 0.03):
-        while fitted.degree < 4:
+    if fitted.promise() > 0.03:
+        fitted.raise_degree()
+        for degree in (2, 3, 4):
             fitted.raise_degree()
             ratio = _blur_ratio(classes.find(fitted.corrected.astype(np.float32), count))
-            log.append(f"d{fitted.degree} {ratio/_blur_ratio(plain):.2f}")
-            if ratio < bar:
-                best = Correction(Step(fitted.shading.kind, (fitted.degree,)), fitted.shading)
-                bar = TUNE.get("step", 0.93) * ratio
+            # A higher degree has to earn more, or it would begin to fit the objects.
+            if ratio < (bar if degree == 2 else 0.85 * least):
+                best, least = (
+                    Correction(Step(fitted.shading.kind, (degree,)), fitted.shading),
+                    ratio,
+                )
+            elif ratio > 0.92 * least:
+                break
     order = np.argsort(plain.centers.sum(axis=1))
     if count == 2 or max(plain.shares[order[[0, -1]]]) > 0.5:
         seen = grid.flat[:, chosen].mean(axis=0)
         kind = "dark" if plain.shares[order[-1]] > plain.shares[order[0]] else "bright"
         if window := _window(grid, kind):
             flat = bias.fit(grid, Step(kind, (window,)), count, threads)
-            ratio = _blur_ratio(classes.find(flat.apply(grid, threads)[0].flat[:, chosen], count))
-            log.append(f"{kind}{window} {ratio/_blur_ratio(plain):.2f}")
-            if ratio < TUNE.get("bgbar", 1.1) * bar:
+            corrected = flat.apply(grid, threads)[0].flat[:, chosen]
+            ratio = _blur_ratio(classes.find(corrected, count))
+            sway = float(np.std(corrected.mean(axis=0) - seen)) / plain.gap
+            if sway > 0.03 and ratio < (0.99 if count == 2 and best is None else 0.85) * least:
                 best = flat
     return best
 
@@ -83,7 +85,9 @@ def _window(grid: Grid, kind: str) -> int | None:
     edges = _steepness(seen, values, chosen)
     steep = np.quantile(edges, 0.995)
     chosen, edges = chosen[edges > steep / 2], edges[edges > steep / 2]
-    longest = max(size * step for size, step in zip(seen.shape[1:], seen.steps, strict=True) if size > 1)
+    longest = max(
+        size * step for size, step in zip(seen.shape[1:], seen.steps, strict=True) if size > 1
+    )
     kept, sharp = [], []
     for window in _WINDOWS:
         if not len(chosen) or window > longest / 3:
@@ -92,7 +96,6 @@ def _window(grid: Grid, kind: str) -> int | None:
         left = _steepness(seen, flat, chosen)
         kept.append(np.mean(left > edges / 2))
         sharp.append(np.mean(left > 0.7 * steep))
-    TUNE["log"].append(f"kept {np.round(kept,3)} {np.round(sharp,3)}")
     for window, share, strong in zip(_WINDOWS, kept, sharp, strict=False):
         if share < min(kept[-1], 0.06) + 0.02 and strong < 0.004:
             return int(1.5 * window) | 1

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from segfcm._auto.noise import Windows
-from segfcm._prepare.filters import median_of
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.impulses import surroundings
 from segfcm._prepare.sampling import sample
@@ -26,8 +25,7 @@ def salt_and_pepper(grid: Grid, windows: Windows) -> tuple[Step, bool]:
     middle, density, lone = len(windows.offsets) // 2, 0.0, 0.0
     if max(side[:, middle].mean() for side in sides) * 2 > _LEAST_SHARE:
         noise = windows.deviation(~(sides[0] | sides[1]).any(axis=(0, 1)))
-        departure = np.abs(windows.middle - median_of(list(windows.values.swapaxes(0, 1))))
-        far = departure > max(4.5 * noise, 0.1 * (high - low) / grid.unit)
+        far = windows.departures > max(4.5 * noise, 0.1 * (high - low) / grid.unit)
         for side in sides:
             like = side.sum(axis=1)
             lone += np.mean(side[:, middle] & far & (like == 1))

@@ -5,20 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from segfcm._auto import classes, outliers
-from segfcm._auto.classes import TUNE
-from segfcm._auto.noise import Windows
+from segfcm._auto.noise import Removed, Windows, grain
 from segfcm._prepare import filters
 from segfcm._prepare.grid import Grid
 from segfcm._settings import Step, rounded, steps
 from segfcm._solver import kmeans
 
 
+_CLEAN = 0.08  # noise, as a share of the gap between classes, that needs no smoothing
+
+
 class Filtered(NamedTuple):
-    """A filtered grid, its filters, and the noise's σ before they smoothed it."""
+    """A filtered grid, its filters, and what they took."""
 
     grid: Grid
     chain: list[Step]
-    noise: float | None
+    removed: Removed
 
 
 def filtered(grid: Grid, setting: str, count: int, threads: int) -> Filtered:
@@ -32,7 +34,7 @@ def filtered(grid: Grid, setting: str, count: int, threads: int) -> Filtered:
         for full in [step] if step.numbers else _completed(grid, step, noise or 0):
             grid = filters.apply(grid, [full], threads)
             chain.append(full)
-    return Filtered(grid, chain, noise)
+    return Filtered(grid, chain, Removed(noise or 0, "impulse" in dict(chain)))
 
 
 def _chosen(grid: Grid, count: int, threads: int) -> Filtered:
@@ -46,8 +48,25 @@ def _chosen(grid: Grid, count: int, threads: int) -> Filtered:
         chain, grid = chain + hot, filters.apply(grid, hot, threads)
         windows = Windows.of(grid)
     noise, gap = _deviation(windows, count)
-    smoothing = _smoothing(grid, noise, noise / gap if gap else 0)
-    return Filtered(filters.apply(grid, smoothing, threads), chain + smoothing, noise if smoothing else None)
+    blur, weight = 0.0, 0.0
+    if noise and (coarse := grain(grid, noise)) > 0.12 * gap:
+        noise, weight = coarse, 1.2
+    elif noise > _CLEAN * gap:
+        ratio = noise / gap
+        detailed = np.mean(windows.departures > 3.3 * noise) > 0.008
+        if detailed or ratio < 0.25:
+            weight = float(np.interp(ratio, (_CLEAN, 0.3), (0.2, 0.5)))
+        else:
+            blur = float(np.interp(ratio, (0.25, 0.4, 0.7, 1.1), (0.35, 0.45, 0.5, 0.6)))
+            weight = float(np.interp(ratio, (0.25, 0.4, 0.7, 1.1), (0.4, 0.4, 0.5, 0.5)))
+    smoothing = [Step("gaussian", (rounded(blur, 2),))] * bool(blur) + _tv(grid, weight * noise)
+    grid = filters.apply(grid, smoothing, threads)
+    return Filtered(grid, chain + smoothing, Removed(noise if smoothing else 0, needed))
+
+
+def _tv(grid: Grid, weight: float) -> list[Step]:
+    """From a weight for one channel, in working units."""
+    return [Step("tv", (rounded(weight * grid.unit * len(grid.values) ** 0.5),))] * bool(weight)
 
 
 def _deviation(windows: Windows, count: int) -> tuple[float, float]:
@@ -58,23 +77,12 @@ def _deviation(windows: Windows, count: int) -> tuple[float, float]:
     means = windows.means
     partition = classes.find(means, min(count, 16))
     labels = kmeans.nearest(means, partition.centers)[0]
-    each = np.array([windows.deviation(labels == k) or overall for k in range(len(partition.shares))])
-    weights = partition.shares ** TUNE.get("np", 0.5)
+    each = np.array(
+        [windows.deviation(labels == k) or overall for k in range(len(partition.shares))]
+    )
+    each = np.minimum(each, 2 * overall)  # the windows of a thin class are all edges
+    weights = partition.shares**0.75
     return float(np.sqrt(np.average(each**2, weights=weights))), partition.gap
-
-
-def _smoothing(grid: Grid, noise: float, ratio: float) -> list[Step]:
-    """Smooth only as far as the ratio of noise to the gap between classes calls for."""
-    TUNE["ratio"] = ratio
-    if "force" in TUNE:
-        blur, tv = TUNE["force"]
-    else:
-        if ratio < 0.08:
-            return []
-        blur = float(np.interp(ratio, (0.2, 0.35, 0.6, 1.0), (0.3, 0.45, 0.5, 0.6)))
-        tv = float(np.interp(ratio, (0.08, 0.3, 0.6), (0.2, 0.4, 0.5)))
-    weight = tv * noise * grid.unit * np.sqrt(len(grid.values))
-    return [Step("gaussian", (rounded(blur, 2),))] * (blur > 0.32) + [Step("tv", (rounded(weight),))] * bool(weight > 0)
 
 
 def _completed(grid: Grid, step: Step, noise: float) -> list[Step]:
@@ -84,6 +92,5 @@ def _completed(grid: Grid, step: Step, noise: float) -> list[Step]:
     if step.name == "clip":
         return outliers.hot_pixels(grid, Windows.of(grid))[1:]
     if step.name == "tv":
-        weight = 0.7 * noise * grid.unit * np.sqrt(len(grid.values))
-        return [Step("tv", (rounded(weight),))] if weight else []
+        return _tv(grid, 0.7 * noise)
     return [Step("gaussian", (1.0,)) if step.name == "gaussian" else step]

@@ -1,9 +1,8 @@
-"""How strong the spatial penalty should be."""
+"""How narrow the kernel and how strong the spatial penalty should be."""
 
 import numpy as np
 
-from segfcm._auto.classes import TUNE
-from segfcm._auto.noise import Windows
+from segfcm._auto.noise import Removed, Windows
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.scaling import Scaling
 from segfcm._settings import rounded
@@ -17,29 +16,42 @@ def kernel_beta(centers: Array, diameter: float) -> float:
     gap = float(kmeans.gaps(centers).min())
     if not 0 < gap < np.inf:
         return 1.0
-    return rounded(min(TUNE.get("b1", 0.3) / gap**2, TUNE.get("b2", 5) / diameter**2))
+    return rounded(min(0.3 / gap**2, 5 / diameter**2))
 
 
-def penalty(grid: Grid, scaling: Scaling, centers: Array, noise: float | None) -> float:
-    """γ for S-II and the linear kernel, in units of the smallest gap between centers, squared.
+def penalty(grid: Grid, scaling: Scaling, centers: Array, removed: Removed) -> float:
+    """γ for S-II, in units of the squared distance between the two closest centers.
 
-    `noise` is the σ that the image had before it was smoothed, if it was.
+    In these units, 1 overrules a lone pixel, 2 a one-pixel line, and 4 a bump on a straight edge.
     """
     windows = Windows.of(grid)
     gap = float(kmeans.gaps(centers).min())
-    if len(windows.offsets) == 1 or not 0 < gap < np.inf:
+    size = len(windows.offsets)
+    if size == 1 or not 0 < gap < np.inf:
         return 0.0
-    channels, size, count = windows.values.shape
-    scaled = scaling.columns(windows.values.reshape(channels, -1))
-    labels, residuals = kmeans.nearest(scaled, centers)
-    labels, middle = labels.reshape(size, count), size // 2
-    own, alike = labels[middle], ((labels == labels[middle]).sum(axis=0) - 1) / (size - 1)
+    labels, residuals = windows.labels(scaling, centers)
+    middle = size // 2
+    own, unlike = labels[middle], (labels != labels[middle]).sum(axis=0) / (size - 1)
     sizes = np.bincount(own)
-    border = (np.bincount(own, 1 - alike)[sizes > 0] / sizes[sizes > 0]).max()
-    spread = float(residuals.reshape(size, count)[middle].mean(dtype=float)) / gap**2
+    # The share of neighbors that differ: over the image, and in its thinnest class.
+    border = float(unlike.mean())
+    thinnest = (np.bincount(own, unlike)[sizes > 0] / sizes[sizes > 0]).max()
+    spread = float(residuals[middle].mean(dtype=float)) / gap**2
     stretch = float(np.sqrt(np.mean(scaling.width**-2))) / gap
-    now, before = windows.deviation() * stretch, (noise or 0) * stretch
-    TUNE["feat"] = dict(border=border, spread=spread, lone=np.mean(alike == 0), now=now, before=before)
-    if "gamma" in TUNE:
-        return TUNE["gamma"]
-    return max(16 * now**2, 2 * before**2)
+    now, before = windows.deviation() * stretch, removed.deviation * stretch
+    roomy = np.interp(border, (0.04, 0.08), (1, 0)) * np.interp(thinnest, (0.11, 0.14), (200, 50))
+    reasons = [
+        min(16 * now**2, 6),
+        # What smoothing left: finer shapes bear less.
+        min(6 * before**2, np.interp(border, (0.05, 0.09, 0.16), (3, 1, 0.25))),
+        # Texture inside large shapes, and wide borders between any.
+        min((spread - 0.015) * roomy, 3),
+        np.interp(spread, (0.06, 0.085), (0, 1.3)),
+    ]
+    if thinnest > 0.5 and max(now, before) < 0.6:
+        reasons = [reasons[0], min(max(reasons), 0.2)]
+    if not removed.deviation and np.mean(unlike == 1) > 0.005:
+        reasons.append(1.8)  # impulses that no filter took
+    if removed.impulses and thinnest < 0.055:
+        reasons.append(6)  # impulses of a class's own value, stuck to its edge
+    return float(max(reasons))

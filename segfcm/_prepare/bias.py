@@ -31,11 +31,7 @@ class Correction:
             field *= np.float32(grid.unit)
             if divide := self.step.name == "dark" and level > 0:
                 field = np.maximum(1 + field / np.float32(level), np.float32(_LEAST_BACKGROUND))
-        if divide:
-            zero = grid.from_input(0).astype(np.float32).reshape(-1, 1, 1, 1, 1)
-            values = (grid.values + zero * (field - 1) if zero.any() else grid.values) / field
-        else:
-            values = grid.values - field / np.float32(grid.unit)
+        values = undo(grid.values, field, divide, grid)
         if grid.inside is not None:
             values *= grid.inside
         return grid.holding(values), field
@@ -45,6 +41,14 @@ class Correction:
         if self.shading:
             return [0, 0, 0]
         return [2 * radius + 1 for radius in background.radii(grid, self.step.numbers[0])]
+
+
+def undo(values: np.ndarray, field: np.ndarray, divide: bool, grid: Grid) -> np.ndarray:
+    """Working values (channels, ...) of a grid, divided by a gain or less an offset."""
+    if not divide:
+        return values - field / np.float32(grid.unit)
+    zero = grid.from_input(0).astype(np.float32).reshape(-1, *[1] * (values.ndim - 1))
+    return (values + zero * (field - 1) if zero.any() else values) / field
 
 
 def fit(grid: Grid, step: Step, classes: int, threads: int) -> Correction:

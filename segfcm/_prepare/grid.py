@@ -46,7 +46,9 @@ class Grid:
     @property
     def steps(self) -> tuple[float, ...]:
         """The length of a step along z, y and x, in finest steps; infinite along a flat axis."""
-        lengths = [s if n > 1 else np.inf for s, n in zip(self.spacing, self.shape[1:], strict=True)]
+        lengths = [
+            s if n > 1 else np.inf for s, n in zip(self.spacing, self.shape[1:], strict=True)
+        ]
         finest = min(*lengths, max(self.spacing))
         return tuple(length / finest for length in lengths)
 

@@ -42,7 +42,18 @@ def remove(
         side = ((padded >= most).view(np.int8) - (padded <= least).view(np.int8)).ravel()
         suspects = np.flatnonzero(side * present.ravel())
         trusted, spare = present.ravel().copy(), np.empty((2, len(jumps)))
-        _clean(padded.ravel(), side, present.ravel(), trusted, suspects, jumps, adjacent, weights, share, spare)
+        _clean(
+            padded.ravel(),
+            side,
+            present.ravel(),
+            trusted,
+            suspects,
+            jumps,
+            adjacent,
+            weights,
+            share,
+            spare,
+        )
         cleaned[...] = padded[core]
     return out
 

@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
+from numpy.polynomial.legendre import legval3d, legvander
 
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.sampling import sample
@@ -39,15 +39,22 @@ class Shading:
         field = frames[0][None] if len(frames) == 1 else np.stack(frames)
         return np.maximum(field, _LEAST_GAIN, out=field) if self.kind == "gain" else field
 
+    def at(self, grid: Grid, pixels: Array) -> Array:
+        """Its value at some pixels, given as flat indices."""
+        spots = [
+            (2 * at + 1) / size - 1
+            for at, size in zip(_positions(grid, pixels), _extent(grid), strict=True)
+        ]
+        field = legval3d(*spots, self.coefficients)
+        return np.maximum(field, _LEAST_GAIN) if self.kind == "gain" else field
+
 
 class ShadingFit:
     """A fit on a sample. `raise_degree` continues it with the next total degree."""
 
     def __init__(self, grid: Grid, kind: str, classes: int) -> None:
         chosen = sample(grid, max(6144, 20 * classes))
-        frame, *position = np.unravel_index(chosen, grid.shape)
-        if grid.corners is not None:
-            position = list(position + grid.corners[frame].T)
+        position = _positions(grid, chosen)
         self._grid, self._kind, self._classes, self._position = grid, kind, classes, position
         self._points = grid.flat[:, chosen].astype(float)
         if kind == "gain":
@@ -58,7 +65,7 @@ class ShadingFit:
         self.partition = self._cluster()
         self.shading = Shading(kind, np.full((1, 1, 1), float(kind == "gain")))
 
-    def raise_degree(self, rounds: int = 12) -> None:
+    def raise_degree(self, rounds: int = 30) -> None:
         self.degree += 1
         powers, basis = self._terms(self.degree)
         for _ in range(rounds):
@@ -72,7 +79,7 @@ class ShadingFit:
                 weights[0] -= field.mean()
                 self.corrected = self._points - weights @ basis
             self.partition = kmeans.refine(self.corrected, self._mass, self.partition.centers, 2)
-            if self.partition.variance > before * 0.99:
+            if self.partition.variance > before * 0.9985:
                 # A class that shading had split in two is now free to go where it is needed.
                 fresh = self._cluster()
                 if fresh.variance > self.partition.variance * 0.97:
@@ -115,6 +122,12 @@ class ShadingFit:
         else:
             weight, target = self._mass, (self._points - expected).mean(axis=0)
         return np.linalg.lstsq((basis * weight) @ basis.T, basis @ target, rcond=1e-9)[0]
+
+
+def _positions(grid: Grid, pixels: Array) -> Array:
+    """z, y and x in the whole image."""
+    frame, *position = np.unravel_index(pixels, grid.shape)
+    return np.array(position) + (0 if grid.corners is None else grid.corners[frame].T)
 
 
 def _extent(grid: Grid) -> tuple[int, ...]:

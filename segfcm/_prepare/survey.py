@@ -19,7 +19,10 @@ def blocks(shape: Sequence[int], budget: int, side: int) -> list[Box]:
             break
         counts[axis] += 1
     starts = [
-        [(2 * i + 1) * size // (2 * count) - (length + 1) // 2 + (length == 1) for i in range(count)]
+        [
+            (2 * i + 1) * size // (2 * count) - (length + 1) // 2 + (length == 1)
+            for i in range(count)
+        ]
         for size, length, count in zip(shape, sides, counts, strict=True)
     ]
     corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, len(shape))
@@ -40,4 +43,8 @@ def survey(grid: Grid, budget: int, side: int) -> Grid:
     if inside is not None and not inside.any():
         return grid
     values = np.concatenate([grid.values[:, *box] for box in chosen], axis=1)
-    return Grid(values, grid.origin, grid.unit, inside, grid.spacing)
+    corners = np.array([[part.start for part in box[1:]] for box in chosen])
+    if grid.corners is not None:
+        corners += grid.corners[[box[0].start for box in chosen]]
+    extent = grid.extent or grid.shape[1:]
+    return Grid(values, grid.origin, grid.unit, inside, grid.spacing, corners, extent)

@@ -34,7 +34,9 @@ def denoise(values: Array, inside: Array | None, steps: tuple[float, ...], weigh
     leap[:, :size] = noisy
     dual = np.zeros((len(axes), len(values), margin + size), f32)
     u, norm = noisy.copy(), np.empty(_CHUNK, f32)
-    _descend(noisy, u, leap, dual, linked.reshape(len(axes), size), strides, slopes, norm, ITERATIONS)
+    _descend(
+        noisy, u, leap, dual, linked.reshape(len(axes), size), strides, slopes, norm, ITERATIONS
+    )
     u *= f32(weight)
     return u.reshape(values.shape)
 
@@ -68,7 +70,11 @@ def _descend(
             for a in range(slopes.size):
                 links, step = linked[a, at:], sigma * slopes[a]
                 for c in range(channels):
-                    p, here, ahead = dual[a, c, margin + at :], leap[c, at:], leap[c, at + strides[a] :]
+                    p, here, ahead = (
+                        dual[a, c, margin + at :],
+                        leap[c, at:],
+                        leap[c, at + strides[a] :],
+                    )
                     for i in range(n):
                         p[i] += step * f32(links[i]) * (ahead[i] - here[i])
                         norm[i] += p[i] * p[i]

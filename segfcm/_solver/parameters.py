@@ -97,4 +97,6 @@ def _favors_far_classes(model: Model, sigma: float) -> bool:
     """Whether the cost w·D² has begun to fall again well inside the data's range."""
     far = squared_distance(model, np.zeros(1), np.full(1, sigma / 2))
     turning_point = {"geman-mcclure": 1, "welsch": model.weight_beta**2}.get(model.weight)
-    return turning_point is not None and model.kernel in ("linear", "rbf") and far > 2 * turning_point
+    return (
+        turning_point is not None and model.kernel in ("linear", "rbf") and far > 2 * turning_point
+    )
