@@ -13,6 +13,7 @@ from segfcm._prepare.bias import Correction
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.lift import Crop, Scene, lift
 from segfcm._prepare.sampling import few_values
+from segfcm._prepare.scaling import scaling
 from segfcm._result import Result
 from segfcm._settings import NEIGHBORS, Settings, join
 from segfcm._threads import usable_cores
@@ -39,8 +40,8 @@ def run(scene: Scene, settings: Settings, shape: tuple[int, ...]) -> Result:
     return finish(prepare(scene, settings), shape)
 
 
-def prepare(scene: Scene, settings: Settings, keep_field: bool = False) -> Prepared:
-    """Everything that comes before the solver."""
+def prepare(scene: Scene, settings: Settings, keep_field: bool = False, known: Correction | None = None) -> Prepared:
+    """Everything that comes before the solver. A `known` correction was fitted on the whole image."""
     settings = with_defaults(settings, scene.rank)
     grid, crop = lift(scene, settings)
     threads, count, runner_up = settings.threads or 1, settings.classes, None
@@ -53,7 +54,7 @@ def prepare(scene: Scene, settings: Settings, keep_field: bool = False) -> Prepa
         count = min(count, len(few[1]))
     grid, chain, removed = filtered(grid, str(settings.filter), count, threads)
     field = None
-    if fitted := correction(grid, str(settings.bias), count, threads):
+    if fitted := known or correction(grid, str(settings.bias), count, threads):
         grid, field = fitted.apply(grid, threads)
     settings = replace(settings, filter=join(chain), bias=join([fitted.step] if fitted else []))
     return Prepared(
@@ -90,3 +91,12 @@ def with_defaults(settings: Settings, rank: int) -> Settings:
     return settings.filled(
         filter=chosen, bias=chosen, neighbors=NEIGHBORS[rank][0], threads=usable_cores()
     )
+
+
+def portable(prepared: Prepared, result: Result) -> Settings:
+    """Settings that apply this result's classes to other pixels: nothing is left to fit but a field."""
+    if len(result.centers) < 2:
+        raise ValueError("the pixels sampled for the fit are all equal; check the input and the mask")
+    scale = scaling(prepared.grid, result.settings["scale"]).as_setting(prepared.grid)
+    fixed = {"classes": len(result.centers), "init": result.centers.tolist(), "scale": scale}
+    return Settings.of(**result.settings | fixed | {"fixed_centers": True, "restarts": 1})

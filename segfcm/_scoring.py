@@ -108,14 +108,8 @@ def matching(pairs: Tally) -> dict[float, float]:
     return {names[row]: classes[column] for row, column in chosen}
 
 
-def score_tally(pairs: Tally, unlabelled: int | None = None) -> Score:
-    """The score of counted pairs. Pixels with the label `unlabelled` are always wrong."""
-    partner = {
-        true: label
-        for label, true in matching(
-            Counter({pair: count for pair, count in pairs.items() if pair[0] != unlabelled})
-        ).items()
-    }
+def score_tally(pairs: Tally) -> Score:
+    partner = {true: label for label, true in matching(pairs).items()}
     found: Counter[float] = Counter()
     wanted: Counter[float] = Counter()
     for (label, true), count in pairs.items():

@@ -1,0 +1,1 @@
+"""From command-line inputs to finished outputs: find, plan, run and record."""

@@ -1,0 +1,189 @@
+"""What to do with each input, and where its outputs go, so that nothing is overwritten."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from segfcm._batch.finding import Companions, Finder, Found, is_own_output, without_sidecars
+from segfcm._files import formats
+from segfcm._files.formats import split_name
+from segfcm._files.reading import Input
+from segfcm._files.source import FileProblem
+from segfcm._settings import Settings, SettingsError
+
+STDOUT = Path("-")
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is the same for every input. `extras` are the side outputs that were asked for.
+
+    `channels` is set by a saved model.
+    """
+
+    settings: Settings
+    axes: str | None = None
+    nonzero: bool = False
+    labels_as: str = "ids"
+    extras: tuple[str, ...] = ()
+    skip_existing: bool = False
+    max_memory: int | None = None
+    channels: int | None = None
+    scheduler: str | None = None
+    block_size: int | None = None
+    thumbnail: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    """One input. A `problem` that planning found makes it fail without being read."""
+
+    input: Input
+    output: Path
+    mask: Path | None = None
+    truth: Path | None = None
+    problem: str | None = None
+
+    def beside(self, extra: str) -> Path:
+        """Where a side output goes."""
+        stem, suffix = split_name(self.output)
+        if extra == "preview":
+            suffix = ".png"
+        elif suffix in (".png", ".bmp"):
+            suffix = ".tif"
+        return self.output.with_name(f"{stem}_{extra}{suffix}")
+
+
+class Protected:
+    """Files and stores that no output may replace or enter, under any of their names."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._known = {identity for path in paths if (identity := _identity(path))}
+        self._stores = [path.resolve() for path in paths if os.path.isdir(path) and formats.is_zarr(path)]
+
+    def __contains__(self, path: Path) -> bool:
+        inside = any(store in path.resolve().parents for store in self._stores)
+        return inside or _identity(path) in self._known
+
+    def check(self, path: Path | None, flag: str) -> None:
+        if path is not None and path in self:
+            raise SettingsError(f"{flag} {path} would replace a file that is read; name another")
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        found = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return found.st_dev, found.st_ino
+
+
+@dataclass(frozen=True)
+class Plan:
+    jobs: list[Job]
+    skipped: list[Path]
+    protected: Protected
+
+
+def plan(
+    inputs: Sequence[Path],
+    output: str,
+    task: Task,
+    mask: Path | None,
+    truth: Path | None,
+    recursive: bool,
+) -> Plan:
+    target, to_file = Path(output), names_a_file(output)
+    finder = Finder(recursive, [path for path in (target, mask, truth) if path])
+    everything = finder.find(inputs)
+    found = without_sidecars(everything, finder.skipped)
+    # A single mask or truth that lies in an input folder is no input.
+    singles = Protected([path for path in (mask, truth) if path and not os.path.isdir(path)])
+    found = [item for item in found if not (item.listed and item.input.path in singles)] or found
+    if to_file and len(found) > 1:
+        raise SettingsError(f"-o {output} is one file, but there are {len(found)} inputs; name a folder")
+    helpers = {
+        role: Companions(path, role, recursive)
+        for role, path in (("mask", mask), ("truth", truth))
+        if path
+    }
+    outputs = [target] if to_file else _distinct_outputs(found, target, task.extras)
+    stems = Counter(item.stem for item in found)
+    jobs = []
+    for item, path in zip(found, outputs, strict=True):
+        job = Job(item.input, path, problem=item.problem)
+        try:
+            if not item.problem:
+                matched = {role: h.of(item, stems[item.stem] == 1) for role, h in helpers.items()}
+                job = Job(item.input, path, matched.get("mask"), matched.get("truth"))
+        except FileProblem as problem:
+            job = replace(job, problem=str(problem))
+        jobs.append(job)
+    protected = Protected(
+        [
+            *(path for item in everything for path in item.input.slices or [item.input.path]),
+            *(path for job in jobs for path in (job.mask, job.truth) if path),
+            *(path for helper in helpers.values() for path in helper.files if not is_own_output(path)),
+        ]
+    )
+    return Plan([_guarded(job, task, protected, to_file) for job in jobs], finder.skipped, protected)
+
+
+def names_a_file(output: str) -> bool:
+    path = Path(output)
+    suffix = split_name(path)[1]
+    if output == "-" or suffix == ".zarr":
+        return True
+    if os.path.isdir(path) or output.endswith(("/", os.sep)):
+        return False
+    if suffix not in formats.WRITABLE and suffix in (*formats.READABLE, *formats.UNREAD):
+        raise SettingsError(
+            f"-o {output}: labels need a lossless format that segfcm writes; "
+            f"use one of {', '.join(formats.WRITABLE)}"
+        )
+    return suffix in formats.WRITABLE
+
+
+def _distinct_outputs(found: list[Found], folder: Path, extras: tuple[str, ...]) -> list[Path]:
+    """Inputs that would share an output get their suffix, their folder or a number in its name."""
+    stems = [item.stem for item in found]
+
+    def claims(i: int) -> set[str]:
+        job = Job(found[i].input, folder / found[i].place / (stems[i] + found[i].suffix))
+        return {str(path).casefold() for path in (job.output, *map(job.beside, extras))}
+
+    marks: list[Callable[[Found], str]] = [
+        lambda item: item.input.path.suffix.lstrip("."),
+        lambda item: Path(os.path.abspath(item.input.path)).parent.name,
+    ]
+    while True:
+        owners: dict[str, list[int]] = {}
+        for i in range(len(found)):
+            for claim in claims(i):
+                owners.setdefault(claim, []).append(i)
+        if not (clashes := {tuple(group) for group in owners.values() if len(group) > 1}):
+            break
+        mark, renamed = marks.pop(0) if marks else None, {}
+        for group in sorted(clashes):
+            tags = [mark(found[i]) if mark else str(n) for n, i in enumerate(group, 1)]
+            if len({tag.casefold() for tag in tags}) > 1:
+                renamed |= {i: f"{stems[i]}_{tag}" for i, tag in zip(group, tags, strict=True) if tag}
+        stems = [renamed.get(i, stem) for i, stem in enumerate(stems)]
+    return [folder / item.place / (stem + item.suffix) for item, stem in zip(found, stems, strict=True)]
+
+
+def _guarded(job: Job, task: Task, protected: Protected, named: bool) -> Job:
+    """Beside the inputs, only segfcm's own earlier outputs and a file named by -o are replaced."""
+    if job.problem or job.output == STDOUT:
+        return job
+    among_inputs = _identity(job.output.parent) == _identity(job.input.path.parent)
+    for path in (job.output, *map(job.beside, task.extras)):
+        if path in protected:
+            problem = f"its output {path} would replace an input, mask or truth; choose another -o"
+            return replace(job, problem=problem)
+        if among_inputs and not named and os.path.exists(path) and not is_own_output(path):
+            problem = f"its output {path} would replace a file that segfcm did not write; choose another -o"
+            return replace(job, problem=problem)
+    return job

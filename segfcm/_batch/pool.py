@@ -1,0 +1,90 @@
+"""Run jobs in order: small images side by side in processes, large ones alone on all threads."""
+
+import math
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import replace
+
+from segfcm._batch import job as single
+from segfcm._batch import records
+from segfcm._batch.loading import expected_classes
+from segfcm._batch.plan import Job, Task
+from segfcm._batch.records import Record
+from segfcm._files import limits
+from segfcm._files.reading import opened
+from segfcm._files.source import FileProblem
+from segfcm._threads import usable_cores
+
+_SMALL = 1 << 22  # pixels; above it the threads of one run keep the cores busy
+_AHEAD = 4  # jobs in waiting, for each worker
+
+
+def run_all(jobs: Sequence[Job], task: Task, tick: single.Tick = None) -> Iterator[Record]:
+    workers = min(task.settings.threads or usable_cores(), len(jobs) - 1)
+    todo = deque(jobs)
+    # Work here until one job has loaded the compiled code, which forked workers then inherit.
+    while todo:
+        yield (record := single.run(todo.popleft(), task, tick))
+        if workers > 1 and "error" not in record and not record.get("skipped"):
+            break
+    share = (task.max_memory or limits.machine_memory()) // max(workers, 1)
+    while todo:
+        try:
+            yield from _pooled(todo, task, workers, share, tick)
+        except BrokenProcessPool:  # run the first alone, to see whether it was the cause
+            suspect = deque([todo.popleft()])
+            try:
+                yield from _pooled(suspect, task, 1, share, tick)
+            except BrokenProcessPool:
+                problem = "its process was killed; check the file, and the memory that is free"
+                yield records.started(suspect[0].input.path) | {"error": problem}
+
+
+def _pooled(todo: deque[Job], task: Task, workers: int, share: int, tick: single.Tick) -> Iterator[Record]:
+    """A job leaves `todo` only once it has a record."""
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    alone = replace(task, settings=replace(task.settings, threads=1))
+    pool = ProcessPoolExecutor(workers, context, _follow_parent)
+    waiting: deque[Future[Record | None]] = deque()
+    try:
+        while todo:
+            while len(waiting) < min(_AHEAD * workers, len(todo)):
+                waiting.append(pool.submit(_run_if_small, todo[len(waiting)], alone, share))
+            if (record := waiting.popleft().result()) is None:
+                wait(waiting)
+                record = single.run(todo[0], task, tick)
+            todo.popleft()
+            yield record
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _run_if_small(job: Job, task: Task, share: int) -> Record | None:
+    if job.output.suffix == ".zarr":
+        return None
+    try:
+        with opened(job.input, task.axes) as source:
+            pixels = math.prod(source.extent)
+            need = limits.needed(pixels, source.size("c"), source.dtype.itemsize, expected_classes(task))
+    except FileProblem:
+        pixels = need = 0
+    return single.run(job, task) if pixels <= _SMALL and need <= share else None
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end when it does."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

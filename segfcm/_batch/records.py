@@ -1,0 +1,78 @@
+"""The result of one input, as it stands in a JSON line."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from segfcm._result import Result
+    from segfcm._scoring import Score
+
+Record = dict[str, Any]
+VERSION = 1
+
+
+def of_result(result: "Result", pixel_size: tuple[float, str] | None = None) -> Record:
+    record = {
+        "classes": len(result.centers),
+        "centers": result.centers.tolist(),
+        **of_counts(result.counts, pixel_size),
+        "iterations": result.iterations,
+        "converged": result.converged,
+        "objective": result.objective if math.isfinite(result.objective) else None,
+        "settings": result.settings,
+        "warnings": result.warnings,
+    }
+    if result.runner_up:
+        record["runner_up"] = result.runner_up
+    if result.gamma_curve is not None:
+        record["gamma_curve"] = [{"gamma": g, "error": error} for g, error in result.gamma_curve]
+    return record
+
+
+def of_counts(counts: list[int], pixel_size: tuple[float, str] | None) -> Record:
+    if not pixel_size:
+        return {"counts": counts}
+    return {"counts": counts, "sizes": [n * pixel_size[0] for n in counts], "size_unit": pixel_size[1]}
+
+
+def of_score(score: "Score") -> Record:
+    return {"sa": score.sa, "dice": score.dice, "jaccard": score.jaccard}
+
+
+def stored(record: Record) -> str:
+    """The text that a label map carries, so that a resumed batch can report it."""
+    return json.dumps({"version": VERSION} | record)
+
+
+def restored(text: str | None) -> Record | None:
+    try:
+        record = json.loads(text or "")
+    except ValueError:
+        return None
+    return record if isinstance(record, dict) and record.get("version") == VERSION else None
+
+
+def started(name: object) -> Record:
+    return {"version": VERSION, "input": str(name)}
+
+
+@contextmanager
+def failure_noted(record: Record) -> Iterator[None]:
+    """One input's failure must not stop the others: it turns their record into an error."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except Exception as error:
+        if isinstance(error, MemoryError):
+            cause = "the memory ran out; use fewer classes, or work block by block with -o NAME.zarr"
+        elif isinstance(error, ValueError | OSError):
+            cause = str(error)
+        else:
+            cause = f"segfcm failed ({type(error).__name__}: {error}); please report this as a bug"
+        name = record["input"]
+        record.clear()
+        record |= started(name) | {"error": cause}

@@ -1,0 +1,56 @@
+"""Files that appear whole or not at all."""
+
+import os
+import re
+import socket
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import IO
+
+_PREFIX = f".segfcm-{zlib.crc32(socket.gethostname().encode()):08x}-"
+_serial = count()
+
+
+class CannotWrite(ValueError):
+    """An output could not be written. The message names it."""
+
+
+@contextmanager
+def whole(path: Path) -> Iterator[IO[bytes]]:
+    """Write to a hidden file beside `path`, which takes its name only once it is complete."""
+    try:
+        if path.exists() and not path.is_file() and not path.is_dir():  # a pipe or a device
+            with open(path, "wb") as file:
+                yield file
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(f"{_PREFIX}{os.getpid()}-{next(_serial)}.part")
+        try:
+            with open(partial, "wb") as file:
+                yield file
+            os.replace(partial, path)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        cause = "a file stands in its path" if isinstance(error, FileExistsError) else error.strerror
+        raise CannotWrite(
+            f"cannot write {path} ({str(cause or error).lower()}); "
+            "name a place that is writable and has room"
+        ) from None
+
+
+def sweep_up(folder: Path) -> None:
+    """Remove the hidden parts that killed runs on this machine left in a folder."""
+    import psutil
+
+    with suppress(OSError):
+        for name in os.listdir(folder):
+            found = re.fullmatch(rf"{re.escape(_PREFIX)}(\d+)-\d+\.part", name)
+            if found and not psutil.pid_exists(int(found[1])):
+                (folder / name).unlink()

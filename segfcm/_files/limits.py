@@ -1,0 +1,43 @@
+"""How much memory an input needs, and how much there is."""
+
+import math
+import re
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_UNITS = "KMGTPE"
+
+
+@cache
+def machine_memory() -> int:
+    """The machine's memory, or the limit of the container or the process where that is lower."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def parse_size(text: str) -> int:
+    """Bytes, from text such as `500M` or `1.5GiB`."""
+    found = re.fullmatch(rf"(\d+\.?\d*|\.\d+) ?([{_UNITS}]?)(I?B)?", text.strip().upper())
+    if not found or not (size := int(float(found[1]) * 1024 ** (" " + _UNITS).find(found[2]))):
+        raise ValueError(text)
+    return size
+
+
+def spoken_size(size: float) -> str:
+    power = min(int(math.log2(max(size, 1)) // 10), len(_UNITS))
+    return f"{size / 1024**power:.1f} {_UNITS[power - 1]}iB" if power else f"{size:.0f} bytes"
+
+
+def needed(pixels: int, channels: int, itemsize: int, classes: int) -> int:
+    """Peak bytes: the decoded image twice, three float32 copies, memberships, masks and labels."""
+    return pixels * (channels * (2 * itemsize + 12) + 4 * classes + 6)

@@ -1,0 +1,57 @@
+"""Hand the blocks to Dask: its local threads, or a running cluster."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+
+import dask
+from dask.callbacks import Callback
+
+from segfcm._files.source import FileProblem
+from segfcm._large import block
+from segfcm._large.block import Work
+from segfcm._prepare.grid import Box
+
+Tick = Callable[[int, int], None] | None
+
+
+def run(todo: list[Box], work: Work, threads: int, total: int, tick: Tick) -> None:
+    done = count(total - len(todo) + 1)
+
+    def advance(*_: object) -> None:
+        if tick:
+            tick(next(done), total)
+
+    if work.task.scheduler:
+        _on_cluster(todo, work, advance)
+    else:
+        tasks = [dask.delayed(partial(block.solve, box, work), pure=False)() for box in todo]
+        with Callback(posttask=advance):
+            dask.compute(*tasks, scheduler="threads", num_workers=threads)
+
+
+def _on_cluster(todo: list[Box], work: Work, advance: Callable[[], None]) -> None:
+    from distributed import Client, as_completed
+
+    address = work.task.scheduler
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError, KeyError, TypeError):
+        raise FileProblem(
+            f"no Dask scheduler answers at {address}; start one, or leave --scheduler out"
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise FileProblem(f"the cluster at {address} has no worker; start one") from None
+        futures = [client.submit(partial(block.solve, box, work), pure=False, retries=1) for box in todo]
+        for future in as_completed(futures, loop=client.loop):
+            if future.status == "error" or future.cancelled():
+                future.result()
+            future.release()
+            advance()
+    if not all(work.receipt(box).exists() for box in todo):
+        raise FileProblem("the workers wrote to another disk; give them the same files and paths")

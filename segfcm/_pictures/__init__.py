@@ -1,0 +1,1 @@
+"""Pictures for people: previews, contact sheets and their colors."""

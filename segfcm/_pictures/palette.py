@@ -1,0 +1,24 @@
+"""Class colors that stay apart under color blindness."""
+
+import numpy as np
+
+# Okabe and Ito's (2008) colors and a gray, from dark to light, and which of them serve k classes.
+_COLORS = np.array(
+    [
+        *((0, 114, 178), (213, 94, 0), (0, 158, 115), (204, 121, 167)),
+        *((86, 180, 233), (230, 159, 0), (240, 228, 66), (238, 238, 238)),
+    ]
+)
+_CHOICES = {1: [0], 2: [0, 6], 3: [0, 1, 6], 4: [0, 1, 4, 6], 5: [0, 1, 4, 6, 7], 6: [0, 1, 2, 4, 6, 7]}
+# More classes than anyone can tell apart get a ramp from blue to yellow, which keeps their order.
+_RAMP = np.array([(20, 50, 120), (0, 114, 178), (150, 150, 150), (230, 159, 0), (250, 240, 110)])
+
+
+def colors(count: int) -> np.ndarray:
+    """(count + 1, 3) bytes. Label 0 is black."""
+    if count <= len(_COLORS):
+        chosen = _COLORS[_CHOICES.get(count, list(range(count)))]
+    else:
+        along = np.linspace(0, len(_RAMP) - 1, count)
+        chosen = np.transpose([np.interp(along, range(len(_RAMP)), part) for part in _RAMP.T])
+    return np.vstack([(0, 0, 0), chosen]).round().astype(np.uint8)
