@@ -8,10 +8,12 @@ folders deleted.
 import os
 import stat
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -51,6 +53,25 @@ def compiled(function: F) -> F:
         return cast(F, numba.njit(**_OPTIONS)(function))
     finally:
         numba.config.CACHE_DIR = usual
+
+
+@contextmanager
+def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once if anything is compiled, and not just loaded, in this context."""
+
+    class Listener(event.Listener):
+        heard = False
+
+        def on_start(self, _: object) -> None:
+            if not self.heard:
+                self.heard = True
+                announce()
+
+        def on_end(self, _: object) -> None:
+            """Only the start is of interest."""
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
 
 
 def _private_temporary_folder() -> str:

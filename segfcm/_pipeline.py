@@ -40,7 +40,9 @@ def run(scene: Scene, settings: Settings, shape: tuple[int, ...]) -> Result:
     return finish(prepare(scene, settings), shape)
 
 
-def prepare(scene: Scene, settings: Settings, keep_field: bool = False, known: Correction | None = None) -> Prepared:
+def prepare(
+    scene: Scene, settings: Settings, keep_field: bool = False, known: Correction | None = None
+) -> Prepared:
     """Everything that comes before the solver. A `known` correction was fitted on the whole image."""
     settings = with_defaults(settings, scene.rank)
     grid, crop = lift(scene, settings)
@@ -96,7 +98,9 @@ def with_defaults(settings: Settings, rank: int) -> Settings:
 def portable(prepared: Prepared, result: Result) -> Settings:
     """Settings that apply this result's classes to other pixels: nothing is left to fit but a field."""
     if len(result.centers) < 2:
-        raise ValueError("the pixels sampled for the fit are all equal; check the input and the mask")
+        raise ValueError(
+            "the pixels sampled for the fit are all equal; check the input and the mask"
+        )
     scale = scaling(prepared.grid, result.settings["scale"]).as_setting(prepared.grid)
     fixed = {"classes": len(result.centers), "init": result.centers.tolist(), "scale": scale}
     return Settings.of(**result.settings | fixed | {"fixed_centers": True, "restarts": 1})

@@ -11,7 +11,6 @@ from segfcm._prepare.grid import Grid
 from segfcm._settings import Step, rounded, steps
 from segfcm._solver import kmeans
 
-
 _CLEAN = 0.08  # noise, as a share of the gap between classes, that needs no smoothing
 
 

@@ -49,7 +49,15 @@ class Finder:
         stem = split_name(path)[0]
         if str(path) == "-":
             if sys.stdin is None or sys.stdin.isatty():
-                return [Found(Input(path), Path(), "stdin", ".png", problem="nothing is piped in; name a file")]
+                return [
+                    Found(
+                        Input(path),
+                        Path(),
+                        "stdin",
+                        ".png",
+                        problem="nothing is piped in; name a file",
+                    )
+                ]
             return [_piped(path, "stdin", sys.stdin.buffer.read())]
         if not os.path.isdir(path):
             if os.path.exists(path) and not os.path.isfile(path):
@@ -62,7 +70,9 @@ class Finder:
         if found := list(self._listed(path, Path(), set())):
             return found
         way = "check the path" if self.recursive else "check the path, or add --recursive"
-        return [Found(Input(path), Path(), stem, ".png", problem=f"the folder holds no image; {way}")]
+        return [
+            Found(Input(path), Path(), stem, ".png", problem=f"the folder holds no image; {way}")
+        ]
 
     def _listed(self, folder: Path, place: Path, seen: set[str]) -> Iterator[Found]:
         seen.add(os.path.realpath(folder))
@@ -165,7 +175,11 @@ class Companions:
         self._by_stem: dict[tuple[Path, str], list[Path]] | None = None
         self.files = [path]
         if os.path.isdir(path) and not formats.is_zarr(path):
-            found = [item for item in Finder(recursive, own_outputs=True).find([path]) if not item.problem]
+            found = [
+                item
+                for item in Finder(recursive, own_outputs=True).find([path])
+                if not item.problem
+            ]
             self.files = [item.input.path for item in found]
             self._by_stem = defaultdict(list)
             for item in found:
@@ -195,13 +209,15 @@ class Companions:
         )
 
 
-def without_sidecars(found: list[Found], skipped: list[Path]) -> list[Found]:
+def without_sidecars(
+    found: list[Found], skipped: list[Path], endings: Sequence[str] = ("truth", "gt", "mask")
+) -> list[Found]:
     """Leave out `a_truth`, `a_gt` and `a_mask` where a folder also holds `a`."""
     stems = {(item.input.path.parent, item.stem) for item in found}
     kept = []
     for item in found:
         stem, _, ending = item.stem.rpartition("_")
-        if item.listed and ending in ("truth", "gt", "mask") and (item.input.path.parent, stem) in stems:
+        if item.listed and ending in endings and (item.input.path.parent, stem) in stems:
             skipped.append(item.input.path)
         else:
             kept.append(item)

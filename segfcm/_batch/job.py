@@ -85,23 +85,33 @@ def _painted(result: Result, style: str, dtype: np.dtype) -> tuple[Array, Array 
             table, dtype = table * 255, np.dtype(np.uint8)
         if dtype.kind != "f":
             table = table.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
-        return table.astype(np.result_type(dtype, np.float32) if dtype.kind == "f" else dtype.name)[:, labels], None
+        return table.astype(np.result_type(dtype, np.float32) if dtype.kind == "f" else dtype.name)[
+            :, labels
+        ], None
     return labels[None], palette.colors(count) if style == "palette" else None
 
 
-def _write_extra(job: Job, extra: str, loaded: Loaded, prepared: _pipeline.Prepared, result: Result) -> None:
+def _write_extra(
+    job: Job, extra: str, loaded: Loaded, prepared: _pipeline.Prepared, result: Result
+) -> None:
     path, grid, crop = job.beside(extra), prepared.grid, prepared.crop
     if extra == "preview":
         from segfcm._pictures import preview
 
-        preview.save(path, preview.draw(loaded.scene.values, result.labels, loaded.truth, loaded.source))
+        preview.save(
+            path, preview.draw(loaded.scene.values, result.labels, loaded.truth, loaded.source)
+        )
     elif extra == "memberships":
         write(path, result.memberships, loaded.source, leading=True)
     else:
         if extra == "corrected":
-            values = grid.values * np.float32(grid.unit) + grid.origin.astype(np.float32).reshape(-1, 1, 1, 1, 1)
+            values = grid.values * np.float32(grid.unit) + grid.origin.astype(np.float32).reshape(
+                -1, 1, 1, 1, 1
+            )
         else:
-            values = np.broadcast_to(np.float32(1) if prepared.field is None else prepared.field, (1, *grid.shape))
+            values = np.broadcast_to(
+                np.float32(1) if prepared.field is None else prepared.field, (1, *grid.shape)
+            )
         values = values if grid.inside is None else values * grid.inside
         write(path, crop.undone(values), loaded.source)
 

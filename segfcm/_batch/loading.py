@@ -43,7 +43,9 @@ def header_warnings(source: Source) -> list[str]:
     return [*source.warnings, *[guess] * bool(source.guess)]
 
 
-def scene_of(source: Source, values: Array, visible: Array | None, mask: Array | None, task: Task) -> Scene:
+def scene_of(
+    source: Source, values: Array, visible: Array | None, mask: Array | None, task: Task
+) -> Scene:
     """Join the mask, transparency and `--mask nonzero`."""
     for further in (visible, as_mask(values).any(axis=0) if task.nonzero else None):
         if further is not None:

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -59,17 +59,15 @@ class Job:
 class Protected:
     """Files and stores that no output may replace or enter, under any of their names."""
 
-    def __init__(self, paths: Iterable[Path]) -> None:
+    def __init__(self, paths: Sequence[Path]) -> None:
         self._known = {identity for path in paths if (identity := _identity(path))}
-        self._stores = [path.resolve() for path in paths if os.path.isdir(path) and formats.is_zarr(path)]
+        self._stores = [
+            path.resolve() for path in paths if os.path.isdir(path) and formats.is_zarr(path)
+        ]
 
     def __contains__(self, path: Path) -> bool:
         inside = any(store in path.resolve().parents for store in self._stores)
         return inside or _identity(path) in self._known
-
-    def check(self, path: Path | None, flag: str) -> None:
-        if path is not None and path in self:
-            raise SettingsError(f"{flag} {path} would replace a file that is read; name another")
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -86,6 +84,23 @@ class Plan:
     skipped: list[Path]
     protected: Protected
 
+    def check_free(
+        self, paths: dict[str, Path | None], task: Task | None = None, also_read: Path | None = None
+    ) -> None:
+        """Further outputs, by name, may replace nothing that is read, nor an output of the `task`."""
+        read = Protected([also_read] if also_read else [])
+        taken = {
+            os.path.abspath(path)
+            for job in self.jobs
+            for path in ((job.output, *map(job.beside, task.extras)) if task else ())
+        }
+        for name, path in paths.items():
+            if path and (path in self.protected or path in read or os.path.abspath(path) in taken):
+                raise SettingsError(
+                    f"{name} {path} would replace another file of this run; name another"
+                )
+            taken.add(os.path.abspath(path or ""))
+
 
 def plan(
     inputs: Sequence[Path],
@@ -94,7 +109,9 @@ def plan(
     mask: Path | None,
     truth: Path | None,
     recursive: bool,
+    writes: bool = True,
 ) -> Plan:
+    """`writes` says whether the label maps will be written."""
     target, to_file = Path(output), names_a_file(output)
     finder = Finder(recursive, [path for path in (target, mask, truth) if path])
     everything = finder.find(inputs)
@@ -103,7 +120,9 @@ def plan(
     singles = Protected([path for path in (mask, truth) if path and not os.path.isdir(path)])
     found = [item for item in found if not (item.listed and item.input.path in singles)] or found
     if to_file and len(found) > 1:
-        raise SettingsError(f"-o {output} is one file, but there are {len(found)} inputs; name a folder")
+        raise SettingsError(
+            f"-o {output} is one file, but there are {len(found)} inputs; name a folder"
+        )
     helpers = {
         role: Companions(path, role, recursive)
         for role, path in (("mask", mask), ("truth", truth))
@@ -125,10 +144,17 @@ def plan(
         [
             *(path for item in everything for path in item.input.slices or [item.input.path]),
             *(path for job in jobs for path in (job.mask, job.truth) if path),
-            *(path for helper in helpers.values() for path in helper.files if not is_own_output(path)),
+            *(
+                path
+                for helper in helpers.values()
+                for path in helper.files
+                if not is_own_output(path)
+            ),
         ]
     )
-    return Plan([_guarded(job, task, protected, to_file) for job in jobs], finder.skipped, protected)
+    if writes:
+        jobs = [_guarded(job, task, protected, to_file) for job in jobs]
+    return Plan(jobs, finder.skipped, protected)
 
 
 def names_a_file(output: str) -> bool:
@@ -169,9 +195,13 @@ def _distinct_outputs(found: list[Found], folder: Path, extras: tuple[str, ...])
         for group in sorted(clashes):
             tags = [mark(found[i]) if mark else str(n) for n, i in enumerate(group, 1)]
             if len({tag.casefold() for tag in tags}) > 1:
-                renamed |= {i: f"{stems[i]}_{tag}" for i, tag in zip(group, tags, strict=True) if tag}
+                renamed |= {
+                    i: f"{stems[i]}_{tag}" for i, tag in zip(group, tags, strict=True) if tag
+                }
         stems = [renamed.get(i, stem) for i, stem in enumerate(stems)]
-    return [folder / item.place / (stem + item.suffix) for item, stem in zip(found, stems, strict=True)]
+    return [
+        folder / item.place / (stem + item.suffix) for item, stem in zip(found, stems, strict=True)
+    ]
 
 
 def _guarded(job: Job, task: Task, protected: Protected, named: bool) -> Job:

@@ -47,7 +47,9 @@ def run_all(jobs: Sequence[Job], task: Task, tick: single.Tick = None) -> Iterat
                 yield records.started(suspect[0].input.path) | {"error": problem}
 
 
-def _pooled(todo: deque[Job], task: Task, workers: int, share: int, tick: single.Tick) -> Iterator[Record]:
+def _pooled(
+    todo: deque[Job], task: Task, workers: int, share: int, tick: single.Tick
+) -> Iterator[Record]:
     """A job leaves `todo` only once it has a record."""
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     alone = replace(task, settings=replace(task.settings, threads=1))
@@ -72,7 +74,9 @@ def _run_if_small(job: Job, task: Task, share: int) -> Record | None:
     try:
         with opened(job.input, task.axes) as source:
             pixels = math.prod(source.extent)
-            need = limits.needed(pixels, source.size("c"), source.dtype.itemsize, expected_classes(task))
+            need = limits.needed(
+                pixels, source.size("c"), source.dtype.itemsize, expected_classes(task)
+            )
     except FileProblem:
         pixels = need = 0
     return single.run(job, task) if pixels <= _SMALL and need <= share else None

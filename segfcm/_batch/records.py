@@ -35,7 +35,11 @@ def of_result(result: "Result", pixel_size: tuple[float, str] | None = None) -> 
 def of_counts(counts: list[int], pixel_size: tuple[float, str] | None) -> Record:
     if not pixel_size:
         return {"counts": counts}
-    return {"counts": counts, "sizes": [n * pixel_size[0] for n in counts], "size_unit": pixel_size[1]}
+    return {
+        "counts": counts,
+        "sizes": [n * pixel_size[0] for n in counts],
+        "size_unit": pixel_size[1],
+    }
 
 
 def of_score(score: "Score") -> Record:
@@ -68,7 +72,9 @@ def failure_noted(record: Record) -> Iterator[None]:
         raise
     except Exception as error:
         if isinstance(error, MemoryError):
-            cause = "the memory ran out; use fewer classes, or work block by block with -o NAME.zarr"
+            cause = (
+                "the memory ran out; use fewer classes, or work block by block with -o NAME.zarr"
+            )
         elif isinstance(error, ValueError | OSError):
             cause = str(error)
         else:

@@ -52,7 +52,11 @@ def _scenes(jobs: Sequence[Job], task: Task) -> Iterator[Scene]:
                 continue
             with opened(job.input, task.axes) as source:
                 scene = load(job, task, source).scene
-            if np.isfinite(scene.values).all(axis=0).any(where=True if scene.mask is None else scene.mask):
+            if (
+                np.isfinite(scene.values)
+                .all(axis=0)
+                .any(where=True if scene.mask is None else scene.mask)
+            ):
                 yield scene
         except FileProblem:
             continue
@@ -80,7 +84,11 @@ def _pooled(scenes: Iterable[Scene], count: int) -> Scene:
             part = scene.values[:, *box]
             room = [(0, full - size) for full, size in zip(sides, part.shape[1:], strict=True)]
             values.append(np.pad(part, [(0, 0), *room]))
-            masks.append(np.pad(np.ones(part.shape[1:], bool) if scene.mask is None else scene.mask[box], room))
+            masks.append(
+                np.pad(
+                    np.ones(part.shape[1:], bool) if scene.mask is None else scene.mask[box], room
+                )
+            )
     if not values:
         raise FileProblem("no input could be read, so there is no model; check the inputs")
     channels = {number for number, _ in kinds}

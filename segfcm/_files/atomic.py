@@ -38,7 +38,9 @@ def whole(path: Path) -> Iterator[IO[bytes]]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        cause = "a file stands in its path" if isinstance(error, FileExistsError) else error.strerror
+        cause = (
+            "a file stands in its path" if isinstance(error, FileExistsError) else error.strerror
+        )
         raise CannotWrite(
             f"cannot write {path} ({str(cause or error).lower()}); "
             "name a place that is writable and has room"

@@ -119,15 +119,24 @@ def _stacked(
     header: Any, order: Array, origin: Any, step: Any, load: Callable[[], list[Array]]
 ) -> Source:
     """`order` is (t, z): the number of each plane."""
-    given = _find(header, "PixelSpacing", "PixelMeasuresSequence") or header.get("ImagerPixelSpacing")
+    given = _find(header, "PixelSpacing", "PixelMeasuresSequence") or header.get(
+        "ImagerPixelSpacing"
+    )
     down, across = map(float, given or (1, 1))
     row, column = _directions(header)
     if step is None:
-        thickness = header.get("SpacingBetweenSlices") or _find(header, "SliceThickness", "PixelMeasuresSequence")
+        thickness = header.get("SpacingBetweenSlices") or _find(
+            header, "SliceThickness", "PixelMeasuresSequence"
+        )
         step = np.cross(row, column) * (abs(float(thickness or 1)) or 1)
     affine = np.eye(4)
-    affine[:3] = np.transpose([row * across, column * down, step, np.zeros(3) if origin is None else origin])
-    color = header.get("SamplesPerPixel", 1) > 1 or header.get("PhotometricInterpretation") == "PALETTE COLOR"
+    affine[:3] = np.transpose(
+        [row * across, column * down, step, np.zeros(3) if origin is None else origin]
+    )
+    color = (
+        header.get("SamplesPerPixel", 1) > 1
+        or header.get("PhotometricInterpretation") == "PALETTE COLOR"
+    )
     sizes = (*order.shape, header.Rows, header.Columns, 3 if color else 1)
     kept = [(axis, int(n)) for axis, n in zip("tzyxc", sizes, strict=True) if n > 1 or axis in "yx"]
     shape = tuple(size for _, size in kept)
@@ -205,7 +214,10 @@ def _frames(header: Any) -> int:
 
 def _find(header: Any, name: str, group: str, frame: int = 0) -> Any:
     """An attribute, which an enhanced file keeps in a group for each frame or for all."""
-    for sequence, at in (("PerFrameFunctionalGroupsSequence", frame), ("SharedFunctionalGroupsSequence", 0)):
+    for sequence, at in (
+        ("PerFrameFunctionalGroupsSequence", frame),
+        ("SharedFunctionalGroupsSequence", 0),
+    ):
         if len(items := header.get(sequence) or ()) > at and (found := items[at].get(group)):
             return found[0].get(name)
     return header.get(name) if frame == 0 or name != "ImagePositionPatient" else None

@@ -28,26 +28,64 @@ class Format(NamedTuple):
 
 _NIFTI = (".nii", ".nii.gz")
 FORMATS = (
-    Format("DICOM", rb".{128}DICM|\x08\0[\0\x05\x08]\0.\0\0\0", (".dcm", ".dicom", ".ima"), "dicom", ".nii.gz"),
+    Format(
+        "DICOM",
+        rb".{128}DICM|\x08\0[\0\x05\x08]\0.\0\0\0",
+        (".dcm", ".dicom", ".ima"),
+        "dicom",
+        ".nii.gz",
+    ),
     Format("PNG", rb"\x89PNG", (".png", ".apng"), "pictures", ".png"),
     Format("JPEG", rb"\xff\xd8\xff", (".jpg", ".jpeg", ".jpe", ".jfif"), "pictures", ".png"),
     Format("BMP", rb"BM.{12}[\x0c-\x7c]\0\0\0", (".bmp",), "pictures", ".png"),
     Format("GIF", rb"GIF8[79]a", (".gif",), "pictures", ".png"),
     Format("WebP", rb"RIFF.{4}WEBP", (".webp",), "pictures", ".png"),
-    Format("Netpbm", rb"P[1-6f](\s+|#.*?\n)+\d+\s+\d", (".pbm", ".pgm", ".ppm", ".pnm"), "pictures", ".png"),
-    Format("TIFF", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".svs"), "tiff", ".tif"),
+    Format(
+        "Netpbm",
+        rb"P[1-6f](\s+|#.*?\n)+\d+\s+\d",
+        (".pbm", ".pgm", ".ppm", ".pnm"),
+        "pictures",
+        ".png",
+    ),
+    Format(
+        "TIFF",
+        rb"II[*+]\0|MM\0[*+]",
+        (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".svs"),
+        "tiff",
+        ".tif",
+    ),
     Format("NumPy", rb"\x93NUMPY", (".npy",), "arrays", ".npy"),
     Format("NIfTI", rb".{344}n\+1\0", _NIFTI, "medical", ".nii.gz", "Nifti1", True),
     Format("NIfTI-2", rb".{4}n\+2\0", _NIFTI, "medical", ".nii.gz", "Nifti2", True),
     Format("Analyze", rb"\x5c\x01\0\0|\0\0\x01\x5c", (".hdr",), "medical", ".nii.gz", "Pair"),
-    Format("MGH", rb"\0\0\0\x01(\0\0..){4}\0\0\0[\0-\x0a]", (".mgz", ".mgh"), "medical", ".nii.gz", "MGH", True),
+    Format(
+        "MGH",
+        rb"\0\0\0\x01(\0\0..){4}\0\0\0[\0-\x0a]",
+        (".mgz", ".mgh"),
+        "medical",
+        ".nii.gz",
+        "MGH",
+        True,
+    ),
     Format("MINC", rb"CDF[\x01\x02]", (".mnc", ".mnc.gz"), "medical", ".nii.gz", "Minc1", True),
     Format("MINC 2", rb"\x89HDF", (".mnc",), "medical", ".nii.gz", "Minc2"),
 )
 # Containers that hold much else besides images. In a folder they count only by their suffix.
 NEEDS_SUFFIX = ("Analyze", "MINC", "MINC 2")
 # Images that cannot be read. In a folder they fail by name, and are not passed over in silence.
-UNREAD = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".czi", ".nd2", ".lif", ".nrrd", ".mha", ".mhd")
+UNREAD = (
+    ".heic",
+    ".heif",
+    ".avif",
+    ".jxl",
+    ".jp2",
+    ".czi",
+    ".nd2",
+    ".lif",
+    ".nrrd",
+    ".mha",
+    ".mhd",
+)
 READABLE = tuple(dict.fromkeys(suffix for known in FORMATS for suffix in known.suffixes))
 WRITABLE = (".png", ".tif", ".tiff", ".nii", ".nii.gz", ".mgz", ".npy", ".bmp", ".zarr")
 HEAD = 1024

@@ -61,7 +61,9 @@ def read(file: IO[bytes], kind: str) -> Source:
     )
 
 
-def write(file: IO[bytes], suffix: str, values: Array, like: Source, record: str | None, leading: bool) -> None:
+def write(
+    file: IO[bytes], suffix: str, values: Array, like: Source, record: str | None, leading: bool
+) -> None:
     """Write (c, t, z, y, x), with the channels on the last axis."""
     axes, shape = like.label_axes, like.label_shape
     if not like.geometry.get("voxel_order"):

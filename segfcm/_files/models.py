@@ -38,5 +38,7 @@ def load(path: Path) -> Settings:
         raise FileProblem(f"it cannot be read ({error.strerror}); check the path") from None
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise FileProblem(f"it is not a segfcm model ({detail}); make one with --save-model") from None
+        raise FileProblem(
+            f"it is not a segfcm model ({detail}); make one with --save-model"
+        ) from None
     raise FileProblem(f"it has version {version}, but this segfcm reads {_VERSION}; upgrade segfcm")

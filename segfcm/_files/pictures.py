@@ -93,7 +93,12 @@ def _upright(values: Array, turn: int) -> Array:
 
 
 def write(
-    file: IO[bytes], suffix: str, values: Array, like: Source, record: str | None, palette: Array | None
+    file: IO[bytes],
+    suffix: str,
+    values: Array,
+    like: Source,
+    record: str | None,
+    palette: Array | None,
 ) -> None:
     """Write (c, t, z, y, x). A `palette` (n, 3) makes the values indices into it."""
     channels, frames, depth = values.shape[:3]

@@ -45,7 +45,9 @@ def _header(given: Input, stack: ExitStack) -> Source:
         if not formats.is_zarr(given.path):
             raise FileProblem("it is a folder with no image that can be read; check the path")
         return formats.zarr_module().read(given.path)
-    file = stack.enter_context(open(given.path, "rb") if given.data is None else io.BytesIO(given.data))
+    file = stack.enter_context(
+        open(given.path, "rb") if given.data is None else io.BytesIO(given.data)
+    )
     if not (head := file.read(formats.HEAD)):
         raise FileProblem("it is empty; copy or save it again")
     if not (known := formats.recognize(head)):
@@ -115,7 +117,7 @@ def aligned(source: Source, like: Source) -> Source:
     long = [(a, n) for a, n in zip(like.label_axes, like.label_shape, strict=True) if n > 1]
     fits = [n for n in source.shape if n > 1] == [n for _, n in long]
     unnamed = source.guess or source.extent != like.extent or "x" not in source.axes
-    if fits and (unnamed or like.geometry.get("voxel_order") and not source.geometry):
+    if fits and (unnamed or (like.geometry.get("voxel_order") and not source.geometry)):
         return source.with_axes("".join(a for a, _ in long)) if long else source
     return source
 

@@ -27,7 +27,9 @@ def read(path: Path) -> Source:
     details: dict[str, Any] = {}
     if isinstance(node, zarr.Array):
         array = node
-        names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+        names = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
+            "_ARRAY_DIMENSIONS"
+        )
         letters = [str(name).lower() for name in names or ()]
     else:
         pyramid = _ome(node)["multiscales"][0]
@@ -48,12 +50,21 @@ def read(path: Path) -> Source:
         details = {
             "spacing": {a: s for a, s in zip(letters, scale, strict=True) if a in ("z", "y", "x")},
             "unit": _UNITS.get(unit or "", unit),
-            "geometry": {"ome": (described, scale.tolist(), shift.tolist(), node.metadata.zarr_format)},
+            "geometry": {
+                "ome": (described, scale.tolist(), shift.tolist(), node.metadata.zarr_format)
+            },
         }
     named = len(set(letters) & set("ctzyx")) == array.ndim
     axes, guess = ("".join(letters), None) if named else guess_axes(array.shape)
     return Source(
-        array.shape, array.dtype, axes, lambda: array[...], lambda: array, guess=guess, record=record, **details
+        array.shape,
+        array.dtype,
+        axes,
+        lambda: array[...],
+        lambda: array,
+        guess=guess,
+        record=record,
+        **details,
     )
 
 
@@ -65,7 +76,11 @@ def _ome(group: Any) -> Any:
 def create(path: Path, like: Source, chunks: tuple[int, ...], dtype: Any, classes: int = 0) -> None:
     """An empty label map for `like`, or, with `classes`, its memberships."""
     leading = (classes,) * bool(classes)
-    layout = {"shape": leading + like.label_shape, "chunks": (1,) * len(leading) + chunks, "dtype": dtype}
+    layout = {
+        "shape": leading + like.label_shape,
+        "chunks": (1,) * len(leading) + chunks,
+        "dtype": dtype,
+    }
     names = ["c"] * len(leading) + list(like.label_axes)
     if "ome" not in like.geometry or classes:
         zarr.create_array(str(path), **layout, dimension_names=names, fill_value=0)

@@ -103,7 +103,8 @@ def _spacing(tiff: Any, page: Any) -> tuple[dict[str, float], str | None]:
             unit = next(iter(found.values()))[1]
             meters = {"m": 1, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "Å": 1e-10}
             return {
-                axis: float(size) * (meters[own] / meters[unit] if {own, unit} <= meters.keys() else 1)
+                axis: float(size)
+                * (meters[own] / meters[unit] if {own, unit} <= meters.keys() else 1)
                 for axis, (size, own) in found.items()
             }, unit
     if scale := page.tags.valueof(33550):
@@ -141,7 +142,13 @@ def _developer(tiff: Any, page: Any) -> Develop:
         if colors is not None:
             values = colors[:, values.astype(np.intp)].reshape(-1, *values.shape[1:])
         elif kind == "MINISWHITE":
-            values = top - values if values.dtype.kind == "u" else -values if values.dtype.kind == "f" else ~values
+            values = (
+                top - values
+                if values.dtype.kind == "u"
+                else -values
+                if values.dtype.kind == "f"
+                else ~values
+            )
         elif kind == "SEPARATED" and len(values) == 4 and values.dtype.kind == "u":
             light = (top - values[:3]) * ((top - values[3]) / np.float32(top))
             values = light.round().astype(values.dtype)

@@ -11,7 +11,12 @@ Array = np.ndarray
 
 
 def write(
-    file: IO[bytes], values: Array, like: Source, record: str | None, palette: Array | None, leading: bool
+    file: IO[bytes],
+    values: Array,
+    like: Source,
+    record: str | None,
+    palette: Array | None,
+    leading: bool,
 ) -> None:
     """Write (c, t, z, y, x). Channels come first if `leading`; three others are colors."""
     flavor = like.geometry.get("tiff_flavor")
@@ -62,7 +67,10 @@ def _imagej(letters: str, like: Source) -> dict[str, Any]:
         metadata["spacing"] = like.spacing["z"]
     options: dict[str, Any] = {"imagej": True, "metadata": metadata}
     if "tiff_flavor" not in like.geometry:
-        options |= {"resolution": [1 / step for step in like.steps[:0:-1]], "resolutionunit": "NONE"}
+        options |= {
+            "resolution": [1 / step for step in like.steps[:0:-1]],
+            "resolutionunit": "NONE",
+        }
     return options
 
 

@@ -47,7 +47,13 @@ def solve(box: Box, work: Work) -> None:
     source, classes = images.source, work.settings.classes
     outer, core = widen(box, (0, *work.halo), source.extent)
     scene = images.scene(outer)
-    receipt = {"counts": [0] * classes, "iterations": 0, "converged": True, "objective": 0.0, "pairs": []}
+    receipt = {
+        "counts": [0] * classes,
+        "iterations": 0,
+        "converged": True,
+        "objective": 0.0,
+        "pairs": [],
+    }
     try:
         prepared = _pipeline.prepare(scene, work.settings, known=work.correction)
     except NothingInside:

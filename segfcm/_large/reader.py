@@ -52,7 +52,9 @@ class Reader:
 
     def _companion(self, path: Path, role: str) -> tuple[Source, Array]:
         with reading.blamed_on(role, path):
-            source = reading.aligned(self._stack.enter_context(reading.opened(Input(path))), self.source)
+            source = reading.aligned(
+                self._stack.enter_context(reading.opened(Input(path))), self.source
+            )
             if source.lazy:
                 reading.check_extent(source, source.extent, self.source)
                 return source, self._sliceable(source)

@@ -44,11 +44,21 @@ def run(job: Job, task: Task, tick: Callable[[int, int], None] | None) -> Record
     if task.skip_existing and all(path.exists() for path in targets.values()):
         return _recalled(job, task)
     for path in targets.values():
-        if path.exists() and not is_own_output(path) and not (path.is_dir() and not os.listdir(path)):
-            raise FileProblem(f"{path} exists, and segfcm did not write it; remove it or name another")
+        if (
+            path.exists()
+            and not is_own_output(path)
+            and not (path.is_dir() and not os.listdir(path))
+        ):
+            raise FileProblem(
+                f"{path} exists, and segfcm did not write it; remove it or name another"
+            )
     folder = job.output.absolute().with_name(f".{job.output.name}.partial")
     job = Job(
-        replace(job.input, path=job.input.path.absolute(), slices=tuple(p.absolute() for p in job.input.slices)),
+        replace(
+            job.input,
+            path=job.input.path.absolute(),
+            slices=tuple(p.absolute() for p in job.input.slices),
+        ),
         *(path and path.absolute() for path in (job.output, job.mask, job.truth)),
     )
     token = _token(job, task)
@@ -78,7 +88,9 @@ def _refuse_unfit(task: Task) -> None:
     unfit = [f"--{'save-' * (e != 'preview')}{e}" for e in task.extras if e != "memberships"]
     unfit += ["--labels-as"] * (task.labels_as != "ids") + ["--noise"] * bool(task.settings.noise)
     if unfit:
-        raise FileProblem(f"{unfit[0]} does not work block by block; leave it out, or write -o NAME.tif")
+        raise FileProblem(
+            f"{unfit[0]} does not work block by block; leave it out, or write -o NAME.tif"
+        )
 
 
 def _token(job: Job, task: Task) -> str:
@@ -122,15 +134,25 @@ def _resumed(folder: Path, token: str) -> dict[str, Any] | None:
     return fit if fit.get("token") == token and (folder / "labels").exists() else None
 
 
-def _started(folder: Path, token: str, reader: Reader, task: Task, sides: tuple[int, ...]) -> dict[str, Any]:
+def _started(
+    folder: Path, token: str, reader: Reader, task: Task, sides: tuple[int, ...]
+) -> dict[str, Any]:
     """Fit the settings, centers and field on a survey, and make the empty stores."""
     prepared = _pipeline.prepare(reader.survey(), task.settings)
     result = _pipeline.finish(prepared, prepared.crop.shape)
-    settings, grid, fitted = _pipeline.portable(prepared, result), prepared.grid, prepared.correction
-    reaches = [filters.reach(grid, steps(settings.filter)), fitted.reach(grid) if fitted else [0] * 3]
+    settings, grid, fitted = (
+        _pipeline.portable(prepared, result),
+        prepared.grid,
+        prepared.correction,
+    )
+    reaches = [
+        filters.reach(grid, steps(settings.filter)),
+        fitted.reach(grid) if fitted else [0] * 3,
+    ]
     fit = {
         "token": token,
-        "record": records.of_result(result) | {"settings": settings.as_dict(), "warnings": reader.warnings + result.warnings},
+        "record": records.of_result(result)
+        | {"settings": settings.as_dict(), "warnings": reader.warnings + result.warnings},
         "shading": fitted.shading.coefficients.tolist() if fitted and fitted.shading else None,
         "halo": (np.sum(reaches, axis=0) + _SOLVER_REACH * (settings.penalty != "none")).tolist(),
     }
@@ -149,19 +171,27 @@ def _started(folder: Path, token: str, reader: Reader, task: Task, sides: tuple[
 def _work(job: Job, task: Task, folder: Path, fit: dict[str, Any]) -> Work:
     settings, correction = Settings.of(**fit["record"]["settings"], threads=1), None
     for step in steps(settings.bias):
-        correction = Correction(step, fit["shading"] and Shading(step.name, np.array(fit["shading"])))
+        correction = Correction(
+            step, fit["shading"] and Shading(step.name, np.array(fit["shading"]))
+        )
     return Work(job, task, fit["token"], folder, settings, correction, tuple(fit["halo"]))
 
 
 def _threads(source: Source, sides: tuple[int, ...], work: Work) -> int:
     """As many blocks at once as there are cores and memory for."""
-    outer = [min(s + 2 * h, n) for s, h, n in zip(sides[1:], work.halo, source.extent[1:], strict=True)]
-    need = limits.needed(math.prod(outer), source.size("c"), source.dtype.itemsize, work.settings.classes)
+    outer = [
+        min(s + 2 * h, n) for s, h, n in zip(sides[1:], work.halo, source.extent[1:], strict=True)
+    ]
+    need = limits.needed(
+        math.prod(outer), source.size("c"), source.dtype.itemsize, work.settings.classes
+    )
     room = (work.task.max_memory or limits.machine_memory()) // need
     return max(1, min(work.task.settings.threads or usable_cores(), room))
 
 
-def _summed(every: list[Box], work: Work, record: Record, source: Source) -> tuple[Record, _scoring.Tally]:
+def _summed(
+    every: list[Box], work: Work, record: Record, source: Source
+) -> tuple[Record, _scoring.Tally]:
     counts, pairs = np.zeros(work.settings.classes, np.int64), Counter[tuple[float, float]]()
     record = record | {"iterations": 0, "converged": True, "objective": 0.0}
     for box in every:
@@ -178,7 +208,9 @@ def _recalled(job: Job, task: Task) -> Record:
     """The record of a finished store, scored against today's truth."""
     saved = stores.read(job.output)
     if (record := records.restored(saved.record)) is None:
-        raise FileProblem(f"{job.output} exists, and segfcm did not write it; remove it or name another")
+        raise FileProblem(
+            f"{job.output} exists, and segfcm did not write it; remove it or name another"
+        )
     if job.truth:
         reader, pairs = Reader(replace(job, mask=job.output), task), Counter[tuple[float, float]]()
         for box in _blocks(reader.source.extent, _sides(reader.source, task)):

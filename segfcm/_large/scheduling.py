@@ -47,7 +47,9 @@ def _on_cluster(todo: list[Box], work: Work, advance: Callable[[], None]) -> Non
             client.wait_for_workers(1, timeout=60)
         except TimeoutError:
             raise FileProblem(f"the cluster at {address} has no worker; start one") from None
-        futures = [client.submit(partial(block.solve, box, work), pure=False, retries=1) for box in todo]
+        futures = [
+            client.submit(partial(block.solve, box, work), pure=False, retries=1) for box in todo
+        ]
         for future in as_completed(futures, loop=client.loop):
             if future.status == "error" or future.cancelled():
                 future.result()

@@ -157,7 +157,7 @@ def iterate(
     """Advance `state` until no membership moves by the tolerance, or to the iteration limit."""
     sweep = Sweep(points, model, len(state.centers), effort)
     state.converged = False
-    for state.iterations in range(1, effort.max_iter + 1):  # noqa: B020
+    for state.iterations in range(1, effort.max_iter + 1):
         moved = sweep(state, move_centers)
         if effort.tick:
             effort.tick(state.iterations, effort.max_iter)

@@ -1,0 +1,81 @@
+"""The `segfcm` command. Nothing here imports NumPy or Numba before a command needs them."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from segfcm import __version__
+from segfcm._cli import cluster, compare, score, segment, synth
+from segfcm._cli.terminal import complain
+from segfcm._settings import SettingsError
+
+app = typer.Typer(
+    name="segfcm",
+    help="Split an image or volume into classes, with no training data and nothing to tune.",
+    epilog="Start with:  segfcm segment scan.png -k 3 --preview",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _module in (segment, score, synth, compare, cluster):
+    app.command(_module.__name__.rpartition(".")[2], epilog=_module.EXAMPLES)(_module.command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"segfcm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    logging.getLogger().addHandler(logging.NullHandler())  # what matters becomes a message of ours
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line, and return its exit status."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return app(arguments, prog_name="segfcm", standalone_mode=False) or 0
+    except SettingsError as error:
+        complain(str(error))
+        return 2
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except (ValueError, OSError, MemoryError) as error:
+        if not isinstance(error, BrokenPipeError):
+            complain(str(error) or "the memory ran out; ask for less")
+        return 1
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # Typer does not export its usage error
+            raise
+        if arguments:
+            command = (
+                arguments[0] + " " if arguments[0] in typer.main.get_group(app).commands else ""
+            )
+            complain(f"{error.format_message().rstrip('.')}; see segfcm {command}--help")
+        return 2
+
+
+def main() -> None:
+    # BLAS would start a thread for each core, and spin them against ours.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
+    status = run(sys.argv[1:])
+    if status == 130:
+        complain("interrupted; finished outputs are whole, and --skip-existing does the rest")
+    sys.exit(status)

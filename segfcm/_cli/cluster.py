@@ -1,0 +1,130 @@
+"""`segfcm cluster`"""
+
+import os
+import sys
+import time
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from segfcm._batch import records
+from segfcm._cli import options, terminal
+from segfcm._cli.options import INPUT, OUTPUT, SCORING, option
+from segfcm._cli.results import Results
+from segfcm._settings import Settings, SettingsError
+
+EXAMPLES = """Examples:
+
+segfcm cluster flowers.csv -k 3 --truth-column species
+
+segfcm cluster survey.csv --columns age,income -o grouped.csv --memberships
+"""
+_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
+
+
+@options.with_settings("noise", "gray")
+def command(
+    table: Annotated[
+        Path,
+        typer.Argument(
+            metavar="TABLE", readable=False, help="A CSV or TSV file, or - for standard input."
+        ),
+    ],
+    output: Annotated[
+        str,
+        option(
+            "-o",
+            "--output",
+            metavar="PATH",
+            help="A folder (labels/ by default), a .csv file, or - for standard output.",
+        ),
+    ] = "labels/",
+    columns: Annotated[
+        str | None,
+        option(
+            "--columns",
+            panel=INPUT,
+            metavar="LIST",
+            help="The features, by name or position from 1: a,b or 1-4. By default, all numbers but ids.",
+        ),
+    ] = None,
+    header: Annotated[
+        bool | None,
+        option(
+            "--header/--no-header",
+            panel=INPUT,
+            help="Whether a row names the columns, if the guess is wrong.",
+        ),
+    ] = None,
+    decimal: Annotated[
+        Literal[".", ","] | None,
+        option(
+            "--decimal",
+            panel=INPUT,
+            metavar="MARK",
+            help="The decimal mark, . or , where it is ambiguous.",
+        ),
+    ] = None,
+    memberships: Annotated[
+        bool, option("--memberships", panel=OUTPUT, help="Add a column for each class.")
+    ] = False,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    truth_column: Annotated[
+        str | None,
+        option(
+            "--truth-column",
+            panel=SCORING,
+            metavar="COLUMN",
+            help="The true classes: a name, a position from 1, or -1 for the last.",
+        ),
+    ] = None,
+    min_sa: options.MinSa = None,
+    **given: Any,
+) -> int:
+    """Cluster the rows of a table, and write it back with a label column."""
+    settings = Settings.of(**given)
+    if min_sa is not None and truth_column is None:
+        raise SettingsError("--min-sa needs a truth; add --truth-column COLUMN")
+    if output == "-" and as_json:
+        raise SettingsError("-o - and --json both need standard output; name an output file")
+    target, piped = Path(output), str(table) == "-"
+    if output != "-" and (
+        os.path.isdir(target) or output.endswith("/") or target.suffix.lower() not in _SUFFIXES
+    ):
+        target /= (
+            "stdin.csv"
+            if piped
+            else table.stem + (table.suffix if table.suffix.lower() in _SUFFIXES else ".csv")
+        )
+
+    from segfcm import _api, _scoring
+    from segfcm._batch.plan import Protected
+    from segfcm._files.atomic import whole
+    from segfcm._files.reading import decoding
+    from segfcm._tables.layout import recognize
+    from segfcm._tables.table import read
+
+    record, began = records.started(table), time.perf_counter()
+    with terminal.working("Clustering", quiet), records.failure_noted(record):
+        if target in Protected([table]):
+            raise ValueError(f"its output {target} would replace it; choose another -o")
+        if table.is_dir():
+            raise ValueError("it is a folder; name one table")
+        with decoding():
+            data = sys.stdin.buffer.read() if piped else table.read_bytes()
+        rows = read(recognize(data, header), columns, truth_column, decimal)
+        result = _api.cluster(rows.features, **settings.as_dict(), threads=settings.threads)  # type: ignore[arg-type]
+        record |= {"output": str(target), "columns": rows.names} | records.of_result(result)
+        record["warnings"] = rows.warnings + result.warnings
+        if rows.truth is not None:
+            record |= records.of_score(_scoring.score(result.labels, rows.truth, result.labels))
+        with nullcontext(sys.stdout.buffer) if output == "-" else whole(target) as file:
+            rows.write(file, result.labels, result.memberships if memberships else None)
+        record["seconds"] = round(time.perf_counter() - began, 3)
+    stream = sys.stderr if output == "-" else sys.stdout
+    results = Results([table], as_json, quiet, min_sa, truth_column is not None, stream)
+    results.add(record)
+    return results.finish()

@@ -1,0 +1,262 @@
+"""`segfcm compare`"""
+
+import json
+import math
+import shlex
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from segfcm import _grids
+from segfcm._batch import records
+from segfcm._cli import options, terminal
+from segfcm._cli.options import OUTPUT, option
+from segfcm._settings import Settings, SettingsError, as_flags, shortest
+from segfcm._threads import usable_cores
+
+if TYPE_CHECKING:
+    from segfcm._batch.loading import Loaded
+    from segfcm._comparison import Trial
+
+EXAMPLES = """Examples:
+
+segfcm compare scan.png -k 3 --truth scan_truth.png
+
+segfcm compare square.png -k 2 --truth square_truth.png --noise gaussian:10 --repeats 5 --model pkmfcm --weight all --gamma 1,3.8
+"""
+_NAMED = ("model", "kernel", "penalty", "weight", "neighbors", "gamma", "fuzziness", "filter")
+_MEASURES = {
+    "sa": "SA",
+    "sa_sd": "sd",
+    "dice": "Dice",
+    "xie_beni": "Xie-Beni",
+    "partition_coefficient": "PC",
+}
+_MOST_DRAWN = 200
+
+
+@options.with_settings()
+def command(
+    image: Annotated[
+        Path, typer.Argument(metavar="INPUT", readable=False, help="One image or volume.")
+    ],
+    output: Annotated[
+        Path,
+        option(
+            "-o",
+            "--output",
+            metavar="FOLDER",
+            readable=False,
+            help="Where STEM_compare.csv and STEM_compare.png go; compare/ by default.",
+        ),
+    ] = Path("compare"),
+    repeats: Annotated[
+        int, option("--repeats", metavar="N", min=1, help="Average over N seeds.")
+    ] = 1,
+    mask: options.Mask = None,
+    axes: options.Axes = None,
+    max_memory: options.MaxMemory = None,
+    truth: options.Truth = None,
+    report: Annotated[
+        Path | None,
+        option(
+            "--report",
+            panel=OUTPUT,
+            metavar="FILE.csv",
+            readable=False,
+            help="Write the table here instead.",
+        ),
+    ] = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    **given: Any,
+) -> int:
+    """Rank settings on one image. Each takes a comma-separated list, or all.
+
+    By default it runs the twelve models and auto.
+    """
+    _grids.combinations(given, 2)  # usage errors come before any file is read
+    task_options = {
+        "axes": axes,
+        "nonzero": mask == "nonzero",
+        "max_memory": options.memory_limit(max_memory),
+    }
+
+    from segfcm._batch.loading import load
+    from segfcm._batch.plan import Task, plan
+    from segfcm._files.formats import split_name
+    from segfcm._files.reading import opened
+
+    task = Task(Settings(), **task_options)  # type: ignore[arg-type]
+    planned = plan([image], f"{output}/", task, options.mask_file(mask), truth, False, writes=False)
+    job, *others = planned.jobs
+    if others:
+        raise SettingsError(f"{image} holds {len(planned.jobs)} images; compare takes one")
+    stem = output / f"{split_name(job.output)[0]}_compare"
+    if output.suffix in (".csv", ".png") and not output.is_dir():
+        stem = output.with_suffix("")
+    table, sheet = report or Path(f"{stem}.csv"), Path(f"{stem}.png")
+    planned.check_free({"the table": table, "the contact sheet": sheet})
+    failure = records.started(image)
+    with terminal.working("Comparing", quiet) as progress, records.failure_noted(failure):
+        if job.problem:
+            raise ValueError(job.problem)
+        with opened(job.input, axes) as source:
+            loaded = load(job, task, source)
+        trials = _tried(loaded, _grids.combinations(given, loaded.scene.rank), repeats, progress)
+        paths = {"--mask": job.mask or mask, "--truth": job.truth, "--axes": axes}
+        words = [
+            "segfcm",
+            "segment",
+            "./" * (str(image) != "-" and str(image)[0] == "-") + str(image),
+        ]
+        words += [word for name, value in paths.items() if value for word in (name, str(value))]
+        rows = [_row(rank, trial, words, image) for rank, trial in enumerate(trials, 1)]
+        _save(rows, trials, loaded, table, sheet)
+    if "error" in failure:
+        if as_json:
+            terminal.say(json.dumps(failure))
+        raise ValueError(f"{image}: {failure['error']}")
+    for warning in [] if quiet else loaded.warnings:
+        terminal.warn(f"{image}: {warning}")
+    for row in rows:
+        if as_json:
+            terminal.say(json.dumps(row))
+        if "error" in row:
+            terminal.complain(f"{row['command']}: {row['error']}")
+    if not quiet:
+        if not as_json:
+            _show([row for row in rows if "error" not in row])
+        if not truth:
+            terminal.note(
+                "Ranked by Xie-Beni. Validity indices are no measure of accuracy: look at the contact sheet."
+            )
+        terminal.note(f"wrote {table} and {sheet}")
+    return int(any("error" in row for row in rows))
+
+
+def _tried(
+    loaded: "Loaded", grid: list[Settings], repeats: int, progress: terminal.Progress
+) -> list["Trial"]:
+    from segfcm import _comparison, _pipeline
+    from segfcm._pictures.preview import view
+
+    scene = loaded.scene
+    if any(settings.classes == "auto" and not settings.centers for settings in grid):
+        first = Settings(
+            noise=grid[0].noise, gray=grid[0].gray, seed=grid[0].seed, filter="none", bias="none"
+        )
+        count = _pipeline.prepare(scene, first).settings.classes
+        grid = [
+            replace(s, classes=count) if s.classes == "auto" and not s.centers else s for s in grid
+        ]
+    # Small images run side by side; a large one keeps the cores busy by itself.
+    workers = (grid[0].threads or usable_cores()) if scene.values[0].size <= 1 << 20 else 1
+
+    def attempt(settings: Settings) -> "Trial":
+        alone = replace(settings, threads=1) if workers > 1 else settings
+        return _comparison.attempt(
+            scene,
+            loaded.truth,
+            alone,
+            repeats,
+            lambda labels: view(labels, loaded.source, side=256),
+        )
+
+    pool, trials = ThreadPoolExecutor(workers), []
+    try:
+        for trial in pool.map(attempt, grid):
+            trials.append(trial)
+            progress.tick(len(trials), len(grid))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    if all(trial.error for trial in trials):
+        raise ValueError(trials[0].error)
+    return _comparison.ranked(trials)
+
+
+def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Record:
+    asked = trial.settings.as_dict()
+    flags = as_flags({name: value for name, value in asked.items() if (name, value) != ("seed", 0)})
+    row = records.started(image) | {
+        "rank": rank,
+        **{name: (trial.resolved | asked).get(name) for name in _NAMED},
+    }
+    outcome = (
+        {"error": trial.error}
+        if trial.error
+        else {"settings": trial.resolved, "warnings": trial.warnings}
+    )
+    return row | trial.measures | outcome | {"command": shlex.join(words + flags)}
+
+
+def _save(
+    rows: list[records.Record], trials: list["Trial"], loaded: "Loaded", table: Path, sheet: Path
+) -> None:
+    import numpy as np
+
+    from segfcm._files.atomic import whole
+    from segfcm._files.report import cell, rows_to
+    from segfcm._pictures import palette, preview
+    from segfcm._prepare.noise import add_noise
+
+    columns = ["rank", *_NAMED, *trials[0].measures, "command", "warnings", "error", "version"]
+    with whole(table) as file, rows_to(file) as put:
+        for cells in (columns, *([cell(row.get(name)) for name in columns] for row in rows)):
+            put(cells)
+    first, values = trials[0].settings, loaded.scene.values
+    if first.noise:
+        values = add_noise(np.nan_to_num(values), first.noise, first.seed)
+    panels = [("input", preview.shown(preview.view(values, loaded.source, side=256)))]
+    if loaded.truth is not None:
+        true = preview.view(loaded.truth, loaded.source, side=256)
+        outside = trials[0].view == 0
+        numbers = np.searchsorted(np.unique(true[~outside]), true) + 1
+        panels.append(
+            (
+                "truth",
+                palette.colors(int(numbers[~outside].max(initial=1)))[
+                    np.where(outside, 0, numbers)
+                ],
+            )
+        )
+    varied = [
+        k for k in first.__dataclass_fields__ if len({getattr(t.settings, k) for t in trials}) > 1
+    ]
+    for row, trial in list(zip(rows, trials, strict=True))[:_MOST_DRAWN]:
+        if trial.view is not None:
+            settings = {"model": trial.settings.model} | {
+                k: getattr(trial.settings, k) for k in varied
+            }
+            parts = [
+                f"{name}={shortest(value) if isinstance(value, float) else value}"
+                if name not in _NAMED[:4]
+                else value
+                for name, value in settings.items()
+                if value is not None
+            ]
+            score = f"SA {row['sa']:.2f}" if "sa" in row else f"Xie-Beni {row['xie_beni']:.3g}"
+            caption = "\n".join([f"{row['rank']}. {score}", *textwrap.wrap(" ".join(parts), 36)])
+            panels.append((caption, palette.colors(trial.resolved["classes"])[trial.view]))
+    across = math.ceil(math.sqrt(1.6 * len(panels)))
+    preview.save(
+        sheet, preview.sheet([panels[at : at + across] for at in range(0, len(panels), across)])
+    )
+
+
+def _show(rows: list[records.Record]) -> None:
+    names = [
+        name
+        for name in _MEASURES
+        if name in rows[0] and ("sa" not in rows[0] or name in ("sa", "sa_sd", "dice"))
+    ]
+    lines = [["rank", *(_MEASURES[name] for name in names), "command"]]
+    for row in rows:
+        numbers = [f"{row[name]:.2f}" if "sa" in row else f"{row[name]:.4f}" for name in names]
+        lines.append([str(row["rank"]), *numbers, terminal.safe(row["command"])])
+    for number, line in enumerate(terminal.table(lines, range(len(names) + 1))):
+        terminal.say(line, "" if number else "bold")

@@ -1,0 +1,157 @@
+"""Records as a person or a script reads them, and the exit status that they add up to."""
+
+import json
+import shlex
+import sys
+from collections.abc import Sequence
+from typing import IO
+
+from segfcm._batch.records import Record
+from segfcm._cli import terminal
+from segfcm._cli.terminal import safe, say
+from segfcm._settings import as_flags
+
+_MOST_LISTED = 24
+
+
+class Results:
+    """Shows each record as it comes: one input in full, several as the rows of a table."""
+
+    def __init__(
+        self,
+        names: Sequence[object],
+        as_json: bool,
+        quiet: bool,
+        min_sa: float | None,
+        scored: bool,
+        stream: IO[str] | None = None,
+    ) -> None:
+        self._json, self._quiet, self._min_sa, self._scored = as_json, quiet, min_sa, scored
+        self._stream, self._several = stream or sys.stdout, len(names) > 1
+        self._widths = [
+            max(len(safe(name)) for name in (*names, "input")),
+            -7,
+            *(-6, -6) * scored,
+            1,
+        ]
+        self._failed: list[str] = []
+        self._low = self._done = self._skipped = 0
+        self._sums = [0.0, 0.0]
+
+    def add(self, record: Record) -> None:
+        name, thumbnail = record["input"], record.pop("_thumbnail", None)
+        if self._json:
+            say(json.dumps(record))
+        if "error" in record:
+            self._failed.append(name)
+            terminal.complain(f"{name}: {record['error']}")
+            return
+        for warning in () if self._quiet else record.get("warnings", ()):
+            terminal.warn(f"{name}: {warning}")
+        self._done += 1
+        self._skipped += bool(record.get("skipped"))
+        if self._scored:
+            self._sums = [self._sums[0] + record["sa"], self._sums[1] + _mean(record["dice"])]
+        if not (self._json or self._quiet):
+            if self._several:
+                self._row(record)
+            else:
+                self._in_full(record, thumbnail)
+        if self._min_sa is not None and record["sa"] < self._min_sa:
+            self._low += 1
+            terminal.complain(f"{name}: SA {record['sa']:.3f} is below --min-sa {self._min_sa:g}")
+
+    def finish(self) -> int:
+        """Sum up, and return the exit status."""
+        if self._several and not self._quiet:
+            if self._scored and self._done and not self._json:
+                means = (f"{total / self._done:.2f}" for total in self._sums)
+                self._say(terminal.aligned(["mean", "", *means, ""], self._widths), "bold")
+            summary = f"{self._done} done" + f" ({self._skipped} of them earlier)" * bool(
+                self._skipped
+            )
+            terminal.note(
+                summary
+                + (f", {len(self._failed)} failed: {listed(self._failed)}" if self._failed else "")
+            )
+        return 1 if self._failed else 3 if self._low else 0
+
+    def _say(self, line: str, style: str = "") -> None:
+        say(line, style, self._stream)
+
+    def _row(self, record: Record) -> None:
+        if self._done == 1:
+            heads = [
+                "input",
+                "classes",
+                *("SA", "Dice") * self._scored,
+                "settings" * ("settings" in record),
+            ]
+            self._say(terminal.aligned(heads, self._widths), "bold")
+        scores = (f"{record['sa']:.2f}", f"{_mean(record['dice']):.2f}") if self._scored else ()
+        settings = record.get("settings") or {}
+        main = {
+            k: settings[k]
+            for k in ("model", "gamma", "filter", "bias")
+            if settings.get(k, "none") != "none"
+        }
+        chosen = " ".join(as_flags(main)) + f" (runner-up -k {record.get('runner_up')})" * (
+            "runner_up" in record
+        )
+        self._say(
+            terminal.aligned(
+                [safe(record["input"]), str(record["classes"]), *scores, safe(chosen)], self._widths
+            )
+        )
+
+    def _in_full(self, record: Record, thumbnail: list[list[int]] | None) -> None:
+        target = f" -> {record['output']}" if record.get("output") else ""
+        self._say(
+            safe(f"{record['input']}{target}") + " (done earlier)" * bool(record.get("skipped")),
+            "bold",
+        )
+        if "runner_up" in record:
+            self._say(f"chose -k {record['classes']}; the runner-up is {record['runner_up']}")
+        if record.get("centers"):
+            self._classes(record, thumbnail)
+        if self._scored:
+            self._say(f"SA {record['sa']:.2f}", "bold")
+            for name in ("Dice", "Jaccard"):
+                each = " ".join(f"{value:.2f}" for value in record[name.lower()][:_MOST_LISTED])
+                self._say(f"{name} {_mean(record[name.lower()]):.2f} (by true class: {each})")
+        if record.get("settings"):
+            ending = "converged after" if record["converged"] else "stopped at"
+            self._say(f"{ending} {record['iterations']} iterations", "dim")
+            self._say(safe("settings: " + shlex.join(as_flags(record["settings"]))), "dim")
+
+    def _classes(self, record: Record, thumbnail: list[list[int]] | None) -> None:
+        from segfcm._pictures.palette import colors
+
+        sized, total = "sizes" in record, sum(record["counts"]) or 1
+        rows = [["label", "share", *[safe(record.get("size_unit"))] * sized, "center"]]
+        for k, (center, count) in enumerate(
+            zip(record["centers"][:_MOST_LISTED], record["counts"], strict=False)
+        ):
+            size = [f"{record['sizes'][k]:.6g}"] if sized else []
+            values = ", ".join(f"{value:.5g}" for value in center[:8]) + ", ..." * (len(center) > 8)
+            rows.append([str(k + 1), f"{100 * count / total:.1f}%", *size, values])
+        palette, in_color = colors(record["classes"]).tolist(), terminal.colorful(self._stream)
+        for k, line in enumerate(terminal.table(rows, range(len(rows[0]) - 1))):
+            self._say(
+                (terminal.painted("██ ", palette[k]) if k else "   ") + line if in_color else line
+            )
+        if record["classes"] > _MOST_LISTED:
+            self._say(f"and {record['classes'] - _MOST_LISTED} more; --json lists them all")
+        if thumbnail and in_color:
+            for upper, lower in zip(thumbnail[::2], thumbnail[1::2] or thumbnail, strict=False):
+                pairs = zip(upper, lower, strict=True)
+                self._say("".join(terminal.painted("▀", palette[a], palette[b]) for a, b in pairs))
+
+
+def listed(names: Sequence[object]) -> str:
+    more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
+    return ", ".join(map(str, names[:_MOST_LISTED])) + more
+
+
+def _mean(values: Sequence[float]) -> float:
+    return sum(values) / len(values)

@@ -1,0 +1,85 @@
+"""`segfcm score`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from segfcm._batch import records
+from segfcm._cli import options
+from segfcm._cli.results import Results
+
+if TYPE_CHECKING:
+    from segfcm._files.reading import Input
+
+EXAMPLES = """Examples:
+
+segfcm score labels/scan.png scan_truth.png --min-sa 95
+
+segfcm score labels/ truth/ --mask nonzero --json
+"""
+
+
+def command(
+    labels: Annotated[
+        Path,
+        typer.Argument(metavar="LABELS", readable=False, help="A label map, or a folder of them."),
+    ],
+    truth: Annotated[
+        Path,
+        typer.Argument(
+            metavar="TRUTH",
+            readable=False,
+            help="The true classes: a file, or a folder matched by stem.",
+        ),
+    ],
+    mask: options.Mask = None,
+    axes: options.Axes = None,
+    recursive: options.Recursive = False,
+    max_memory: options.MaxMemory = None,
+    min_sa: options.MinSa = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> int:
+    """Score label maps: SA, and Dice and Jaccard for each true class."""
+    limit = options.memory_limit(max_memory)
+
+    from segfcm._batch.finding import Companions, Finder, without_sidecars
+
+    found = Finder(recursive, own_outputs=True).find([labels])
+    found = without_sidecars(
+        found, [], ("truth", "gt", "mask", "preview", "memberships", "corrected", "field")
+    )
+    truths = Companions(truth, "truth", recursive)
+    masks = (path := options.mask_file(mask)) and Companions(path, "mask", recursive)
+    results = Results([item.input.path for item in found], as_json, quiet, min_sa, scored=True)
+    for item in found:
+        record = records.started(item.input.path)
+        with records.failure_noted(record):
+            if item.problem:
+                raise ValueError(item.problem)
+            inside = masks.of(item) if masks else mask
+            record |= _scored(item.input, truths.of(item), inside, axes, limit)
+        results.add(record)
+    return results.finish()
+
+
+def _scored(
+    given: "Input", truth: Path, mask: Path | str | None, axes: str | None, limit: int | None
+) -> records.Record:
+    from segfcm import _scoring
+    from segfcm._files import reading
+
+    with reading.opened(given, axes) as source:
+        if source.guess and not source.geometry and len(source.shape) < 5:
+            source = source.with_axes("tzyx"[4 - len(source.shape) :])  # labels have no channels
+        reading.check_memory(source, 0, limit)
+        values, visible = reading.pixels(source)
+    warnings: list[str] = []
+    inside = reading.as_plane(values, visible, "mask") if mask == "nonzero" else None
+    if isinstance(mask, Path):
+        inside = reading.companion(mask, "mask", source, limit, warnings)
+    true = reading.companion(truth, "truth", source, limit, warnings)
+    pairs = _scoring.tally(reading.as_plane(values, visible, "labels"), true, inside)
+    scores = records.of_score(_scoring.score_tally(pairs))
+    return {"truth": str(truth), "classes": len(scores["dice"]), **scores, "warnings": warnings}

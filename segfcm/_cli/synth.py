@@ -1,0 +1,101 @@
+"""`segfcm synth`"""
+
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from segfcm._cli import terminal
+from segfcm._cli.options import option
+from segfcm._settings import MAX_CLASSES, Settings, SettingsError
+
+EXAMPLES = """Examples:
+
+segfcm synth square -o square.tif --noise gaussian:10
+
+segfcm synth blobs -o volume.nii.gz --size 64x96x96 -k 4 --noise gaussian:1
+"""
+
+
+def command(
+    pattern: Annotated[
+        Literal["halves", "square", "stripes", "rings", "blobs", "spots", "lines"],
+        typer.Argument(
+            metavar="PATTERN",
+            help="halves and square (2 classes), stripes, rings, blobs, spots (classes of 1%) or lines (one pixel wide).",
+        ),
+    ],
+    output: Annotated[
+        Path,
+        option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            readable=False,
+            help="A PNG or BMP clips the noise; TIFF, NIfTI and .npy keep it.",
+        ),
+    ],
+    size: Annotated[
+        str,
+        option(
+            "--size", metavar="SIZE", help="N (64 by default), HEIGHTxWIDTH or DEPTHxHEIGHTxWIDTH."
+        ),
+    ] = "64",
+    classes: Annotated[
+        int | None,
+        option(
+            "-k",
+            "--classes",
+            metavar="K",
+            min=2,
+            max=MAX_CLASSES,
+            help="3 by default, where the pattern allows.",
+        ),
+    ] = None,
+    noise: Annotated[
+        list[str] | None,
+        option("--noise", metavar="KIND:PERCENT", help="gaussian or salt-pepper. May be repeated."),
+    ] = None,
+    seed: Annotated[int, option("--seed", metavar="N", min=0, help="0 by default.")] = 0,
+) -> int:
+    """Write a test image, and its true classes as STEM_truth beside it."""
+    from segfcm._files import formats, limits
+
+    checked = Settings.of(noise=noise).noise
+    if not re.fullmatch(r"0*[1-9]\d*([xX×,]0*[1-9]\d*){0,2}", size):
+        raise SettingsError(f"--size must be such as 64, 48x64 or 32x48x64, not {size!r}")
+    shape = tuple(map(int, re.findall(r"\d+", size)))
+    shape = shape * 2 if len(shape) == 1 else shape
+    stem, suffix = formats.split_name(output)
+    fitting = [
+        s
+        for s in formats.WRITABLE
+        if s != ".zarr" and (len(shape) == 2 or s not in (".png", ".bmp"))
+    ]
+    if suffix not in fitting:
+        raise SettingsError(
+            f"-o {output} cannot hold this image; end it with one of {', '.join(fitting)}"
+        )
+    if (need := 40 * math.prod(shape)) > limits.machine_memory():
+        raise SettingsError(
+            f"--size {size} needs {limits.spoken_size(need)} of memory; give a smaller one"
+        )
+
+    import numpy as np
+
+    from segfcm._files.source import Source
+    from segfcm._files.writing import write
+    from segfcm._synth import synthesize
+
+    image, truth = synthesize(pattern, shape, classes, checked, seed)
+    if suffix in (".png", ".bmp") and checked:
+        limits_of = np.iinfo(synthesize(pattern, shape, classes, None, seed)[0].dtype)
+        image = image.round().clip(0, limits_of.max).astype(limits_of.dtype)
+    like = Source(shape, image.dtype, "zyx"[3 - len(shape) :], lambda: image)
+    beside = output.with_name(f"{stem}_truth{output.name[len(stem) :]}")
+    for path, values in ((beside, truth), (output, image)):
+        write(path, values.reshape(1, *like.extent), like, record=None)
+    terminal.say(terminal.safe(f"wrote {output} and {beside}"))
+    return 0

@@ -1,0 +1,93 @@
+"""Grids of settings, and how each one does on one image."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from segfcm import _pipeline, _scoring
+from segfcm._prepare.lift import Scene
+from segfcm._result import Result
+from segfcm._settings import Settings
+from segfcm._solver import kmeans
+
+Array = np.ndarray
+
+
+@dataclass
+class Trial:
+    """One combination over its seeds. `view` is what `look` kept of the first seed's labels."""
+
+    settings: Settings
+    error: str | None = None
+    view: Array | None = None
+    resolved: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    measures: dict[str, float] = field(default_factory=dict)
+
+
+def attempt(
+    scene: Scene,
+    truth: Array | None,
+    settings: Settings,
+    repeats: int,
+    look: Callable[[Array], Array],
+) -> Trial:
+    """Means over the seeds. A combination that cannot work becomes a row with its `error`."""
+    trial, runs = Trial(settings), []
+    for seed in range(settings.seed, settings.seed + repeats):
+        began = time.perf_counter()
+        try:
+            result = _pipeline.run(scene, replace(settings, seed=seed), scene.values.shape[1:])
+        except ValueError as error:
+            return Trial(settings, str(error))
+        measures = {"seconds": time.perf_counter() - began, "iterations": result.iterations}
+        if truth is not None:
+            score = _scoring.score(result.labels, truth, result.labels)
+            measures |= {"sa": score.sa, "dice": float(np.mean(score.dice))}
+        runs.append(measures | validity(scene, result))
+        if trial.view is None:
+            trial.view, trial.resolved, trial.warnings = (
+                look(result.labels),
+                result.settings,
+                result.warnings,
+            )
+    trial.measures = {name: float(np.mean([run[name] for run in runs])) for name in runs[0]}
+    if truth is not None and repeats > 1:
+        trial.measures["sa_sd"] = float(np.std([run["sa"] for run in runs], ddof=1))
+    return trial
+
+
+def validity(scene: Scene, result: Result) -> dict[str, float]:
+    """Xie and Beni's index (lower is tighter) and Bezdek's partition coefficient (higher is crisper).
+
+    Both use squared memberships and the input's own pixels, so that models can be compared.
+    """
+    chosen = np.flatnonzero(result.labels)
+    chosen = chosen[:: 1 + len(chosen) // 100_000]
+    pixels = scene.values[:, *np.unravel_index(chosen, result.labels.shape)].astype(float)
+    if len(pixels) != result.centers.shape[1]:
+        pixels = pixels.mean(axis=0, keepdims=True)
+    squared = np.square(result.memberships.reshape(len(result.centers), -1)[:, chosen])
+    spread = sum(
+        float(np.mean(weights * np.square(pixels - center[:, None]).sum(axis=0)))
+        for weights, center in zip(squared, result.centers, strict=True)
+    )
+    gap = float(kmeans.gaps(result.centers).min())
+    return {
+        "xie_beni": min(spread / gap**2, 1e9) if gap**2 else 1e9,
+        "partition_coefficient": float(squared.sum(axis=0).mean()),
+    }
+
+
+def ranked(trials: Sequence[Trial]) -> list[Trial]:
+    """By SA where there is one, else by Xie and Beni's index."""
+
+    def key(trial: Trial) -> float:
+        if trial.error:
+            return np.inf
+        return -trial.measures["sa"] if "sa" in trial.measures else trial.measures["xie_beni"]
+
+    return sorted(trials, key=key)

@@ -1,0 +1,69 @@
+"""What a cell holds: a number in one of its spellings, nothing, or text."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from segfcm._files.source import FileProblem
+
+MISSING = frozenset(
+    {"", "?", "-", "–", "—", ".", "na", "n/a", "n.a.", "nan", "null", "none", "nil"}
+    | {"#n/a", "#div/0!", "#value!", "#num!", "#ref!", "inf", "-inf"}
+)
+_SPACES = " \xa0\u202f\u2009'’"
+_CURRENCIES = "$€£¥"
+_PLAIN = r"[-+]?(\d+M?\d*|M\d+)([eE][-+]?\d+)?"
+_GROUPED = r"[-+]?[1-9]\d{0,2}(([GS]\d{3})+|([GS]\d\d)+[GS]\d{3})(M\d*)?"
+_SPELLINGS = {
+    mark: re.compile(
+        f"{_PLAIN}|{_GROUPED}".replace("M", re.escape(mark)).replace("GS", group + _SPACES)
+    )
+    for mark, group in ((".", ","), (",", "."))
+}
+
+
+def number(cell: str, mark: str) -> float | None:
+    """The number, with `mark` before its decimals; NaN for a missing one, and None for text."""
+    text = cell.strip()
+    if text.lower() in MISSING:
+        return math.nan
+    text = re.sub(
+        f"[{_CURRENCIES}][ \xa0]?|%$", "", text.replace("−", "-").removeprefix("'")
+    ).strip()
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    if not _SPELLINGS[mark].fullmatch(text):
+        return None
+    return float(re.sub(f"[{_SPACES}{',' if mark == '.' else '.'}]", "", text).replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    """In any spelling. A missing number is none."""
+    return any((value := number(cell, mark)) is not None and value == value for mark in ".,")
+
+
+def is_text(cell: str) -> bool:
+    return number(cell, ".") is None and number(cell, ",") is None
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
+    """The mark that reads more of the cells. If both read all, and differently, that is an error."""
+    only, unclear, bare = {".": 0, ",": 0}, "", False
+    for cell in cells:
+        point, comma = number(cell, "."), number(cell, ",")
+        if (point is None) != (comma is None):
+            only["." if comma is None else ","] += 1
+        elif point is not None and point == point:
+            unclear = unclear or (cell.strip() if point != comma else "")
+            bare |= point == comma and abs(point) >= 100
+    if any(only.values()) or not unclear:
+        return max(only, key=only.__getitem__)
+    if "." in unclear and (delimiter == "," or not bare):
+        return "."
+    if "," in unclear and delimiter == ";":
+        return ","
+    raise FileProblem(
+        f"{unclear} could have decimals or thousands; settle it with --decimal . or --decimal ,"
+    )
