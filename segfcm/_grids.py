@@ -23,7 +23,7 @@ _ALL: dict[str, tuple[Any, ...]] = {
     "penalty": PENALTIES,
     "scale": SCALES,
     "init": STARTS,
-    "filter": ("none", "mean", "median", "impulse", "gaussian", "tv", "auto"),
+    "filter": ("none", "mean", "median", "impulse", "specks", "gaussian", "tv", "auto"),
     "bias": ("none", "gain", "offset", "dark", "bright", "auto"),
     "gamma": ("auto", "cv"),
 }

@@ -26,6 +26,7 @@ FILTERS = {
     "median": (),
     "impulse": ("LOW", "HIGH", "SHARE"),
     "clip": ("LOW", "HIGH"),
+    "specks": ("STEP",),
     "gaussian": ("SIGMA",),
     "tv": ("WEIGHT",),
 }

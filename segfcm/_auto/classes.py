@@ -44,7 +44,7 @@ def pure_centers(
     Where a scanner's voxels mix two tissues, the mixed ones drag a thin class's mean toward its
     neighbor, and the border between them with it.
     """
-    if len(partition.shares) < 2 or partition.variance < 0.08 * partition.gap**2:
+    if len(partition.shares) < 2 or partition.blur < 0.08:
         return None
     if removed.deviation > 0.8 * partition.gap * scaling.width.mean():
         return None  # the spread is noise, and the solver has yet to find the classes

@@ -1,5 +1,7 @@
 """Whether an image has shading or an uneven background, and which correction suits it."""
 
+from itertools import islice
+
 import numpy as np
 
 from segfcm._auto import classes
@@ -8,13 +10,15 @@ from segfcm._prepare.bias import Correction
 from segfcm._prepare.filters import blur
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.sampling import sample
-from segfcm._prepare.shading import ShadingFit
+from segfcm._prepare.shading import Fitter
 from segfcm._prepare.survey import survey
 from segfcm._settings import Step, steps
+from segfcm._solver import kmeans
 from segfcm._solver.kmeans import Partition
 
 Array = np.ndarray
 _WINDOWS = (7, 11, 15, 23, 31, 47, 63, 95, 127)
+_MOST_SWAY = 5  # the strongest gain over the weakest
 
 
 def correction(grid: Grid, setting: str, count: int, threads: int) -> Correction | None:
@@ -30,47 +34,64 @@ def correction(grid: Grid, setting: str, count: int, threads: int) -> Correction
     return None
 
 
-def _blur_ratio(partition: Partition) -> float:
-    """The variance within classes over the smallest gap squared: lower is sharper."""
-    return partition.variance / partition.gap**2 if partition.gap else np.inf
-
-
 def _chosen(grid: Grid, count: int, threads: int) -> Correction | None:
+    """A correction has to sharpen the classes, or there is none."""
     if grid.count < 1024 or not 2 <= count <= 16:
         return None
-    chosen = sample(grid)
-    plain = classes.find(grid.flat[:, chosen], count)
-    if _blur_ratio(plain) < 0.002:
+    plain = classes.find(grid.flat[:, sample(grid)], count)
+    if plain.blur < 0.002:
         return None
-    best, least = None, _blur_ratio(plain)
-    bar = 0.9 * least
+    smooth, ratio = _shading(grid, plain, count)
+    # Two classes are objects and their ground. With more, the ground might be a class's shape.
+    bar = (0.99 if count == 2 and smooth is None else 0.85) * ratio
+    return _background(grid, plain, bar, threads) or smooth
+
+
+def _shading(grid: Grid, plain: Partition, count: int) -> tuple[Correction | None, float]:
+    """The best polynomial field, if any, and the blur that it leaves."""
+    best, least = None, plain.blur
     positive = np.all(grid.to_input(plain.centers) > 0)
-    fitted = ShadingFit(grid, "gain" if positive else "offset", count)
-    if fitted.promise() > 0.03:
-        fitted.raise_degree()
-        for degree in (2, 3, 4):
-            fitted.raise_degree()
-            ratio = _blur_ratio(classes.find(fitted.corrected.astype(np.float32), count))
-            # A higher degree has to earn more, or it would begin to fit the objects.
-            if ratio < (bar if degree == 2 else 0.85 * least):
-                best, least = (
-                    Correction(Step(fitted.shading.kind, (degree,)), fitted.shading),
-                    ratio,
-                )
-            elif ratio > 0.92 * least:
+    for kind in ("gain", "offset") if positive else ("offset",):
+        fitter = Fitter(grid, kind, count)
+        if (best and least < 0.02) or not fitter.is_promising():
+            break
+        for degree, fit in islice(enumerate(fitter.fits(), 1), 1, None):
+            found = classes.find(fit.corrected.astype(np.float32), count)
+            weak, strong = np.quantile(fit.field, (0.01, 0.99))
+            if found.gap < 0.3 * plain.gap or (kind == "gain" and strong > _MOST_SWAY * weak):
+                break  # the field has taken the picture itself for shading
+            # A gain of degree 2 is the usual case. Any other field has to earn more, or it would
+            # begin to fit the objects.
+            bar = 0.85 if best else 0.89 if (kind, degree) == ("gain", 2) else 0.7
+            if found.blur < bar * least:
+                best, least = Correction(Step(kind, (degree,)), fit.shading), found.blur
+            elif found.blur > 0.92 * least:
                 break
-    order = np.argsort(plain.centers.sum(axis=1))
-    if count == 2 or max(plain.shares[order[[0, -1]]]) > 0.5:
-        seen = grid.flat[:, chosen].mean(axis=0)
-        kind = "dark" if plain.shares[order[-1]] > plain.shares[order[0]] else "bright"
-        if window := _window(grid, kind):
-            flat = bias.fit(grid, Step(kind, (window,)), count, threads)
-            corrected = flat.apply(grid, threads)[0].flat[:, chosen]
-            ratio = _blur_ratio(classes.find(corrected, count))
-            sway = float(np.std(corrected.mean(axis=0) - seen)) / plain.gap
-            if sway > 0.03 and ratio < (0.99 if count == 2 and best is None else 0.85) * least:
-                best = flat
-    return best
+    return best, least
+
+
+def _background(grid: Grid, plain: Partition, bar: float, threads: int) -> Correction | None:
+    """A correction for an uneven ground behind small objects, if it brings the blur below `bar`."""
+    darkest, brightest = np.argsort(plain.centers.sum(axis=1))[[0, -1]]
+    dark = plain.shares[brightest] > plain.shares[darkest]
+    kind, ground = ("dark", brightest) if dark else ("bright", darkest)
+    if len(plain.shares) > 2 and plain.shares[ground] < 0.5:
+        return None
+    chosen = sample(grid)
+    seen = grid.flat[:, chosen]
+    on_ground = kmeans.nearest(seen, plain.centers)[0] == ground
+    # A ground that is flat already, such as a border of zeros, has nothing to correct.
+    levels = seen[:, on_ground].mean(axis=0)
+    constant = np.mean(np.abs(levels - np.median(levels)) < 1e-3 * plain.gap) > 0.5
+    if levels.std() < 0.03 * plain.gap or (constant and (not dark or len(plain.shares) > 2)):
+        return None
+    if not (window := _window(grid, kind)):
+        return None
+    flat = bias.fit(grid, Step(kind, (window,)), len(plain.shares), threads)
+    corrected = flat.apply(grid, threads)[0].flat[:, chosen]
+    sway = float(np.std((corrected - seen)[:, on_ground].mean(axis=0)))
+    sharper = classes.find(corrected, len(plain.shares)).blur < bar
+    return flat if sharper and sway > 0.03 * plain.gap else None
 
 
 def _window(grid: Grid, kind: str) -> int | None:

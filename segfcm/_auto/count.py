@@ -9,7 +9,7 @@ from segfcm._prepare import bias
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.sampling import few_values, sample
 from segfcm._prepare.scaling import scaling
-from segfcm._prepare.shading import ShadingFit
+from segfcm._prepare.shading import Fitter
 from segfcm._prepare.survey import survey
 from segfcm._settings import Settings
 from segfcm._solver import kmeans, start
@@ -45,9 +45,7 @@ def _image_scores(grid: Grid, threads: int) -> dict[int, float]:
     if min(scores.values()) > -0.7 and smooth.count > 1024:
         kind = "gain" if grid.to_input(points.mean(axis=1)).min() > 0 else "offset"
         for k in range(2, 7):
-            fit = ShadingFit(smooth, kind, k)
-            fit.raise_degree()
-            fit.raise_degree()
+            fit = Fitter(smooth, kind, k).of_degree(2)
             field = fit.shading.at(smooth, sample(smooth, 12_288)[flat]).astype(np.float32)
             even = bias.undo(points, field, kind == "gain", smooth)
             scores[k] = min(scores[k], _score(even, k, points) + _PRICE)

@@ -1,14 +1,14 @@
-"""Whether an image has salt and pepper, or a few hot and dead pixels."""
+"""Whether an image has salt and pepper, a few hot and dead pixels, or other specks."""
 
 import math
 
 import numpy as np
 
-from segfcm._auto.noise import Windows
+from segfcm._auto.noise import Windows, grain
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.impulses import surroundings
 from segfcm._prepare.sampling import sample
-from segfcm._settings import Step
+from segfcm._settings import Step, rounded
 
 _LEAST_SHARE = 0.0015  # of the pixels; fewer lone extremes are not salt and pepper
 _LEAST_STRUCTURE = 2.5  # like pixels around an extreme one; a one-pixel line has more
@@ -57,6 +57,22 @@ def hot_pixels(grid: Grid, windows: Windows) -> list[Step]:
     digits = 2 - math.floor(math.log10(margin))
     low, high = round(float(low - margin), digits), round(float(high + margin), digits)
     return [_impulse(grid, low, high, 0.0), Step("clip", (low, high))]
+
+
+def stray_specks(grid: Grid, windows: Windows) -> tuple[Step, bool]:
+    """The filter for lone pixels of any value, and whether there are more than noise explains."""
+    (low, high), white = grid.limits, windows.deviation()
+    step = rounded(max(3 * white, 0.1 * float((high - low).max())) * grid.unit) or grid.unit
+    others = np.delete(windows.values, len(windows.offsets) // 2, axis=1)
+    if not others.size:
+        return Step("specks", (step,)), False
+    beyond = np.maximum(windows.middle - others.max(axis=1), others.min(axis=1) - windows.middle)
+
+    def common(step: float) -> bool:
+        lone = np.count_nonzero((beyond > step / grid.unit).any(axis=0))
+        return bool(lone > max(0.004 * beyond.shape[1], 6))
+
+    return Step("specks", (step,)), common(step) and common(2.5 * grain(grid, white) * grid.unit)
 
 
 def _impulse(grid: Grid, low: float, high: float, density: float) -> Step:

@@ -28,7 +28,7 @@ def filtered(grid: Grid, setting: str, count: int, threads: int) -> Filtered:
         return _chosen(grid, count, threads)
     chain, noise = [], None
     for step in steps(setting):
-        if noise is None and step.name not in ("impulse", "clip"):
+        if noise is None and step.name not in ("impulse", "clip", "specks"):
             noise = _deviation(Windows.of(grid), count)[0]
         for full in [step] if step.numbers else _completed(grid, step, noise or 0):
             grid = filters.apply(grid, [full], threads)
@@ -46,6 +46,10 @@ def _chosen(grid: Grid, count: int, threads: int) -> Filtered:
     if hot := outliers.hot_pixels(grid, windows):
         chain, grid = chain + hot, filters.apply(grid, hot, threads)
         windows = Windows.of(grid)
+    speck, stray = outliers.stray_specks(grid, windows)
+    if stray:
+        chain, grid = [*chain, speck], filters.apply(grid, [speck], threads)
+        windows = Windows.of(grid)
     noise, gap = _deviation(windows, count)
     blur, weight = 0.0, 0.0
     if noise and (coarse := grain(grid, noise)) > 0.12 * gap:
@@ -60,7 +64,7 @@ def _chosen(grid: Grid, count: int, threads: int) -> Filtered:
             weight = float(np.interp(ratio, (0.25, 0.4, 0.7, 1.1), (0.4, 0.4, 0.5, 0.5)))
     smoothing = [Step("gaussian", (rounded(blur, 2),))] * bool(blur) + _tv(grid, weight * noise)
     grid = filters.apply(grid, smoothing, threads)
-    return Filtered(grid, chain + smoothing, Removed(noise if smoothing else 0, needed))
+    return Filtered(grid, chain + smoothing, Removed(noise if smoothing else 0, needed or stray))
 
 
 def _tv(grid: Grid, weight: float) -> list[Step]:
@@ -90,6 +94,8 @@ def _completed(grid: Grid, step: Step, noise: float) -> list[Step]:
         return [outliers.salt_and_pepper(grid, Windows.of(grid))[0]]
     if step.name == "clip":
         return outliers.hot_pixels(grid, Windows.of(grid))[1:]
+    if step.name == "specks":
+        return [outliers.stray_specks(grid, Windows.of(grid))[0]]
     if step.name == "tv":
         return _tv(grid, 0.7 * noise)
     return [Step("gaussian", (1.0,)) if step.name == "gaussian" else step]

@@ -34,7 +34,7 @@ def command(
     inputs: Annotated[
         list[Path],
         typer.Argument(
-            metavar="INPUT...", readable=False, help="Files, folders, or - for standard input."
+            metavar="INPUT", readable=False, help="Files, folders, or - for standard input."
         ),
     ],
     output: Annotated[

@@ -14,7 +14,7 @@ from segfcm._pictures import palette
 Array = np.ndarray
 Panel = tuple[str, Array]
 _GAP, _LINE = 8, 16
-_WRONG, _OUTLINE = (213, 94, 0), (240, 228, 66)
+_MARK = np.array([255, 80, 0], np.uint8)
 
 
 def view(values: Array, source: Source, axis: int = 0, side: int = 480) -> Array:
@@ -64,11 +64,11 @@ def draw(values: Array, labels: Array, truth: Array | None, source: Source) -> I
         row = [
             (f"input{across}", picture),
             ("labels", colors[found]),
-            ("outlines", np.where(edges[..., None], np.uint8(_OUTLINE), picture)),
+            ("outlines", np.where(edges[..., None], _MARK, picture)),
         ]
         if truth is not None:
             wrong = (partner[found] != view(truth, source, axis)) & (found > 0)
-            row.append(("errors", np.where(wrong[..., None], np.uint8(_WRONG), picture // 3)))
+            row.append(("errors", np.where(wrong[..., None], _MARK, picture // 3)))
         rows.append(row)
     return sheet(rows)
 

@@ -7,7 +7,7 @@ import numpy as np
 from segfcm._prepare import background
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.sampling import sample
-from segfcm._prepare.shading import Shading, ShadingFit
+from segfcm._prepare.shading import Fitter, Shading
 from segfcm._settings import Step, rounded
 
 _LEAST_BACKGROUND = 0.05  # of its usual level; dividing by less would only magnify noise
@@ -54,10 +54,7 @@ def undo(values: np.ndarray, field: np.ndarray, divide: bool, grid: Grid) -> np.
 def fit(grid: Grid, step: Step, classes: int, threads: int) -> Correction:
     """Complete a correction whose degree or window is given."""
     if step.name in ("gain", "offset"):
-        fitted = ShadingFit(grid, step.name, classes)
-        while fitted.degree < step.numbers[0]:
-            fitted.raise_degree()
-        return Correction(step, fitted.shading)
+        return Correction(step, Fitter(grid, step.name, classes).of_degree(int(step.numbers[0])).shading)
     if len(step.numbers) == 2:
         return Correction(step)
     field = background.estimate(grid, step.name, step.numbers[0], threads)

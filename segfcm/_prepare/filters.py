@@ -77,19 +77,43 @@ def _gaussian(grid: Grid, sigma: float) -> Plan:
     return lambda values, inside: blur(values, inside, kernels), halo
 
 
-def _median(grid: Grid) -> Plan:
-    def work(values: Array, inside: Array | None) -> Array:
-        margins = [(spanned, spanned) for spanned in grid.reach]
-        padded = np.pad(values, [(0, 0), *margins], "edge")
-        present = None if inside is None else np.pad(inside, margins, "edge")
-        views = []
-        for corner in window(grid.reach) + grid.reach:
-            box = [slice(at, at + size) for at, size in zip(corner, values.shape[1:], strict=True)]
-            view = padded[:, *box]
-            views.append(view if present is None else np.where(present[*box], view, values))
-        return median_of(views)
+def specks(items: Sequence[Array], step: float) -> Array:
+    """Where the middle array lies more than `step` beyond all but one of the others."""
+    middle = items[len(items) // 2]
+    above, below = (
+        sum(compare(item, limit).view(np.uint8) for item in items)
+        for compare, limit in ((np.greater, middle - step), (np.less, middle + step))
+    )
+    return np.minimum(above, below) <= (2 if len(items) > 3 else 1)
 
-    return work, grid.reach
+
+def _shifted(values: Array, inside: Array | None, reach: Sequence[int]) -> list[Array]:
+    """A tile at each offset of a 3×3 window. A pixel stands in for its neighbors outside the mask."""
+    margins = [(spanned, spanned) for spanned in reach]
+    padded = np.pad(values, [(0, 0), *margins], "edge")
+    present = None if inside is None else np.pad(inside, margins, "edge")
+    views = []
+    for corner in window(tuple(reach)) + reach:
+        box = [slice(at, at + size) for at, size in zip(corner, values.shape[1:], strict=True)]
+        view = padded[:, *box]
+        views.append(view if present is None else np.where(present[*box], view, values))
+    return views
+
+
+def _median(grid: Grid) -> Plan:
+    return lambda values, inside: median_of(_shifted(values, inside, grid.reach)), grid.reach
+
+
+def _specks(grid: Grid, step: float) -> Plan:
+    def work(values: Array, inside: Array | None) -> Array:
+        for _ in range(2):  # the second pass takes the specks that had kept each other company
+            views = _shifted(values, inside, grid.reach)
+            found = np.nonzero(specks(views, step / grid.unit))
+            values = values.copy()
+            values[found] = median_of([view[found] for view in views])
+        return values
+
+    return work, [2 * spanned for spanned in grid.reach]
 
 
 def _impulse(grid: Grid, low: float, high: float, share: float) -> Plan:
@@ -119,6 +143,7 @@ _PLANS: dict[str, Callable[..., Plan]] = {
     "median": _median,
     "impulse": _impulse,
     "clip": _clip,
+    "specks": _specks,
     "gaussian": _gaussian,
     "tv": _tv,
 }

@@ -1,6 +1,7 @@
 """Weighted k-means with greedy k-means++ seeding (Arthur and Vassilvitskii 2007), for starts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy import float32 as f32
@@ -18,9 +19,14 @@ class Partition:
     shares: Array
     variance: float
 
-    @property
+    @cached_property
     def gap(self) -> float:
         return float(gaps(self.centers).min())
+
+    @property
+    def blur(self) -> float:
+        """The variance within classes over the smallest gap squared: lower is sharper."""
+        return self.variance / self.gap**2 if self.gap else np.inf
 
 
 def gaps(centers: Array) -> Array:
