@@ -27,6 +27,8 @@ FIT, ROUGHNESS, SUM_A, SUM_B, PULL = range(5)
 
 CHUNK = 512
 ZERO, HALF, ONE, TWO = f32(0), f32(0.5), f32(1), f32(2)
+LOG2_E = f32(1.442695041)
+ROUNDER = f32(3 << 22)  # adding it leaves a whole number in the last bits of a float32
 TINY = f32(1e-30)  # the least cost: a point on a center is then wholly that class
 NEGLIGIBLE = f32(1e-12)  # smaller ratios and weights would breed subnormal numbers, which are slow
 
@@ -59,40 +61,60 @@ class Layout(NamedTuple):
 
 
 @formula
-def _exp_parts(t: f32) -> tuple[f32, f32]:
-    """s and p with exp(t) = s·(1 + p), for t ≤ 0. NumPy's `exp` would not vectorize."""
-    t = max(t, f32(-60))
-    n = np.int32(t * f32(1.442695041) - HALF)
-    r = t - f32(n) * f32(0.6931471806)
-    p = f32(1 / 120) + r * f32(1 / 720)
-    p = r + r * r * (HALF + r * (f32(1 / 6) + r * (f32(1 / 24) + r * p)))
-    return np.int32((n + 127) << 23).view(f32), p
+def _exp2_parts(t: f32) -> tuple[f32, f32]:
+    """s and p with 2^t = s·(1 + p), for t ≤ 0. NumPy's `exp` would not vectorize.
+
+    This polynomial and the logarithm's are Chebyshev interpolants, good to 5e-7.
+    """
+    t = max(t, f32(-90))
+    shifted = f32(t + ROUNDER)
+    r = t - (shifted - ROUNDER)
+    q = r * r
+    p = (f32(0.693147181) + r * f32(0.24022349)) + q * (
+        f32(0.0555038101) + r * f32(0.00966636852) + q * f32(0.00133813025)
+    )
+    return np.int32(np.int32(shifted.view(np.int32) << 23) + 0x3F800000).view(f32), r * p
 
 
 @formula
-def _exp(t: f32) -> f32:
-    s, p = _exp_parts(t)
+def _exp2(t: f32) -> f32:
+    s, p = _exp2_parts(t)
     return s + s * p
 
 
 @formula
-def _power(base: f32, exponent: f32) -> f32:
-    """base^exponent for 0 ≤ base ≤ 1 and exponent ≥ 0."""
-    bits = f32(max(base, TINY)).view(np.int32)
+def _log2(value: f32) -> f32:
+    """For a value of 0 it gives −127."""
+    bits = f32(abs(value)).view(np.int32)
     e = np.int32(np.int32(bits - 0x3F3504F3) >> 23)
-    f = np.int32(bits - (e << 23)).view(f32)  # between √½ and √2
-    z = (f - ONE) / (f + ONE)
+    z = np.int32(bits - (e << 23)).view(f32) - ONE  # between √½ − 1 and √2 − 1
     q = z * z
-    log = z * (TWO + q * (f32(2 / 3) + q * (f32(2 / 5) + q * f32(2 / 7))))
-    return _exp(exponent * (log + f32(e) * f32(0.6931471806)))
+    low = (f32(1.44269499) - z * f32(0.721352931)) + q * (f32(0.480916708) - z * f32(0.360225182))
+    high = (f32(0.287288882) - z * f32(0.249271822)) + q * (f32(0.232652579) - z * f32(0.142759734))
+    return f32(e) + z * (low + q * q * high)
 
 
 @formula
 def _tanh(t: f32) -> f32:
-    s, p = _exp_parts(-TWO * abs(t))
-    fall = (ONE - s) - s * p
-    value = fall / (TWO - fall)
-    return value if t >= ZERO else -value
+    """Lambert's continued fraction, cut off after nine terms."""
+    t = min(max(t, f32(-6.3)), f32(6.3))
+    q = t * t
+    above = (f32(34459425) + q * f32(4729725)) + q * q * (f32(135135) + q * (f32(990) + q))
+    below = f32(945945) + q * (f32(13860) + q * f32(45))
+    return t * above / ((f32(34459425) + q * f32(16216200)) + q * q * below)
+
+
+@helper
+def _raise(out: Array, bases: Array, exponent: f32, flip: bool) -> None:
+    """base^exponent, or (1 − base)^exponent, for bases from 0 to 1.
+
+    Two short loops overlap in the processor far better than one long one.
+    """
+    start, sign = (ONE, -ONE) if flip else (ZERO, ONE)
+    for i in range(out.size):
+        out[i] = exponent * _log2(start + sign * bases[i])
+    for i in range(out.size):
+        out[i] = _exp2(out[i])
 
 
 @helper
@@ -104,8 +126,9 @@ def _fill(out: Array, value: f32) -> None:
 @helper
 def _rbf(d: Array, a: Array, beta: f32) -> None:
     """From ‖x−v‖² in `d`: A = K = exp(−β‖x−v‖²), and D² = 2(1 − K) without cancellation."""
+    rate = -beta * LOG2_E
     for i in range(d.size):
-        s, p = _exp_parts(-beta * d[i])
+        s, p = _exp2_parts(rate * d[i])
         a[i] = s + s * p
         d[i] = TWO * ((ONE - s) - s * p)
 
@@ -117,15 +140,19 @@ def _dot_kernel(xx: Array, xv: Array, vv: f32, d: Array, a: Array, model: Number
     `d` arrives as ‖x−v‖². Both forms avoid K(x,x) + K(v,v) − 2K(x,v), which cancels in float32.
     """
     if model.kernel == TANH:
-        # tanh(p) − tanh(q) = tanh(p − q)·(1 − tanh(p)·tanh(q))
+        # With t = K(x,v) and s = tanh(step): tanh(xv + step) − t = s·(1 − t²) / (1 + t·s).
         kvv = _tanh(vv)
         for i in range(d.size):
-            kxx, kxv = _tanh(xx[i]), _tanh(xv[i])
-            near = model.kernel_beta * d[i]
-            step = vv - xv[i]
-            far = _tanh(near - step) * (ONE - kxx * kxv) + _tanh(step) * (ONE - kvv * kxv)
-            d[i] = max(far, ZERO)
-            a[i] = ONE - kxv * kxv
+            a[i] = vv - xv[i]
+            d[i] = _tanh(model.kernel_beta * d[i] - a[i])
+        for i in range(d.size):
+            a[i] = _tanh(a[i])
+        for i in range(d.size):
+            to_x, to_v = d[i], a[i]
+            t = (kvv - to_v) / (ONE - kvv * to_v)
+            both = (to_x + to_v) + TWO * t * to_x * to_v
+            a[i] = ONE - t * t
+            d[i] = max(a[i] * both / ((ONE + t * to_x) * (ONE + t * to_v)), ZERO)
         return ONE - kvv * kvv
     # With Eₙ = xxⁿ + vvⁿ − 2·xvⁿ: Eₙ₊₁ = xx·Eₙ + E₁·xvⁿ + (vv − xx)(vvⁿ − xvⁿ).
     for i in range(d.size):
@@ -142,10 +169,18 @@ def _dot_kernel(xx: Array, xv: Array, vv: f32, d: Array, a: Array, model: Number
 
 
 @helper
-def _weights(w: Array, d: Array, model: Numbers) -> None:
-    """From u^m in `w`: the robust weight of r, where r² = u^m·D²."""
+def _weights(w: Array, u: Array, d: Array, model: Numbers) -> None:
+    """The robust weight of r, where r² = u^m·D²."""
     kind = model.weight
     unit = ONE if kind in (L1_L2, GEMAN_MCCLURE) else ONE / (model.weight_beta * model.weight_beta)
+    if kind in (HUBER, LP):  # both are 1 up to β, which most chunks never reach
+        beyond = ZERO
+        for i in range(w.size):
+            beyond += ONE if d[i] * unit > ONE else ZERO
+        if beyond == ZERO:
+            _fill(w, ONE)
+            return
+    _raise(w, u, model.m, False)
     for i in range(w.size):
         w[i] *= d[i] * unit
     if kind == L1_L2:
@@ -156,7 +191,7 @@ def _weights(w: Array, d: Array, model: Numbers) -> None:
             w[i] = max(ONE / ((ONE + w[i]) * (ONE + w[i])), TINY)
     elif kind == WELSCH:
         for i in range(w.size):
-            w[i] = _exp(-w[i])
+            w[i] = _exp2(-LOG2_E * w[i])
     elif kind == CAUCHY:
         for i in range(w.size):
             w[i] = ONE / (ONE + w[i])
@@ -166,7 +201,9 @@ def _weights(w: Array, d: Array, model: Numbers) -> None:
     else:  # Huber is Lp with p = 1
         exponent = HALF if kind == HUBER else ONE - HALF * model.weight_p
         for i in range(w.size):
-            w[i] = _power(ONE / max(w[i], ONE), exponent)
+            w[i] = -exponent * _log2(max(w[i], ONE))
+        for i in range(w.size):
+            w[i] = _exp2(w[i])
 
 
 @helper
@@ -222,11 +259,11 @@ def _around(up: Array, mid: Array, down: Array, i: int, side: f32, above: f32, c
 
 
 def workspace(classes: int, points: int) -> Array:
-    """Rows for one chunk. For each class: D², A, P, cost, w, and B in the last row.
+    """Rows for one chunk. For each class: D², A, P, cost, w, B, and least cost / cost.
 
     A model without a kernel, penalty or weight leaves A, P or w as they are here.
     """
-    work = np.zeros((classes + 1, 6, min(CHUNK, points) + 16), f32)
+    work = np.zeros((classes + 1, 7, min(CHUNK, points) + 16), f32)
     work[:, (1, 4)] = 1
     return work
 
@@ -279,14 +316,12 @@ def sweeper(general: bool) -> Callable[..., int]:
                     source, start = after, (ahead - last) * width
                 for k in range(classes):
                     old, t = source[k, start : start + width], slot[k, 1 : width + 1]
-                    flip, sign = (ONE, -ONE) if model.penalty == S2 else (ZERO, ONE)
                     if general and curved:
-                        for i in range(t.size):
-                            t[i] = _power(flip + sign * old[i], model.m)
+                        _raise(t, old, model.m, model.penalty == S2)
                     else:
+                        pivot = ONE if model.penalty == S2 else ZERO
                         for i in range(t.size):
-                            base = flip + sign * old[i]
-                            t[i] = base * base
+                            t[i] = (old[i] - pivot) * (old[i] - pivot)
                     if inside.size:
                         keep = inside[ahead * width :]
                         for i in range(t.size):
@@ -321,9 +356,7 @@ def sweeper(general: bool) -> Callable[..., int]:
                     if general:
                         w, old = mine[4, :n], u[k, at:]
                         if robust:
-                            for i in range(n):
-                                w[i] = _power(old[i], model.m)
-                            _weights(w, seen, model)
+                            _weights(w, old, seen, model)
                         for i in range(n):
                             cost[i] = (seen[i] + p[i]) * w[i] + TINY
                     else:
@@ -334,6 +367,8 @@ def sweeper(general: bool) -> Callable[..., int]:
                     _ratios(work, n, ONE / (model.m - ONE))
                 for i in range(n):
                     norm[i] = ONE / norm[i]
+                if general and curved:
+                    _raise(spare, norm, model.m - ONE, False)
                 if inside.size:
                     keep = inside[at:]
                     for i in range(n):
@@ -350,9 +385,10 @@ def sweeper(general: bool) -> Callable[..., int]:
                         old[i] = new
                         g[i] = new * new
                     moved += int(count)
-                    if general and curved:
+                    if general and curved:  # u^m = u · (least cost / cost) · norm^(m−1)
+                        share = mine[6]
                         for i in range(n):
-                            g[i] = _power(old[i], model.m) * f32(old[i] > ZERO)
+                            g[i] = old[i] * share[i] * spare[i]
                     if general and robust:
                         w = mine[4, :n]
                         for i in range(n):
@@ -398,9 +434,15 @@ def _ratios(work: Array, n: int, exponent: f32) -> None:
             spare[i] = min(least[i], cost[i])
         least, spare = spare, least
     for k in range(1, work.shape[0]):
-        ratio = work[k, 3]
+        ratio, share = work[k, 3, :n], work[k, 6, :n]
         for i in range(n):
-            ratio[i] = _power(least[i] / ratio[i], exponent)
+            share[i] = least[i] / ratio[i]
+        if exponent == ONE:
+            for i in range(n):
+                ratio[i] = share[i]
+        else:
+            _raise(ratio, share, exponent, False)
+        for i in range(n):
             norm[i] += ratio[i]
 
 
