@@ -7,9 +7,12 @@ in a ring of rows. All of it stays in this file because Numba's cache watches on
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from numpy import float32 as f32
 
 from segfcm._jit import compiled, formula, helper
@@ -115,6 +118,26 @@ def _raise(out: Array, bases: Array, exponent: f32, flip: bool) -> None:
         out[i] = exponent * _log2(start + sign * bases[i])
     for i in range(out.size):
         out[i] = _exp2(out[i])
+
+
+@intrinsic
+def _hint(_: object, address: object) -> object:
+    """Ask the processor to fetch an address into its cache. No address can make it fail."""
+
+    def emit(context: Any, builder: Any, signature: object, arguments: Any) -> None:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(fetch, [builder.inttoptr(arguments[0], pointer), word(0), word(2), word(1)])
+
+    return types.void(types.intp), emit
+
+
+@helper
+def _fetch(row: Array, at: int) -> None:
+    """Fetch a quarter of a chunk, so that memory works while the other loops compute."""
+    for line in range(0, CHUNK, 64):
+        _hint(np.intp(row.ctypes.data) + 4 * at + line)
 
 
 @helper
@@ -336,18 +359,23 @@ def sweeper(general: bool) -> Callable[..., int]:
             for at in range(row * width, end, CHUNK):
                 n = min(CHUNK, end - at)
                 norm, g, spare = work[0, 0, :n], work[0, 1, :n], work[0, 2, :n]
+                soon = at + (reach + 1) * width
                 _fill(norm, ZERO)
                 for k in range(classes):
                     mine = work[k + 1]
                     d, a, p, cost = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
+                    _fetch(u[k], soon)
                     _distances(d, x, at, centers[k])
+                    _fetch(u[k], soon + CHUNK // 4)
                     if model.kernel == RBF:
                         _rbf(d, a, model.kernel_beta)
                     elif general and model.kernel != LINEAR:
                         vv = _dots(x, at, centers[k], spare, g, model)
                         mine[5, 0] = _dot_kernel(spare, g, vv, d, a, model)
+                    _fetch(u[k], soon + CHUNK // 2)
                     if model.penalty != NO_PENALTY:
                         _penalties(p, ring, taps, layout, row, k, at - row * width)
+                    _fetch(u[k], soon + 3 * CHUNK // 4)
                     seen = d
                     if held.size:
                         seen, hide = spare, held[at:]
@@ -377,6 +405,7 @@ def sweeper(general: bool) -> Callable[..., int]:
                     mine = work[k + 1]
                     d, a, p, ratio = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
                     old = u[k, at:]
+                    _fetch(x[k // 4 % channels], at + CHUNK + k % 4 * CHUNK // 4)
                     count = ZERO
                     for i in range(n):
                         new = ratio[i] * norm[i]

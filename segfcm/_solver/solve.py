@@ -95,7 +95,9 @@ class Sweep:
         groups = min(rows, _GROUPS)
         self._sums = np.zeros((groups, classes, loops.PULL + channels))
         group = -(-rows // groups)
-        bands = min(effort.threads, groups, 1 + count * classes // _WORK_PER_THREAD)
+        shares = 1 + count * classes // _WORK_PER_THREAD
+        # With much work there are more bands than threads, so that a slow core holds no one up.
+        bands = min(effort.threads * (3 if shares > 60 and effort.threads > 1 else 1), groups, shares)
         bands = max(1, min(bands, rows // (4 * self._layout.reach + 1)))
         cuts = sorted({min(rows, group * (groups * i // bands)) for i in range(bands + 1)})
         ring = (2 * self._layout.reach + 2, classes + 1, self._layout.width + 2)
