@@ -70,6 +70,11 @@ def test_a_clean_image_is_left_untouched(pattern, shape, classes):
     assert (result.settings["filter"], result.settings["bias"]) == ("none", "none")
 
 
+def test_fine_shapes_are_not_taken_for_noise():
+    image, truth = noisy((12, 20, 24), noise=0.05)
+    assert sa(image, truth) == 100
+
+
 def test_one_pixel_lines_survive_light_noise():
     image, truth = noisy((150, 150), 2, 0.15, "lines")
     assert min(segfcm.score(segfcm.segment(image, 2).labels, truth).dice) > 97

@@ -73,10 +73,16 @@ def _score(values: Array, count: int, plain: Array | None = None) -> float:
 def _table_scores(grid: Grid, settings: Settings) -> dict[int, float]:
     """Minus the silhouette, with each cluster stood in for by its center."""
     points = scaling(grid, settings.scale or "u01").columns(grid.flat[:, sample(grid, 2048)])
-    mass, scores = np.ones(points.shape[1]), {}
+    mass, scores, costs = np.ones(points.shape[1]), {}, {}
     for count in range(2, min(_MOST_IN_TABLES, points.shape[1] // 10) + 1):
-        centers = start.best_means(points, mass, count, np.random.default_rng(0)).centers
-        distances = [np.sqrt(kmeans.nearest(points, center[None])[1]) for center in centers]
+        found = start.best_means(points, mass, count, np.random.default_rng(0))
+        distances = [np.sqrt(kmeans.nearest(points, center[None])[1]) for center in found.centers]
         own, other = np.partition(distances, 1, axis=0)[:2]
-        scores[count] = float(np.mean(own / np.maximum(other, 1e-30))) + 0.002 * count
+        scores[count] = float(np.mean(own / np.maximum(other, 1e-30)))
+        costs[count] = classes.cost(found) + (len(points) - 1) / 2 * np.log(found.variance + 1e-30)
+    # The silhouette would rather merge two close clusters. Next to its choice, the cost decides.
+    if scores and (best := min(scores, key=scores.__getitem__)) > 4:
+        while scores.get(best + 1, 1) < scores[best] + 0.02 and costs[best + 1] < costs[best] - 0.03:
+            best += 1
+        scores[best] = 0
     return scores

@@ -13,6 +13,9 @@ from segfcm._solver import kmeans
 
 Array = np.ndarray
 _NORMAL_MAD = 0.6745
+# Classes with less blur than this do not overlap. Their spread then bounds the noise, which fine
+# shapes would make seem larger.
+CRISP = 0.025
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segfcm._auto import classes, outliers
-from segfcm._auto.noise import Removed, Windows, grain
+from segfcm._auto.noise import CRISP, Removed, Windows, grain
 from segfcm._prepare import filters
 from segfcm._prepare.grid import Grid
 from segfcm._settings import Step, rounded, steps
@@ -50,9 +50,9 @@ def _chosen(grid: Grid, count: int, threads: int) -> Filtered:
     if stray:
         chain, grid = [*chain, speck], filters.apply(grid, [speck], threads)
         windows = Windows.of(grid)
-    noise, gap = _deviation(windows, count)
+    noise, gap, crisp = _deviation(windows, count)
     blur, weight = 0.0, 0.0
-    if noise and (coarse := grain(grid, noise)) > 0.12 * gap:
+    if noise and not crisp and (coarse := grain(grid, noise)) > 0.12 * gap:
         noise, weight = coarse, 1.2
     elif noise > _CLEAN * gap:
         ratio = noise / gap
@@ -72,11 +72,17 @@ def _tv(grid: Grid, weight: float) -> list[Step]:
     return [Step("tv", (rounded(weight * grid.unit * len(grid.values) ** 0.5),))] * bool(weight)
 
 
-def _deviation(windows: Windows, count: int) -> tuple[float, float]:
-    """The noise's σ, averaged over the classes since it may grow with brightness, and their gap."""
+def _deviation(windows: Windows, count: int) -> tuple[float, float, bool]:
+    """The noise's σ, the gap between classes, and whether the raw values are classes already.
+
+    σ is averaged over the classes, since it may grow with brightness.
+    """
     overall = windows.deviation()
     if not overall:
-        return 0.0, 0.0
+        return 0.0, 0.0, False
+    raw = classes.find(windows.middle, min(count, 16))
+    if raw.blur < CRISP:
+        return min(overall, (raw.variance / len(windows.middle)) ** 0.5), raw.gap, True
     means = windows.means
     partition = classes.find(means, min(count, 16))
     labels = kmeans.nearest(means, partition.centers)[0]
@@ -85,7 +91,7 @@ def _deviation(windows: Windows, count: int) -> tuple[float, float]:
     )
     each = np.minimum(each, 2 * overall)  # the windows of a thin class are all edges
     weights = partition.shares**0.75
-    return float(np.sqrt(np.average(each**2, weights=weights))), partition.gap
+    return float(np.sqrt(np.average(each**2, weights=weights))), partition.gap, False
 
 
 def _completed(grid: Grid, step: Step, noise: float) -> list[Step]:

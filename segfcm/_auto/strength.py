@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from segfcm._auto.noise import Removed, Windows
+from segfcm._auto.noise import CRISP, Removed, Windows
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.scaling import Scaling
 from segfcm._settings import rounded
@@ -39,6 +39,7 @@ def penalty(grid: Grid, scaling: Scaling, centers: Array, removed: Removed) -> f
     spread = float(residuals[middle].mean(dtype=float)) / gap**2
     stretch = float(np.sqrt(np.mean(scaling.width**-2))) / gap
     now, before = windows.deviation() * stretch, removed.deviation * stretch
+    now = min(now, spread**0.5) if spread < CRISP else now
     roomy = np.interp(border, (0.04, 0.08), (1, 0)) * np.interp(thinnest, (0.11, 0.14), (200, 50))
     reasons = [
         min(16 * now**2, 6),

@@ -125,9 +125,9 @@ def _stacked(
     down, across = map(float, given or (1, 1))
     row, column = _directions(header)
     if step is None:
-        thickness = header.get("SpacingBetweenSlices") or _find(
-            header, "SliceThickness", "PixelMeasuresSequence"
-        )
+        thickness = header.get("SpacingBetweenSlices")  # a lone slice has no other, as in ITK
+        if not thickness and order.size > 1:
+            thickness = _find(header, "SliceThickness", "PixelMeasuresSequence")
         step = np.cross(row, column) * (abs(float(thickness or 1)) or 1)
     affine = np.eye(4)
     affine[:3] = np.transpose(

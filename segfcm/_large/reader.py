@@ -18,6 +18,7 @@ from segfcm._prepare.survey import blocks
 
 Array = np.ndarray
 _BUDGET = 1 << 23  # pixels on which the settings are fitted
+_SIDES = {2: 512, 3: 48}  # of the blocks that they come in
 
 
 def native_index(source: Source, box: Box, axes: str) -> Box:
@@ -82,7 +83,7 @@ class Reader:
     def survey(self) -> Scene:
         """Blocks from all over the image that have pixels inside the mask, as frames."""
         extent = self.source.extent
-        side = 48 if extent[1] > 1 else 512
+        side = _SIDES[3 if extent[1] > 1 else 2]
         if math.prod(extent) <= _BUDGET:
             return _joined([self.scene(box) for box in boxes(extent, (1, *extent[1:]))])
         budget = _BUDGET

@@ -86,6 +86,13 @@ def _exp2(t: f32) -> f32:
 
 
 @formula
+def _exp2_and_fall(t: f32) -> tuple[f32, f32]:
+    """2^t, and 2·(1 − 2^t) without cancellation."""
+    s, p = _exp2_parts(t)
+    return s + s * p, TWO * ((ONE - s) - s * p)
+
+
+@formula
 def _log2(value: f32) -> f32:
     """For a value of 0 it gives −127."""
     bits = f32(abs(value)).view(np.int32)
@@ -148,12 +155,10 @@ def _fill(out: Array, value: f32) -> None:
 
 @helper
 def _rbf(d: Array, a: Array, beta: f32) -> None:
-    """From ‖x−v‖² in `d`: A = K = exp(−β‖x−v‖²), and D² = 2(1 − K) without cancellation."""
+    """From ‖x−v‖² in `d`: A = K = exp(−β‖x−v‖²), and D² = 2(1 − K)."""
     rate = -beta * LOG2_E
     for i in range(d.size):
-        s, p = _exp2_parts(rate * d[i])
-        a[i] = s + s * p
-        d[i] = TWO * ((ONE - s) - s * p)
+        a[i], d[i] = _exp2_and_fall(rate * d[i])
 
 
 @helper

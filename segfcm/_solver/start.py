@@ -31,7 +31,22 @@ def best_means(points: Array, mass: Array, classes: int, random: np.random.Gener
     tries = 6 if classes <= 64 else 1
     runs = [kmeans.seeded(points, mass, classes, random) for _ in range(tries)]
     least = min(run.variance for run in runs)
-    return next(run for run in runs if run.variance <= least * (1 + 1e-5))
+    best = next(run for run in runs if run.variance <= least * (1 + 1e-5))
+    for _ in range(min(classes // 6, 12)):
+        if (other := _relocated(points, mass, best)).variance > 0.995 * best.variance:
+            break
+        best = other
+    return best
+
+
+def _relocated(points: Array, mass: Array, partition: Partition) -> Partition:
+    """Among many classes, one often has two centers while two share one. Move the spare there."""
+    centers = partition.centers.copy()
+    labels, residuals = kmeans.nearest(points, centers)
+    crowded = np.bincount(labels, mass * residuals).argmax()
+    spare = (partition.shares * kmeans.gaps(centers) ** 2).argmin()
+    centers[spare] = points[:, np.where(labels == crowded, residuals, -1).argmax()]
+    return kmeans.refine(points, mass, centers)
 
 
 def peaks(points: Array, mass: Array, classes: int) -> Array:

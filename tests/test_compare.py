@@ -1,0 +1,71 @@
+import csv
+import shlex
+
+import pytest
+from PIL import Image
+
+from segfcm._grids import combinations
+from segfcm._settings import SettingsError
+
+
+def rows(path="compare/square_compare.csv"):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_default_grid_is_ranked_by_sa_and_each_row_repeats(cli):
+    cli("synth square -o square.png")
+    out = cli("compare square.png -k 2 --truth square_truth.png --noise gaussian:10 --seed 4").out
+    scores = [float(row["sa"]) for row in rows()]
+    assert len(scores) == len({row["command"] for row in rows()}) == 13
+    assert scores == sorted(scores, reverse=True)
+    assert scores[0] > scores[-1] + 5
+    for row in rows():
+        assert row["command"] in out
+        assert cli("", *shlex.split(row["command"])[1:], "--json").record["sa"] == float(row["sa"])
+    assert Image.open("compare/square_compare.png").width > 1000
+
+
+def test_without_a_truth_it_says_what_the_ranks_are_worth(cli):
+    cli("synth square -o square.png --noise gaussian:5")
+    assert "no measure of accuracy" in cli("compare square.png --model mfcm,pmfcm -m 1.5,2").err
+    indices = [float(row["xie_beni"]) for row in rows()]
+    assert len(indices) == 4
+    assert indices == sorted(indices)
+    assert all(0.5 < float(row["partition_coefficient"]) <= 1 for row in rows())
+
+
+def test_repeats_average_over_seeds(cli):
+    cli("synth square -o square.png")
+    common = "square.png -k 2 --truth square_truth.png --noise gaussian:10 --model mfcm --json"
+    each = [cli(f"segment {common} --seed {seed}").record["sa"] for seed in range(3)]
+    assert cli(f"compare {common} --repeats 3").record["sa"] == pytest.approx(sum(each) / 3)
+
+
+def test_a_combination_that_cannot_work_does_not_stop_the_others(cli):
+    cli("synth square -o square.png")
+    cli("compare square.png -k 2 --model kmfcm --kernel rbf,tanh --kernel-beta 5", status=1)
+    assert [bool(row["error"]) for row in rows()] == [False, True]
+    assert "gone.png" in cli("compare gone.png", status=1).errors[0]
+
+
+@pytest.mark.parametrize(
+    ("given", "count"),
+    [
+        ({"weight": "all"}, 13 * 8),
+        ({"model": "mfcm,pkmfcm", "gamma": "1,2,cv", "neighbors": "all"}, 1 + 6),
+        ({"model": "mfcm,kmfcm", "kernel": "rbf,poly"}, 3),
+        ({"kernel": "rbf"}, 1 + 1 + 2),
+        ({"model": "pmfcm", "init": "10,90", "filter": "none,mean"}, 2),
+    ],
+)
+def test_combinations(given, count):
+    assert len(combinations(given, 2)) == count
+
+
+@pytest.mark.parametrize(
+    "given", [{"model": "mfcm", "kernel": "rbf"}, {"model": "mfcm,kmfcm", "gamma": "2"}, {"tol": "all"}]
+)
+def test_contradictions(given):
+    with pytest.raises(SettingsError):
+        combinations(given, 2)

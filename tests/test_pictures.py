@@ -1,0 +1,157 @@
+"""Pictures and arrays: each encoding gives the labels of the pixels that it holds."""
+
+import struct
+import zlib
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from images import color, gray, noisy
+from PIL import Image, ImageOps
+
+import segfcm
+
+TRUTH = noisy()[1]
+
+
+def labels(cli, name, flags="-k 3"):
+    record = cli(f"segment --json {flags}", name).record
+    path = record["output"]
+    load = {".npy": np.load, ".tif": tifffile.imread}.get(Path(path).suffix, Image.open)
+    return np.asarray(load(path)), record
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.BMP", "a.webp", "a.ppm", "a.tiff", "a.gif"])
+def test_lossless_encodings_agree(cli, name):
+    for image, axis in ((gray(), None), (color(), -1)):
+        Image.fromarray(image).save(name, lossless=True)
+        assert np.array_equal(labels(cli, name)[0], segfcm.segment(image, 3, None, axis).labels)
+
+
+def test_gray_stored_as_color_and_a_wrong_suffix(cli):
+    Image.fromarray(gray()).convert("RGBA").save("a.jpg", "png")
+    found, record = labels(cli, "a.jpg")
+    assert np.array_equal(found, segfcm.segment(gray(), 3).labels)
+    assert np.shape(record["centers"]) == (3, 1)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+def test_16_bit_png_keeps_its_depth(cli, channels):
+    image = np.stack([np.uint16(30_000 + 9 * i) + TRUTH for i in range(channels)], axis=-1)
+    Path("a.png").write_bytes(imagecodecs.png_encode(image))
+    found, record = labels(cli, "a.png")
+    assert np.array_equal(found, TRUTH)
+    assert record["centers"][0] == pytest.approx([30_001, 30_010, 30_019][: 1 if channels < 3 else 3])
+
+
+@pytest.mark.parametrize("magic", ["P2", "P3", "P5", "P6"])
+def test_netpbm_keeps_its_numbers(cli, magic):
+    image = TRUTH[..., None] + np.arange(4000, 4003 if magic in ("P3", "P6") else 4001)
+    body = " ".join(map(str, image.ravel())).encode() if magic < "P5" else image.astype(">u2").tobytes()
+    Path("a.pnm").write_bytes(f"{magic}\n# a remark\n64 48\n4095\n".encode() + body)
+    found, record = labels(cli, "a.pnm")
+    assert np.array_equal(found, TRUTH)
+    assert record["centers"][0][0] == pytest.approx(4001)
+
+
+def test_a_palette_is_read_as_its_colors(cli):
+    image = Image.fromarray(TRUTH)
+    image.putpalette([0, 0, 0, 250, 250, 0, 0, 0, 90, 200, 0, 0])
+    image.save("a.png")
+    assert np.array_equal(labels(cli, "a.png")[0], np.array([0, 3, 1, 2])[TRUTH])
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.webp"])
+def test_alpha_is_no_feature_and_masks_what_is_transparent(cli, name):
+    alpha = np.random.default_rng(0).integers(1, 256, TRUTH.shape, np.uint8)
+    alpha[:10] = 0
+    Image.fromarray(np.dstack([color(), alpha])).save(name, lossless=True)
+    assert np.array_equal(labels(cli, name)[0], segfcm.segment(color(), 3, alpha, -1).labels)
+
+
+@pytest.mark.parametrize("turn", range(1, 9))
+@pytest.mark.parametrize("name", ["a.jpg", "a.png"])
+def test_exif_orientation(cli, name, turn):
+    exif = Image.Exif()
+    exif[0x0112] = turn
+    Image.fromarray(gray()).save(name, exif=exif)
+    upright = np.asarray(ImageOps.exif_transpose(Image.open(name)))
+    assert np.array_equal(labels(cli, name)[0], segfcm.segment(upright, 3).labels)
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.tif"])
+def test_cmyk_and_progressive(cli, name):
+    options = {"quality": 95, "progressive": True} if name == "a.jpg" else {}
+    Image.fromarray(color()).convert("CMYK").save(name, **options)
+    found, record = labels(cli, name)
+    assert np.mean(found == TRUTH) > 0.99
+    assert record["centers"][0] == pytest.approx([60, 225, 68], abs=3)
+
+
+def test_an_animation_is_a_time_series(cli):
+    Image.fromarray(gray()).save("a.gif", save_all=True, append_images=[Image.fromarray(gray()[::-1])])
+    assert np.mean(labels(cli, "a.gif")[0] == [TRUTH, TRUTH[::-1]]) > 0.99
+
+
+@pytest.mark.parametrize("suffix", ["png", "jpg", "bmp", "gif", "webp", "ppm", "tif", "npy"])
+@pytest.mark.parametrize("share", [0.02, 0.6, 0.95])
+def test_a_file_cut_short_is_refused(cli, suffix, share):
+    path = Path(f"a.{suffix}")
+    np.save(path, color()) if suffix == "npy" else Image.fromarray(color()).save(path)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    assert len(cli("segment -k 3", path, status=1).errors) == 1
+
+
+def test_npy(cli):
+    np.save("a.npy", np.moveaxis(color(), -1, 0).astype(">f4"))
+    found, record = labels(cli, "a.npy")
+    assert found.shape == (3, 48, 64)
+    assert "read as zyx" in record["warnings"][0]
+    found, record = labels(cli, "a.npy", "-k 3 --axes cyx --memberships")
+    assert np.mean(found == TRUTH) > 0.99
+    assert record["warnings"] == []
+    assert np.load("labels/a_memberships.npy").shape == (3, 48, 64)
+    np.save("pickle.npy", np.array([{}]))
+    assert "pickled" in cli("segment pickle.npy", status=1).errors[0]
+
+
+def png_claiming(side):
+    def chunk(kind, body):
+        return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+
+    header = chunk(b"IHDR", struct.pack(">IIBBBBB", side, side, 8, 0, 0, 0, 0))
+    return b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(bytes(99))) + chunk(b"IEND", b"")
+
+
+def test_a_png_that_claims_too_much_is_refused_from_its_header(cli):
+    Path("bomb.png").write_bytes(png_claiming(100_000))
+    (message,) = cli("segment bomb.png -k 3 --max-memory 100G", status=1).errors
+    assert "100000 x 100000" in message
+    assert "GiB" in message
+    assert ".zarr" in message
+
+
+def test_200_megapixels_do_not_trip_pillows_limit(cli):
+    from segfcm._files.reading import Input, opened, pixels
+
+    Image.new("1", (15_000, 14_000)).save("scan.png")
+    with opened(Input(Path("scan.png"))) as source:
+        assert pixels(source)[0].shape == (1, 1, 1, 14_000, 15_000)
+
+
+def test_every_public_test_file(cli, data):
+    records = cli("segment -k 3 --recursive --json", data / "formats").records
+    assert len(records) == sum(path.is_file() for path in (data / "formats").rglob("*"))
+    for twin in Path("labels/png").glob("basi*"):
+        plain = twin.with_name(twin.name.replace("basi", "basn"))
+        assert np.array_equal(Image.open(twin), Image.open(plain))
+    upright = [np.asarray(Image.open(path)) for path in Path("labels/exif").iterdir()]
+    assert all(image.shape == (1800, 1200) and np.mean(image == upright[0]) > 0.95 for image in upright)
+    expected = tifffile.imread("labels/tiff/shapes_uncompressed.tif")
+    assert expected.shape == (72, 128)
+    for name in ("deflate", "lzw", "lzw_12bps", "lzw_planar", "lzw_predictor3", "lzw_tiled", "zstd"):
+        assert np.array_equal(tifffile.imread(f"labels/tiff/shapes_{name}.tif"), expected)
+    for name, depth in (("multi-channel", ()), ("multi-channel-z-series", (5,)), ("time-series", (7,))):
+        assert tifffile.imread(f"labels/tiff/{name}.ome.tif").shape == (*depth, 167, 439)
