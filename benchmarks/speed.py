@@ -82,17 +82,31 @@ def seconds(work: Callable[[], object], repeats: int = 5) -> float:
 
 def process(*words: object, repeats: int = 5, **env: str) -> float:
     command, full = [str(word) for word in words], os.environ | env
-    return seconds(lambda: subprocess.run(command, check=True, capture_output=True, env=full), repeats)
+    return seconds(
+        lambda: subprocess.run(command, check=True, capture_output=True, env=full), repeats
+    )
 
 
 def faster(what: str, ours: float, theirs: float, target: float, unit: str = "s") -> Row:
     verdict = "met" if theirs / ours >= target else "MISSED"
-    return what, f"{ours:.3g} {unit}", f"{theirs:.3g} {unit}", f"{theirs / ours:.3g}× faster", f"{target:g}×, {verdict}"
+    return (
+        what,
+        f"{ours:.3g} {unit}",
+        f"{theirs:.3g} {unit}",
+        f"{theirs / ours:.3g}× faster",
+        f"{target:g}×, {verdict}",
+    )
 
 
 def at_most(what: str, ours: float, theirs: float, target: float, unit: str = "s") -> Row:
     verdict = "met" if ours / theirs <= target else "MISSED"
-    return what, f"{ours:.3g} {unit}", f"{theirs:.3g} {unit}", f"{ours / theirs:.3g}× as much", f"at most {target:g}×, {verdict}"
+    return (
+        what,
+        f"{ours:.3g} {unit}",
+        f"{theirs:.3g} {unit}",
+        f"{ours / theirs:.3g}× as much",
+        f"at most {target:g}×, {verdict}",
+    )
 
 
 def iteration(folder: Path, shared: Path | None) -> Iterator[Row]:
@@ -106,7 +120,8 @@ def iteration(folder: Path, shared: Path | None) -> Iterator[Row]:
     def ours(**settings: object) -> float:
         settings = {"model": "pkmfcm", "gamma": 0.05, "tol": 0, "threads": 2} | settings
         short, long = (
-            seconds(lambda n=n: segfcm.segment(image, K, max_iter=n, **settings), 4) for n in (2, 22)
+            seconds(lambda n=n: segfcm.segment(image, K, max_iter=n, **settings), 4)
+            for n in (2, 22)
         )
         return (long - short) / 20 * each
 
@@ -114,14 +129,18 @@ def iteration(folder: Path, shared: Path | None) -> Iterator[Row]:
     yield faster(what.format("one thread"), ours(threads=1), theirs, 40, "ns")
     yield faster(what.format("two threads"), ours(), theirs, 100, "ns")
     mixes = {
-        f"{weight}, {kernel}, {penalty}": ours(weight=weight, kernel=kernel, penalty=penalty, fuzziness=1.7)
+        f"{weight}, {kernel}, {penalty}": ours(
+            weight=weight, kernel=kernel, penalty=penalty, fuzziness=1.7
+        )
         for weight, kernel, penalty in (
             *(("lp", "tanh", "s1"), ("lp", "tanh", "s2"), ("welsch", "tanh", "s1")),
             *(("fair", "tanh", "s1"), ("lp", "poly", "s1"), ("lp", "rbf", "s1")),
         )
     }
     slowest = max(mixes, key=mixes.__getitem__)
-    yield faster(f"the slowest mix ({slowest}) at m = 1.7, two threads", mixes[slowest], theirs, 20, "ns")
+    yield faster(
+        f"the slowest mix ({slowest}) at m = 1.7, two threads", mixes[slowest], theirs, 20, "ns"
+    )
     u = np.ones((K, image.size), np.float32)
     floor = seconds(lambda: (np.multiply(u, 1.0, out=u), image.max())) * each
     yield "the floor: streaming the arrays once, on one thread", f"{floor:.3g} ns", "", "", ""
@@ -144,7 +163,9 @@ def convergence(folder: Path, shared: Path | None) -> Iterator[Row]:
         found = segfcm.segment(image, K, channel_axis=axis, model="mfcm").centers
         apart = np.abs(found - centers[np.argsort(centers.sum(axis=1))]).max() / np.ptp(image)
         ours = seconds(lambda i=image, a=axis: segfcm.segment(i, K, channel_axis=a, model="mfcm"))
-        what = f"plain FCM to convergence on {name}, beside scikit-fuzzy (centers {apart:.3%} apart)"
+        what = (
+            f"plain FCM to convergence on {name}, beside scikit-fuzzy (centers {apart:.3%} apart)"
+        )
         yield faster(what, ours, theirs, target)
 
 
@@ -157,11 +178,16 @@ def auto(folder: Path, shared: Path | None) -> Iterator[Row]:
 
 def brain(folder: Path, shared: Path | None) -> Iterator[Row]:
     what = "`auto` on mni152, file to file, beside Atropos"
-    if not shared or subprocess.run([sys.executable, "-c", "import ants"], capture_output=True).returncode:
+    if (
+        not shared
+        or subprocess.run([sys.executable, "-c", "import ants"], capture_output=True).returncode
+    ):
         yield what, "", "", "not run: it needs the data folder and antspyx", ""
         return
     volume = shared / "data/mni152/t1.nii.gz"
-    ours = process(*SEGFCM, "segment", volume, "-k", 3, "--mask", "nonzero", "-o", folder / "a.nii.gz")
+    ours = process(
+        *SEGFCM, "segment", volume, "-k", 3, "--mask", "nonzero", "-o", folder / "a.nii.gz"
+    )
     theirs = process(sys.executable, "-c", PEER_ATROPOS, volume, folder / "b.nii.gz", repeats=1)
     yield faster(what, ours, theirs, 10)
 
@@ -180,10 +206,16 @@ def startup(folder: Path, shared: Path | None) -> Iterator[Row]:
     one = (*SEGFCM, "segment", image, "-k", K, "-o", folder / "small")
     warm = process(*one)
     imports = process(sys.executable, "-c", "import numba, imageio.v3, sklearn.cluster")
-    yield faster("one 256² image, beside importing numba, imageio and sklearn.cluster", warm, imports, 1)
+    yield faster(
+        "one 256² image, beside importing numba, imageio and sklearn.cluster", warm, imports, 1
+    )
     bare = process(sys.executable, "-c", "import typer, rich.console", repeats=9)
-    yield at_most("`--help`, beside importing typer and rich", process(*SEGFCM, "--help", repeats=9), bare, 3)
-    first, second = (process(*one, repeats=n, NUMBA_CACHE_DIR=str(folder / "cache")) for n in (1, 3))
+    yield at_most(
+        "`--help`, beside importing typer and rich", process(*SEGFCM, "--help", repeats=9), bare, 3
+    )
+    first, second = (
+        process(*one, repeats=n, NUMBA_CACHE_DIR=str(folder / "cache")) for n in (1, 3)
+    )
     yield at_most("the first run, which compiles, beside the second", first, second, 12)
     compared = process(*SEGFCM, "compare", image, "-k", K, "-o", folder / "small")
     yield at_most("`compare` of 13 models on that image, beside one `segment`", compared, warm, 3)
@@ -209,7 +241,9 @@ def large(folder: Path, shared: Path | None) -> Iterator[Row]:
     import zarr
 
     clean = synthesize("blobs", (256,) * 3, K)[0]
-    store = zarr.create_array(folder / "large.zarr", shape=(1024,) * 3, chunks=(64, 128, 128), dtype="u1")
+    store = zarr.create_array(
+        folder / "large.zarr", shape=(1024,) * 3, chunks=(64, 128, 128), dtype="u1"
+    )
     random = np.random.default_rng(0)
     for z in range(0, 1024, 64):
         slab = np.tile(clean[z % 256 : z % 256 + 64], (1, 4, 4))
@@ -222,16 +256,32 @@ def large(folder: Path, shared: Path | None) -> Iterator[Row]:
         "import atexit, runpy; atexit.register(lambda: print(next(line.split()[1] for line in "
         "open('/proc/self/status') if 'VmHWM' in line))); runpy.run_module('segfcm')"
     )
-    words = ["segment", folder / "large.zarr", "-k", str(K), "-o", folder / "labels.zarr", "--quiet"]
+    words = [
+        "segment",
+        folder / "large.zarr",
+        "-k",
+        str(K),
+        "-o",
+        folder / "labels.zarr",
+        "--quiet",
+    ]
     began = time.perf_counter()
     kilobytes = int(subprocess.check_output([sys.executable, "-c", watched, *words]))
     blockwise = (time.perf_counter() - began) / 1024**3 * 1e9
     yield at_most("a 1024³ volume in blocks: peak memory", kilobytes / 2**20, 1.5, 1, "GiB")
-    yield at_most("its time for a voxel, beside a part of it in memory", blockwise, in_memory, 2, "ns")
+    yield at_most(
+        "its time for a voxel, beside a part of it in memory", blockwise, in_memory, 2, "ns"
+    )
     same = (zarr.open(folder / "labels.zarr")[:256, :512, :512] == expected)[:-8, :-8, :-8]
     seams = np.mean([same[127:129].mean(), same[:, 127:129].mean(), same[:, :, 255:257].mean()])
     verdict = "met" if min(same.mean(), seams) >= 0.998 else "MISSED"
-    yield "its labels that agree with that part's: all, and at block borders", f"{same.mean():.3%}", "", f"{seams:.3%} at borders", f"99.8%, {verdict}"
+    yield (
+        "its labels that agree with that part's: all, and at block borders",
+        f"{same.mean():.3%}",
+        "",
+        f"{seams:.3%} at borders",
+        f"99.8%, {verdict}",
+    )
 
 
 def plot(path: Path) -> None:
@@ -241,8 +291,12 @@ def plot(path: Path) -> None:
     runs = {
         "segfcm auto": lambda x: segfcm.segment(x, K),
         "segfcm plain FCM, 8-bit": lambda x: segfcm.segment(x, K, model="mfcm"),
-        "KMeans(n_init=1)": lambda x: KMeans(K, n_init=1, random_state=0).fit(x.reshape(-1, 1).astype("f4")),
-        "scikit-fuzzy": lambda x: skfuzzy.cmeans(x.reshape(1, -1), K, 2, 1e-4 * len(x), 300, seed=0),
+        "KMeans(n_init=1)": lambda x: KMeans(K, n_init=1, random_state=0).fit(
+            x.reshape(-1, 1).astype("f4")
+        ),
+        "scikit-fuzzy": lambda x: skfuzzy.cmeans(
+            x.reshape(1, -1), K, 2, 1e-4 * len(x), 300, seed=0
+        ),
     }
     figure = Figure((6, 4), layout="constrained")
     axes = figure.subplots()
@@ -257,7 +311,9 @@ def plot(path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-GROUPS = {f.__name__: f for f in (iteration, convergence, auto, brain, batch, startup, growth, large)}
+GROUPS = {
+    f.__name__: f for f in (iteration, convergence, auto, brain, batch, startup, growth, large)
+}
 
 
 def main() -> None:

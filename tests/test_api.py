@@ -84,7 +84,13 @@ def test_two_thirds_at_exactly_zero(model):
 @BOTH
 @pytest.mark.parametrize(
     ("image", "found"),
-    [(np.eye(8), 2), (np.eye(8, dtype=bool), 2), (np.full((5, 5), 7.5), 1), ([[3]], 1), ([[9, 1]], 2)],
+    [
+        (np.eye(8), 2),
+        (np.eye(8, dtype=bool), 2),
+        (np.full((5, 5), 7.5), 1),
+        ([[3]], 1),
+        ([[9, 1]], 2),
+    ],
 )
 def test_fewer_values_than_classes(image, found, model):
     result = segfcm.segment(image, 3, model=model)
@@ -98,7 +104,9 @@ def test_fewer_values_than_classes(image, found, model):
 def test_a_single_row(shape, model):
     truth = np.arange(90) // 30 + 1
     image = 50 * truth + np.random.default_rng(0).normal(0, 3, 90)
-    assert np.array_equal(segfcm.segment(image.reshape(shape), 3, model=model).labels.ravel(), truth)
+    assert np.array_equal(
+        segfcm.segment(image.reshape(shape), 3, model=model).labels.ravel(), truth
+    )
 
 
 @BOTH

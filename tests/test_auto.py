@@ -57,7 +57,9 @@ def test_each_flaw_gets_its_remedy_and_the_settings_repeat_the_labels(name, case
     assert np.array_equal(segfcm.segment(image, **result.settings).labels, result.labels)
     # The same steps serve a named model, with their numbers left out.
     steps = {"filter": wanted_filter or "none", "bias": wanted_bias}
-    assert sa(image, truth, model="pkmfcm", **steps) > max(least - 2, sa(image, truth, model="mfcm"))
+    assert sa(image, truth, model="pkmfcm", **steps) > max(
+        least - 2, sa(image, truth, model="mfcm")
+    )
 
 
 @pytest.mark.parametrize("pattern", ["lines", "spots", "blobs", "rings"])
@@ -136,7 +138,12 @@ def test_k_is_found(classes, noise):
 
 @pytest.mark.parametrize(
     ("noise", "target"),
-    [("gaussian:5", 99.95), ("gaussian:10", 99.9), ("salt-pepper:5", 99.95), ("salt-pepper:10", 99.9)],
+    [
+        ("gaussian:5", 99.95),
+        ("gaussian:10", 99.9),
+        ("salt-pepper:5", 99.95),
+        ("salt-pepper:10", 99.9),
+    ],
 )
 def test_halves(noise, target):
     scores = [sa(*synthesize("halves", (64, 64), 2, noise, seed)) for seed in range(20)]

@@ -53,7 +53,9 @@ def test_workers_give_what_one_thread_gives(cli):
     save("in/two.png", np.eye(20, dtype=np.uint8))
     assert "two.png: it has only 2" in cli("segment in -k 3 -o one --threads 1").err
     cli("segment in -k 3 -o three --threads 3")
-    assert all(path.read_bytes() == Path("three", path.name).read_bytes() for path in Path("one").iterdir())
+    assert all(
+        path.read_bytes() == Path("three", path.name).read_bytes() for path in Path("one").iterdir()
+    )
 
 
 def test_hidden_files_sidecars_and_earlier_outputs_are_passed_over(cli):
@@ -62,14 +64,27 @@ def test_hidden_files_sidecars_and_earlier_outputs_are_passed_over(cli):
     for name in ("a.json", "Thumbs.db", "._a.jpg", "notes.txt"):
         Path("in", name).write_text("{}")
     for output in ("in/first", "in/second", "in/first"):
-        records = cli(f"segment in -k 3 --recursive --preview --memberships --json -o {output}").records
-        assert [record["output"] for record in records] == [f"{output}/a.png", f"{output}/deep/b.tif"]
+        records = cli(
+            f"segment in -k 3 --recursive --preview --memberships --json -o {output}"
+        ).records
+        assert [record["output"] for record in records] == [
+            f"{output}/a.png",
+            f"{output}/deep/b.tif",
+        ]
     for _ in range(2):
         assert cli("segment in -k 3 -o in --json").record["output"] == "in/a.png"
 
 
 def test_inputs_never_share_an_output(cli):
-    names = ["x/a.png", "x/a.jpg", "x/a_png.bmp", "y/a.png", "y/A.bmp", "x/b.png", "x/b_preview.png"]
+    names = [
+        "x/a.png",
+        "x/a.jpg",
+        "x/a_png.bmp",
+        "y/a.png",
+        "y/A.bmp",
+        "x/b.png",
+        "x/b_preview.png",
+    ]
     for width, name in enumerate(names, 20):
         save(name, gray((20, width)))
     records = cli("segment x y x/b.png -k 3 --json --preview").records
@@ -94,7 +109,9 @@ def test_truths_and_masks_by_stem(cli):
     *found, missing = cli("segment in -k 3 --truth truth --mask in --json", status=1).records
     assert [(record["sa"], sum(record["counts"])) for record in found] == [(100, 48 * 49 // 2)] * 3
     assert (missing["input"], missing["error"][:24]) == ("in/d.png", "it has no truth in truth")
-    assert "would replace" in cli("segment in/d.png --truth in/a.png -o in/a.png", status=1).errors[0]
+    assert (
+        "would replace" in cli("segment in/d.png --truth in/a.png -o in/a.png", status=1).errors[0]
+    )
 
 
 def test_names_stay_text_in_the_report(cli):
@@ -127,7 +144,9 @@ def test_an_interrupted_batch_resumes_with_a_complete_report(cli, how):
     cli(f"{line} --skip-existing")
     assert all(path.stat().st_mtime_ns == then for path, then in done.items())
     assert len(os.listdir("labels")) == len(report()) == 150
-    assert {(float(row["sa"]), row["centers"]) for row in report()} == {(first["sa"], json.dumps(first["centers"]))}
+    assert {(float(row["sa"]), row["centers"]) for row in report()} == {
+        (first["sa"], json.dumps(first["centers"]))
+    }
     assert not list(Path().glob(".*"))
 
 
@@ -192,7 +211,11 @@ def test_a_version_1_label_map_is_still_reported(cli):
 def test_models_that_do_not_fit(cli):
     save("a.png", color())
     model = json.loads((FIXTURES / "model-v1.json").read_text())
-    for content, cause in ((model, "channel"), (model | {"version": 9}, "upgrade"), ([], "not a segfcm")):
+    for content, cause in (
+        (model, "channel"),
+        (model | {"version": 9}, "upgrade"),
+        ([], "not a segfcm"),
+    ):
         Path("model.json").write_text(json.dumps(content))
         assert cause in cli("segment a.png --load-model model.json", status=1).errors[0]
     cli("segment a.png -k 5 --load-model", FIXTURES / "model-v1.json", status=2)

@@ -53,7 +53,9 @@ def test_a_json_line(cli, scan):
     assert record["sa"] == pytest.approx(100 * np.mean(read(record["output"]) == scan))
     cli("segment scan.png -o again.png", *as_flags(record["settings"]))
     assert np.array_equal(read("again.png"), read(record["output"]))
-    assert np.array_equal(segfcm.segment(read("scan.png"), **record["settings"]).labels, read("again.png"))
+    assert np.array_equal(
+        segfcm.segment(read("scan.png"), **record["settings"]).labels, read("again.png")
+    )
 
 
 @pytest.mark.parametrize("noise", ["gaussian:5", "gaussian:10", "salt-pepper:5", "salt-pepper:10"])
@@ -64,7 +66,9 @@ def test_the_papers_effect(cli, noise):
     scores = [cli(f"{common} {robust} --min-sa 98.5 --seed {s}").record["sa"] for s in range(10)]
     assert np.mean(scores) >= 99
     if noise.endswith("10"):
-        plain = [cli(f"{common} --model mfcm --min-sa 98.5 --seed {s}", status=3) for s in range(10)]
+        plain = [
+            cli(f"{common} --model mfcm --min-sa 98.5 --seed {s}", status=3) for s in range(10)
+        ]
         assert 92.5 <= np.mean([outcome.record["sa"] for outcome in plain]) <= 95.3
 
 
@@ -73,7 +77,14 @@ def test_the_papers_effect(cli, noise):
     [
         *("-k 1", "-k many", "-k 70000", "-m 1", "-m nan", "--gamma -1", "--weight heavy"),
         *("--model mfcm --kernel rbf", "--model kmfcm --gamma 2", "--noise gaussian", "--wat"),
-        *("--min-sa 90", "-o out.jpg", "--axes yy", "--threads 0", "--scale 4:1", "-k 3 --init 1,2"),
+        *(
+            "--min-sa 90",
+            "-o out.jpg",
+            "--axes yy",
+            "--threads 0",
+            "--scale 4:1",
+            "-k 3 --init 1,2",
+        ),
         *("--max-memory lots", "--labels-as jpeg", "-o - --json", "--scheduler x", "--filter tv:x"),
         *("--report scan.png", "--save-model a --load-model b", "--bias gain:9"),
     ],
@@ -153,7 +164,9 @@ def test_side_outputs(cli):
     gain = np.linspace(0.75, 1.25, 96)
     tifffile.imwrite("scan.tif", (image * gain).astype(np.float32))
     Image.fromarray(truth).save("truth.png")
-    cli("segment scan.tif -k 3 --truth truth.png --memberships --preview --save-corrected --save-field")
+    cli(
+        "segment scan.tif -k 3 --truth truth.png --memberships --preview --save-corrected --save-field"
+    )
     u = tifffile.imread("labels/scan_memberships.tif")
     assert (u.shape, u.dtype) == ((3, 96, 96), np.float32)
     assert np.array_equal(u.argmax(axis=0) + 1, tifffile.imread("labels/scan.tif"))
@@ -200,7 +213,15 @@ def test_names_cannot_act_on_the_terminal(cli):
 
 
 @pytest.mark.parametrize(
-    "line", ["--help", "--version", "segment --help", "segment a -k 1", "synth lines -o a.png", "score t.png t.png"]
+    "line",
+    [
+        "--help",
+        "--version",
+        "segment --help",
+        "segment a -k 1",
+        "synth lines -o a.png",
+        "score t.png t.png",
+    ],
 )
 def test_light_commands_load_no_numba(cli, line):
     Image.fromarray(gray()).save("t.png")
@@ -211,7 +232,11 @@ def test_light_commands_load_no_numba(cli, line):
 
 def test_version_and_completion(cli):
     assert cli("--version").out == f"segfcm {segfcm.__version__}\n"
-    env = {"_SEGFCM_COMPLETE": "complete_bash", "COMP_WORDS": "segfcm segment --weight c", "COMP_CWORD": "3"}
+    env = {
+        "_SEGFCM_COMPLETE": "complete_bash",
+        "COMP_WORDS": "segfcm segment --weight c",
+        "COMP_CWORD": "3",
+    }
     assert subprocess.check_output(SEGFCM, env=os.environ | env, text=True).split() == ["cauchy"]
 
 
@@ -223,7 +248,10 @@ def test_score(cli):
     record = cli("score found/a.png true/a.png --mask nonzero --json").record
     assert record["sa"] == pytest.approx(200 / 3)
     assert record["jaccard"] == pytest.approx([50, 50])
-    assert [r["sa"] for r in cli("score found true --json --min-sa 60", status=3).records] == [50, 50]
+    assert [r["sa"] for r in cli("score found true --json --min-sa 60", status=3).records] == [
+        50,
+        50,
+    ]
     assert re.search(r"mean +50.00", cli("score found true").out)
 
 
@@ -249,7 +277,9 @@ def test_a_read_only_install_with_no_home(cli, scan, tmp_path):
     import shutil
 
     package = tmp_path / "site" / "segfcm"
-    shutil.copytree(Path(segfcm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        Path(segfcm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
     for folder in [package, *(path for path in package.iterdir() if path.is_dir())]:
         (folder / "__pycache__").touch()
     env = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}

@@ -64,7 +64,8 @@ def test_combinations(given, count):
 
 
 @pytest.mark.parametrize(
-    "given", [{"model": "mfcm", "kernel": "rbf"}, {"model": "mfcm,kmfcm", "gamma": "2"}, {"tol": "all"}]
+    "given",
+    [{"model": "mfcm", "kernel": "rbf"}, {"model": "mfcm,kmfcm", "gamma": "2"}, {"tol": "all"}],
 )
 def test_contradictions(given):
     with pytest.raises(SettingsError):

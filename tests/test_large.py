@@ -48,15 +48,23 @@ def test_other_inputs_with_a_mask_a_truth_and_memberships(cli, volume, name):
     tifffile.imwrite("pages.tif", image, compression="zlib")
     tifffile.imwrite("tiles.tif", image, tile=(32, 32))
     zarr.create_array("truth.zarr", data=truth)
-    line = f"segment {name} -k 3 -o out.zarr --block-size 48 --mask mask.npy --truth truth.zarr --json"
+    line = (
+        f"segment {name} -k 3 -o out.zarr --block-size 48 --mask mask.npy --truth truth.zarr --json"
+    )
     record = cli(f"{line} --memberships").record
     labels = zarr.open("out.zarr")[...]
     assert np.array_equal(labels > 0, mask)
     assert record["sa"] == pytest.approx(segfcm.score(labels, truth, mask).sa)
     assert record["sa"] > 98
-    assert np.array_equal(zarr.open("out_memberships.zarr")[...].argmax(axis=0)[mask] + 1, labels[mask])
+    assert np.array_equal(
+        zarr.open("out_memberships.zarr")[...].argmax(axis=0)[mask] + 1, labels[mask]
+    )
     again = cli(f"{line} --skip-existing").record
-    assert (again["skipped"], again["sa"], again["counts"]) == (True, record["sa"], record["counts"])
+    assert (again["skipped"], again["sa"], again["counts"]) == (
+        True,
+        record["sa"],
+        record["counts"],
+    )
     assert cli("score out.zarr truth.zarr --mask nonzero --json").record["sa"] == record["sa"]
 
 
@@ -66,8 +74,14 @@ def test_ome_zarr(cli, version):
     axes = [{"name": "c", "type": "channel"}]
     axes += [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
     scale = [{"type": "scale", "scale": [1, 2, 0.5, 0.5]}]
-    notes = {"multiscales": [{"axes": axes, "datasets": [{"path": "s0", "coordinateTransformations": scale}]}]}
-    group = zarr.create_group("a.ome.zarr", zarr_format=version, attributes=notes if version == 2 else {"ome": notes})
+    notes = {
+        "multiscales": [
+            {"axes": axes, "datasets": [{"path": "s0", "coordinateTransformations": scale}]}
+        ]
+    }
+    group = zarr.create_group(
+        "a.ome.zarr", zarr_format=version, attributes=notes if version == 2 else {"ome": notes}
+    )
     group.create_array("s0", data=np.stack([image, 2 * image]))
     record = cli("segment a.ome.zarr -k 3 --json --block-size 32").record
     found = zarr.open(record["output"])
@@ -75,7 +89,11 @@ def test_ome_zarr(cli, version):
     assert np.array_equal(found["0"][...], truth)
     assert "image-label" in written
     assert written["multiscales"][0]["axes"] == axes[1:]
-    assert written["multiscales"][0]["datasets"][0]["coordinateTransformations"][0]["scale"] == [2, 0.5, 0.5]
+    assert written["multiscales"][0]["datasets"][0]["coordinateTransformations"][0]["scale"] == [
+        2,
+        0.5,
+        0.5,
+    ]
     assert (record["size_unit"], sum(record["sizes"])) == ("µm^3", truth.size / 2)
 
 
@@ -114,10 +132,14 @@ def test_a_cluster_gives_the_same_labels_when_a_worker_is_killed(cli, volume):
 
     line = "segment a.zarr -k 3 --block-size 16 --json -o"
     expected = cli(f"{line} local.zarr").record
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
         words = [*SEGFCM, *line.split(), "far.zarr", "--scheduler", cluster.scheduler_address]
         child = subprocess.Popen(words, stdout=subprocess.PIPE)
-        while len(list(Path(".far.zarr.partial/done").glob("*.json"))) < 20 and child.poll() is None:
+        while (
+            len(list(Path(".far.zarr.partial/done").glob("*.json"))) < 20 and child.poll() is None
+        ):
             time.sleep(0.01)
         os.kill(cluster.workers[0].pid, 9)
         assert not Path("far.zarr").exists(), "the worker was killed too late"

@@ -105,14 +105,16 @@ def test_several_series_and_damaged_ones(cli):
 
 
 def test_lossless_jpeg_dicom(cli):
-    data = slice_of(0)
-    encoded = imagecodecs.jpeg8_encode(data.pixel_array.view(np.uint16), lossless=True, bitspersample=16)
+    data = slice_of(4)
+    encoded = imagecodecs.jpeg8_encode(
+        data.pixel_array.view(np.uint16), lossless=True, bitspersample=16
+    )
     data.PixelData = pydicom.encaps.encapsulate([encoded])
     data["PixelData"].is_undefined_length = True
     data.file_meta.TransferSyntaxUID = pydicom.uid.JPEGLosslessSV1
     data.save_as("a.dcm", enforce_file_format=True)
     cli("segment a.dcm -k 3 -o a.npy")
-    assert np.array_equal(np.load("a.npy"), TRUTH[0])
+    assert np.array_equal(np.load("a.npy"), TRUTH[4])
 
 
 def test_the_public_medical_files(cli, data):

@@ -43,13 +43,19 @@ def test_16_bit_png_keeps_its_depth(cli, channels):
     Path("a.png").write_bytes(imagecodecs.png_encode(image))
     found, record = labels(cli, "a.png")
     assert np.array_equal(found, TRUTH)
-    assert record["centers"][0] == pytest.approx([30_001, 30_010, 30_019][: 1 if channels < 3 else 3])
+    assert record["centers"][0] == pytest.approx(
+        [30_001, 30_010, 30_019][: 1 if channels < 3 else 3]
+    )
 
 
 @pytest.mark.parametrize("magic", ["P2", "P3", "P5", "P6"])
 def test_netpbm_keeps_its_numbers(cli, magic):
     image = TRUTH[..., None] + np.arange(4000, 4003 if magic in ("P3", "P6") else 4001)
-    body = " ".join(map(str, image.ravel())).encode() if magic < "P5" else image.astype(">u2").tobytes()
+    body = (
+        " ".join(map(str, image.ravel())).encode()
+        if magic < "P5"
+        else image.astype(">u2").tobytes()
+    )
     Path("a.pnm").write_bytes(f"{magic}\n# a remark\n64 48\n4095\n".encode() + body)
     found, record = labels(cli, "a.pnm")
     assert np.array_equal(found, TRUTH)
@@ -91,7 +97,9 @@ def test_cmyk_and_progressive(cli, name):
 
 
 def test_an_animation_is_a_time_series(cli):
-    Image.fromarray(gray()).save("a.gif", save_all=True, append_images=[Image.fromarray(gray()[::-1])])
+    Image.fromarray(gray()).save(
+        "a.gif", save_all=True, append_images=[Image.fromarray(gray()[::-1])]
+    )
     assert np.mean(labels(cli, "a.gif")[0] == [TRUTH, TRUTH[::-1]]) > 0.99
 
 
@@ -119,10 +127,17 @@ def test_npy(cli):
 
 def png_claiming(side):
     def chunk(kind, body):
-        return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+        return (
+            struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+        )
 
     header = chunk(b"IHDR", struct.pack(">IIBBBBB", side, side, 8, 0, 0, 0, 0))
-    return b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(bytes(99))) + chunk(b"IEND", b"")
+    return (
+        b"\x89PNG\r\n\x1a\n"
+        + header
+        + chunk(b"IDAT", zlib.compress(bytes(99)))
+        + chunk(b"IEND", b"")
+    )
 
 
 def test_a_png_that_claims_too_much_is_refused_from_its_header(cli):
@@ -148,10 +163,24 @@ def test_every_public_test_file(cli, data):
         plain = twin.with_name(twin.name.replace("basi", "basn"))
         assert np.array_equal(Image.open(twin), Image.open(plain))
     upright = [np.asarray(Image.open(path)) for path in Path("labels/exif").iterdir()]
-    assert all(image.shape == (1800, 1200) and np.mean(image == upright[0]) > 0.95 for image in upright)
+    assert all(
+        image.shape == (1800, 1200) and np.mean(image == upright[0]) > 0.95 for image in upright
+    )
     expected = tifffile.imread("labels/tiff/shapes_uncompressed.tif")
     assert expected.shape == (72, 128)
-    for name in ("deflate", "lzw", "lzw_12bps", "lzw_planar", "lzw_predictor3", "lzw_tiled", "zstd"):
+    for name in (
+        "deflate",
+        "lzw",
+        "lzw_12bps",
+        "lzw_planar",
+        "lzw_predictor3",
+        "lzw_tiled",
+        "zstd",
+    ):
         assert np.array_equal(tifffile.imread(f"labels/tiff/shapes_{name}.tif"), expected)
-    for name, depth in (("multi-channel", ()), ("multi-channel-z-series", (5,)), ("time-series", (7,))):
+    for name, depth in (
+        ("multi-channel", ()),
+        ("multi-channel-z-series", (5,)),
+        ("time-series", (7,)),
+    ):
         assert tifffile.imread(f"labels/tiff/{name}.ome.tif").shape == (*depth, 167, 439)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 TRUTH = np.arange(60) % 3
-VALUES = (TRUTH[:, None] * (900, -4, 2) + np.random.default_rng(0).normal(500, (40, 0.3, 0.2), (60, 3))).round(2)
+VALUES = (
+    TRUTH[:, None] * (900, -4, 2) + np.random.default_rng(0).normal(500, (40, 0.3, 0.2), (60, 3))
+).round(2)
 HEADER = ["größe", "weight", "depth", "kind"]
 ROWS = [[*map(str, values), "abc"[true]] for values, true in zip(VALUES, TRUTH, strict=True)]
 
@@ -34,7 +36,9 @@ FORMS = {
     "trailing delimiters": text(end=",,\n").encode(),
     "titles": ("Survey of 2024,,,\nExported,2024\n\n" + text()).encode(),
     "empty rows": text([HEADER, [""] * 4, *ROWS[:9], [], *ROWS[9:], []]).encode(),
-    "id": text([["ID", *HEADER], *([str(7919 * i % 1000), *row] for i, row in enumerate(ROWS))]).encode(),
+    "id": text(
+        [["ID", *HEADER], *([str(7919 * i % 1000), *row] for i, row in enumerate(ROWS))]
+    ).encode(),
     "index": text([str(i), *row] for i, row in enumerate(ROWS)).encode(),
     "row names": text([HEADER, *([f"r{i}", *row] for i, row in enumerate(ROWS))]).encode(),
     "numbered header": text([["0", "1", "2", "3"], *ROWS]).encode(),
@@ -51,13 +55,21 @@ def written(path="labels/t.csv"):
 def test_each_form_gives_the_clean_result(cli, form):
     Path("clean.csv").write_text(text(), "utf-8")
     Path("t.csv").write_bytes(FORMS[form])
-    clean, found = (cli(f"cluster {name}.csv -k 3 --truth-column -1 --json").record for name in ("clean", "t"))
+    clean, found = (
+        cli(f"cluster {name}.csv -k 3 --truth-column -1 --json").record for name in ("clean", "t")
+    )
     assert (found["sa"], found["counts"]) == (100, [20, 20, 20])
     assert found["centers"] == clean["centers"]
 
 
 def test_the_table_comes_back_with_its_cells_as_text(cli):
-    rows = [["=cmd()", *HEADER], *([note, *row] for note, row in zip(["007", "@x", "a,b", "-", "-x"] * 12, ROWS, strict=True))]
+    rows = [
+        ["=cmd()", *HEADER],
+        *(
+            [note, *row]
+            for note, row in zip(["007", "@x", "a,b", "-", "-x"] * 12, ROWS, strict=True)
+        ),
+    ]
     with open("t.csv", "w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(rows)
     cli("cluster t.csv -k 3 --memberships --columns größe,3-4 --truth-column kind --min-sa 100")
@@ -112,7 +124,13 @@ def test_the_penalty_is_off_unless_asked_for(cli):
 
 @pytest.mark.parametrize(
     ("name", "k", "expected"),
-    [("iris", 3, 84), ("wine", 3, 96.6), ("ionosphere", 2, 70.1), ("wdbc", 2, 91.6), ("pima", 2, 71.2)],
+    [
+        ("iris", 3, 84),
+        ("wine", 3, 96.6),
+        ("ionosphere", 2, 70.1),
+        ("wdbc", 2, 91.6),
+        ("pima", 2, 71.2),
+    ],
 )
 def test_uci_tables(cli, data, name, k, expected):
     line = f"cluster -k {k} --model mfcm --scale n01 --truth-column -1 --json"

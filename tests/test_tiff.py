@@ -67,11 +67,22 @@ def test_a_stack_is_one_volume(cli, depth, how):
 def test_time_points_share_classes_and_are_not_neighbors(cli, flavor):
     frames = np.stack([np.where(TRUTH == 3, 140, 60), 20 + 40 * TRUTH, 180 - 40 * TRUTH])
     stack = np.stack([frames, 2 * frames], axis=1).astype(np.uint16)
-    tifffile.imwrite("a.tif", stack, **{flavor: True}, metadata={"axes": "TCYX"}, photometric="minisblack")
-    fixed = {"model": "pmfcm", "gamma": 0.3, "init": "60,120/100,200/140,280", "scale": "from:60:140/120:280"}
-    found, record = labels(cli, "--fixed-centers " + " ".join(f"--{k} {v}" for k, v in fixed.items()))
+    tifffile.imwrite(
+        "a.tif", stack, **{flavor: True}, metadata={"axes": "TCYX"}, photometric="minisblack"
+    )
+    fixed = {
+        "model": "pmfcm",
+        "gamma": 0.3,
+        "init": "60,120/100,200/140,280",
+        "scale": "from:60:140/120:280",
+    }
+    found, record = labels(
+        cli, "--fixed-centers " + " ".join(f"--{k} {v}" for k, v in fixed.items())
+    )
     for frame, image in zip(found, stack, strict=True):
-        assert np.array_equal(frame, segfcm.segment(image, 3, None, 0, fixed_centers=True, **fixed).labels)
+        assert np.array_equal(
+            frame, segfcm.segment(image, 3, None, 0, fixed_centers=True, **fixed).labels
+        )
     assert record["settings"]["neighbors"] == 8
     assert np.unique(labels(cli)[0][0]).tolist() == [1, 3]
     with tifffile.TiffFile(record["output"]) as tiff:
@@ -82,8 +93,20 @@ def test_time_points_share_classes_and_are_not_neighbors(cli, flavor):
 @pytest.mark.parametrize(
     "options",
     [
-        {"imagej": True, "resolution": (2, 2), "metadata": {"axes": "ZYX", "spacing": 3, "unit": "um"}},
-        {"ome": True, "metadata": {"axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5, "PhysicalSizeZ": 3}},
+        {
+            "imagej": True,
+            "resolution": (2, 2),
+            "metadata": {"axes": "ZYX", "spacing": 3, "unit": "um"},
+        },
+        {
+            "ome": True,
+            "metadata": {
+                "axes": "ZYX",
+                "PhysicalSizeX": 0.5,
+                "PhysicalSizeY": 0.5,
+                "PhysicalSizeZ": 3,
+            },
+        },
     ],
 )
 def test_voxel_size_reaches_the_outputs(cli, options, style):
@@ -101,11 +124,17 @@ def test_voxel_size_reaches_the_outputs(cli, options, style):
 
 def test_geotiff_tags_and_no_data(cli):
     keys = (1, 1, 0, 3, 1024, 0, 1, 1, 3072, 0, 1, 32633, 3076, 0, 1, 9001)
-    tags = [(33550, "d", 3, (30, 30, 0)), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0)), (34735, "H", 16, keys)]
+    tags = [
+        (33550, "d", 3, (30, 30, 0)),
+        (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0)),
+        (34735, "H", 16, keys),
+    ]
     tags.append((34737, "s", 0, "WGS 84|"))
     image = gray().astype(np.int16)
     image[:5] = -9999
-    tifffile.imwrite("a.tif", image, extratags=[*tags, (42113, "s", 0, "-9999")], resolution=(300, 300))
+    tifffile.imwrite(
+        "a.tif", image, extratags=[*tags, (42113, "s", 0, "-9999")], resolution=(300, 300)
+    )
     found, record = labels(cli, "--memberships")
     assert not found[:5].any()
     assert (record["size_unit"], sum(record["sizes"])) == ("m^2", 43 * 64 * 900)

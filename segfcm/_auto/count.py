@@ -82,7 +82,9 @@ def _table_scores(grid: Grid, settings: Settings) -> dict[int, float]:
         costs[count] = classes.cost(found) + (len(points) - 1) / 2 * np.log(found.variance + 1e-30)
     # The silhouette would rather merge two close clusters. Next to its choice, the cost decides.
     if scores and (best := min(scores, key=scores.__getitem__)) > 4:
-        while scores.get(best + 1, 1) < scores[best] + 0.02 and costs[best + 1] < costs[best] - 0.03:
+        while (
+            scores.get(best + 1, 1) < scores[best] + 0.02 and costs[best + 1] < costs[best] - 0.03
+        ):
             best += 1
         scores[best] = 0
     return scores

@@ -80,7 +80,7 @@ def _deviation(windows: Windows, count: int) -> tuple[float, float, bool]:
     overall = windows.deviation()
     if not overall:
         return 0.0, 0.0, False
-    raw = classes.find(windows.middle, min(count, 16))
+    raw = classes.find(windows.middle[:, windows.lively], min(count, 16))
     if raw.blur < CRISP:
         return min(overall, (raw.variance / len(windows.middle)) ** 0.5), raw.gap, True
     means = windows.means

@@ -54,7 +54,9 @@ def undo(values: np.ndarray, field: np.ndarray, divide: bool, grid: Grid) -> np.
 def fit(grid: Grid, step: Step, classes: int, threads: int) -> Correction:
     """Complete a correction whose degree or window is given."""
     if step.name in ("gain", "offset"):
-        return Correction(step, Fitter(grid, step.name, classes).of_degree(int(step.numbers[0])).shading)
+        return Correction(
+            step, Fitter(grid, step.name, classes).of_degree(int(step.numbers[0])).shading
+        )
     if len(step.numbers) == 2:
         return Correction(step)
     field = background.estimate(grid, step.name, step.numbers[0], threads)

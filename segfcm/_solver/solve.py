@@ -97,7 +97,9 @@ class Sweep:
         group = -(-rows // groups)
         shares = 1 + count * classes // _WORK_PER_THREAD
         # With much work there are more bands than threads, so that a slow core holds no one up.
-        bands = min(effort.threads * (3 if shares > 60 and effort.threads > 1 else 1), groups, shares)
+        bands = min(
+            effort.threads * (3 if shares > 60 and effort.threads > 1 else 1), groups, shares
+        )
         bands = max(1, min(bands, rows // (4 * self._layout.reach + 1)))
         cuts = sorted({min(rows, group * (groups * i // bands)) for i in range(bands + 1)})
         ring = (2 * self._layout.reach + 2, classes + 1, self._layout.width + 2)

@@ -109,7 +109,9 @@ def recognize(data: bytes, has_header: bool | None) -> Layout:
             return replace(layout, delimiter=";", header=rows[first - 1], skip=first, width=1)
     usual = Counter(map(len, body)).most_common(1)[0][0]
     ordinary = [row for row in rows[first:] if len(row) <= usual]
-    width = max(map(_filled_width, ordinary + ([] if header is None else [rows[header]])), default=width)
+    width = max(
+        map(_filled_width, ordinary + ([] if header is None else [rows[header]])), default=width
+    )
     names = None if header is None else rows[header]
     if names and len(names) == width - 1 and all(len(row) == width for row in body):
         names = ["", *names]  # R writes no name over the row names

@@ -183,8 +183,7 @@ def _numbers(
         elif (
             not np.isnan(block[i]).all()
             or cells.is_number(rows[i][at])
-            or (len(chosen) == 1
-            and len(texts) > 2)
+            or (len(chosen) == 1 and len(texts) > 2)
         ):
             raise FileProblem(
                 f"line {lines[i]} has {rows[i][at][:40]!r} under {shown[at]}, which is not a number "

@@ -1,0 +1,181 @@
+"""The paper's ten UCI tables, for paper.py.
+
+Each setting is resolved once by `segfcm.cluster`, which also searches γ. Its random starts then go
+straight to the solver, since the paper's protocol needs the labels of every one of them.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from accuracy import table
+
+import segfcm
+from segfcm._prepare.lift import Scene, lift
+from segfcm._prepare.scaling import scaling
+from segfcm._settings import Settings, model_name
+from segfcm._solver import parameters, start
+from segfcm._solver.solve import Effort, Points, solve
+from segfcm._tables import layout
+from segfcm._tables.table import read
+
+_KERNELS = ("poly", "rbf", "tanh")
+_PAIRS = [("linear", penalty) for penalty in ("none", "s1", "s2")]
+_PAIRS += [(kernel, penalty) for penalty in ("none", "s1", "s2") for kernel in _KERNELS]
+MODELS = {
+    f"M{number}": {"model": model_name(kernel, penalty), "kernel": kernel, "penalty": penalty}
+    for number, (kernel, penalty) in enumerate(_PAIRS, 1)
+}
+WEIGHTS = ("l2", "l1-l2", "huber", "geman-mcclure", "welsch", "cauchy", "fair")
+TABLES = (
+    "iris",
+    "wine",
+    "ionosphere",
+    "breast-w",
+    "wdbc",
+    "sonar",
+    "glass",
+    "haberman",
+    "ecoli",
+    "pima",
+)
+SCALES = ("n01", "none", "u01")
+# The paper's figures: M1's best on each table, each model's mean of those bests, and the means
+# at the best single setting with the L2 weight.
+M1_BESTS = (92.67, 97.19, 71.79, 96.57, 93.85, 65.87, 60.75, 59.15, 73.81, 72.27)
+MEAN_BESTS = (78.39, 83.79, 83.11, 83.99, 83.26, 83.26, 88.48, 85.42, 87.47, 87.84, 85.43, 86.15)
+SINGLE_BESTS = {
+    "M1": (74.77, 69.56, 73.80),
+    "M2": (77.59, 71.94, 74.14),
+    "M3": (77.80, 71.06, 74.77),
+    "M4": (76.75, 70.33, 75.17),
+    "M5": (76.03, 72.52, 74.47),
+    "M6": (76.66, 71.17, 74.29),
+}
+PAPER_EFFORT = {"max_iter": 20, "tol": 1e-5}
+# A setting: scale, m, weight, its multiple of σ, kernel, c, θ and d.
+Setting = tuple[str, float, str, int, str, int, float | None, int | None]
+
+
+@cache
+def loaded(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    found = read(layout.recognize(path.read_bytes(), False), None, "-1", None)
+    return found.features, found.truth
+
+
+def grid(size: str) -> Iterator[Setting]:
+    """`full` is the paper's. `usual` keeps β, c, θ and d at their defaults, and thins out m."""
+    full = size == "full"
+    for scale, weight, kernel in itertools.product(SCALES, WEIGHTS, ("linear", *_KERNELS)):
+        ms = np.arange(12, 31, 2) / 10 if full or weight == "l2" else (1.2, 2.0, 2.8)
+        if size == "quick":
+            ms = [2.0] * (weight == "l2")
+        multiples = (1, 2, 3) if full and weight in ("huber", "welsch", "cauchy", "fair") else (1,)
+        cs = (1, 2, 3) if full and kernel != "linear" else (1,)
+        thetas = (0.1, 1) if full and kernel in ("poly", "tanh") else (None,)
+        degrees = (2, 4) if full and kernel == "poly" else (None,)
+        for m, multiple, c, theta, degree in itertools.product(ms, multiples, cs, thetas, degrees):
+            yield scale, float(m), weight, multiple, kernel, c, theta, degree
+
+
+def accuracies(job: tuple[Path, Setting]) -> dict[tuple[str, bool], tuple[float, float]]:
+    """For each model with this kernel and each order of rows: best SA by accuracy, and by objective."""
+    path, (scale, m, weight, multiple, kernel, c, theta, degree) = job
+    rows, truth = loaded(path)
+    k = len(np.unique(truth))
+    common = {"scale": scale, "fuzziness": m, "weight": weight, "kernel": kernel, "threads": 1}
+    common |= {"kernel_theta": theta, "kernel_degree": degree} | PAPER_EFFORT
+    plain = {"model": model_name(kernel, "none")}
+    defaults = segfcm.cluster(rows, k, **common | plain | {"max_iter": 1}).settings
+    for name, factor in (("weight_beta", multiple), ("kernel_beta", 1 / c)):
+        common |= {name: defaults[name] * factor} if name in defaults else {}
+    working = lift(Scene(rows.T[:, None, None, None], rank=1), Settings())[0]
+    values, effort = scaling(working, scale).columns(working.flat), Effort(**PAPER_EFFORT)
+    unpenalized, mass = parameters.model_of(Settings.of(**defaults | common)), np.ones(len(rows))
+    draws = (start.at_random(values, mass, k, np.random.default_rng(seed)) for seed in range(20))
+    first = [solve(Points(values), unpenalized, centers, effort) for centers in draws]
+    # Starts that ended in the same classes would only repeat each other.
+    starts = {
+        tuple(sorted(np.bincount(run.memberships.argmax(axis=0)))): run.centers for run in first
+    }
+    found = {}
+    for name, model in MODELS.items():
+        for shuffled in (False, True)[: 1 + (model["penalty"] != "none")] * (
+            model["kernel"] == kernel
+        ):
+            order = np.random.default_rng(0).permutation(len(rows)) if shuffled else slice(None)
+            runs = first
+            if model["penalty"] != "none":
+                gamma = segfcm.cluster(rows[order], k, **common | model, gamma="cv").settings[
+                    "gamma"
+                ]
+                penalized = replace(unpenalized, penalty=model["penalty"], gamma=gamma, neighbors=2)
+                points = Points(np.ascontiguousarray(values[:, order]), (1, 1, len(rows)))
+                runs = [solve(points, penalized, centers, effort) for centers in starts.values()]
+            scores = [segfcm.score(run.memberships.argmax(axis=0), truth[order]).sa for run in runs]
+            found[name, shuffled] = max(scores), scores[np.argmin([run.objective for run in runs])]
+    return found
+
+
+def report(folder: Path, each: Callable, size: str) -> None:
+    settings = list(grid(size))
+    jobs = [(folder / f"{name}.csv", setting) for setting in settings for name in TABLES]
+    # For each model and order: setting -> (table, protocol).
+    results: dict[tuple[str, bool], dict[Setting, list]] = {}
+    for (_, setting), found in zip(jobs, each(accuracies, jobs, chunksize=10), strict=True):
+        for key, pair in found.items():
+            results.setdefault(key, {}).setdefault(setting, []).append(pair)
+
+    def stack(model: str, shuffled: bool = False, keep: Callable = lambda s: True) -> np.ndarray:
+        found = results.get((model, shuffled), results[model, False])
+        return np.array([pairs for setting, pairs in found.items() if keep(setting)])
+
+    def cells(values: np.ndarray) -> list[str]:
+        return [f"{value:.1f}" for value in (*values, np.mean(values))]
+
+    plain = stack("M1", keep=lambda s: s[:3] == ("n01", 2, "l2"))[0]
+    rows = [["by accuracy", *cells(plain[:, 0])], ["by the objective", *cells(plain[:, 1])]]
+    table("Plain FCM, N01, m = 2, best of 20", ["", *TABLES, "mean"], rows)
+    rows = []
+    for model, published in SINGLE_BESTS.items():
+        means = (
+            stack(model, keep=lambda s, c=scale: s[0] == c and s[2] == "l2")
+            .mean(axis=1)
+            .max(axis=0)
+            for scale in SCALES
+        )
+        rows.append(
+            [
+                model,
+                *(
+                    f"{theirs:.1f} / {a:.1f} / {b:.1f}"
+                    for theirs, (a, b) in zip(published, means, strict=True)
+                ),
+            ]
+        )
+    table(
+        "Mean of the ten at the best single setting, L2: paper / by accuracy / by the objective",
+        ["", *SCALES],
+        rows,
+    )
+    rows = [["M1, paper", *cells(M1_BESTS), "", ""]]
+    for model, published in zip(MODELS, MEAN_BESTS, strict=True):
+        for shuffled in (False, True)[: 1 + ((model, True) in results)]:
+            best = stack(model, shuffled).max(axis=0)
+            name = model + ", shuffled" * shuffled
+            rows.append(
+                [
+                    name,
+                    *cells(best[:, 0]),
+                    "" if shuffled else f"{published:.1f}",
+                    f"{best[:, 1].mean():.1f}",
+                ]
+            )
+    table(
+        "Each table's best over all settings",
+        ["", *TABLES, "mean", "paper", "by the objective"],
+        rows,
+    )
