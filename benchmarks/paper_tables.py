@@ -82,7 +82,7 @@ def grid(size: str) -> Iterator[Setting]:
 
 
 def accuracies(job: tuple[Path, Setting]) -> dict[tuple[str, bool], tuple[float, float]]:
-    """For each model with this kernel and each order of rows: best SA by accuracy, and by objective."""
+    """For each model with this kernel, and order of rows: the best SA by accuracy and objective."""
     path, (scale, m, weight, multiple, kernel, c, theta, degree) = job
     rows, truth = loaded(path)
     k = len(np.unique(truth))

@@ -56,9 +56,9 @@ def segment(
                 f"the mask has shape {inside.shape}, but the image {shape}; "
                 "give a mask of the image's shape, and channel_axis for colors"
             )
-    if np.ma.is_masked(image):
+    if isinstance(image, np.ma.MaskedArray):
         hidden = np.ma.getmaskarray(image)
-        shown = ~(hidden if channel_axis is None else hidden.any(axis=channel_axis))
+        shown = ~np.asarray(hidden if channel_axis is None else hidden.any(axis=channel_axis))
         inside = shown if inside is None else inside & shown
     full = (1,) * (4 - len(shape)) + shape
     scene = Scene(
@@ -84,7 +84,7 @@ def cluster(
     values = _numbers(rows, "table")
     if values.ndim not in (1, 2):
         raise ValueError(f"the table has shape {values.shape}; give (rows, features)")
-    if np.ma.is_masked(rows):
+    if isinstance(rows, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(rows), np.nan, values)
     columns = values.reshape(len(values), -1).T
     scene = Scene(columns[:, None, None, None], rank=1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -47,10 +48,11 @@ class _Run:
     def __init__(
         self, grid: Grid, settings: Settings, count: int, removed: Removed, tick: Tick
     ) -> None:
-        self.grid, self.given, self.count, self.warnings = grid, settings, count, []
+        self.grid, self.given, self.count = grid, settings, count
+        self.warnings: list[str] = []
         self.automatic = settings.model == "auto" and settings.neighbors != 2
         self.settings = settings = _with_model_defaults(settings)
-        self.effort = Effort(settings.max_iter, settings.tol, settings.threads, tick)
+        self.effort = Effort(settings.max_iter or 1, settings.tol or 0, settings.threads or 1, tick)
         self.scaling = scaling(grid, str(settings.scale))
         self.problem = Problem(grid, self.scaling)
         self.seen = self.scaling.columns(grid.flat[:, sample(grid, max(SIZE, 20 * count))])
@@ -197,7 +199,7 @@ class _Run:
         points = self.problem.points(model.penalized)
         return solve(points, model, centers, self.effort, not self.settings.fixed_centers)
 
-    def _remedies(self) -> list[dict]:
+    def _remedies(self) -> list[dict[str, Any]]:
         """What `auto` does when the centers leave classes that their start had found."""
         if self.given.model != "auto" or self.settings.fixed_centers:
             return []

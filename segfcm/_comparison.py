@@ -61,13 +61,13 @@ def attempt(
 
 
 def validity(scene: Scene, result: Result) -> dict[str, float]:
-    """Xie and Beni's index (lower is tighter) and Bezdek's partition coefficient (higher is crisper).
+    """The Xie-Beni index (lower is tighter) and the partition coefficient (higher is crisper).
 
     Both use squared memberships and the input's own pixels, so that models can be compared.
     """
     chosen = np.flatnonzero(result.labels)
     chosen = chosen[:: 1 + len(chosen) // 100_000]
-    pixels = scene.values[:, *np.unravel_index(chosen, result.labels.shape)].astype(float)
+    pixels = scene.values.reshape(len(scene.values), -1)[:, chosen].astype(float)
     if len(pixels) != result.centers.shape[1]:
         pixels = pixels.mean(axis=0, keepdims=True)
     squared = np.square(result.memberships.reshape(len(result.centers), -1)[:, chosen])

@@ -53,8 +53,8 @@ def combinations(given: dict[str, Any], rank: int) -> list[Settings]:
                         own[name] = lists[name] if len(models) == 1 else [None]
                 elif every_model and letter in model:
                     own[name] = list(fitting)
-        for values in itertools.product(*own.values()):
-            found[_settings(dict(zip(own, values, strict=True)), len(models) == 1)] = None
+        for choice in itertools.product(*own.values()):
+            found[_settings(dict(zip(own, choice, strict=True)), len(models) == 1)] = None
             if len(found) > _MOST:
                 raise SettingsError(f"the lists make more than {_MOST} combinations; shorten them")
     for name in ("kernel", "penalty", "gamma"):

@@ -48,7 +48,8 @@ class Problem:
 
     @cached_property
     def _codes(self) -> Array:
-        codes = np.ravel(self._grid.codes)
+        assert self._grid.codes is not None
+        codes = self._grid.codes.ravel()
         return codes.astype(f"u{codes.itemsize}", copy=False)
 
     @cached_property

@@ -43,7 +43,7 @@ def run(scene: Scene, settings: Settings, shape: tuple[int, ...]) -> Result:
 def prepare(
     scene: Scene, settings: Settings, keep_field: bool = False, known: Correction | None = None
 ) -> Prepared:
-    """Everything that comes before the solver. A `known` correction was fitted on the whole image."""
+    """All that comes before the solver. A `known` correction was fitted on the whole image."""
     settings = with_defaults(settings, scene.rank)
     grid, crop = lift(scene, settings)
     threads, count, runner_up = settings.threads or 1, settings.classes, None
@@ -96,7 +96,7 @@ def with_defaults(settings: Settings, rank: int) -> Settings:
 
 
 def portable(prepared: Prepared, result: Result) -> Settings:
-    """Settings that apply this result's classes to other pixels: nothing is left to fit but a field."""
+    """Settings that apply this result's classes to other pixels. Only a field is left to fit."""
     if len(result.centers) < 2:
         raise ValueError(
             "the pixels sampled for the fit are all equal; check the input and the mask"

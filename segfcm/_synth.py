@@ -67,7 +67,8 @@ def _lines(shape: Shape, classes: int, random: Random) -> Array:
     for number in range(max(classes - 1, 8 * truth.size // max(shape) ** 2, 8)):
         ends = random.random((2, len(shape)))
         ends[:, number % len(shape)] = 0, 1
-        path = np.linspace(*(ends * (np.array(shape) - 1)), max(shape)).round().astype(int)
+        first, last = ends * (np.array(shape) - 1)
+        path = np.linspace(first, last, max(shape)).round().astype(int)
         truth[*path.T] = 1 + number % (classes - 1)
     return truth
 

@@ -165,7 +165,9 @@ def test_side_outputs(cli):
     tifffile.imwrite("scan.tif", (image * gain).astype(np.float32))
     Image.fromarray(truth).save("truth.png")
     cli(
-        "segment scan.tif -k 3 --truth truth.png --memberships --preview --save-corrected --save-field"
+        "segment scan.tif -k 3 --truth truth.png --memberships --preview",
+        "--save-corrected",
+        "--save-field",
     )
     u = tifffile.imread("labels/scan_memberships.tif")
     assert (u.shape, u.dtype) == ((3, 96, 96), np.float32)
@@ -225,7 +227,8 @@ def test_names_cannot_act_on_the_terminal(cli):
 )
 def test_light_commands_load_no_numba(cli, line):
     Image.fromarray(gray()).save("t.png")
-    code = "import sys; from segfcm._cli.app import run; print(run(sys.argv[1:]), 'numba' in sys.modules)"
+    code = "import sys; from segfcm._cli.app import run;"
+    code += "print(run(sys.argv[1:]), 'numba' in sys.modules)"
     out = subprocess.check_output([sys.executable, "-c", code, *line.split()], text=True)
     assert out.split()[-2:] == ["2" if "-k" in line else "0", "False"]
 

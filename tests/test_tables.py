@@ -40,6 +40,10 @@ FORMS = {
         [["ID", *HEADER], *([str(7919 * i % 1000), *row] for i, row in enumerate(ROWS))]
     ).encode(),
     "index": text([str(i), *row] for i, row in enumerate(ROWS)).encode(),
+    "ids with points": text(
+        [["id", *HEADER], *([f"{i}.0", *row] for i, row in enumerate(ROWS))]
+    ).encode(),
+    "marks by column": text([[row[0].replace(".", ","), *row[1:]] for row in ROWS], ";").encode(),
     "row names": text([HEADER, *([f"r{i}", *row] for i, row in enumerate(ROWS))]).encode(),
     "numbered header": text([["0", "1", "2", "3"], *ROWS]).encode(),
     **{name: text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},

@@ -74,7 +74,7 @@ def cost(partition: Partition, floor: float = 1e-30) -> float:
 
 
 def valley(points: Array, mass: Array, partition: Partition) -> float:
-    """The shallowest valley between neighboring classes: the density midway, over the lower end's."""
+    """The shallowest valley between two classes: the density midway, over the lower end's."""
     centers = partition.centers
     labels = kmeans.nearest(points, centers)[0]
     apart = np.square(centers[:, None] - centers).sum(axis=2)

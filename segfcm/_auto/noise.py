@@ -48,7 +48,7 @@ class Windows:
         arms = values[:, len(offsets) :].reshape(len(values), 3, len(axial), values.shape[2])
         still = ((arms[:, 0] == arms[:, 1]) & (arms[:, 1] == arms[:, 2])).all(axis=0)
         still &= present[len(present) - len(axial) :]
-        whole = present[: len(offsets)].all(axis=0)
+        whole = np.asarray(present[: len(offsets)].all(axis=0))
         return cls(values[:, : len(offsets)], offsets, whole, whole & ~still.any(axis=0))
 
     @property
@@ -86,7 +86,7 @@ class Windows:
         labels, residuals = kmeans.nearest(values, centers)
         return labels.reshape(self.values.shape[1:]), residuals.reshape(self.values.shape[1:])
 
-    def deviation(self, among: Array | bool = True) -> float:
+    def deviation(self, among: Array | np.bool | bool = True) -> float:
         """The noise's σ in one channel, from the median detail. A clean drawing has none."""
         chosen = self.lively & among
         if np.count_nonzero(chosen) < max(12, 0.01 * len(chosen)):

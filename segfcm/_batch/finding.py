@@ -90,9 +90,9 @@ class Finder:
                 continue
             head = _head(path)
             known = formats.recognize(head)
-            if suffix not in (*formats.READABLE, *formats.UNREAD) and not os.path.isdir(path):
-                if not known or known.name in formats.NEEDS_SUFFIX:
-                    continue
+            named = suffix in (*formats.READABLE, *formats.UNREAD) or os.path.isdir(path)
+            if not named and (not known or known.name in formats.NEEDS_SUFFIX):
+                continue
             if not self.own_outputs and is_own_output(path, head):
                 self.skipped.append(path)
             elif known and known.name == "DICOM":
@@ -168,7 +168,7 @@ def is_own_output(path: Path, head: bytes | None = None) -> bool:
 
 
 class Companions:
-    """The masks or truths that a flag names: one file for all inputs, or a folder matched by stem."""
+    """Masks or truths: one file for all inputs, or a folder matched by stem."""
 
     def __init__(self, path: Path, role: str, recursive: bool) -> None:
         self._path, self._role = path, role

@@ -120,15 +120,16 @@ def _recalled(job: Job, task: Task) -> Record:
     """The record of a job that an earlier run finished, scored against today's truth."""
     with reading.blamed_on("label map", job.output), opened(Input(job.output)) as saved:
         record = records.restored(saved.record)
-    if record is None or job.truth:
-        with opened(job.input, task.axes) as source:
-            labels = reading.companion(job.output, "label map", source, task.max_memory, [])
-            truth = job.truth and reading.companion(job.truth, "truth", source, task.max_memory, [])
-            inside = load(job, task, source).scene.mask if task.labels_as != "ids" else labels != 0
-        if record is None:  # the format has no room for one
-            counts = np.unique(labels if inside is None else labels[inside], return_counts=True)[1]
-            record = dict.fromkeys(("centers", "iterations", "converged", "objective", "settings"))
-            record |= {"classes": len(counts), "counts": counts.tolist(), "warnings": []}
-        if truth is not None:
-            record |= records.of_score(_scoring.score(labels, truth, inside))
+    if record is not None and not job.truth:
+        return record | {"skipped": True}
+    with opened(job.input, task.axes) as source:
+        labels = reading.companion(job.output, "label map", source, task.max_memory, [])
+        inside = labels != 0 if task.labels_as == "ids" else load(job, task, source).scene.mask
+    if record is None:  # the format has no room for one
+        counts = np.unique(labels if inside is None else labels[inside], return_counts=True)[1]
+        record = dict.fromkeys(("centers", "iterations", "converged", "objective", "settings"))
+        record |= {"classes": len(counts), "counts": counts.tolist(), "warnings": []}
+    if job.truth:
+        truth = reading.companion(job.truth, "truth", source, task.max_memory, [])
+        record |= records.of_score(_scoring.score(labels, truth, inside))
     return record | {"skipped": True}

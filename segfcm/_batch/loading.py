@@ -7,7 +7,7 @@ import numpy as np
 from segfcm._batch.plan import Job, Task
 from segfcm._files import reading
 from segfcm._files.source import FileProblem, Source
-from segfcm._prepare.lift import Scene, as_mask
+from segfcm._prepare.lift import Scene, nonzero
 
 Array = np.ndarray
 
@@ -47,7 +47,7 @@ def scene_of(
     source: Source, values: Array, visible: Array | None, mask: Array | None, task: Task
 ) -> Scene:
     """Join the mask, transparency and `--mask nonzero`."""
-    for further in (visible, as_mask(values).any(axis=0) if task.nonzero else None):
+    for further in (visible, nonzero(values) if task.nonzero else None):
         if further is not None:
             mask = further if mask is None else mask & further
     wanted = task.channels or max(map(len, task.settings.centers[1:]), default=None)

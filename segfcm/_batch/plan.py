@@ -87,7 +87,7 @@ class Plan:
     def check_free(
         self, paths: dict[str, Path | None], task: Task | None = None, also_read: Path | None = None
     ) -> None:
-        """Further outputs, by name, may replace nothing that is read, nor an output of the `task`."""
+        """Further outputs may replace nothing that is read, nor an output of the `task`."""
         read = Protected([also_read] if also_read else [])
         taken = {
             os.path.abspath(path)
@@ -191,7 +191,7 @@ def _distinct_outputs(found: list[Found], folder: Path, extras: tuple[str, ...])
                 owners.setdefault(claim, []).append(i)
         if not (clashes := {tuple(group) for group in owners.values() if len(group) > 1}):
             break
-        mark, renamed = marks.pop(0) if marks else None, {}
+        mark, renamed = marks.pop(0) if marks else None, dict[int, str]()
         for group in sorted(clashes):
             tags = [mark(found[i]) if mark else str(n) for n, i in enumerate(group, 1)]
             if len({tag.casefold() for tag in tags}) > 1:
@@ -214,6 +214,6 @@ def _guarded(job: Job, task: Task, protected: Protected, named: bool) -> Job:
             problem = f"its output {path} would replace an input, mask or truth; choose another -o"
             return replace(job, problem=problem)
         if among_inputs and not named and os.path.exists(path) and not is_own_output(path):
-            problem = f"its output {path} would replace a file that segfcm did not write; choose another -o"
-            return replace(job, problem=problem)
+            cause = "would replace a file that segfcm did not write"
+            return replace(job, problem=f"its output {path} {cause}; choose another -o")
     return job

@@ -47,7 +47,8 @@ def command(
             "--columns",
             panel=INPUT,
             metavar="LIST",
-            help="The features, by name or position from 1: a,b or 1-4. By default, all numbers but ids.",
+            help="The features, by name or position from 1: a,b or 1-4. "
+            "By default, all numbers but ids.",
         ),
     ] = None,
     header: Annotated[

@@ -1,9 +1,7 @@
 """`segfcm compare`"""
 
 import json
-import math
 import shlex
-import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +13,7 @@ from segfcm import _grids
 from segfcm._batch import records
 from segfcm._cli import options, terminal
 from segfcm._cli.options import OUTPUT, option
-from segfcm._settings import Settings, SettingsError, as_flags, shortest
+from segfcm._settings import Settings, SettingsError, as_flags
 from segfcm._threads import usable_cores
 
 if TYPE_CHECKING:
@@ -26,7 +24,9 @@ EXAMPLES = """Examples:
 
 segfcm compare scan.png -k 3 --truth scan_truth.png
 
-segfcm compare square.png -k 2 --truth square_truth.png --noise gaussian:10 --repeats 5 --model pkmfcm --weight all --gamma 1,3.8
+segfcm compare square.png -k 2 --truth square_truth.png --noise gaussian:10 --repeats 5
+
+segfcm compare scan.png -k 3 --model pkmfcm --weight all --gamma 0.05,0.2
 """
 _NAMED = ("model", "kernel", "penalty", "weight", "neighbors", "gamma", "fuzziness", "filter")
 _MEASURES = {
@@ -36,7 +36,6 @@ _MEASURES = {
     "xie_beni": "Xie-Beni",
     "partition_coefficient": "PC",
 }
-_MOST_DRAWN = 200
 
 
 @options.with_settings()
@@ -133,7 +132,8 @@ def command(
             _show([row for row in rows if "error" not in row])
         if not truth:
             terminal.note(
-                "Ranked by Xie-Beni. Validity indices are no measure of accuracy: look at the contact sheet."
+                "Ranked by Xie-Beni. Validity indices are no measure of accuracy: "
+                "look at the contact sheet."
             )
         terminal.note(f"wrote {table} and {sheet}")
     return int(any("error" in row for row in rows))
@@ -143,6 +143,7 @@ def _tried(
     loaded: "Loaded", grid: list[Settings], repeats: int, progress: terminal.Progress
 ) -> list["Trial"]:
     from segfcm import _comparison, _pipeline
+    from segfcm._pictures import contact
     from segfcm._pictures.preview import view
 
     scene = loaded.scene
@@ -164,7 +165,7 @@ def _tried(
             loaded.truth,
             alone,
             repeats,
-            lambda labels: view(labels, loaded.source, side=256),
+            lambda labels: view(labels, loaded.source, side=contact.SIDE),
         )
 
     pool, trials = ThreadPoolExecutor(workers), []
@@ -197,55 +198,16 @@ def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Re
 def _save(
     rows: list[records.Record], trials: list["Trial"], loaded: "Loaded", table: Path, sheet: Path
 ) -> None:
-    import numpy as np
 
     from segfcm._files.atomic import whole
     from segfcm._files.report import cell, rows_to
-    from segfcm._pictures import palette, preview
-    from segfcm._prepare.noise import add_noise
+    from segfcm._pictures import contact, preview
 
     columns = ["rank", *_NAMED, *trials[0].measures, "command", "warnings", "error", "version"]
     with whole(table) as file, rows_to(file) as put:
         for cells in (columns, *([cell(row.get(name)) for name in columns] for row in rows)):
             put(cells)
-    first, values = trials[0].settings, loaded.scene.values
-    if first.noise:
-        values = add_noise(np.nan_to_num(values), first.noise, first.seed)
-    panels = [("input", preview.shown(preview.view(values, loaded.source, side=256)))]
-    if loaded.truth is not None:
-        true = preview.view(loaded.truth, loaded.source, side=256)
-        outside = trials[0].view == 0
-        numbers = np.searchsorted(np.unique(true[~outside]), true) + 1
-        panels.append(
-            (
-                "truth",
-                palette.colors(int(numbers[~outside].max(initial=1)))[
-                    np.where(outside, 0, numbers)
-                ],
-            )
-        )
-    varied = [
-        k for k in first.__dataclass_fields__ if len({getattr(t.settings, k) for t in trials}) > 1
-    ]
-    for row, trial in list(zip(rows, trials, strict=True))[:_MOST_DRAWN]:
-        if trial.view is not None:
-            settings = {"model": trial.settings.model} | {
-                k: getattr(trial.settings, k) for k in varied
-            }
-            parts = [
-                f"{name}={shortest(value) if isinstance(value, float) else value}"
-                if name not in _NAMED[:4]
-                else value
-                for name, value in settings.items()
-                if value is not None
-            ]
-            score = f"SA {row['sa']:.2f}" if "sa" in row else f"Xie-Beni {row['xie_beni']:.3g}"
-            caption = "\n".join([f"{row['rank']}. {score}", *textwrap.wrap(" ".join(parts), 36)])
-            panels.append((caption, palette.colors(trial.resolved["classes"])[trial.view]))
-    across = math.ceil(math.sqrt(1.6 * len(panels)))
-    preview.save(
-        sheet, preview.sheet([panels[at : at + across] for at in range(0, len(panels), across)])
-    )
+    preview.save(sheet, contact.draw(loaded, trials))
 
 
 def _show(rows: list[records.Record]) -> None:

@@ -43,7 +43,8 @@ _SETTINGS: dict[str, tuple[str, str, str, tuple[str, ...]]] = {
     "filter": (
         _PREPARING,
         "STEPS",
-        f"auto, none, or any of {spelled(_settings.FILTERS)}, joined by +. Numbers may be left out.",
+        f"auto, none, or any of {spelled(_settings.FILTERS)}, joined by +. "
+        "Numbers may be left out.",
         (),
     ),
     "bias": (

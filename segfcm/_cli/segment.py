@@ -43,7 +43,8 @@ def command(
             "-o",
             "--output",
             metavar="PATH",
-            help="A folder (labels/ by default), a file for one input, or - for a PNG on standard output.",
+            help="A folder (labels/ by default), a file for one input, "
+            "or - for a PNG on standard output.",
         ),
     ] = "labels/",
     mask: options.Mask = None,
@@ -56,7 +57,7 @@ def command(
             "--labels-as",
             panel=OUTPUT,
             metavar="STYLE",
-            help="ids (plain integers, the default), palette, gray (spread over 0-255), or centers.",
+            help="ids (plain integers, the default), palette, gray (0-255), or centers.",
         ),
     ] = "ids",
     preview: Annotated[
@@ -232,9 +233,10 @@ def _loaded(path: Path, given: dict[str, Any]) -> Settings:
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     for name, value in given.items():
-        if value is not None and name not in ("threads", "noise", "seed"):
-            if getattr(Settings.of(**{name: value}), name) != getattr(model, name):
-                raise SettingsError(f"{flag(name)} contradicts the model in {path}; leave it out")
+        if value is None or name in ("threads", "noise", "seed"):
+            continue
+        if getattr(Settings.of(**{name: value}), name) != getattr(model, name):
+            raise SettingsError(f"{flag(name)} contradicts the model in {path}; leave it out")
     return model
 
 

@@ -24,7 +24,8 @@ def command(
         Literal["halves", "square", "stripes", "rings", "blobs", "spots", "lines"],
         typer.Argument(
             metavar="PATTERN",
-            help="halves and square (2 classes), stripes, rings, blobs, spots (classes of 1%) or lines (one pixel wide).",
+            help="halves and square (2 classes), stripes, rings, blobs, "
+            "spots (classes of 1%) or lines (one pixel wide).",
         ),
     ],
     output: Annotated[

@@ -51,7 +51,7 @@ def painted(text: str, color: Sequence[int], behind: Sequence[int] | None = None
     from rich.style import Style
 
     full = os.environ.get("COLORTERM") in ("truecolor", "24bit")
-    style = Style(color=Color.from_rgb(*color), bgcolor=behind and Color.from_rgb(*behind))
+    style = Style(color=Color.from_rgb(*color), bgcolor=Color.from_rgb(*behind) if behind else None)
     return style.render(text, color_system=ColorSystem.TRUECOLOR if full else ColorSystem.EIGHT_BIT)
 
 
@@ -77,7 +77,7 @@ def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]
 
 
 class Progress:
-    """A bar on a terminal, once the work has taken a moment. It needs no thread, so forks are safe."""
+    """A bar on a terminal, once the work has taken a moment. No thread, so forks are safe."""
 
     def __init__(self, label: str, wanted: bool) -> None:
         self._label, self._wanted = label, wanted and sys.stderr.isatty()

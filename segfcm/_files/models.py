@@ -1,4 +1,4 @@
-"""Saved models. docs/batches.md describes the format; every later release must read each version."""
+"""Saved models. docs/batches.md has the format; later releases must read every version."""
 
 import json
 from pathlib import Path

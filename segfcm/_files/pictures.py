@@ -36,7 +36,9 @@ def read(file: IO[bytes]) -> Source:
     def load() -> Array:
         if frames > 1:
             mode = "RGBA" if alpha else "RGB"
-            values = np.stack([frame.convert(mode) for frame in ImageSequence.Iterator(image)])
+            values = np.stack(
+                [np.array(frame.convert(mode)) for frame in ImageSequence.Iterator(image)]
+            )
         else:
             values = _decode(image, file, ("L" if gray else "RGB") + "A" * alpha)
         return _upright(values.reshape(frames, *image.size[::-1], channels), turn).reshape(shape)

@@ -1,4 +1,4 @@
-"""From a path to pixels: recognize the file, check its size, decode it, and line others up with it."""
+"""From a path to pixels: recognize the file, check its size, decode it, line it up."""
 
 import io
 import math
@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from segfcm._files import formats, limits
 from segfcm._files.source import FileProblem, Source, to_canonical
-from segfcm._prepare.lift import as_mask
+from segfcm._prepare.lift import nonzero
 from segfcm._scoring import color_classes
 
 Array = np.ndarray
@@ -45,9 +46,8 @@ def _header(given: Input, stack: ExitStack) -> Source:
         if not formats.is_zarr(given.path):
             raise FileProblem("it is a folder with no image that can be read; check the path")
         return formats.zarr_module().read(given.path)
-    file = stack.enter_context(
-        open(given.path, "rb") if given.data is None else io.BytesIO(given.data)
-    )
+    file: IO[bytes] = given.path.open("rb") if given.data is None else io.BytesIO(given.data)
+    stack.enter_context(file)
     if not (head := file.read(formats.HEAD)):
         raise FileProblem("it is empty; copy or save it again")
     if not (known := formats.recognize(head)):
@@ -104,9 +104,9 @@ def _is_gray(values: Array) -> bool:
 
 
 def as_plane(values: Array, visible: Array | None, role: str) -> Array:
-    """The pixels of a `mask` as true or false; those of other files as one number for each class."""
+    """A `mask` as true or false; other files as one number for each class."""
     if role == "mask":
-        inside = as_mask(values).any(axis=0)
+        inside = nonzero(values)
         return inside if visible is None else inside & visible
     classes = color_classes(np.moveaxis(values, 0, -1))
     return classes if visible is None else np.where(visible, classes, np.float64(-np.inf))

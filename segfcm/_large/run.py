@@ -1,4 +1,4 @@
-"""An image of any size: fit once, solve the blocks on Dask, and publish the store when all are done.
+"""An image of any size: fit once, solve the blocks on Dask, then publish the store.
 
 Until then the store lies in a hidden folder beside its final place, where a later run resumes it.
 """
@@ -53,14 +53,7 @@ def run(job: Job, task: Task, tick: Callable[[int, int], None] | None) -> Record
                 f"{path} exists, and segfcm did not write it; remove it or name another"
             )
     folder = job.output.absolute().with_name(f".{job.output.name}.partial")
-    job = Job(
-        replace(
-            job.input,
-            path=job.input.path.absolute(),
-            slices=tuple(p.absolute() for p in job.input.slices),
-        ),
-        *(path and path.absolute() for path in (job.output, job.mask, job.truth)),
-    )
+    job = _absolute(job)
     token = _token(job, task)
     try:
         reader = block.reader(job, task, token)
@@ -82,6 +75,14 @@ def run(job: Job, task: Task, tick: Callable[[int, int], None] | None) -> Record
             (folder / name).rename(path)
     shutil.rmtree(folder)
     return record | (records.of_score(_scoring.score_tally(pairs)) if job.truth else {})
+
+
+def _absolute(job: Job) -> Job:
+    """Workers have their own working folder."""
+    slices = tuple(path.absolute() for path in job.input.slices)
+    given = replace(job.input, path=job.input.path.absolute(), slices=slices)
+    mask, truth = (path and path.absolute() for path in (job.mask, job.truth))
+    return Job(given, job.output.absolute(), mask, truth)
 
 
 def _refuse_unfit(task: Task) -> None:

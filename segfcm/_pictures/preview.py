@@ -1,4 +1,4 @@
-"""Previews and contact sheets: panels with captions, in rows."""
+"""Previews, and the panels with captions that they and contact sheets are made of."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -30,7 +30,8 @@ def view(values: Array, source: Source, axis: int = 0, side: int = 480) -> Array
     for a, (size, length) in enumerate(zip(source.extent[1:], lengths, strict=True)):
         count = 1 if a == axis else int(np.clip(round(length * zoom), 1, side))
         index.append((2 * np.arange(count) + 1) * size // (2 * count))
-    plane = values[..., 0, :, :, :][..., *np.ix_(*index)].squeeze(axis - 3)
+    z, y, x = np.ix_(*index)
+    plane = values[..., 0, z, y, x].squeeze(axis - 3)
     # Medical volumes count upward and to the front.
     upward = source.geometry.get("voxel_order") or (axis > 0 and "affine" in source.geometry)
     return plane[..., ::-1, :] if upward else plane

@@ -88,7 +88,7 @@ def specks(items: Sequence[Array], step: float) -> Array:
 
 
 def _shifted(values: Array, inside: Array | None, reach: Sequence[int]) -> list[Array]:
-    """A tile at each offset of a 3×3 window. A pixel stands in for its neighbors outside the mask."""
+    """A tile at each offset of a 3×3 window. A pixel stands in for masked neighbors."""
     margins = [(spanned, spanned) for spanned in reach]
     padded = np.pad(values, [(0, 0), *margins], "edge")
     present = None if inside is None else np.pad(inside, margins, "edge")

@@ -45,13 +45,18 @@ class Crop:
         if values.shape[-4:] == self.shape:
             return values
         whole = np.full((*values.shape[:-4], *self.shape), fill, values.dtype)
-        whole[..., *self.box] = values
+        whole[(slice(None),) * (values.ndim - 4) + self.box] = values
         return whole
 
 
 def as_mask(values: np.ndarray) -> np.ndarray:
     """True where a value is neither 0 nor NaN."""
     return (values != 0) & (values == values) if values.dtype.kind == "f" else values != 0
+
+
+def nonzero(values: np.ndarray) -> np.ndarray:
+    """True for the pixels of (channels, ...) that are not 0 in every channel."""
+    return np.asarray(as_mask(values).any(axis=0))
 
 
 def lift(scene: Scene, settings: Settings) -> tuple[Grid, Crop]:
@@ -69,8 +74,8 @@ def lift(scene: Scene, settings: Settings) -> tuple[Grid, Crop]:
     if image.dtype == bool:
         image = image.astype(np.uint8)
     if inside is not None:
-        first = image[:, *np.unravel_index(inside.argmax(), inside.shape)]
-        image = np.where(inside, image, first.reshape(-1, 1, 1, 1, 1))
+        first = [slice(at, at + 1) for at in np.unravel_index(inside.argmax(), inside.shape)]
+        image = np.where(inside, image, image[:, *first])
     if settings.gray and len(image) > 1:
         weights = _LUMA if len(image) == 3 else np.full(len(image), 1 / len(image), np.float32)
         image = np.tensordot(weights, image, 1)[None]

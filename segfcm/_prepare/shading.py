@@ -44,11 +44,11 @@ class Shading:
 
     def at(self, grid: Grid, pixels: Array) -> Array:
         """Its value at some pixels, given as flat indices."""
-        spots = [
+        z, y, x = [
             (2 * at + 1) / size - 1
             for at, size in zip(_positions(grid, pixels), _extent(grid), strict=True)
         ]
-        field = legval3d(*spots, self.coefficients)
+        field = legval3d(z, y, x, self.coefficients)
         return np.maximum(field, _LEAST_GAIN) if self.kind == "gain" else field
 
 

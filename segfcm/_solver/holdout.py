@@ -19,7 +19,7 @@ def search_gamma(
     A held-out point has no data term: its memberships come from its neighbors alone.
     """
     count = points.values.shape[1]
-    held = np.random.default_rng(seed).random(count) < _HELD_SHARE
+    held = np.random.default_rng(seed).random((count,)) < _HELD_SHARE
     inside = np.ones(count, bool) if points.inside is None else points.inside
     training = replace(points, mass=(inside & ~held).astype(np.float32), held=held)
     validation = replace(training, mass=(inside & held).astype(np.float32))

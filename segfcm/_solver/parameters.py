@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,8 @@ def resolve(settings: Settings, extent: Extent) -> tuple[Settings, list[str]]:
         f"{flag(name)} has no effect with --{name[:6]} {getattr(settings, name[:6])}"
         for name in idle
     ]
-    settings = replace(settings, **dict.fromkeys(idle)).filled(**defaults)
+    unset: dict[str, Any] = dict.fromkeys(idle)
+    settings = replace(settings, **unset).filled(**defaults)
     model = model_of(settings)
     if kernel == "tanh":
         _check_tanh(model, radius)

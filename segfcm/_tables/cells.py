@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Sequence
 
 from segfcm._files.source import FileProblem
 
@@ -24,7 +25,7 @@ _SPELLINGS = {
 
 def number(cell: str, mark: str) -> float | None:
     """The number, with `mark` before its decimals; NaN for a missing one, and None for text."""
-    text = cell.strip()
+    text = unicodedata.normalize("NFKC", cell).strip()
     if text.lower() in MISSING:
         return math.nan
     text = re.sub(
@@ -48,22 +49,27 @@ def is_text(cell: str) -> bool:
     return number(cell, ".") is None and number(cell, ",") is None
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
-    """The mark that reads more of the cells. If both read all, and differently, that is an error."""
-    only, unclear, bare = {".": 0, ",": 0}, "", False
-    for cell in cells:
-        point, comma = number(cell, "."), number(cell, ",")
-        if (point is None) != (comma is None):
-            only["." if comma is None else ","] += 1
-        elif point is not None and point == point:
-            unclear = unclear or (cell.strip() if point != comma else "")
-            bare |= point == comma and abs(point) >= 100
-    if any(only.values()) or not unclear:
-        return max(only, key=only.__getitem__)
+def decimal_marks(columns: Sequence[Sequence[str]], delimiter: str) -> list[str]:
+    """For each column, the mark that reads more of its cells, or else more of the table's.
+
+    If both marks read every cell, and to different numbers, that is an error.
+    """
+    leanings, unclear, bare = [], "", False
+    for column in columns:
+        leanings.append(0)
+        for cell in column:
+            point, comma = number(cell, "."), number(cell, ",")
+            if (point is None) != (comma is None):
+                leanings[-1] += 1 if comma is None else -1
+            elif point is not None and point == point:
+                unclear = unclear or (cell.strip() if point != comma else "")
+                bare |= point == comma and abs(point) >= 100
+    if any(leanings) or not unclear:
+        return ["." if (leaning or sum(leanings)) >= 0 else "," for leaning in leanings]
     if "." in unclear and (delimiter == "," or not bare):
-        return "."
+        return ["."] * len(columns)
     if "," in unclear and delimiter == ";":
-        return ","
+        return [","] * len(columns)
     raise FileProblem(
         f"{unclear} could have decimals or thousands; settle it with --decimal . or --decimal ,"
     )

@@ -98,15 +98,8 @@ def recognize(data: bytes, has_header: bool | None) -> Layout:
         header, first = first, first + 1
     if has_header is False:
         header = None
-    if (
-        header is None
-        and first
-        and width == 2
-        and layout.delimiter == ","
-        and len(rows[first - 1]) == 1
-    ):
-        if all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for row in body):
-            return replace(layout, delimiter=";", header=rows[first - 1], skip=first, width=1)
+    if header is None and layout.delimiter == "," and _is_one_column(rows, first):
+        return replace(layout, delimiter=";", header=rows[first - 1], skip=first, width=1)
     usual = Counter(map(len, body)).most_common(1)[0][0]
     ordinary = [row for row in rows[first:] if len(row) <= usual]
     width = max(
@@ -119,6 +112,12 @@ def recognize(data: bytes, has_header: bool | None) -> Layout:
     return replace(layout, header=names, skip=first, width=width)
 
 
+def _is_one_column(rows: list[Row], first: int) -> bool:
+    """Whether one name stands over numbers whose decimal commas look like delimiters."""
+    numbers = (re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for row in rows[first:])
+    return first > 0 and len(rows[first - 1]) == 1 and all(numbers)
+
+
 def _encoding(data: bytes) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
@@ -126,7 +125,7 @@ def _encoding(data: bytes) -> str:
             break
     else:
         candidates = ["utf-8", "cp1252", "latin-1"]
-        if b"\0" in data[:200] or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+        if data[:200].count(0) > 4 or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
             even, odd = data[:200:2].count(0), data[1:200:2].count(0)
             wide = min(even, odd) == 0 and 3 * max(even, odd) > len(data[:200])
             candidates = ["utf-16-be" if even else "utf-16-le"] if wide else []

@@ -10,14 +10,12 @@ import numpy as np
 
 from segfcm._files.report import as_text, rows_to
 from segfcm._files.source import FileProblem
-from segfcm._tables import cells
+from segfcm._tables import cells, columns
 from segfcm._tables.layout import Layout, Row
 
 Array = np.ndarray
 _CHUNK = 4096
-_ID_NAME = re.compile(
-    r"(?i)(|#|(.*[ _.-])?(id|index|idx|no\.?|nr\.?)|row|key|unnamed: \d+|(?-i:.*[a-z]I[dD]))"
-)
+_RISKY = re.compile(r"\n *(?!-[\d.,]+(\n|$))[-=+@\t\r]")  # a first look for formulas
 _SUMMARY = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|mean|average)\s*:?\s*")
 
 
@@ -61,55 +59,34 @@ class Table:
                 put(row)
 
 
-_RISKY = re.compile(r"\n *(?!-[\d.,]+(\n|$))[-=+@\t\r]")
-
-
-def read(layout: Layout, columns: str | None, truth_column: str | None, mark: str | None) -> Table:
+def read(layout: Layout, wanted: str | None, truth_column: str | None, mark: str | None) -> Table:
+    """`wanted` lists the features, and `mark` is the decimal mark; None leaves them to be found."""
     warnings = []
     if titles := layout.skip - bool(layout.header):
         warnings.append(f"{titles} title row(s) above the table are left out")
     seen = [row for _, row in islice(layout.rows(), 1000)]
     if not seen:
         raise FileProblem("it has a header and no rows; check the export")
-    names = [name.strip() for name in layout.header or [""] * layout.width]
-    shown = [name or f"column {i + 1}" for i, name in enumerate(names)]
-    truth_at = None if truth_column is None else _position(truth_column, names, "--truth-column")
-    if columns:
-        chosen = list(dict.fromkeys(_positions(columns, names)))
-        if truth_at in chosen:
-            raise FileProblem(
-                f"{shown[truth_at]} is the truth, so it cannot be a feature; change --columns"
-            )
-    else:
-        kinds = {
-            i: _kind([row[i] for row in seen], names[i] if layout.header else None, i)
-            for i in range(layout.width)
-            if i != truth_at
-        }
-        chosen = [i for i, kind in kinds.items() if kind == "numbers"]
-        if unused := [f"{shown[i]} ({kind})" for i, kind in kinds.items() if kind != "numbers"]:
-            warnings.append(f"not used as features: {', '.join(unused)}; --columns overrides this")
-        if not chosen:
-            raise FileProblem("it has no column of numbers to cluster; name some with --columns")
-    mark = mark or cells.decimal_mark((row[i] for row in seen for i in chosen), layout.delimiter)
+    shown = columns.titles(layout.header, layout.width)
+    chosen, truth_at = columns.choose(layout.header, seen, wanted, truth_column, warnings)
+    samples = [[row[i] for row in seen] for i in chosen]
+    marks = [mark] * len(chosen) if mark else cells.decimal_marks(samples, layout.delimiter)
     blocks, truths, classes = [], [], dict[str, int]()
     for lines, rows in _chunks(layout):
-        blocks.append(_numbers(lines, rows, chosen, shown, mark))
+        blocks.append(_numbers(lines, rows, dict(zip(chosen, marks, strict=True)), shown))
         if truth_at is not None:
-            truths.append(
-                np.array([classes.setdefault(row[truth_at], len(classes)) for row in rows])
-            )
+            truths.append(np.array([classes.setdefault(r[truth_at], len(classes)) for r in rows]))
     features = np.concatenate(blocks)
     del blocks
-    if (
-        len(features) > 2
-        and any(map(_SUMMARY.fullmatch, rows[-1]))
-        and not any(map(_SUMMARY.fullmatch, seen[0]))
-    ):
+    totals = [any(map(_SUMMARY.fullmatch, row)) for row in (rows[-1], *seen[:-1])]
+    if len(features) > 2 and totals[0] and not any(totals[1:]):
         features[-1] = np.nan
-    warnings += _fill_gaps(features, [shown[i] for i in chosen])
-    truth = _class_numbers(list(classes), mark)[np.concatenate(truths)] if truths else None
-    return Table(layout, [shown[i] for i in chosen], features, truth, mark, warnings)
+    names = [shown[i] for i in chosen]
+    warnings += _fill_gaps(features, names)
+    truth = _class_numbers(list(classes), marks[0])[np.concatenate(truths)] if truths else None
+    if truth is not None and np.isnan(truth).all():
+        raise FileProblem(f"--truth-column {truth_column} holds no class; name another column")
+    return Table(layout, names, features, truth, marks[0], warnings)
 
 
 def _chunks(layout: Layout) -> Iterator[tuple[Sequence[int], Sequence[Row]]]:
@@ -119,53 +96,12 @@ def _chunks(layout: Layout) -> Iterator[tuple[Sequence[int], Sequence[Row]]]:
         yield lines, contents
 
 
-def _kind(column: list[str], name: str | None, at: int) -> str:
-    numbers, texts = sum(map(cells.is_number, column)), sum(map(cells.is_text, column))
-    if numbers <= texts:
-        return "text" if texts else "empty"
-    filled = [cell.strip() for cell in column if cells.is_number(cell)]
-    if not all(cell.isdecimal() for cell in filled) or len(filled) < 3:
-        return "numbers"
-    counting = at == 0 and len(filled) > 4 and set(np.diff([float(cell) for cell in filled])) == {1}
-    distinct = len(set(filled)) > 0.8 * len(filled)
-    padded = any(len(cell) > 1 and cell[0] == "0" for cell in filled)
-    named = name is not None and _ID_NAME.fullmatch(name)
-    return "an id" if counting or (distinct and (named or padded)) else "numbers"
-
-
-def _position(word: str, names: list[str], flag: str) -> int:
-    """Names win over positions, which count from 1, or back from -1."""
-    word = word.strip()
-    for candidates, wanted in (
-        (names, word),
-        ([name.casefold() for name in names], word.casefold()),
-    ):
-        if wanted and candidates.count(wanted) == 1:
-            return candidates.index(wanted)
-    if re.fullmatch(r"-?\d+", word) and 0 < abs(int(word)) <= len(names):
-        return int(word) - 1 if int(word) > 0 else len(names) + int(word)
-    known = f", or one of {', '.join(filter(None, names[:20]))}" if any(names) else ""
-    cause = "several columns have that name" if word in names else "there is no such column"
-    raise FileProblem(f"{flag} {word}: {cause}; give 1 to {len(names)}, -1 for the last{known}")
-
-
-def _positions(text: str, names: list[str]) -> Iterator[int]:
-    for word in [text] if text in names else text.split(","):
-        if word.strip() not in names and (span := re.fullmatch(r"\s*(\d+)-(\d+)\s*", word)):
-            first, last = sorted(
-                _position(end, [""] * len(names), "--columns") for end in span.groups()
-            )
-            yield from range(first, last + 1)
-        else:
-            yield _position(word, names, "--columns")
-
-
 def _numbers(
-    lines: Sequence[int], rows: Sequence[Row], chosen: list[int], shown: list[str], mark: str
+    lines: Sequence[int], rows: Sequence[Row], marks: dict[int, str], shown: list[str]
 ) -> Array:
-    """A row with no number at all, such as a footnote, is all NaN. Text among numbers is an error."""
-    block, texts = np.empty((len(rows), len(chosen))), []
-    for out, at in zip(block.T, chosen, strict=True):
+    """The columns in `marks`. A footnote's row is all NaN; text among numbers is an error."""
+    block, texts = np.empty((len(rows), len(marks))), []
+    for out, (at, mark) in zip(block.T, marks.items(), strict=True):
         column = [row[at] for row in rows]
         try:
             if mark == "," and "." in "".join(column):
@@ -183,11 +119,11 @@ def _numbers(
         elif (
             not np.isnan(block[i]).all()
             or cells.is_number(rows[i][at])
-            or (len(chosen) == 1 and len(texts) > 2)
+            or (len(marks) == 1 and len(texts) > 2)
         ):
             raise FileProblem(
-                f"line {lines[i]} has {rows[i][at][:40]!r} under {shown[at]}, which is not a number "
-                f"with the decimal mark {mark!r}; mend the cell, or choose features with --columns"
+                f"line {lines[i]} has {rows[i][at][:40]!r} under {shown[at]}, which is no number "
+                f"with the decimal mark {marks[at]!r}; mend the cell, or choose --columns"
             )
     return block
 
@@ -201,18 +137,13 @@ def _fill_gaps(features: Array, names: list[str]) -> list[str]:
             raise FileProblem(f"{name} holds no number; leave it out with --columns")
         if gaps.any():
             column[gaps & ~blank] = np.median(column[~gaps])
-    gaps = missing[~blank]
-    return [
-        note
-        for count, note in (
-            (
-                gaps.sum(),
-                f"{gaps.sum()} missing cell(s) in {gaps.any(axis=1).sum()} row(s) take their column's median",
-            ),
-            (blank.sum(), f"{blank.sum()} row(s) with no numbers, or with totals, get label 0"),
-        )
-        if count
-    ]
+    notes = []
+    if filled := missing[~blank].sum():
+        rows = missing[~blank].any(axis=1).sum()
+        notes.append(f"{filled} missing cell(s) in {rows} row(s) take their column's median")
+    if blank.any():
+        notes.append(f"{blank.sum()} row(s) with no numbers, or with totals, get label 0")
+    return notes
 
 
 def _class_numbers(texts: list[str], mark: str) -> Array:
