@@ -1,24 +1,24 @@
 """From a prepared grid to classes: scale, start, choose the model's numbers, solve, order."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from segfcm._auto import classes, strength
+from segfcm._auto import strength
 from segfcm._auto.noise import Removed
 from segfcm._labels import Problem
 from segfcm._prepare.grid import Grid
-from segfcm._prepare.sampling import SIZE, few_values, sample
 from segfcm._prepare.scaling import scaling
 from segfcm._settings import Settings, model_name, rounded
-from segfcm._solver import holdout, kmeans, neighbors, parameters, start
-from segfcm._solver.solve import Effort, Points, Solution, solve
+from segfcm._solver import holdout, kmeans, neighbors, parameters
+from segfcm._solver.solve import Effort, Solution, solve
+from segfcm._starting import Starter
+from segfcm._threads import Tick
 
 Array = np.ndarray
-Tick = Callable[[int, int], None] | None
 
 
 @dataclass(frozen=True)
@@ -48,24 +48,23 @@ class _Run:
     def __init__(
         self, grid: Grid, settings: Settings, count: int, removed: Removed, tick: Tick
     ) -> None:
-        self.grid, self.given, self.count = grid, settings, count
+        self.grid, self.given, self.removed = grid, settings, removed
         self.warnings: list[str] = []
         self.automatic = settings.model == "auto" and settings.neighbors != 2
         self.settings = settings = _with_model_defaults(settings)
         self.effort = Effort(settings.max_iter or 1, settings.tol or 0, settings.threads or 1, tick)
         self.scaling = scaling(grid, str(settings.scale))
         self.problem = Problem(grid, self.scaling)
-        self.seen = self.scaling.columns(grid.flat[:, sample(grid, max(SIZE, 20 * count))])
-        self.few = (
-            None if settings.fixed_centers and settings.centers else few_values(grid, 8 * count)
-        )
-        self.removed, self.small = removed, False
+        self.starter = Starter(grid, self.scaling, settings, count)
 
     def finish(self) -> Classes:
-        starts = list(self._starts())
+        starts = self._starts()
         self._choose_kernel(starts[0])
-        if self.settings.penalty != "none" and not (self.automatic or self.given.centers):
-            starts = [self._unpenalized(centers) for centers in starts]
+        chosen = self.automatic or self.settings.centers or self.settings.fixed_centers
+        if self.settings.penalty != "none" and not chosen:
+            # A penalized model collapses from a poor start, so it starts from its plain solution.
+            model = parameters.model_of(self.settings)
+            starts = [self.starter.settled(model, centers) for centers in starts]
         curve = self._choose_gamma(starts[0])
         first, solution = min(
             ((centers, self._solve(centers)) for centers in starts),
@@ -84,76 +83,33 @@ class _Run:
         order = np.lexsort((*centers.T[::-1], centers.sum(axis=1)))
         labels, counts, memberships = self.problem.labelled(solution, order, self.effort.threads)
         return Classes(
-            *(labels, memberships, centers[order], counts),
-            *(solution.iterations, solution.converged, solution.objective),
-            *(self.settings, self.warnings, curve),
+            labels,
+            memberships,
+            centers[order],
+            counts,
+            solution.iterations,
+            solution.converged,
+            solution.objective,
+            self.settings,
+            self.warnings,
+            curve,
         )
 
-    def _starts(self) -> Iterator[Array]:
-        """Scaled centers, one set for each restart."""
-        settings, count = self.settings, self.count
-        if self.few is not None:
-            count = min(count, len(self.few[1]))
-        if count < settings.classes:
+    def _starts(self) -> list[Array]:
+        starter = self.starter
+        if starter.count < self.settings.classes:
             self.warnings.append(
-                f"it has only {count} distinct value{'s' * (count > 1)}, "
-                f"so it gets that many classes, not {settings.classes}"
+                f"it has only {starter.count} distinct value{'s' * (starter.count > 1)}, "
+                f"so it gets that many classes, not {self.settings.classes}"
             )
-        elif settings.centers:
-            given = np.ravel(settings.centers)
-            if len(given) != count * len(self.seen):
-                raise ValueError(
-                    f"--init has {len(given)} numbers, but {count} classes in {len(self.seen)} "
-                    f"channel(s) need {count * len(self.seen)}; write colors as 9,9,9/200,40,40"
-                )
-            yield self._from_input(given.reshape(count, -1))
-            return
-        if self.few is None:
-            points, mass = start.condensed(self.seen, count)
-        else:
-            points, mass = self.scaling.columns(self.few[0]), self.few[1]
-        random = np.random.default_rng(settings.seed)
-        for restart in range(1 if len(mass) == count else settings.restarts or 1):
-            if len(mass) == count:
-                centers = points.T.astype(float)
-            elif settings.init == "random":
-                centers = start.at_random(points, mass, count, random)
-            elif restart:
-                centers = kmeans.seeded(points, mass, count, random).centers
-            elif settings.init == "peaks":
-                centers = start.peaks(points, mass, count)
-            elif self.automatic:
-                partition, self.small = classes.find_weighted(points, mass, count, random)
-                centers = partition.centers
-                if settings.restarts == 1 and self.given.fixed_centers is None:
-                    pure = classes.pure_centers(self.grid, self.scaling, partition, self.removed)
-                    if pure is not None:
-                        centers, self.settings = pure, replace(settings, fixed_centers=True)
-            else:
-                centers = start.best_means(points, mass, count, random).centers
-            centers = centers[np.argsort(centers.sum(axis=1), kind="stable")]
-            if self.automatic and settings.init == "random":
-                centers = solve(
-                    self._weighted(points, mass), parameters.Model(), centers, Effort()
-                ).centers
-            yield self._from_input(self._readable(centers)) if self.automatic else centers
-
-    def _weighted(self, points: Array, mass: Array) -> Points:
-        return Points(np.ascontiguousarray(points), mass=mass.astype(np.float32))
-
-    def _from_input(self, centers: Array) -> Array:
-        return self.scaling.scaled(self.grid.from_input(centers))
-
-    def _readable(self, centers: Array) -> Array:
-        """Scaled centers in the input's units, to a thousandth of their gap."""
-        values = self.grid.to_input(self.scaling.unscaled(centers))
-        gap = float(kmeans.gaps(centers).min())
-        if not 0 < gap < np.inf:
-            return values
-        digits = [3 - math.floor(math.log10(gap * w * self.grid.unit)) for w in self.scaling.width]
-        return np.array(
-            [[round(v, d) for v, d in zip(row, digits, strict=True)] for row in values.tolist()]
-        )
+        elif self.settings.centers:
+            return [starter.given()]
+        if not self.automatic:
+            return list(starter.named())
+        starts = starter.automatic(self.removed)
+        if starter.pure:
+            self.settings = replace(self.settings, fixed_centers=True)
+        return starts
 
     def _choose_kernel(self, centers: Array) -> None:
         extent = self.problem.extent(self.settings.kernel in ("poly", "tanh"))
@@ -162,17 +118,6 @@ class _Run:
             self.settings = self.settings.filled(kernel_beta=beta)
         self.settings, warnings = parameters.resolve(self.settings, extent)
         self.warnings += warnings
-
-    def _unpenalized(self, centers: Array) -> Array:
-        """A penalized model collapses from a poor start, so it starts from its plain solution."""
-        if self.settings.fixed_centers:
-            return centers
-        model = parameters.model_of(self.settings).unpenalized()
-        if self.few is not None:
-            points = self._weighted(self.scaling.columns(self.few[0]), self.few[1])
-        else:
-            points = self._weighted(*start.condensed(self.seen, len(centers)))
-        return solve(points, model, centers, Effort(300, 1e-4)).centers
 
     def _choose_gamma(self, centers: Array) -> list[tuple[float, float]] | None:
         settings, curve, gamma = self.settings, None, self.settings.gamma
@@ -211,20 +156,20 @@ class _Run:
         before = kmeans.gaps(first)
         moved = np.linalg.norm(last - first, axis=1)
         merged = np.any(kmeans.gaps(last) < 0.6 * before)
-        return bool(merged or (self.small and np.any(moved > 0.3 * before)))
+        return bool(merged or (self.starter.small and np.any(moved > 0.3 * before)))
 
     def _record(self, first: Array, last: Array) -> None:
         """Make the settings name what was done, and warn of what went wrong."""
         settings = self.settings
         if len(last) > 1:
-            spread = math.sqrt(kmeans.nearest(self.seen[:, ::16], last)[1].mean())
+            spread = math.sqrt(kmeans.nearest(self.starter.seen[:, ::16], last)[1].mean())
             if kmeans.gaps(last).min() <= 0.05 * spread:
                 self.warnings.append(
                     "some centers coincide; try a lower fuzziness, such as "
                     f"-m {1 + (float(settings.fuzziness or 2) - 1) / 2:.3g}, or fewer classes"
                 )
             if self.automatic and not self.given.centers:
-                init = self._readable(first).tolist()
+                init = self.starter.readable(first).tolist()
                 settings = replace(settings, classes=len(last), init=init, restarts=1)
         if settings.penalty == "none" or (self.given.model == "auto" and not settings.gamma):
             settings = replace(settings, penalty="none", gamma=None, neighbors=None)
@@ -243,9 +188,7 @@ def _with_model_defaults(settings: Settings) -> Settings:
         penalty = "none" if settings.gamma in (None, 0) else "s2"
         settings = settings.filled(kernel="linear", penalty=penalty)
     else:
-        settings = settings.filled(
-            kernel="rbf", penalty="s2", scale="joint", max_iter=100, tol=0.02
-        )
+        settings = settings.filled(kernel="rbf", penalty="s2", scale="joint", max_iter=50, tol=0.02)
     return settings.filled(
         weight="l2",
         gamma="auto",

@@ -8,7 +8,7 @@ from segfcm._auto.correction import correction
 from segfcm._auto.count import count_classes
 from segfcm._auto.noise import Removed
 from segfcm._auto.smoothing import filtered
-from segfcm._classify import Tick, classify
+from segfcm._classify import classify
 from segfcm._prepare.bias import Correction
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.lift import Crop, Scene, lift
@@ -16,7 +16,7 @@ from segfcm._prepare.sampling import few_values
 from segfcm._prepare.scaling import scaling
 from segfcm._result import Result
 from segfcm._settings import NEIGHBORS, Settings, join
-from segfcm._threads import usable_cores
+from segfcm._threads import Tick, usable_cores
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+Tick = Callable[[int, int], None] | None  # hears how much of how much is done
 
 
 @cache

@@ -60,9 +60,9 @@ def _shading(grid: Grid, plain: Partition, count: int) -> tuple[Correction | Non
             weak, strong = np.quantile(fit.field, (0.01, 0.99))
             if found.gap < 0.3 * plain.gap or (kind == "gain" and strong > _MOST_SWAY * weak):
                 break  # the field has taken the picture itself for shading
-            # A gain of degree 2 is the usual case. Any other field has to earn more, or it would
-            # begin to fit the objects.
-            bar = 0.85 if best else 0.89 if (kind, degree) == ("gain", 2) else 0.7
+            # A gain of degree 2 that three classes agree on is the usual case. Any other field
+            # has to earn more, or it would begin to fit the objects.
+            bar = 0.85 if best else 0.89 if (kind, degree) == ("gain", 2) and count > 2 else 0.7
             if found.blur < bar * least:
                 best, least = Correction(Step(kind, (degree,)), fit.shading), found.blur
             elif found.blur > 0.92 * least:

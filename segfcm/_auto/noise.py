@@ -13,9 +13,7 @@ from segfcm._solver import kmeans
 
 Array = np.ndarray
 _NORMAL_MAD = 0.6745
-# Classes with less blur than this do not overlap. Their spread then bounds the noise, which fine
-# shapes would make seem larger.
-CRISP = 0.025
+CRISP = 0.025  # classes with less blur than this do not overlap
 
 
 @dataclass(frozen=True)
@@ -102,10 +100,13 @@ class Windows:
 def grain(grid: Grid, white: float) -> float:
     """The σ of noise whose grains are wider than a pixel, as after resampling; else 0.
 
-    Such noise shows in wider second differences. So do shapes, but not with a bell's quantiles.
+    Such noise shows in wider second differences. So do shapes, but not everywhere, nor with a bell's
+    quantiles.
     """
     windows = Windows.of(grid, stride=2)
-    if windows.deviation() < 2.2 * white:
+    varied = windows.whole & (windows.values != windows.middle[:, None]).any(axis=(0, 1))
+    everywhere = np.count_nonzero(windows.lively) > max(0.8 * np.count_nonzero(varied), 500)
+    if not everywhere or windows.deviation() < 2.2 * white:
         return 0.0
     details = np.abs(windows.details[:, windows.lively])
     low, middle, high, top = np.quantile(details, (0.25, 0.5, 0.75, 0.9))

@@ -9,7 +9,7 @@ from segfcm._auto.noise import CRISP, Removed, Windows, grain
 from segfcm._prepare import filters
 from segfcm._prepare.grid import Grid
 from segfcm._settings import Step, rounded, steps
-from segfcm._solver import kmeans
+from segfcm._solver import kmeans, start
 
 _CLEAN = 0.08  # noise, as a share of the gap between classes, that needs no smoothing
 
@@ -50,21 +50,25 @@ def _chosen(grid: Grid, count: int, threads: int) -> Filtered:
     if stray:
         chain, grid = [*chain, speck], filters.apply(grid, [speck], threads)
         windows = Windows.of(grid)
-    noise, gap, crisp = _deviation(windows, count)
-    blur, weight = 0.0, 0.0
-    if noise and not crisp and (coarse := grain(grid, noise)) > 0.12 * gap:
-        noise, weight = coarse, 1.2
-    elif noise > _CLEAN * gap:
-        ratio = noise / gap
-        detailed = np.mean(windows.departures > 3.3 * noise) > 0.008
-        if detailed or ratio < 0.25:
-            weight = float(np.interp(ratio, (_CLEAN, 0.3), (0.2, 0.5)))
-        else:
-            blur = float(np.interp(ratio, (0.25, 0.4, 0.7, 1.1), (0.35, 0.45, 0.5, 0.6)))
-            weight = float(np.interp(ratio, (0.25, 0.4, 0.7, 1.1), (0.4, 0.4, 0.5, 0.5)))
-    smoothing = [Step("gaussian", (rounded(blur, 2),))] * bool(blur) + _tv(grid, weight * noise)
+    smoothing, noise = _smoothing(grid, windows, count)
     grid = filters.apply(grid, smoothing, threads)
     return Filtered(grid, chain + smoothing, Removed(noise if smoothing else 0, needed or stray))
+
+
+def _smoothing(grid: Grid, windows: Windows, count: int) -> tuple[list[Step], float]:
+    """Smooth only as far as the ratio of noise to the gap between classes calls for."""
+    noise, gap, most = _deviation(windows, count)
+    if noise and 0.12 * gap < (coarse := grain(grid, noise)) < 1.4 * most:
+        return _tv(grid, 1.2 * coarse), coarse
+    if noise <= _CLEAN * gap or not gap:
+        return [], noise
+    ratio = noise / gap
+    # A blur helps total variation in heavy noise, but it would wash out thin lines.
+    if ratio < 0.25 or np.mean(windows.departures > 3.3 * noise) > 0.008:
+        return _tv(grid, noise * float(np.interp(ratio, (_CLEAN, 0.3), (0.2, 0.5)))), noise
+    blur = rounded(float(np.interp(ratio, (0.25, 0.4, 0.7, 1.1), (0.35, 0.45, 0.5, 0.6))), 2)
+    weight = noise * float(np.interp(ratio, (0.4, 0.7), (0.4, 0.5)))
+    return [Step("gaussian", (blur,)), *_tv(grid, weight)], noise
 
 
 def _tv(grid: Grid, weight: float) -> list[Step]:
@@ -72,26 +76,30 @@ def _tv(grid: Grid, weight: float) -> list[Step]:
     return [Step("tv", (rounded(weight * grid.unit * len(grid.values) ** 0.5),))] * bool(weight)
 
 
-def _deviation(windows: Windows, count: int) -> tuple[float, float, bool]:
-    """The noise's σ, the gap between classes, and whether the raw values are classes already.
+def _deviation(windows: Windows, count: int) -> tuple[float, float, float]:
+    """The noise's σ, the gap between classes, and the most that σ could be.
 
-    σ is averaged over the classes, since it may grow with brightness.
+    σ is averaged over the classes, since it may grow with brightness. Fine shapes make it seem
+    larger, but where the raw values form distinct classes, it cannot exceed their spread.
     """
     overall = windows.deviation()
     if not overall:
-        return 0.0, 0.0, False
-    raw = classes.find(windows.middle[:, windows.lively], min(count, 16))
+        return 0.0, 0.0, 0.0
+    points, mass = start.condensed(windows.middle[:, windows.lively], count := min(count, 16))
+    raw = classes.find_weighted(points, mass, count, np.random.default_rng(0))[0]
+    spread = (raw.variance / len(points)) ** 0.5
     if raw.blur < CRISP:
-        return min(overall, (raw.variance / len(windows.middle)) ** 0.5), raw.gap, True
+        return min(overall, spread), raw.gap, spread
+    most = spread if classes.valley(points, mass, raw) < 0.45 else np.inf
     means = windows.means
-    partition = classes.find(means, min(count, 16))
+    partition = classes.find(means, count)
     labels = kmeans.nearest(means, partition.centers)[0]
     each = np.array(
         [windows.deviation(labels == k) or overall for k in range(len(partition.shares))]
     )
     each = np.minimum(each, 2 * overall)  # the windows of a thin class are all edges
     weights = partition.shares**0.75
-    return float(np.sqrt(np.average(each**2, weights=weights))), partition.gap, False
+    return float(np.sqrt(np.average(each**2, weights=weights))), partition.gap, most
 
 
 def _completed(grid: Grid, step: Step, noise: float) -> list[Step]:

@@ -43,14 +43,16 @@ def penalty(grid: Grid, scaling: Scaling, centers: Array, removed: Removed) -> f
         now = min(now, float(lively) ** 0.5)
     roomy = np.interp(border, (0.04, 0.08), (1, 0)) * np.interp(thinnest, (0.11, 0.14), (200, 50))
     reasons = [
+        # Noise that is still there.
         min(16 * now**2, 6),
         # What smoothing left: finer shapes bear less.
         min(6 * before**2, np.interp(border, (0.05, 0.09, 0.16), (3, 1, 0.25))),
-        # Texture inside large shapes, and wide borders between any.
-        min((spread - 0.015) * roomy, 3),
-        np.interp(spread, (0.06, 0.085), (0, 1.3)),
+        # Texture inside large shapes. It speckles a class between two others most.
+        min((spread - 0.015) * roomy, 3 if len(centers) > 2 else 0.5),
+        # Borders so wide that many pixels lie between the classes.
+        np.interp(spread, (0.06, 0.085), (0, 1.3)) * (len(centers) > 2 or border > 0.08),
     ]
-    if thinnest > 0.5 and max(now, before) < 0.6:
+    if thinnest > 0.5 and max(now, before) < 0.6:  # a class of thin lines
         reasons = [reasons[0], min(max(reasons), 0.2)]
     if not removed.deviation and np.mean(unlike == 1) > 0.005:
         reasons.append(1.8)  # impulses that no filter took

@@ -3,7 +3,6 @@
 import io
 import sys
 import time
-from collections.abc import Callable
 
 import numpy as np
 
@@ -18,9 +17,9 @@ from segfcm._files.source import FileProblem
 from segfcm._files.writing import write
 from segfcm._pictures import palette
 from segfcm._result import Result
+from segfcm._threads import Tick
 
 Array = np.ndarray
-Tick = Callable[[int, int], None] | None
 
 
 def run(job: Job, task: Task, tick: Tick = None) -> Record:

@@ -26,8 +26,7 @@ def expected_classes(task: Task) -> int:
 
 def load(job: Job, task: Task, source: Source) -> Loaded:
     """The source must still be open."""
-    pixels = int(np.prod(source.extent, dtype=float))
-    reading.check_memory(source, min(expected_classes(task), pixels), task.max_memory)
+    reading.check_memory(source, expected_classes(task), task.max_memory)
     warnings = header_warnings(source)
     mask, truth = (
         reading.companion(path, role, source, task.max_memory, warnings) if path else None

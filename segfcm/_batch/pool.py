@@ -17,16 +17,16 @@ from segfcm._batch import records
 from segfcm._batch.loading import expected_classes
 from segfcm._batch.plan import Job, Task
 from segfcm._batch.records import Record
-from segfcm._files import limits
+from segfcm._files import limits, reading
 from segfcm._files.reading import opened
 from segfcm._files.source import FileProblem
-from segfcm._threads import usable_cores
+from segfcm._threads import Tick, usable_cores
 
 _SMALL = 1 << 22  # pixels; above it the threads of one run keep the cores busy
 _AHEAD = 4  # jobs in waiting, for each worker
 
 
-def run_all(jobs: Sequence[Job], task: Task, tick: single.Tick = None) -> Iterator[Record]:
+def run_all(jobs: Sequence[Job], task: Task, tick: Tick = None) -> Iterator[Record]:
     workers = min(task.settings.threads or usable_cores(), len(jobs) - 1)
     todo = deque(jobs)
     # Work here until one job has loaded the compiled code, which forked workers then inherit.
@@ -47,9 +47,7 @@ def run_all(jobs: Sequence[Job], task: Task, tick: single.Tick = None) -> Iterat
                 yield records.started(suspect[0].input.path) | {"error": problem}
 
 
-def _pooled(
-    todo: deque[Job], task: Task, workers: int, share: int, tick: single.Tick
-) -> Iterator[Record]:
+def _pooled(todo: deque[Job], task: Task, workers: int, share: int, tick: Tick) -> Iterator[Record]:
     """A job leaves `todo` only once it has a record."""
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     alone = replace(task, settings=replace(task.settings, threads=1))
@@ -74,9 +72,7 @@ def _run_if_small(job: Job, task: Task, share: int) -> Record | None:
     try:
         with opened(job.input, task.axes) as source:
             pixels = math.prod(source.extent)
-            need = limits.needed(
-                pixels, source.size("c"), source.dtype.itemsize, expected_classes(task)
-            )
+            need = reading.memory_for(source, expected_classes(task))
     except FileProblem:
         pixels = need = 0
     return single.run(job, task) if pixels <= _SMALL and need <= share else None

@@ -77,9 +77,15 @@ def decoding() -> Iterator[None]:
         ) from None
 
 
-def check_memory(source: Source, classes: int, limit: int | None) -> int:
-    """The bytes that a run on this source needs, if they are there."""
-    need = limits.needed(math.prod(source.extent), source.size("c"), source.dtype.itemsize, classes)
+def memory_for(source: Source, classes: int) -> int:
+    """There are never more classes than pixels, or than values that a pixel can have."""
+    pixels, channels, size = math.prod(source.extent), source.size("c"), source.dtype.itemsize
+    classes = min(classes, pixels, 256 ** min(channels * size, 3))
+    return limits.needed(pixels, channels, size, classes)
+
+
+def check_memory(source: Source, classes: int, limit: int | None) -> None:
+    need = memory_for(source, classes)
     if need > (limit := limit or limits.machine_memory()):
         way = "-o NAME.zarr" if source.lazy else "a TIFF or .npy copy and -o NAME.zarr"
         raise FileProblem(
@@ -87,7 +93,6 @@ def check_memory(source: Source, classes: int, limit: int | None) -> int:
             f"memory, and the limit is {limits.spoken_size(limit)}; raise --max-memory, or work "
             f"block by block with {way}"
         )
-    return need
 
 
 def pixels(source: Source) -> tuple[Array, Array | None]:

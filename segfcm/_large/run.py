@@ -10,7 +10,6 @@ import math
 import os
 import shutil
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -33,12 +32,12 @@ from segfcm._prepare.bias import Correction
 from segfcm._prepare.grid import Box
 from segfcm._prepare.shading import Shading
 from segfcm._settings import Settings, steps
-from segfcm._threads import usable_cores
+from segfcm._threads import Tick, usable_cores
 
 _SOLVER_REACH = 4  # pixels beyond which the penalty has no visible effect
 
 
-def run(job: Job, task: Task, tick: Callable[[int, int], None] | None) -> Record:
+def run(job: Job, task: Task, tick: Tick) -> Record:
     _refuse_unfit(task)
     targets = {"labels": job.output} | {extra: job.beside(extra) for extra in task.extras}
     if task.skip_existing and all(path.exists() for path in targets.values()):

@@ -12,8 +12,7 @@ from segfcm._files.source import FileProblem
 from segfcm._large import block
 from segfcm._large.block import Work
 from segfcm._prepare.grid import Box
-
-Tick = Callable[[int, int], None] | None
+from segfcm._threads import Tick
 
 
 def run(todo: list[Box], work: Work, threads: int, total: int, tick: Tick) -> None:

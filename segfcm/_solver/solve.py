@@ -1,6 +1,5 @@
 """A Python loop around the compiled sweep."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from segfcm._settings import KERNELS, PENALTIES, WEIGHTS
 from segfcm._solver import loops, neighbors
-from segfcm._threads import spread
+from segfcm._threads import Tick, spread
 
 _GROUPS = 128  # partial sums; threads take whole groups
 _WORK_PER_THREAD = 100_000  # memberships below which a hand-over costs more than it saves
@@ -78,7 +77,7 @@ class Effort:
     max_iter: int = 100
     tol: float = 1e-4
     threads: int = 1
-    tick: Callable[[int, int], None] | None = None
+    tick: Tick = None
 
 
 class Sweep:
