@@ -4,6 +4,7 @@ python benchmarks/speed.py [SHARED_FOLDER] [--only ROW,ROW] [--plot FILE.png]
 """
 
 import argparse
+import itertools
 import os
 import shutil
 import subprocess
@@ -20,6 +21,7 @@ import skfuzzy
 from sklearn.cluster import KMeans
 
 import segfcm
+from segfcm._settings import KERNELS, PENALTIES, WEIGHTS
 from segfcm._synth import synthesize
 
 SIDE, K = 2048, 4
@@ -120,7 +122,7 @@ def iteration(folder: Path, shared: Path | None) -> Iterator[Row]:
     def ours(**settings: object) -> float:
         settings = {"model": "pkmfcm", "gamma": 0.05, "tol": 0, "threads": 2} | settings
         short, long = (
-            seconds(lambda n=n: segfcm.segment(image, K, max_iter=n, **settings), 4)
+            seconds(lambda n=n: segfcm.segment(image, K, max_iter=n, **settings), 7)
             for n in (2, 22)
         )
         return (long - short) / 20 * each
@@ -128,18 +130,19 @@ def iteration(folder: Path, shared: Path | None) -> Iterator[Row]:
     what = "one pKMFCM iteration (RBF, S-II, 8 neighbors), {}, beside scikit-fuzzy's"
     yield faster(what.format("one thread"), ours(threads=1), theirs, 40, "ns")
     yield faster(what.format("two threads"), ours(), theirs, 100, "ns")
-    mixes = {
-        f"{weight}, {kernel}, {penalty}": ours(
-            weight=weight, kernel=kernel, penalty=penalty, fuzziness=1.7
+    # Each mix is timed briefly, with a weight so narrow that no shortcut applies.
+    mixes = {}
+    for mix in itertools.product(WEIGHTS, KERNELS[1:], PENALTIES[1:]):
+        settings = dict(zip(("weight", "kernel", "penalty"), mix, strict=True))
+        settings |= {"fuzziness": 1.7, "weight_beta": 0.3 if mix[0] == "welsch" else 0.03}
+        brief = {"model": "pkmfcm", "gamma": 0.05, "tol": 0, "max_iter": 20} | settings
+        mixes[seconds(lambda b=brief: segfcm.segment(picture(512), K, threads=1, **b), 2)] = (
+            settings
         )
-        for weight, kernel, penalty in (
-            *(("lp", "tanh", "s1"), ("lp", "tanh", "s2"), ("welsch", "tanh", "s1")),
-            *(("fair", "tanh", "s1"), ("lp", "poly", "s1"), ("lp", "rbf", "s1")),
-        )
-    }
-    slowest = max(mixes, key=mixes.__getitem__)
+    slowest = mixes[max(mixes)]
+    name = ", ".join(list(slowest.values())[:3])
     yield faster(
-        f"the slowest mix ({slowest}) at m = 1.7, two threads", mixes[slowest], theirs, 20, "ns"
+        f"the slowest mix ({name}) at m = 1.7, two threads", ours(**slowest), theirs, 20, "ns"
     )
     u = np.ones((K, image.size), np.float32)
     floor = seconds(lambda: (np.multiply(u, 1.0, out=u), image.max())) * each
@@ -254,7 +257,8 @@ def large(folder: Path, shared: Path | None) -> Iterator[Row]:
     in_memory = (time.perf_counter() - began) / part.size * 1e9
     watched = (
         "import atexit, runpy; atexit.register(lambda: print(next(line.split()[1] for line in "
-        "open('/proc/self/status') if 'VmHWM' in line))); runpy.run_module('segfcm')"
+        "open('/proc/self/status') if 'VmHWM' in line))); "
+        "runpy.run_module('segfcm', run_name='__main__')"
     )
     words = [
         "segment",
@@ -272,7 +276,9 @@ def large(folder: Path, shared: Path | None) -> Iterator[Row]:
     yield at_most(
         "its time for a voxel, beside a part of it in memory", blockwise, in_memory, 2, "ns"
     )
-    same = (zarr.open(folder / "labels.zarr")[:256, :512, :512] == expected)[:-8, :-8, :-8]
+    same = (zarr.open(folder / "labels.zarr", mode="r")[:256, :512, :512] == expected)[
+        :-8, :-8, :-8
+    ]
     seams = np.mean([same[127:129].mean(), same[:, 127:129].mean(), same[:, :, 255:257].mean()])
     verdict = "met" if min(same.mean(), seams) >= 0.998 else "MISSED"
     yield (
