@@ -5,6 +5,7 @@ cache. Memberships are updated in place; what the neighbors need of the previous
 in a ring of rows. All of it stays in this file because Numba's cache watches only this file.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ NO_PENALTY, S1, S2 = range(3)
 FIT, ROUGHNESS, SUM_A, SUM_B, PULL = range(5)
 
 CHUNK = 512
+LINE = 16  # float32 numbers in a cache line
 ZERO, HALF, ONE, TWO = f32(0), f32(0.5), f32(1), f32(2)
 LOG2_E = f32(1.442695041)
 ROUNDER = f32(3 << 22)  # adding it leaves a whole number in the last bits of a float32
@@ -156,9 +158,26 @@ def _fill(out: Array, value: f32) -> None:
 @helper
 def _rbf(d: Array, a: Array, beta: f32) -> None:
     """From ‖x−v‖² in `d`: A = K = exp(−β‖x−v‖²), and D² = 2(1 − K)."""
-    rate = -beta * LOG2_E
-    for i in range(d.size):
-        a[i], d[i] = _exp2_and_fall(rate * d[i])
+    if _all_below(d, f32(1.1) / beta):  # as with the default β; one short polynomial then does
+        for i in range(d.size):
+            t = beta * d[i]
+            q = t * t
+            high = (f32(0.333172137) - t * f32(0.0826946698)) + q * (f32(0.015500665) - t * f32(0.00175165368))
+            d[i] = t * ((f32(1.99999977) - t * f32(0.999984957)) + q * high)
+            a[i] = ONE - HALF * d[i]
+    else:
+        rate = -beta * LOG2_E
+        for i in range(d.size):
+            a[i], d[i] = _exp2_and_fall(rate * d[i])
+
+
+@helper
+def _all_below(values: Array, limit: f32) -> bool:
+    """For values that are not negative. Their bits keep their order, and integers vectorize."""
+    top = np.int32(0)
+    for i in range(values.size):
+        top = max(top, f32(values[i]).view(np.int32))
+    return top <= f32(limit).view(np.int32)
 
 
 @helper
@@ -201,13 +220,9 @@ def _weights(w: Array, u: Array, d: Array, model: Numbers) -> None:
     """The robust weight of r, where r² = u^m·D²."""
     kind = model.weight
     unit = ONE if kind in (L1_L2, GEMAN_MCCLURE) else ONE / (model.weight_beta * model.weight_beta)
-    if kind in (HUBER, LP):  # both are 1 up to β, which most chunks never reach
-        beyond = ZERO
-        for i in range(w.size):
-            beyond += ONE if d[i] * unit > ONE else ZERO
-        if beyond == ZERO:
-            _fill(w, ONE)
-            return
+    if kind in (HUBER, LP) and _all_below(d, ONE / unit):  # both are 1 up to β
+        _fill(w, ONE)
+        return
     _raise(w, u, model.m, False)
     for i in range(w.size):
         w[i] *= d[i] * unit
@@ -226,8 +241,11 @@ def _weights(w: Array, u: Array, d: Array, model: Numbers) -> None:
     elif kind == FAIR:
         for i in range(w.size):
             w[i] = ONE / (ONE + np.sqrt(w[i]))
-    else:  # Huber is Lp with p = 1
-        exponent = HALF if kind == HUBER else ONE - HALF * model.weight_p
+    elif kind == HUBER:
+        for i in range(w.size):
+            w[i] = ONE / np.sqrt(max(w[i], ONE))
+    else:
+        exponent = ONE - HALF * model.weight_p
         for i in range(w.size):
             w[i] = -exponent * _log2(max(w[i], ONE))
         for i in range(w.size):
@@ -252,7 +270,7 @@ def _penalties(
 ) -> None:
     """P of class k for a chunk of a row. The ring's last slot holds zeros: no neighbor.
 
-    Rows of the ring start one point to the left of the image.
+    `column` is where in the ring's rows the point to the left of the chunk lies.
     """
     slots = ring.shape[0] - 1
     y = row % layout.height
@@ -286,12 +304,23 @@ def _around(up: Array, mid: Array, down: Array, i: int, side: f32, above: f32, c
     )
 
 
+def aligned(*shape: int) -> Array:
+    """Zeros that start on a cache line. NumPy's do not, and vectors that straddle two are slow."""
+    spare = np.zeros(math.prod(shape) + LINE, f32)
+    return spare[-spare.ctypes.data // 4 % LINE :][: spare.size - LINE].reshape(shape)
+
+
+def ring_buffer(layout: Layout, classes: int) -> Array:
+    """Slots for the rows within reach, and one of zeros. Each row has a cache line before it."""
+    return aligned(2 * layout.reach + 2, classes + 1, (layout.width // LINE + 2) * LINE)
+
+
 def workspace(classes: int, points: int) -> Array:
     """Rows for one chunk. For each class: D², A, P, cost, w, B, and least cost / cost.
 
     A model without a kernel, penalty or weight leaves A, P or w as they are here.
     """
-    work = np.zeros((classes + 1, 7, min(CHUNK, points) + 16), f32)
+    work = aligned(classes + 1, 7, (min(CHUNK, points) // LINE + 1) * LINE)
     work[:, (1, 4)] = 1
     return work
 
@@ -343,7 +372,7 @@ def sweeper(general: bool) -> Callable[..., int]:
                 elif ahead >= last:
                     source, start = after, (ahead - last) * width
                 for k in range(classes):
-                    old, t = source[k, start : start + width], slot[k, 1 : width + 1]
+                    old, t = source[k, start : start + width], slot[k, LINE : LINE + width]
                     if general and curved:
                         _raise(t, old, model.m, model.penalty == S2)
                     else:
@@ -379,7 +408,7 @@ def sweeper(general: bool) -> Callable[..., int]:
                         mine[5, 0] = _dot_kernel(spare, g, vv, d, a, model)
                     _fetch(u[k], soon + CHUNK // 2)
                     if model.penalty != NO_PENALTY:
-                        _penalties(p, ring, taps, layout, row, k, at - row * width)
+                        _penalties(p, ring, taps, layout, row, k, at - row * width + LINE - 1)
                     _fetch(u[k], soon + 3 * CHUNK // 4)
                     seen = d
                     if held.size:

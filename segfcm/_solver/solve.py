@@ -101,12 +101,11 @@ class Sweep:
         )
         bands = max(1, min(bands, rows // (4 * self._layout.reach + 1)))
         cuts = sorted({min(rows, group * (groups * i // bands)) for i in range(bands + 1)})
-        ring = (2 * self._layout.reach + 2, classes + 1, self._layout.width + 2)
         self._bands = [
             (
                 first,
                 last,
-                np.zeros(ring if model.penalized else (1, 1, 1), np.float32),
+                loops.ring_buffer(self._layout, classes if model.penalized else 0),
                 loops.workspace(classes, count),
             )
             for first, last in pairwise(cuts)
@@ -148,7 +147,7 @@ class Sweep:
 
 def begin(points: Points, model: Model, centers: np.ndarray, effort: Effort) -> Solution:
     """The memberships that `centers` give with neither weight nor penalty."""
-    state = Solution(centers, np.zeros((len(centers), points.values.shape[1]), np.float32))
+    state = Solution(centers, loops.aligned(len(centers), points.values.shape[1]))
     plain = replace(model.unpenalized(), weight="l2")
     Sweep(replace(points, held=None), plain, len(centers), effort)(state, move_centers=False)
     return state
