@@ -62,17 +62,19 @@ def hot_pixels(grid: Grid, windows: Windows) -> list[Step]:
 def stray_specks(grid: Grid, windows: Windows) -> tuple[Step, bool]:
     """The filter for lone pixels of any value, and whether there are more than noise explains."""
     (low, high), white = grid.limits, windows.deviation()
-    step = rounded(max(3 * white, 0.1 * float((high - low).max())) * grid.unit) or grid.unit
     others = np.delete(windows.values, len(windows.offsets) // 2, axis=1)
-    if not others.size:
-        return Step("specks", (step,)), False
-    beyond = np.maximum(windows.middle - others.max(axis=1), others.min(axis=1) - windows.middle)
+    floor, needed = 0.1 * float((high - low).max()) or 1.0, False
+    if others.size:
+        above, below = windows.middle - others.max(axis=1), others.min(axis=1) - windows.middle
+        beyond = np.maximum(above, below).max(axis=0)
 
-    def common(step: float) -> bool:
-        lone = np.count_nonzero((beyond > step / grid.unit).any(axis=0))
-        return bool(lone > max(0.004 * beyond.shape[1], 6))
+        def common(step: float) -> bool:
+            return bool(np.count_nonzero(beyond > step) > max(0.004 * len(beyond), 6))
 
-    return Step("specks", (step,)), common(step) and common(2.5 * grain(grid, white) * grid.unit)
+        needed = common(max(3 * white, floor)) and common(2.5 * grain(grid, white))
+    if needed:  # the specks have inflated the noise, so measure it where there are none
+        white = windows.deviation(np.ptp(windows.values, axis=1).max(axis=0) < 3.5 * white) or white
+    return Step("specks", (rounded(max(2.5 * white, floor) * grid.unit),)), needed
 
 
 def _impulse(grid: Grid, low: float, high: float, density: float) -> Step:

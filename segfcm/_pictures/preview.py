@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import imageio.v3 as iio
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
@@ -100,4 +101,4 @@ def save(path: Path, page: Image.Image) -> None:
     notes = PngImagePlugin.PngInfo()
     notes.add_text(STAMP, "")
     with whole(path) as file:
-        page.save(file, "png", pnginfo=notes, compress_level=3)
+        iio.imwrite(file, np.asarray(page), extension=".png", plugin="pillow", pnginfo=notes)
