@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from segfcm._auto.noise import Removed
 from segfcm._labels import Problem
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.scaling import scaling
-from segfcm._settings import Settings, model_name, rounded
+from segfcm._settings import FIXED, Settings, as_init, model_name, rounded
 from segfcm._solver import holdout, kmeans, neighbors, parameters
 from segfcm._solver.solve import Effort, Solution, solve
 from segfcm._starting import Starter
@@ -55,12 +54,13 @@ class _Run:
         self.effort = Effort(settings.max_iter or 1, settings.tol or 0, settings.threads or 1, tick)
         self.scaling = scaling(grid, str(settings.scale))
         self.problem = Problem(grid, self.scaling)
+        self.fixed = settings.fixed_centers
         self.starter = Starter(grid, self.scaling, settings, count)
 
     def finish(self) -> Classes:
         starts = self._starts()
         self._choose_kernel(starts[0])
-        chosen = self.automatic or self.settings.centers or self.settings.fixed_centers
+        chosen = self.automatic or self.settings.centers
         if self.settings.penalty != "none" and not chosen:
             # A penalized model collapses from a poor start, so it starts from its plain solution.
             model = parameters.model_of(self.settings)
@@ -70,18 +70,17 @@ class _Run:
             ((centers, self._solve(centers)) for centers in starts),
             key=lambda pair: pair[1].objective,
         )
-        for remedy in self._remedies():
-            if not self._strayed(first, solution.centers):
-                break
+        while self._strayed(first, solution.centers) and self._remedied():
             del solution
-            self.settings = replace(self.settings, **remedy)
             solution = self._solve(first)
         self._record(first, solution.centers)
         centers = self.grid.to_input(self.scaling.unscaled(solution.centers))
-        if self.settings.fixed_centers and self.given.centers:
+        if self.given.fixed_centers:
             centers = np.reshape(self.given.centers, centers.shape)
         order = np.lexsort((*centers.T[::-1], centers.sum(axis=1)))
         labels, counts, memberships = self.problem.labelled(solution, order, self.effort.threads)
+        if sum(counts) != self.grid.count or not np.isfinite(centers).all():
+            raise ValueError("the settings overflow; give numbers nearer to their defaults")
         return Classes(
             labels,
             memberships,
@@ -108,7 +107,7 @@ class _Run:
             return list(starter.named())
         starts = starter.automatic(self.removed)
         if starter.pure:
-            self.settings = replace(self.settings, fixed_centers=True)
+            self.fixed = True
         return starts
 
     def _choose_kernel(self, centers: Array) -> None:
@@ -142,15 +141,20 @@ class _Run:
     def _solve(self, centers: Array) -> Solution:
         model = parameters.model_of(self.settings)
         points = self.problem.points(model.penalized)
-        return solve(points, model, centers, self.effort, not self.settings.fixed_centers)
+        return solve(points, model, centers, self.effort, not self.fixed)
 
-    def _remedies(self) -> list[dict[str, Any]]:
-        """What `auto` does when the centers leave classes that their start had found."""
-        if self.given.model != "auto" or self.settings.fixed_centers:
-            return []
+    def _remedied(self) -> bool:
+        """When the centers leave their classes, `auto` holds them, or for a table lowers m."""
+        if self.given.model != "auto" or self.fixed:
+            return False
         if self.automatic:
-            return [{"fixed_centers": True}]
-        return [{"fuzziness": m} for m in (1.5, 1.25, 1.1) if self.given.fuzziness is None]
+            self.fixed = True
+            return True
+        lower = {2: 1.5, 1.5: 1.25, 1.25: 1.1}.get(self.settings.fuzziness or 0)
+        if self.given.fuzziness or not lower:
+            return False
+        self.settings = replace(self.settings, fuzziness=lower)
+        return True
 
     def _strayed(self, first: Array, last: Array) -> bool:
         before = kmeans.gaps(first)
@@ -168,8 +172,11 @@ class _Run:
                     "some centers coincide; try a lower fuzziness, such as "
                     f"-m {1 + (float(settings.fuzziness or 2) - 1) / 2:.3g}, or fewer classes"
                 )
-            if self.automatic and not self.given.centers:
-                init = self.starter.readable(first).tolist()
+            if self.automatic:
+                given = self.given.centers and len(last) == settings.classes
+                centers = self.starter.readable(first)
+                centers = np.reshape(self.given.centers, first.shape) if given else centers
+                init = FIXED * self.fixed + as_init(centers)
                 settings = replace(settings, classes=len(last), init=init, restarts=1)
         if settings.penalty == "none" or (self.given.model == "auto" and not settings.gamma):
             settings = replace(settings, penalty="none", gamma=None, neighbors=None)

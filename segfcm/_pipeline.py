@@ -15,7 +15,7 @@ from segfcm._prepare.lift import Crop, Scene, lift
 from segfcm._prepare.sampling import few_values
 from segfcm._prepare.scaling import scaling
 from segfcm._result import Result
-from segfcm._settings import NEIGHBORS, Settings, join
+from segfcm._settings import FIXED, NEIGHBORS, Settings, as_init, join
 from segfcm._threads import Tick, usable_cores
 
 
@@ -52,7 +52,7 @@ def prepare(
     elif count == "auto":
         count, runner_up = count_classes(grid, settings)
     settings = replace(settings, classes=count)
-    if not (settings.fixed_centers and settings.centers) and (few := few_values(grid, count)):
+    if not settings.fixed_centers and (few := few_values(grid, count)):
         count = min(count, len(few[1]))
     grid, chain, removed = filtered(grid, str(settings.filter), count, threads)
     field = None
@@ -102,5 +102,5 @@ def portable(prepared: Prepared, result: Result) -> Settings:
             "the pixels sampled for the fit are all equal; check the input and the mask"
         )
     scale = scaling(prepared.grid, result.settings["scale"]).as_setting(prepared.grid)
-    fixed = {"classes": len(result.centers), "init": result.centers.tolist(), "scale": scale}
-    return Settings.of(**result.settings | fixed | {"fixed_centers": True, "restarts": 1})
+    fixed = {"classes": len(result.centers), "init": FIXED + as_init(result.centers)}
+    return Settings.of(**result.settings | fixed | {"scale": scale, "restarts": 1})

@@ -36,6 +36,7 @@ BIASES = {
     "dark": ("WINDOW", "LEVEL"),
     "bright": ("WINDOW", "LEVEL"),
 }
+FIXED = "fixed:"  # before the centers in `init`, it keeps them where they are
 MAX_CLASSES = 65_535
 
 
@@ -63,7 +64,6 @@ class Options(TypedDict, total=False):
     filter: str
     bias: str
     init: str | Sequence[float] | Sequence[Sequence[float]]
-    fixed_centers: bool
     restarts: int
     max_iter: int
     tol: float
@@ -104,7 +104,6 @@ class Settings:
     filter: str | None = None
     bias: str | None = None
     init: str | None = None
-    fixed_centers: bool | None = None
     restarts: int | None = None
     max_iter: int | None = None
     tol: float | None = None
@@ -166,7 +165,12 @@ class Settings:
         """The groups of numbers in `init`; one group if it is a flat list, none if it is a name."""
         if self.init is None or self.init in STARTS:
             return []
-        return [[float(part) for part in center.split(",")] for center in self.init.split("/")]
+        text = self.init.removeprefix(FIXED)
+        return [[float(part) for part in center.split(",")] for center in text.split("/")]
+
+    @property
+    def fixed_centers(self) -> bool:
+        return str(self.init).startswith(FIXED)
 
     def as_dict(self) -> dict[str, Any]:
         """What is set and can change a result, by keyword name."""
@@ -244,7 +248,7 @@ def _whole(low: int, high: float = math.inf, *words: str) -> Callable[[Any], Any
     def check(value: Any) -> Any:
         if isinstance(value, str) and value in words:
             return value
-        _require(isinstance(value, str) or _finite(value) == int(value))
+        _require(isinstance(value, str) or type(value) is int or _finite(value) == int(value))
         _require(low <= int(value) <= high)
         return int(value)
 
@@ -297,8 +301,15 @@ def _init(value: Any) -> str:
     if isinstance(value, str):
         if value in STARTS:
             return value
+        if value.startswith(FIXED):
+            return FIXED + as_init([row.split(",") for row in value[len(FIXED) :].split("/")])
         value = [center.split(",") for center in value.replace(";", "/").split("/")]
-    rows = [[row] if isinstance(row, numbers.Number) else list(row) for row in value]
+    return as_init(value)
+
+
+def as_init(centers: Any) -> str:
+    """Centers as the text of `init`."""
+    rows = [[row] if isinstance(row, numbers.Number) else list(row) for row in centers]
     _require(len({len(row) for row in rows}) == 1 and len(rows[0]) > 0)
     texts = [",".join(shortest(_finite(number)) for number in row) for row in rows]
     return ("," if len(rows[0]) == 1 else "/").join(texts)
@@ -329,7 +340,6 @@ _CHECKS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "filter": (_filter, f"auto, none, or any of {spelled(FILTERS)}, joined by +"),
     "bias": (_bias, f"auto, none, or one of {spelled(BIASES)} (degree 1 to 4, window 3 or more)"),
     "init": (_init, f"{', '.join(STARTS)}, or centers such as 40,120,200 or 9,9,9/200,40,40"),
-    "fixed_centers": (_switch, "true or false"),
     "restarts": _COUNT,
     "max_iter": _COUNT,
     "tol": (_real(lambda tol: tol >= 0), "a number, 0 or more"),

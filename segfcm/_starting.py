@@ -28,8 +28,7 @@ class Starter:
     def __init__(self, grid: Grid, scaling: Scaling, settings: Settings, count: int) -> None:
         self._grid, self._scaling, self._settings = grid, scaling, settings
         self.seen = scaling.columns(grid.flat[:, sample(grid, max(SIZE, 20 * count))])
-        settled = settings.fixed_centers and settings.centers
-        self._few = None if settled else few_values(grid, 8 * count)
+        self._few = None if settings.fixed_centers else few_values(grid, 8 * count)
         self.count = count if self._few is None else min(count, len(self._few[1]))
         self.small = self.pure = False
 

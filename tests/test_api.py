@@ -125,6 +125,12 @@ def test_what_lies_outside_a_mask_in_pieces_does_not_matter(model):
         assert np.array_equal(segfcm.segment(hidden, 3, model=model).labels, result.labels)
 
 
+def test_fixed_centers_stay():
+    result = segfcm.segment(gray(), init="fixed:50,90,1000", seed=10**20)
+    assert result.centers.ravel().tolist() == [50, 90, 1000]
+    assert result.counts[2] == 0
+
+
 def test_more_than_255_classes():
     image = np.arange(300 * 4).reshape(30, 40) // 4 * 10
     assert np.array_equal(segfcm.segment(image, 300).labels, image // 10 + 1)
@@ -147,6 +153,8 @@ def test_more_than_255_classes():
         ({"spacing": (1, 0)}, "spacing"),
         ({"channel_axis": 5}, "axis"),
         ({"init": [1, 2]}, "centers"),
+        ({"init": [1e30, 0, -1e30]}, "overflow"),
+        ({"init": "fixed:auto"}, "--init must"),
         ({"filter": "blur"}, "--filter must"),
         ({"image": np.zeros((2, 2, 2, 2))}, "spatial axes"),
         ({"image": np.zeros((0, 3))}, "empty"),

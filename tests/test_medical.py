@@ -7,6 +7,7 @@ import imagecodecs
 import nibabel
 import numpy as np
 import pydicom
+import pydicom.fileset
 import pytest
 import SimpleITK as itk
 from images import noisy
@@ -82,6 +83,8 @@ def write_series(folder, series="1.2.3", slices=range(8)):
 
 def test_a_series_is_sorted_by_position_and_rescaled(cli):
     write_series("head")
+    index = pydicom.fileset.FileSet()
+    index.write("head")  # a DICOMDIR, as on a scanner's disk
     record = cli("segment head -k 3 --json").record
     assert record["output"] == "labels/head.nii.gz"
     assert np.ravel(record["centers"]) == pytest.approx([-940, -900, -860], abs=1)

@@ -73,16 +73,12 @@ def test_time_points_share_classes_and_are_not_neighbors(cli, flavor):
     fixed = {
         "model": "pmfcm",
         "gamma": 0.3,
-        "init": "60,120/100,200/140,280",
+        "init": "fixed:60,120/100,200/140,280",
         "scale": "from:60:140/120:280",
     }
-    found, record = labels(
-        cli, "--fixed-centers " + " ".join(f"--{k} {v}" for k, v in fixed.items())
-    )
+    found, record = labels(cli, " ".join(f"--{k} {v}" for k, v in fixed.items()))
     for frame, image in zip(found, stack, strict=True):
-        assert np.array_equal(
-            frame, segfcm.segment(image, 3, None, 0, fixed_centers=True, **fixed).labels
-        )
+        assert np.array_equal(frame, segfcm.segment(image, 3, None, 0, **fixed).labels)
     assert record["settings"]["neighbors"] == 8
     assert np.unique(labels(cli)[0][0]).tolist() == [1, 3]
     with tifffile.TiffFile(record["output"]) as tiff:

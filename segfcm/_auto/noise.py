@@ -100,8 +100,8 @@ class Windows:
 def grain(grid: Grid, white: float) -> float:
     """The σ of noise whose grains are wider than a pixel, as after resampling; else 0.
 
-    Such noise shows in wider second differences. So do shapes, but not everywhere, nor with a bell's
-    quantiles.
+    Such noise shows in wider second differences. So do shapes, but not everywhere, and not
+    with a bell's quantiles.
     """
     windows = Windows.of(grid, stride=2)
     varied = windows.whole & (windows.values != windows.middle[:, None]).any(axis=(0, 1))

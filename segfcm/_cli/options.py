@@ -56,10 +56,9 @@ _SETTINGS: dict[str, tuple[str, str, str, tuple[str, ...]]] = {
     "init": (
         _SOLVING,
         "START",
-        "{}, or centers: 40,120,200 or, in color, 9,9,9/200,40,40.",
+        "{}, or centers: 40,120,200 or, in color, 9,9,9/200,40,40. After fixed: they do not move.",
         _settings.STARTS,
     ),
-    "fixed_centers": (_SOLVING, "", "Keep the centers where they start.", ()),
     "restarts": (_SOLVING, "N", "Solve from N starts, and keep the least objective.", ()),
     "max_iter": (_SOLVING, "N", "Most iterations.", ()),
     "tol": (_SOLVING, "X", "Stop when no membership moves by X; 0 runs every iteration.", ()),

@@ -22,7 +22,7 @@ class CannotWrite(ValueError):
 def whole(path: Path) -> Iterator[IO[bytes]]:
     """Write to a hidden file beside `path`, which takes its name only once it is complete."""
     try:
-        if path.exists() and not path.is_file() and not path.is_dir():  # a pipe or a device
+        if path.exists() and not path.is_file():  # a pipe or a device; a folder fails at once
             with open(path, "wb") as file:
                 yield file
             return

@@ -25,7 +25,10 @@ def series_in(paths: Sequence[Path]) -> list[list[Path]]:
             header = _header(path)
             key: Any = path
             if "Rows" not in header:
-                if "Image" not in header.SOPClassUID.name and "SeriesInstanceUID" in header:
+                kind = header.file_meta.get("MediaStorageSOPClassUID") or header.SOPClassUID
+                if "Image" not in kind.name and (
+                    "SeriesInstanceUID" in header or "FileSetID" in header
+                ):
                     continue
                 raise EOFError
             if _frames(header) == 1 and (position := _position(header, 0)) is not None:
@@ -160,7 +163,9 @@ def _planes(file: Any) -> list[Array]:
     """Each frame in its real units, such as Hounsfield's."""
     data = pydicom.dcmread(file, force=True)
     if "TransferSyntaxUID" not in data.file_meta:
-        data.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+        implicit, little = data.original_encoding
+        name = f"{'Im' if implicit else 'Ex'}plicitVR{'Little' if little else 'Big'}Endian"
+        data.file_meta.TransferSyntaxUID = getattr(pydicom.uid, name)
     if not any(name in data for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
         raise EOFError("it ends before its pixels")
     syntax = data.file_meta.TransferSyntaxUID

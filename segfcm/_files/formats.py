@@ -30,7 +30,7 @@ _NIFTI = (".nii", ".nii.gz")
 FORMATS = (
     Format(
         "DICOM",
-        rb".{128}DICM|\x08\0[\0\x05\x08]\0.\0\0\0",
+        rb".{128}DICM|\x08\0[\0\x05\x08]\0(.\0\0\0|UL|CS)|\0\x08\0[\0\x05\x08](UL|CS)",
         (".dcm", ".dicom", ".ima"),
         "dicom",
         ".nii.gz",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from segfcm._files.atomic import whole
 from segfcm._files.source import FileProblem
-from segfcm._settings import Settings
+from segfcm._settings import FIXED, Settings, as_init
 
 _FORMAT = "segfcm model"
 _VERSION = 1
@@ -15,7 +15,7 @@ _LARGEST = 1 << 26
 def save(path: Path, settings: Settings) -> None:
     """`settings` have fixed centers and a `from:` scale."""
     kept = settings.as_dict()
-    del kept["init"], kept["fixed_centers"]
+    del kept["init"]
     rows = settings.centers
     centers = rows if len(rows) > 1 else [[value] for value in rows[0]]
     model = {"format": _FORMAT, "version": _VERSION, "centers": centers, "settings": kept}
@@ -30,7 +30,7 @@ def load(path: Path) -> Settings:
         if model["format"] != _FORMAT:
             raise ValueError("it has another format")
         if (version := model["version"]) == _VERSION:
-            settings = Settings.of(**model["settings"], init=model["centers"], fixed_centers=True)
+            settings = Settings.of(**model["settings"], init=FIXED + as_init(model["centers"]))
             if not settings.centers or settings.classes != len(model["centers"]):
                 raise ValueError("its centers do not match its classes")
             return settings
