@@ -106,10 +106,11 @@ def _window(grid: Grid, kind: str) -> int | None:
     edges = _steepness(seen, values, chosen)
     steep = np.quantile(edges, 0.995)
     chosen, edges = chosen[edges > steep / 2], edges[edges > steep / 2]
-    longest = max(
+    lengths = [
         size * step for size, step in zip(seen.shape[1:], seen.steps, strict=True) if size > 1
-    )
-    kept, sharp = [], []
+    ]
+    longest = max(lengths, default=1)
+    kept, sharp = [], []  # shares of the edges that the ground keeps at all, and at full strength
     for window in _WINDOWS:
         if not len(chosen) or window > longest / 3:
             break
@@ -118,6 +119,7 @@ def _window(grid: Grid, kind: str) -> int | None:
         kept.append(np.mean(left > edges / 2))
         sharp.append(np.mean(left > 0.7 * steep))
     for window, share, strong in zip(_WINDOWS, kept, sharp, strict=False):
+        # The rim of a stain stays at every window, so a small lasting share does not count.
         if share < min(kept[-1], 0.06) + 0.02 and strong < 0.004:
             return int(1.5 * window) | 1
     return None

@@ -39,8 +39,8 @@ def penalty(grid: Grid, scaling: Scaling, centers: Array, removed: Removed) -> f
     spread = float(residuals[middle].mean(dtype=float)) / gap**2
     stretch = float(np.sqrt(np.mean(scaling.width**-2))) / gap
     now, before = windows.deviation() * stretch, removed.deviation * stretch
-    if now and (lively := residuals[middle, windows.lively].mean() / gap**2) < CRISP:
-        now = min(now, float(lively) ** 0.5)
+    if now and (lively := float(residuals[middle, windows.lively].mean()) / gap**2) < CRISP:
+        now = min(now, lively**0.5)
     roomy = np.interp(border, (0.04, 0.08), (1, 0)) * np.interp(thinnest, (0.11, 0.14), (200, 50))
     reasons = [
         # Noise that is still there.

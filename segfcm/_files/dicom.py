@@ -26,9 +26,8 @@ def series_in(paths: Sequence[Path]) -> list[list[Path]]:
             key: Any = path
             if "Rows" not in header:
                 kind = header.file_meta.get("MediaStorageSOPClassUID") or header.SOPClassUID
-                if "Image" not in kind.name and (
-                    "SeriesInstanceUID" in header or "FileSetID" in header
-                ):
+                whole = "SeriesInstanceUID" in header or "FileSetID" in header
+                if whole and "Image" not in kind.name:
                     continue
                 raise EOFError
             if _frames(header) == 1 and (position := _position(header, 0)) is not None:

@@ -179,7 +179,7 @@ def _all_below(values: Array, limit: f32) -> bool:
     top = np.int32(0)
     for i in range(values.size):
         top = max(top, f32(values[i]).view(np.int32))
-    return top <= f32(limit).view(np.int32)
+    return bool(top <= f32(limit).view(np.int32))
 
 
 @helper
