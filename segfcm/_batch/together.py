@@ -24,7 +24,7 @@ _VOTERS = 7
 
 def fit(jobs: Sequence[Job], task: Task) -> Settings:
     """Settings that give every input the same classes. Inputs that cannot be read are left out."""
-    settings = task.settings
+    settings, jobs = task.settings, [replace(job, truth=None) for job in jobs]
     raw = _pooled(_scenes(jobs, task), len(jobs))
     prepared = _pipeline.prepare(raw, replace(settings, bias="none"))
     settings = replace(settings, classes=prepared.settings.classes, filter=prepared.settings.filter)

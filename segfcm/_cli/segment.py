@@ -160,9 +160,8 @@ def command(
     if load_model:
         task = _with_model(task, _loaded(load_model, given))
     planned = plan(inputs, output, task, options.mask_file(mask), truth, recursive)
-    if (scheduler or block_size) and not any(
-        job.output.suffix == ".zarr" or job.problem for job in planned.jobs
-    ):
+    blockwise = any(job.output.suffix == ".zarr" or job.problem for job in planned.jobs)
+    if (scheduler or block_size) and not blockwise:
         raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
     planned.check_free({"--report": report, "--save-model": save_model}, task, load_model)
     if planned.skipped and not quiet:
@@ -190,9 +189,7 @@ def _run(
     from segfcm._files.report import REPORT_COLUMNS, cell, rows_to
 
     jobs = planned.jobs
-    for folder in {job.output.parent for job in jobs} | {
-        path.parent for path in (report, save_model) if path
-    }:
+    for folder in {path.parent for path in (report, save_model, *(j.output for j in jobs)) if path}:
         atomic.sweep_up(folder)
     with ExitStack() as stack:
         progress = stack.enter_context(terminal.working("Segmenting", quiet))
@@ -201,9 +198,8 @@ def _run(
             put(REPORT_COLUMNS)
         if save_model:
             task = _with_model(task, _fitted(planned, task, save_model))
-        for done, record in enumerate(
-            pool.run_all(jobs, task, progress.tick if len(jobs) == 1 else None), 1
-        ):
+        tick = progress.tick if len(jobs) == 1 else None  # one input counts iterations or blocks
+        for done, record in enumerate(pool.run_all(jobs, task, tick), 1):
             results.add(record)
             if report:
                 put([cell(record.get(column)) for column in REPORT_COLUMNS])
