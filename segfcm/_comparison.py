@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from segfcm._prepare.lift import Scene
 from segfcm._result import Result
 from segfcm._settings import Settings
 from segfcm._solver import kmeans
+from segfcm._threads import usable_cores
 
 Array = np.ndarray
 
@@ -28,7 +30,38 @@ class Trial:
     measures: dict[str, float] = field(default_factory=dict)
 
 
-def attempt(
+def compare(
+    scene: Scene,
+    truth: Array | None,
+    grid: Sequence[Settings],
+    repeats: int,
+    look: Callable[[Array], Array],
+    tick: Callable[[int, int], None],
+) -> list[Trial]:
+    """Try each combination, and rank them. Where k is left open, they all get the same one."""
+    first, open_k = grid[0], {s for s in grid if s.classes == "auto" and not s.centers}
+    if open_k:
+        bare = Settings(
+            noise=first.noise, gray=first.gray, seed=first.seed, filter="none", bias="none"
+        )
+        count = _pipeline.prepare(scene, bare).settings.classes
+        grid = [replace(s, classes=count) if s in open_k else s for s in grid]
+    # Small images run side by side; a large one keeps the cores busy by itself.
+    workers = (first.threads or usable_cores()) if scene.values[0].size <= 1 << 20 else 1
+    grid = [replace(settings, threads=1) if workers > 1 else settings for settings in grid]
+    pool, trials = ThreadPoolExecutor(workers), []
+    try:
+        for trial in pool.map(lambda s: _attempt(scene, truth, s, repeats, look), grid):
+            trials.append(trial)
+            tick(len(trials), len(grid))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    if all(trial.error for trial in trials):
+        raise ValueError(trials[0].error)
+    return sorted(trials, key=_rank)
+
+
+def _attempt(
     scene: Scene,
     truth: Array | None,
     settings: Settings,
@@ -47,7 +80,7 @@ def attempt(
         if truth is not None:
             score = _scoring.score(result.labels, truth, result.labels)
             measures |= {"sa": score.sa, "dice": float(np.mean(score.dice))}
-        runs.append(measures | validity(scene, result))
+        runs.append(measures | _validity(scene, result))
         if trial.view is None:
             trial.view, trial.resolved, trial.warnings = (
                 look(result.labels),
@@ -60,7 +93,7 @@ def attempt(
     return trial
 
 
-def validity(scene: Scene, result: Result) -> dict[str, float]:
+def _validity(scene: Scene, result: Result) -> dict[str, float]:
     """The Xie-Beni index (lower is tighter) and the partition coefficient (higher is crisper).
 
     Both use squared memberships and the input's own pixels, so that models can be compared.
@@ -82,12 +115,8 @@ def validity(scene: Scene, result: Result) -> dict[str, float]:
     }
 
 
-def ranked(trials: Sequence[Trial]) -> list[Trial]:
-    """By SA where there is one, else by Xie and Beni's index."""
-
-    def key(trial: Trial) -> float:
-        if trial.error:
-            return np.inf
-        return -trial.measures["sa"] if "sa" in trial.measures else trial.measures["xie_beni"]
-
-    return sorted(trials, key=key)
+def _rank(trial: Trial) -> float:
+    """By SA where there is one, else by the Xie-Beni index."""
+    if trial.error:
+        return np.inf
+    return -trial.measures["sa"] if "sa" in trial.measures else trial.measures["xie_beni"]

@@ -2,8 +2,7 @@
 
 import json
 import shlex
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,10 +13,8 @@ from segfcm._batch import records
 from segfcm._cli import options, terminal
 from segfcm._cli.options import OUTPUT, option
 from segfcm._settings import Settings, SettingsError, as_flags
-from segfcm._threads import usable_cores
 
 if TYPE_CHECKING:
-    from segfcm._batch.loading import Loaded
     from segfcm._comparison import Trial
 
 EXAMPLES = """Examples:
@@ -79,18 +76,16 @@ def command(
     By default it runs the twelve models and auto.
     """
     _grids.combinations(given, 2)  # usage errors come before any file is read
-    task_options = {
-        "axes": axes,
-        "nonzero": mask == "nonzero",
-        "max_memory": options.memory_limit(max_memory),
-    }
+    limit = options.memory_limit(max_memory)
 
+    from segfcm import _comparison
     from segfcm._batch.loading import load
     from segfcm._batch.plan import Task, plan
     from segfcm._files.formats import split_name
     from segfcm._files.reading import opened
+    from segfcm._pictures import contact, preview
 
-    task = Task(Settings(), **task_options)  # type: ignore[arg-type]
+    task = Task(Settings(), axes, mask == "nonzero", max_memory=limit)
     planned = plan([image], f"{output}/", task, options.mask_file(mask), truth, False, writes=False)
     job, *others = planned.jobs
     if others:
@@ -106,7 +101,9 @@ def command(
             raise ValueError(job.problem)
         with opened(job.input, axes) as source:
             loaded = load(job, task, source)
-        trials = _tried(loaded, _grids.combinations(given, loaded.scene.rank), repeats, progress)
+        grid = _grids.combinations(given, loaded.scene.rank)
+        look = partial(preview.view, source=source, side=contact.SIDE)
+        trials = _comparison.compare(loaded.scene, loaded.truth, grid, repeats, look, progress.tick)
         paths = {"--mask": job.mask or mask, "--truth": job.truth, "--axes": axes}
         words = [
             "segfcm",
@@ -115,7 +112,8 @@ def command(
         ]
         words += [word for name, value in paths.items() if value for word in (name, str(value))]
         rows = [_row(rank, trial, words, image) for rank, trial in enumerate(trials, 1)]
-        _save(rows, trials, loaded, table, sheet)
+        _write_table(table, rows, list(trials[0].measures))
+        preview.save(sheet, contact.draw(loaded, trials))
     if "error" in failure:
         if as_json:
             terminal.say(json.dumps(failure))
@@ -139,47 +137,6 @@ def command(
     return int(any("error" in row for row in rows))
 
 
-def _tried(
-    loaded: "Loaded", grid: list[Settings], repeats: int, progress: terminal.Progress
-) -> list["Trial"]:
-    from segfcm import _comparison, _pipeline
-    from segfcm._pictures import contact
-    from segfcm._pictures.preview import view
-
-    scene = loaded.scene
-    if any(settings.classes == "auto" and not settings.centers for settings in grid):
-        first = Settings(
-            noise=grid[0].noise, gray=grid[0].gray, seed=grid[0].seed, filter="none", bias="none"
-        )
-        count = _pipeline.prepare(scene, first).settings.classes
-        grid = [
-            replace(s, classes=count) if s.classes == "auto" and not s.centers else s for s in grid
-        ]
-    # Small images run side by side; a large one keeps the cores busy by itself.
-    workers = (grid[0].threads or usable_cores()) if scene.values[0].size <= 1 << 20 else 1
-
-    def attempt(settings: Settings) -> "Trial":
-        alone = replace(settings, threads=1) if workers > 1 else settings
-        return _comparison.attempt(
-            scene,
-            loaded.truth,
-            alone,
-            repeats,
-            lambda labels: view(labels, loaded.source, side=contact.SIDE),
-        )
-
-    pool, trials = ThreadPoolExecutor(workers), []
-    try:
-        for trial in pool.map(attempt, grid):
-            trials.append(trial)
-            progress.tick(len(trials), len(grid))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    if all(trial.error for trial in trials):
-        raise ValueError(trials[0].error)
-    return _comparison.ranked(trials)
-
-
 def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Record:
     asked = trial.settings.as_dict()
     flags = as_flags({name: value for name, value in asked.items() if (name, value) != ("seed", 0)})
@@ -195,19 +152,15 @@ def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Re
     return row | trial.measures | outcome | {"command": shlex.join(words + flags)}
 
 
-def _save(
-    rows: list[records.Record], trials: list["Trial"], loaded: "Loaded", table: Path, sheet: Path
-) -> None:
-
+def _write_table(path: Path, rows: list[records.Record], measures: list[str]) -> None:
     from segfcm._files.atomic import whole
     from segfcm._files.report import cell, rows_to
-    from segfcm._pictures import contact, preview
 
-    columns = ["rank", *_NAMED, *trials[0].measures, "command", "warnings", "error", "version"]
-    with whole(table) as file, rows_to(file) as put:
-        for cells in (columns, *([cell(row.get(name)) for name in columns] for row in rows)):
-            put(cells)
-    preview.save(sheet, contact.draw(loaded, trials))
+    columns = ["rank", *_NAMED, *measures, "command", "warnings", "error", "version"]
+    with whole(path) as file, rows_to(file) as put:
+        put(columns)
+        for row in rows:
+            put([cell(row.get(name)) for name in columns])
 
 
 def _show(rows: list[records.Record]) -> None:
