@@ -26,8 +26,11 @@ def draw(loaded: Loaded, trials: Sequence[Trial]) -> Image.Image:
     panels = [("input", preview.shown(preview.view(values, loaded.source, side=SIDE)))]
     if loaded.truth is not None:
         true, inside = preview.view(loaded.truth, loaded.source, side=SIDE), trials[0].view != 0
-        classes = np.unique(true[inside])
-        numbers = np.where(inside, np.searchsorted(classes, true) + 1, 0)
+        classes, which = np.unique(true[inside], return_inverse=True)
+        # True classes take their colors as labels do, darkest first.
+        brightness = np.bincount(which, panels[0][1].mean(axis=2)[inside]) / np.bincount(which)
+        numbers = np.zeros(true.shape, int)
+        numbers[inside] = 1 + np.argsort(np.argsort(brightness))[which]
         panels.append(("truth", palette.colors(len(classes))[numbers]))
     given = [trial.settings.as_dict() for trial in trials]
     same = dict(set.intersection(*(set(settings.items()) for settings in given)))
