@@ -70,7 +70,7 @@ class Starter:
         (points, mass), settings = self._weighted, self._settings
         starts = []
         if settings.init == "auto" and len(mass) > self.count:
-            random = np.random.default_rng(settings.seed)
+            random = np.random.default_rng(0)  # so that only restarts depend on the seed
             partition, self.small = classes.find_weighted(points, mass, self.count, random)
             pure = None
             if settings.restarts == 1:

@@ -89,6 +89,13 @@ def test_a_class_of_one_percent_is_found(classes, seed):
     assert min(segfcm.score(segfcm.segment(image, classes).labels, truth).dice) > 93
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_small_classes_in_grainy_noise(seed):
+    truth = noisy((256, 256), 3, pattern="spots", seed=seed)[1]
+    grain = ndimage.gaussian_filter(RANDOM(seed).normal(size=truth.shape), 0.8)
+    assert sa(20 + 40 * truth + 12 * grain / grain.std(), truth) > 99
+
+
 @pytest.mark.parametrize("value", [65_535, 1e12, -1e6])
 @pytest.mark.parametrize("side", [48, 400])
 def test_hot_and_dead_pixels_take_no_class(value, side):

@@ -23,7 +23,8 @@ def find_weighted(
     """The classes of weighted points, and whether k-means would have missed one.
 
     k-means would rather split a large class than keep a small one. Its result gives way if two of
-    its classes have no valley between them, and another partition has only distinct classes.
+    its classes have no valley between them, and another partition costs less and has no
+    class that is a mere tail.
     """
     plain = start.best_means(points, mass, classes, random)
     if not 2 <= classes <= 16 or len(mass) < 2 * classes or valley(points, mass, plain) < 0.8:
@@ -31,7 +32,8 @@ def find_weighted(
     other = merged(points, mass, classes, random)
     if other.shares.min() < _LEAST_SHARE or cost(other) > cost(plain) - 0.05:
         return plain, False
-    if valley(points, mass, other) > 1.3:
+    # Smoothing fills a small class's valley with its own rim, so a far lower cost excuses more.
+    if valley(points, mass, other) > (1.8 if cost(other) < cost(plain) - 0.5 else 1.3):
         return plain, False
     return other, True
 

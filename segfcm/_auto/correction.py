@@ -60,14 +60,25 @@ def _shading(grid: Grid, plain: Partition, count: int) -> tuple[Correction | Non
             weak, strong = np.quantile(fit.field, (0.01, 0.99))
             if found.gap < 0.3 * plain.gap or (kind == "gain" and strong > _MOST_SWAY * weak):
                 break  # the field has taken the picture itself for shading
-            # A gain of degree 2 that three classes agree on is the usual case. Any other field
-            # has to earn more, or it would begin to fit the objects.
-            bar = 0.85 if best else 0.89 if (kind, degree) == ("gain", 2) and count > 2 else 0.7
+            bar = 0.85 if best else _first_bar(kind, degree, plain, float(fit.field.std()))
             if found.blur < bar * least:
                 best, least = Correction(Step(kind, (degree,)), fit.shading), found.blur
             elif found.blur > 0.92 * least:
                 break
     return best, least
+
+
+def _first_bar(kind: str, degree: int, plain: Partition, strength: float) -> float:
+    """The share of the blur that the first field to be kept may leave.
+
+    A gain of degree 2 that three classes agree on is the usual case. Any other field has to earn
+    more, or it would begin to fit the objects. Gray classes that overlap by nature stay blurred
+    whatever is done, so there a strong gain only must not make them worse.
+    """
+    if (kind, degree) != ("gain", 2) or len(plain.shares) < 3:
+        return 0.7
+    overlapping = plain.blur > 0.1 and plain.centers.shape[1] == 1
+    return 1.0 if overlapping and strength > 0.065 else 0.89
 
 
 def _background(grid: Grid, plain: Partition, bar: float, threads: int) -> Correction | None:
