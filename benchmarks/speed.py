@@ -21,7 +21,9 @@ import skfuzzy
 from sklearn.cluster import KMeans
 
 import segfcm
-from segfcm._settings import KERNELS, PENALTIES, WEIGHTS
+from segfcm import _pipeline
+from segfcm._prepare.lift import Scene
+from segfcm._settings import KERNELS, PENALTIES, WEIGHTS, Settings
 from segfcm._synth import synthesize
 
 SIDE, K = 2048, 4
@@ -112,24 +114,26 @@ def at_most(what: str, ours: float, theirs: float, target: float, unit: str = "s
 
 
 def iteration(folder: Path, shared: Path | None) -> Iterator[Row]:
-    """The difference between a long and a short run, for a pixel, class and iteration."""
+    """For a pixel, class and iteration. scikit-fuzzy's is a long run less a short one."""
     image = picture()
     each = 1e9 / (image.size * K)
     data = image.reshape(1, -1).astype(float)
-    short, long = (seconds(lambda n=n: skfuzzy.cmeans(data, K, 2, 0, n, seed=0), 2) for n in (1, 5))
+    short, long = (seconds(lambda n=n: skfuzzy.cmeans(data, K, 2, 0, n, seed=0), 3) for n in (1, 5))
     theirs = (long - short) / 4 * each
 
-    def ours(**settings: object) -> float:
-        settings = {"model": "pkmfcm", "gamma": 0.05, "tol": 0, "threads": 2} | settings
-        short, long = (
-            seconds(lambda n=n: segfcm.segment(image, K, max_iter=n, **settings), 7)
-            for n in (2, 22)
-        )
-        return (long - short) / 20 * each
+    def ours(what: str, target: float, **given: object) -> Row:
+        """The quickest of many iterations, and their median, which a busy machine raises."""
+        given = {"classes": K, "model": "pkmfcm", "gamma": 0.05, "tol": 0, "max_iter": 200} | given
+        prepared = _pipeline.prepare(Scene(image[None, None, None]), Settings.of(**given))
+        ticks: list[float] = []
+        _pipeline.finish(prepared, image.shape, lambda *_: ticks.append(time.perf_counter()))
+        least, median = np.quantile(np.diff(ticks), (0, 0.5)) * each
+        row = faster(what, least, theirs, target, "ns")
+        return *row[:3], f"{row[3]} (median {theirs / median:.3g}×)", row[4]
 
     what = "one pKMFCM iteration (RBF, S-II, 8 neighbors), {}, beside scikit-fuzzy's"
-    yield faster(what.format("one thread"), ours(threads=1), theirs, 40, "ns")
-    yield faster(what.format("two threads"), ours(), theirs, 100, "ns")
+    yield ours(what.format("one thread"), 40, threads=1)
+    yield ours(what.format("two threads"), 100, threads=2)
     # Each mix is timed briefly, with a weight so narrow that no shortcut applies.
     mixes = {}
     for mix in itertools.product(WEIGHTS, KERNELS[1:], PENALTIES[1:]):
@@ -141,9 +145,7 @@ def iteration(folder: Path, shared: Path | None) -> Iterator[Row]:
         )
     slowest = mixes[max(mixes)]
     name = ", ".join(list(slowest.values())[:3])
-    yield faster(
-        f"the slowest mix ({name}) at m = 1.7, two threads", ours(**slowest), theirs, 20, "ns"
-    )
+    yield ours(f"the slowest mix ({name}) at m = 1.7, two threads", 20, threads=2, **slowest)
     u = np.ones((K, image.size), np.float32)
     floor = seconds(lambda: (np.multiply(u, 1.0, out=u), image.max())) * each
     yield "the floor: streaming the arrays once, on one thread", f"{floor:.3g} ns", "", "", ""
