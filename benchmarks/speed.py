@@ -91,13 +91,17 @@ def process(*words: object, repeats: int = 5, **env: str) -> float:
     )
 
 
+def figure(number: float) -> str:
+    return f"{float(f'{number:.3g}'):,g}"
+
+
 def faster(what: str, ours: float, theirs: float, target: float, unit: str = "s") -> Row:
     verdict = "met" if theirs / ours >= target else "MISSED"
     return (
         what,
-        f"{ours:.3g} {unit}",
-        f"{theirs:.3g} {unit}",
-        f"{theirs / ours:.3g}× faster",
+        f"{figure(ours)} {unit}",
+        f"{figure(theirs)} {unit}",
+        f"{figure(theirs / ours)}× faster",
         f"{target:g}×, {verdict}",
     )
 
@@ -106,8 +110,8 @@ def at_most(what: str, ours: float, theirs: float, target: float, unit: str = "s
     verdict = "met" if ours / theirs <= target else "MISSED"
     return (
         what,
-        f"{ours:.3g} {unit}",
-        f"{theirs:.3g} {unit}",
+        f"{figure(ours)} {unit}",
+        f"{figure(theirs)} {unit}",
         f"{ours / theirs:.3g}× as much",
         f"at most {target:g}×, {verdict}",
     )
@@ -306,8 +310,8 @@ def plot(path: Path) -> None:
             x.reshape(1, -1), K, 2, 1e-4 * len(x), 300, seed=0
         ),
     }
-    figure = Figure((6, 4), layout="constrained")
-    axes = figure.subplots()
+    page = Figure((6, 4), layout="constrained")
+    axes = page.subplots()
     for (name, run), marker in zip(runs.items(), "os^d", strict=True):
         slow = name == "scikit-fuzzy"
         images = [as_bytes(picture(side)) for side in sides[: 5 if slow else None]]
@@ -316,7 +320,7 @@ def plot(path: Path) -> None:
     axes.set(xlabel="pixels", ylabel="seconds", title="Four classes, array to labels")
     axes.grid(alpha=0.3)
     axes.legend()
-    figure.savefig(path, dpi=110)
+    page.savefig(path, dpi=110)
 
 
 GROUPS = {
