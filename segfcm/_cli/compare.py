@@ -78,12 +78,12 @@ def command(
     _grids.combinations(given, 2)  # usage errors come before any file is read
     limit = options.memory_limit(max_memory)
 
-    from segfcm import _comparison
+    from segfcm import _comparison, _contact_sheet
     from segfcm._batch.loading import load
     from segfcm._batch.plan import Task, plan
     from segfcm._files.formats import split_name
     from segfcm._files.reading import opened
-    from segfcm._pictures import contact, preview
+    from segfcm._pictures import preview
 
     task = Task(Settings(), axes, mask == "nonzero", max_memory=limit)
     planned = plan([image], f"{output}/", task, options.mask_file(mask), truth, False, writes=False)
@@ -102,7 +102,7 @@ def command(
         with opened(job.input, axes) as source:
             loaded = load(job, task, source)
         grid = _grids.combinations(given, loaded.scene.rank)
-        look = partial(preview.view, source=source, side=contact.SIDE)
+        look = partial(preview.view, source=source, side=_contact_sheet.SIDE)
         trials = _comparison.compare(loaded.scene, loaded.truth, grid, repeats, look, progress.tick)
         paths = {"--mask": job.mask or mask, "--truth": job.truth, "--axes": axes}
         words = [
@@ -113,7 +113,7 @@ def command(
         words += [word for name, value in paths.items() if value for word in (name, str(value))]
         rows = [_row(rank, trial, words, image) for rank, trial in enumerate(trials, 1)]
         _write_table(table, rows, list(trials[0].measures))
-        preview.save(sheet, contact.draw(loaded, trials))
+        preview.save(sheet, _contact_sheet.draw(loaded, trials))
     if "error" in failure:
         if as_json:
             terminal.say(json.dumps(failure))

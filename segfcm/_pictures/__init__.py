@@ -1,1 +1,1 @@
-"""Pictures for people: previews, contact sheets and their colors."""
+"""Pictures for people: previews, panels and their colors."""
