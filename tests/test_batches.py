@@ -131,7 +131,13 @@ def test_an_interrupted_batch_resumes_with_a_complete_report(cli, how):
         save(f"in/{number:03}.png", as_bytes(image))
     line = "segment in -k 3 --truth truth.png --report report.csv --json"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    child = subprocess.Popen([*SEGFCM, *line.split()], **pipes, start_new_session=True)
+    child = subprocess.Popen(
+        [*SEGFCM, *line.split()],
+        **pipes,
+        start_new_session=True,
+        # A shell's background job ignores Ctrl-C, and would pass that on.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     first = json.loads(child.stdout.readline())
     child.stdout.readline()
     (os.killpg if how == signal.SIGINT else os.kill)(child.pid, how)
