@@ -70,8 +70,7 @@ class Starter:
         (points, mass), settings = self._weighted, self._settings
         starts = []
         if settings.init == "auto" and len(mass) > self.count:
-            random = np.random.default_rng(0)  # so that only restarts depend on the seed
-            partition, self.small = classes.find_weighted(points, mass, self.count, random)
+            partition, self.small = classes.find_weighted(points, mass, self.count)
             pure = None
             if settings.restarts == 1:
                 pure = classes.pure_centers(self._grid, self._scaling, partition, removed)

@@ -14,18 +14,17 @@ _LEAST_SHARE = 0.002
 
 def find(points: Array, classes: int) -> Partition:
     """The classes of sampled points (channels, n)."""
-    return find_weighted(*start.condensed(points, classes), classes, np.random.default_rng(0))[0]
+    return find_weighted(*start.condensed(points, classes), classes)[0]
 
 
-def find_weighted(
-    points: Array, mass: Array, classes: int, random: np.random.Generator
-) -> tuple[Partition, bool]:
+def find_weighted(points: Array, mass: Array, classes: int) -> tuple[Partition, bool]:
     """The classes of weighted points, and whether k-means would have missed one.
 
     k-means would rather split a large class than keep a small one. Its result gives way if two of
     its classes have no valley between them, and another partition costs less and has no
     class that is a mere tail.
     """
+    random = np.random.default_rng(0)  # so that what `auto` chooses does not depend on the seed
     plain = start.best_means(points, mass, classes, random)
     if not 2 <= classes <= 16 or len(mass) < 2 * classes or valley(points, mass, plain) < 0.8:
         return plain, False

@@ -7,7 +7,7 @@ import numpy as np
 from segfcm._auto import classes
 from segfcm._prepare import background, bias
 from segfcm._prepare.bias import Correction
-from segfcm._prepare.filters import blur
+from segfcm._prepare.filters import local_mean
 from segfcm._prepare.grid import Grid
 from segfcm._prepare.sampling import sample
 from segfcm._prepare.shading import Fitter
@@ -111,8 +111,7 @@ def _window(grid: Grid, kind: str) -> int | None:
     An object wider than the window keeps its sharp edge in the background's estimate.
     """
     seen = survey(grid.brightness, 1 << 20, 512)
-    kernels = [[1.0] * (1 + spanned) for spanned in seen.reach]
-    values = blur(seen.values[0], seen.inside, kernels)
+    values = local_mean(seen.values[0], seen.inside, seen.reach)
     chosen = sample(seen, 65_536)
     edges = _steepness(seen, values, chosen)
     steep = np.quantile(edges, 0.995)

@@ -35,7 +35,7 @@ def salt_and_pepper(grid: Grid, windows: Windows) -> tuple[Step, bool]:
     return _impulse(grid, low, high if high > low else np.nextafter(low, np.inf), density), needed
 
 
-def hot_pixels(grid: Grid, windows: Windows) -> list[Step]:
+def hot_pixels(grid: Grid) -> list[Step]:
     """Filters for the few pixels that lie far outside the range of all the others."""
     least, most = grid.to_input(np.array(grid.limits))
     seen = grid.flat[:, sample(grid)]
@@ -46,7 +46,7 @@ def hot_pixels(grid: Grid, windows: Windows) -> list[Step]:
         return []
     # The tail may be a small class. A class has pixels that two neighbors support.
     ranked = np.sort(Windows.of(grid, 16_384).values, axis=1)
-    rank = min(2, len(windows.offsets) // 2)
+    rank = min(2, ranked.shape[1] // 2)
     lows, highs = np.sort(ranked[:, rank].min(axis=0)), np.sort(ranked[:, -1 - rank].max(axis=0))
     skip = len(lows) // 1000
     low = min(low, grid.origin.min() + grid.unit * float(lows[skip]))

@@ -43,7 +43,7 @@ def _chosen(grid: Grid, count: int, threads: int) -> Filtered:
     if needed:
         chain, grid = [impulse], filters.apply(grid, [impulse], threads)
         windows = Windows.of(grid)
-    if hot := outliers.hot_pixels(grid, windows):
+    if hot := outliers.hot_pixels(grid):
         chain, grid = chain + hot, filters.apply(grid, hot, threads)
         windows = Windows.of(grid)
     speck, stray = outliers.stray_specks(grid, windows)
@@ -86,7 +86,7 @@ def _deviation(windows: Windows, count: int) -> tuple[float, float, float]:
     if not overall:
         return 0.0, 0.0, 0.0
     points, mass = start.condensed(windows.middle[:, windows.lively], count := min(count, 16))
-    raw = classes.find_weighted(points, mass, count, np.random.default_rng(0))[0]
+    raw = classes.find_weighted(points, mass, count)[0]
     spread = (raw.variance / len(points)) ** 0.5
     if raw.blur < CRISP:
         return min(overall, spread), raw.gap, spread
@@ -107,7 +107,7 @@ def _completed(grid: Grid, step: Step, noise: float) -> list[Step]:
     if step.name == "impulse":
         return [outliers.salt_and_pepper(grid, Windows.of(grid))[0]]
     if step.name == "clip":
-        return outliers.hot_pixels(grid, Windows.of(grid))[1:]
+        return outliers.hot_pixels(grid)[1:]
     if step.name == "specks":
         return [outliers.stray_specks(grid, Windows.of(grid))[0]]
     if step.name == "tv":

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from segfcm._files import formats
 from segfcm._files.formats import Format, split_name
-from segfcm._files.reading import Input, opened
+from segfcm._files.reading import Input, decoding, opened
 from segfcm._files.source import STAMP, FileProblem
 
 _ENDINGS = {"truth": ("_truth", "_gt", "", "_mask"), "mask": ("_mask", "", "_truth", "_gt")}
@@ -115,7 +115,6 @@ def _piped(path: Path, stem: str, data: bytes) -> Found:
 def _series(folder: Path, place: Path, paths: list[Path]) -> Iterator[Found]:
     """A series takes its folder's name, and a number if the folder holds several."""
     from segfcm._files import dicom
-    from segfcm._files.reading import decoding
 
     with decoding():
         groups = sorted(dicom.series_in(paths))

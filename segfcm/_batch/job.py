@@ -29,18 +29,14 @@ def run(job: Job, task: Task, tick: Tick = None) -> Record:
         if job.problem:
             raise FileProblem(job.problem)
         record["output"] = str(job.output)
-        if formats.split_name(job.output)[1] == ".zarr":
+        if job.blockwise:
             record |= formats.zarr_module("_large.run").run(job, task, tick)
-        elif task.skip_existing and is_done(job, task):
+        elif task.skip_existing and job.is_done(task.extras):
             record |= _recalled(job, task)
         else:
             record |= _segmented(job, task, tick)
         record["seconds"] = round(time.perf_counter() - began, 3)
     return record
-
-
-def is_done(job: Job, task: Task) -> bool:
-    return all(path.exists() for path in (job.output, *map(job.beside, task.extras)))
 
 
 def _segmented(job: Job, task: Task, tick: Tick) -> Record:

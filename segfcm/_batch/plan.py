@@ -46,6 +46,17 @@ class Job:
     truth: Path | None = None
     problem: str | None = None
 
+    @property
+    def blockwise(self) -> bool:
+        return split_name(self.output)[1] == ".zarr"
+
+    def outputs(self, extras: Sequence[str]) -> list[Path]:
+        """The label map, then the side outputs."""
+        return [self.output, *map(self.beside, extras)]
+
+    def is_done(self, extras: Sequence[str]) -> bool:
+        return all(path.exists() for path in self.outputs(extras))
+
     def beside(self, extra: str) -> Path:
         """Where a side output goes."""
         stem, suffix = split_name(self.output)
@@ -92,7 +103,7 @@ class Plan:
         taken = {
             os.path.abspath(path)
             for job in self.jobs
-            for path in ((job.output, *map(job.beside, task.extras)) if task else ())
+            for path in (job.outputs(task.extras) if task else ())
         }
         for name, path in paths.items():
             if path and (path in self.protected or path in read or os.path.abspath(path) in taken):
@@ -178,7 +189,7 @@ def _distinct_outputs(found: list[Found], folder: Path, extras: tuple[str, ...])
 
     def claims(i: int) -> set[str]:
         job = Job(found[i].input, folder / found[i].place / (stems[i] + found[i].suffix))
-        return {str(path).casefold() for path in (job.output, *map(job.beside, extras))}
+        return {str(path).casefold() for path in job.outputs(extras)}
 
     marks: list[Callable[[Found], str]] = [
         lambda item: item.input.path.suffix.lstrip("."),
@@ -209,7 +220,7 @@ def _guarded(job: Job, task: Task, protected: Protected, named: bool) -> Job:
     if job.problem or job.output == STDOUT:
         return job
     among_inputs = _identity(job.output.parent) == _identity(job.input.path.parent)
-    for path in (job.output, *map(job.beside, task.extras)):
+    for path in job.outputs(task.extras):
         if path in protected:
             problem = f"its output {path} would replace an input, mask or truth; choose another -o"
             return replace(job, problem=problem)

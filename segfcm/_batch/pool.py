@@ -67,7 +67,7 @@ def _pooled(todo: deque[Job], task: Task, workers: int, share: int, tick: Tick) 
 
 
 def _run_if_small(job: Job, task: Task, share: int) -> Record | None:
-    if job.output.suffix == ".zarr":
+    if job.blockwise:
         return None
     try:
         with opened(job.input, task.axes) as source:

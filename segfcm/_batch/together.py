@@ -47,16 +47,12 @@ def _scenes(jobs: Sequence[Job], task: Task) -> Iterator[Scene]:
         try:
             if job.problem:
                 continue
-            if job.output.suffix == ".zarr":
+            if job.blockwise:
                 yield formats.zarr_module("_large.reader").Reader(job, task).survey()
                 continue
             with opened(job.input, task.axes) as source:
                 scene = load(job, task, source).scene
-            if (
-                np.isfinite(scene.values)
-                .all(axis=0)
-                .any(where=True if scene.mask is None else scene.mask)
-            ):
+            if scene.has_pixels:
                 yield scene
         except FileProblem:
             continue

@@ -160,7 +160,7 @@ def command(
     if load_model:
         task = _with_model(task, _loaded(load_model, given))
     planned = plan(inputs, output, task, options.mask_file(mask), truth, recursive)
-    blockwise = any(job.output.suffix == ".zarr" or job.problem for job in planned.jobs)
+    blockwise = any(job.blockwise or job.problem for job in planned.jobs)
     if (scheduler or block_size) and not blockwise:
         raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
     planned.check_free({"--report": report, "--save-model": save_model}, task, load_model)

@@ -91,7 +91,7 @@ class Reader:
             kept, seen = [], 0
             for box in blocks(extent, budget, side):
                 scene = self.scene(box)
-                if _has_pixels(scene) and seen < 2 * _BUDGET:
+                if scene.has_pixels and seen < 2 * _BUDGET:
                     kept.append(scene)
                     seen += scene.values[0].size
             if seen >= _BUDGET // 6 or budget >= math.prod(extent):
@@ -100,11 +100,6 @@ class Reader:
         if not kept:
             raise FileProblem("the mask leaves no pixel; give a mask that covers the image")
         return _joined(kept)
-
-
-def _has_pixels(scene: Scene) -> bool:
-    finite = np.isfinite(scene.values).all(axis=0)
-    return bool(finite.any() if scene.mask is None else (finite & scene.mask).any())
 
 
 def _joined(scenes: list[Scene]) -> Scene:

@@ -39,9 +39,9 @@ _SOLVER_REACH = 4  # pixels beyond which the penalty has no visible effect
 
 def run(job: Job, task: Task, tick: Tick) -> Record:
     _refuse_unfit(task)
-    targets = {"labels": job.output} | {extra: job.beside(extra) for extra in task.extras}
-    if task.skip_existing and all(path.exists() for path in targets.values()):
+    if task.skip_existing and job.is_done(task.extras):
         return _recalled(job, task)
+    targets = dict(zip(("labels", *task.extras), job.outputs(task.extras), strict=True))
     for path in targets.values():
         if (
             path.exists()
@@ -102,7 +102,8 @@ def _token(job: Job, task: Task) -> str:
     for path in filter(None, (*job.input.slices, job.input.path, job.mask, job.truth)):
         for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
             if file.is_file():
-                digest.update(f"{file.stat().st_size} {file.stat().st_mtime_ns};".encode())
+                found = file.stat()
+                digest.update(f"{found.st_size} {found.st_mtime_ns};".encode())
     return digest.hexdigest()
 
 

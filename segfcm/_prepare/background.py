@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from segfcm._prepare.filters import blur
+from segfcm._prepare.filters import local_mean
 from segfcm._prepare.grid import Grid, by_tiles
 
 Array = np.ndarray
@@ -15,10 +15,10 @@ def radii(grid: Grid, window: float) -> list[int]:
 
 def estimate(grid: Grid, kind: str, window: float, threads: int) -> Array:
     """The background's brightness (frames, z, y, x) in working units."""
-    half, kernels = radii(grid, window), [[1.0] * (1 + spanned) for spanned in grid.reach]
+    half = radii(grid, window)
 
     def work(values: Array, inside: Array | None) -> Array:
-        return envelope(blur(values, inside, kernels), inside, kind, half)
+        return envelope(local_mean(values, inside, grid.reach), inside, kind, half)
 
     return by_tiles(grid.brightness, work, [2 * radius + 1 for radius in half], threads)[0]
 

@@ -29,7 +29,7 @@ def reach(grid: Grid, chain: Sequence[Step]) -> list[int]:
     return [sum(halo[axis] for halo in halos) for axis in range(3)]
 
 
-def blur(values: Array, inside: Array | None, kernels: Sequence[Sequence[float]]) -> Array:
+def _blur(values: Array, inside: Array | None, kernels: Sequence[Sequence[float]]) -> Array:
     """The weighted mean of the pixels that exist. Each kernel runs from its middle, 1, outward."""
     if inside is not None:
         return _convolve(values, kernels) / np.maximum(_convolve(inside, kernels), 1)
@@ -39,6 +39,11 @@ def blur(values: Array, inside: Array | None, kernels: Sequence[Sequence[float]]
             line = np.ones([size if a == axis else 1 for a, size in enumerate(values.shape[-3:])])
             values /= _convolve(line, kernels)
     return values
+
+
+def local_mean(values: Array, inside: Array | None, reach: Sequence[int]) -> Array:
+    """The mean over a 3×3 window, or along whichever axes `reach` spans."""
+    return _blur(values, inside, [[1.0] * (1 + spanned) for spanned in reach])
 
 
 def _convolve(values: Array, kernels: Sequence[Sequence[float]]) -> Array:
@@ -63,8 +68,7 @@ def median_of(items: Sequence[Array]) -> Array:
 
 
 def _mean(grid: Grid) -> Plan:
-    kernels = [[1.0] * (1 + spanned) for spanned in grid.reach]
-    return lambda values, inside: blur(values, inside, kernels), grid.reach
+    return lambda values, inside: local_mean(values, inside, grid.reach), grid.reach
 
 
 def _gaussian(grid: Grid, sigma: float) -> Plan:
@@ -74,7 +78,7 @@ def _gaussian(grid: Grid, sigma: float) -> Plan:
         [1.0] + [math.exp(-0.5 * (i / width) ** 2) for i in range(1, radius + 1)]
         for width, radius in zip(widths, halo, strict=True)
     ]
-    return lambda values, inside: blur(values, inside, kernels), halo
+    return lambda values, inside: _blur(values, inside, kernels), halo
 
 
 def specks(items: Sequence[Array], step: float) -> Array:

@@ -32,6 +32,12 @@ class Scene:
     corners: np.ndarray | None = None
     extent: tuple[int, ...] | None = None
 
+    @property
+    def has_pixels(self) -> bool:
+        """Whether any pixel is both inside the mask and finite."""
+        finite = np.isfinite(self.values).all(axis=0)
+        return bool(finite.any() if self.mask is None else (finite & self.mask).any())
+
 
 @dataclass(frozen=True)
 class Crop:
@@ -40,11 +46,11 @@ class Crop:
     box: Box
     shape: tuple[int, ...]
 
-    def undone(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+    def undone(self, values: np.ndarray) -> np.ndarray:
         """Put (..., frames, z, y, x) back in its place."""
         if values.shape[-4:] == self.shape:
             return values
-        whole = np.full((*values.shape[:-4], *self.shape), fill, values.dtype)
+        whole = np.zeros((*values.shape[:-4], *self.shape), values.dtype)
         whole[(slice(None),) * (values.ndim - 4) + self.box] = values
         return whole
 
