@@ -14,13 +14,13 @@ import numpy as np
 from accuracy import table
 
 import segfcm
+from segfcm._io.tables import layout
+from segfcm._io.tables.table import read
 from segfcm._prepare.lift import Scene, lift
 from segfcm._prepare.scaling import scaling
 from segfcm._settings import Settings, model_name
 from segfcm._solver import parameters, start
 from segfcm._solver.solve import Effort, Points, solve
-from segfcm._tables import layout
-from segfcm._tables.table import read
 
 _KERNELS = ("poly", "rbf", "tanh")
 _PAIRS = [("linear", penalty) for penalty in ("none", "s1", "s2")]

@@ -12,16 +12,16 @@ __all__ = ["Result", "Score", "cluster", "score", "segment"]
 
 _HOMES = {
     "Result": "_result",
-    "Score": "_scoring",
+    "Score": "_measure.scoring",
     "cluster": "_api",
-    "score": "_scoring",
+    "score": "_measure.scoring",
     "segment": "_api",
 }
 
 if _TYPE_CHECKING:
     from segfcm._api import cluster, segment
+    from segfcm._measure.scoring import Score, score
     from segfcm._result import Result
-    from segfcm._scoring import Score, score
 else:
 
     def __getattr__(name: str) -> object:

@@ -9,7 +9,7 @@ from segfcm._prepare.grid import Grid
 from segfcm._prepare.scaling import Scaling
 from segfcm._solver.parameters import Extent
 from segfcm._solver.solve import Points, Solution
-from segfcm._threads import spread
+from segfcm._threads import parallel_map
 
 Array = np.ndarray
 _CHUNK = 1 << 17
@@ -117,5 +117,5 @@ def _strongest(u: Array, order: Array, threads: int) -> Array:
             np.maximum(out, (part[k] == top) * labels.dtype.type(rank), out=out)
         out[...] = (labels.dtype.type(len(order)) - out + 1) * (top > 0)
 
-    spread(fill, range(0, len(labels), _CHUNK), threads)
+    parallel_map(fill, range(0, len(labels), _CHUNK), threads)
     return labels

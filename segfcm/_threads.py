@@ -33,7 +33,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def spread(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
+def parallel_map(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """`work` on each item, results in order. `work` must not call `spread` with threads itself."""
     if threads == 1 or len(items) < 2:
         return [work(item) for item in items]

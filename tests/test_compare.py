@@ -4,7 +4,7 @@ import shlex
 import pytest
 from PIL import Image
 
-from segfcm._grids import combinations
+from segfcm._run.combinations import combinations
 from segfcm._settings import SettingsError
 
 

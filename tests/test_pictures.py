@@ -149,7 +149,7 @@ def test_a_png_that_claims_too_much_is_refused_from_its_header(cli):
 
 
 def test_200_megapixels_do_not_trip_pillows_limit(cli):
-    from segfcm._files.reading import Input, opened, pixels
+    from segfcm._io.reading import Input, opened, pixels
 
     Image.new("1", (15_000, 14_000)).save("scan.png")
     with opened(Input(Path("scan.png"))) as source:

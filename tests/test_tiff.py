@@ -106,7 +106,7 @@ def test_time_points_share_classes_and_are_not_neighbors(cli, flavor):
     ],
 )
 def test_voxel_size_reaches_the_outputs(cli, options, style):
-    from segfcm._files.reading import Input, opened
+    from segfcm._io.reading import Input, opened
 
     tifffile.imwrite("a.tif", volume := gray((6, 30, 40), noise=0.3), **options)
     found, record = labels(cli, f"--memberships --preview --labels-as {style}")

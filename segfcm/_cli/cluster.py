@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from segfcm._batch import records
 from segfcm._cli import options, terminal
 from segfcm._cli.options import INPUT, OUTPUT, SCORING, option
 from segfcm._cli.results import Results
+from segfcm._run import records
 from segfcm._settings import Settings, SettingsError
 
 EXAMPLES = """Examples:
@@ -101,12 +101,13 @@ def command(
             else table.stem + (table.suffix if table.suffix.lower() in _SUFFIXES else ".csv")
         )
 
-    from segfcm import _api, _scoring
-    from segfcm._batch.plan import Protected
-    from segfcm._files.atomic import whole
-    from segfcm._files.reading import decoding
-    from segfcm._tables.layout import recognize
-    from segfcm._tables.table import read
+    from segfcm import _api
+    from segfcm._io.atomic import atomic_write
+    from segfcm._io.reading import decoding
+    from segfcm._io.tables.layout import recognize
+    from segfcm._io.tables.table import read
+    from segfcm._measure import scoring
+    from segfcm._run.planning import Protected
 
     record, began = records.started(table), time.perf_counter()
     with terminal.working("Clustering", quiet), records.failure_noted(record):
@@ -121,8 +122,8 @@ def command(
         record |= {"output": str(target), "columns": rows.names} | records.of_result(result)
         record["warnings"] = rows.warnings + result.warnings
         if rows.truth is not None:
-            record |= records.of_score(_scoring.score(result.labels, rows.truth, result.labels))
-        with nullcontext(sys.stdout.buffer) if output == "-" else whole(target) as file:
+            record |= records.of_score(scoring.score(result.labels, rows.truth, result.labels))
+        with nullcontext(sys.stdout.buffer) if output == "-" else atomic_write(target) as file:
             rows.write(file, result.labels, result.memberships if memberships else None)
         record["seconds"] = round(time.perf_counter() - began, 3)
     stream = sys.stderr if output == "-" else sys.stdout

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from segfcm import _grids
-from segfcm._batch import records
 from segfcm._cli import options, terminal
 from segfcm._cli.options import OUTPUT, option
+from segfcm._run import records
+from segfcm._run.combinations import combinations
 from segfcm._settings import Settings, SettingsError, as_flags
 
 if TYPE_CHECKING:
-    from segfcm._comparison import Trial
+    from segfcm._run.compare import Trial
 
 EXAMPLES = """Examples:
 
@@ -75,15 +75,15 @@ def command(
 
     By default it runs the twelve models and auto.
     """
-    _grids.combinations(given, 2)  # usage errors come before any file is read
+    combinations(given, 2)  # usage errors come before any file is read
     limit = options.memory_limit(max_memory)
 
-    from segfcm import _comparison, _contact_sheet
-    from segfcm._batch.loading import load
-    from segfcm._batch.plan import Task, plan
-    from segfcm._files.formats import split_name
-    from segfcm._files.reading import opened
-    from segfcm._pictures import preview
+    from segfcm._draw import contact_sheet, preview
+    from segfcm._io.formats import split_name
+    from segfcm._io.reading import opened
+    from segfcm._run.compare import compare
+    from segfcm._run.loading import load
+    from segfcm._run.planning import Task, plan
 
     task = Task(Settings(), axes, mask == "nonzero", max_memory=limit)
     planned = plan([image], f"{output}/", task, options.mask_file(mask), truth, False, writes=False)
@@ -101,9 +101,9 @@ def command(
             raise ValueError(job.problem)
         with opened(job.input, axes) as source:
             loaded = load(job, task, source)
-        grid = _grids.combinations(given, loaded.scene.rank)
-        look = partial(preview.view, source=source, side=_contact_sheet.SIDE)
-        trials = _comparison.compare(loaded.scene, loaded.truth, grid, repeats, look, progress.tick)
+        grid = combinations(given, loaded.scene.rank)
+        look = partial(preview.view, source=source, side=contact_sheet.SIDE)
+        trials = compare(loaded.scene, loaded.truth, grid, repeats, look, progress.tick)
         paths = {"--mask": job.mask or mask, "--truth": job.truth, "--axes": axes}
         words = [
             "segfcm",
@@ -113,7 +113,7 @@ def command(
         words += [word for name, value in paths.items() if value for word in (name, str(value))]
         rows = [_row(rank, trial, words, image) for rank, trial in enumerate(trials, 1)]
         _write_table(table, rows, list(trials[0].measures))
-        preview.save(sheet, _contact_sheet.draw(loaded, trials))
+        preview.save(sheet, contact_sheet.draw(loaded, trials))
     if "error" in failure:
         if as_json:
             terminal.say(json.dumps(failure))
@@ -153,11 +153,11 @@ def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Re
 
 
 def _write_table(path: Path, rows: list[records.Record], measures: list[str]) -> None:
-    from segfcm._files.atomic import whole
-    from segfcm._files.report import cell, rows_to
+    from segfcm._io.atomic import atomic_write
+    from segfcm._io.csv_files import cell, rows_to
 
     columns = ["rank", *_NAMED, *measures, "command", "warnings", "error", "version"]
-    with whole(path) as file, rows_to(file) as put:
+    with atomic_write(path) as file, rows_to(file) as put:
         put(columns)
         for row in rows:
             put([cell(row.get(name)) for name in columns])

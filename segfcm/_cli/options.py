@@ -123,7 +123,7 @@ def _percent(value: float | None) -> float | None:
 
 
 def memory_limit(text: str | None) -> int | None:
-    from segfcm._files.limits import parse_size
+    from segfcm._io.memory import parse_size
 
     try:
         return None if text is None else parse_size(text)

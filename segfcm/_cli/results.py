@@ -6,9 +6,9 @@ import sys
 from collections.abc import Sequence
 from typing import IO
 
-from segfcm._batch.records import Record
 from segfcm._cli import terminal
 from segfcm._cli.terminal import safe, say
+from segfcm._run.records import Record
 from segfcm._settings import as_flags
 
 _MOST_LISTED = 24
@@ -125,7 +125,7 @@ class Results:
             self._say(safe("settings: " + shlex.join(as_flags(record["settings"]))), "dim")
 
     def _classes(self, record: Record, thumbnail: list[list[int]] | None) -> None:
-        from segfcm._pictures.palette import colors
+        from segfcm._draw.palette import colors
 
         sized, total = "sizes" in record, sum(record["counts"]) or 1
         rows = [["label", "share", *[safe(record.get("size_unit"))] * sized, "center"]]

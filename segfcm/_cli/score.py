@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from segfcm._batch import records
 from segfcm._cli import options
 from segfcm._cli.results import Results
+from segfcm._run import records
 
 if TYPE_CHECKING:
-    from segfcm._files.reading import Input
+    from segfcm._io.reading import Input
 
 EXAMPLES = """Examples:
 
@@ -44,7 +44,7 @@ def command(
     """Score label maps: SA, and Dice and Jaccard for each true class."""
     limit = options.memory_limit(max_memory)
 
-    from segfcm._batch.finding import Companions, Finder, without_sidecars
+    from segfcm._run.finding import Companions, Finder, without_sidecars
 
     found = Finder(recursive, own_outputs=True).find([labels])
     found = without_sidecars(
@@ -67,8 +67,8 @@ def command(
 def _scored(
     given: "Input", truth: Path, mask: Path | str | None, axes: str | None, limit: int | None
 ) -> records.Record:
-    from segfcm import _scoring
-    from segfcm._files import reading
+    from segfcm._io import reading
+    from segfcm._measure import scoring
 
     with reading.opened(given, axes) as source:
         if source.guess and not source.geometry and len(source.shape) < 5:
@@ -80,6 +80,6 @@ def _scored(
     if isinstance(mask, Path):
         inside = reading.companion(mask, "mask", source, limit, warnings)
     true = reading.companion(truth, "truth", source, limit, warnings)
-    pairs = _scoring.tally(reading.as_plane(values, visible, "labels"), true, inside)
-    scores = records.of_score(_scoring.score_tally(pairs))
+    pairs = scoring.tally(reading.as_plane(values, visible, "labels"), true, inside)
+    scores = records.of_score(scoring.score_tally(pairs))
     return {"truth": str(truth), "classes": len(scores["dice"]), **scores, "warnings": warnings}

@@ -14,7 +14,7 @@ from segfcm._cli.results import Results, listed
 from segfcm._settings import Settings, SettingsError, flag
 
 if TYPE_CHECKING:
-    from segfcm._batch.plan import Plan, Task
+    from segfcm._run.planning import Plan, Task
 
 EXAMPLES = """Examples:
 
@@ -153,7 +153,7 @@ def command(
             "-o - writes a PNG and nothing else; send it to a file or a pipe, or name an output"
         )
 
-    from segfcm._batch.plan import Task, plan
+    from segfcm._run.planning import Task, plan
 
     task = Task(settings, axes, mask == "nonzero", labels_as, extras, skip_existing, limit)
     task = replace(task, scheduler=scheduler, block_size=block_size)
@@ -184,17 +184,17 @@ def _run(
     save_model: Path | None,
     quiet: bool,
 ) -> None:
-    from segfcm._batch import pool
-    from segfcm._files import atomic
-    from segfcm._files.report import REPORT_COLUMNS, cell, rows_to
+    from segfcm._io import atomic
+    from segfcm._io.csv_files import REPORT_COLUMNS, cell, rows_to
+    from segfcm._run import pool
 
     jobs = planned.jobs
     for folder in {path.parent for path in (report, save_model, *(j.output for j in jobs)) if path}:
-        atomic.sweep_up(folder)
+        atomic.remove_stale_parts(folder)
     with ExitStack() as stack:
         progress = stack.enter_context(terminal.working("Segmenting", quiet))
         if report:
-            put = stack.enter_context(rows_to(stack.enter_context(atomic.whole(report))))
+            put = stack.enter_context(rows_to(stack.enter_context(atomic.atomic_write(report))))
             put(REPORT_COLUMNS)
         if save_model:
             task = _with_model(task, _fitted(planned, task, save_model))
@@ -209,8 +209,8 @@ def _run(
 
 def _fitted(planned: "Plan", task: "Task", path: Path) -> Settings:
     """A resumed batch keeps its model, or the earlier labels would no longer match the later."""
-    from segfcm._batch import together
-    from segfcm._files import models
+    from segfcm._io import models
+    from segfcm._run import together
 
     try:
         if not (task.skip_existing and path.exists()):
@@ -222,7 +222,7 @@ def _fitted(planned: "Plan", task: "Task", path: Path) -> Settings:
 
 
 def _loaded(path: Path, given: dict[str, Any]) -> Settings:
-    from segfcm._files import models
+    from segfcm._io import models
 
     try:
         model = models.load(path)

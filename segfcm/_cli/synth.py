@@ -62,7 +62,7 @@ def command(
     seed: Annotated[int, option("--seed", metavar="N", min=0, help="0 by default.")] = 0,
 ) -> int:
     """Write a test image, and its true classes as STEM_truth beside it."""
-    from segfcm._files import formats, limits
+    from segfcm._io import formats, memory
 
     checked = Settings.of(noise=noise).noise
     if not re.fullmatch(r"0*[1-9]\d*([xX×,]0*[1-9]\d*){0,2}", size):
@@ -79,15 +79,15 @@ def command(
         raise SettingsError(
             f"-o {output} cannot hold this image; end it with one of {', '.join(fitting)}"
         )
-    if (need := 40 * math.prod(shape)) > limits.machine_memory():
+    if (need := 40 * math.prod(shape)) > memory.machine_memory():
         raise SettingsError(
-            f"--size {size} needs {limits.spoken_size(need)} of memory; give a smaller one"
+            f"--size {size} needs {memory.spoken_size(need)} of memory; give a smaller one"
         )
 
     import numpy as np
 
-    from segfcm._files.source import Source
-    from segfcm._files.writing import write
+    from segfcm._io.source import Source
+    from segfcm._io.writing import write
     from segfcm._synth import synthesize
 
     image, truth = synthesize(pattern, shape, classes, checked, seed)

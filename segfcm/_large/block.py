@@ -7,15 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from segfcm import _pipeline, _scoring
-from segfcm._batch.plan import Job, Task
-from segfcm._files import stores
-from segfcm._files.atomic import whole
-from segfcm._files.source import from_canonical
+from segfcm import _pipeline
+from segfcm._io import stores
+from segfcm._io.atomic import atomic_write
+from segfcm._io.source import from_canonical
 from segfcm._large.reader import Reader, native_index
+from segfcm._measure import scoring
 from segfcm._prepare.bias import Correction
 from segfcm._prepare.grid import Box, widen
 from segfcm._prepare.lift import NothingInside
+from segfcm._run.planning import Job, Task
 from segfcm._settings import Settings
 
 
@@ -78,6 +79,6 @@ def solve(box: Box, work: Work) -> None:
             "pairs": [],
         }
         if (truth := images.plane("truth", box)) is not None:
-            receipt["pairs"] = list(_scoring.tally(labels, truth, labels).items())
-    with whole(work.receipt(box)) as file:
+            receipt["pairs"] = list(scoring.tally(labels, truth, labels).items())
+    with atomic_write(work.receipt(box)) as file:
         file.write(json.dumps(receipt).encode())

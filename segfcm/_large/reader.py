@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from segfcm._batch.loading import header_warnings, scene_of
-from segfcm._batch.plan import Job, Task
-from segfcm._files import reading
-from segfcm._files.reading import Input
-from segfcm._files.source import FileProblem, Source, to_canonical
+from segfcm._io import reading
+from segfcm._io.reading import Input
+from segfcm._io.source import FileProblem, Source, to_canonical
 from segfcm._prepare.grid import Box, boxes
 from segfcm._prepare.lift import Scene
 from segfcm._prepare.survey import blocks
+from segfcm._run.loading import header_warnings, scene_of
+from segfcm._run.planning import Job, Task
 
 Array = np.ndarray
 _BUDGET = 1 << 23  # pixels on which the settings are fitted

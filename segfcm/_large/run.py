@@ -16,21 +16,22 @@ from typing import Any
 
 import numpy as np
 
-from segfcm import __version__, _pipeline, _scoring
-from segfcm._batch import records
-from segfcm._batch.finding import is_own_output
-from segfcm._batch.plan import Job, Task
-from segfcm._batch.records import Record
-from segfcm._files import limits, stores
-from segfcm._files.atomic import whole
-from segfcm._files.source import FileProblem, Source
+from segfcm import __version__, _pipeline
+from segfcm._io import memory, stores
+from segfcm._io.atomic import atomic_write
+from segfcm._io.source import FileProblem, Source
 from segfcm._large import block, scheduling
 from segfcm._large.block import Work
 from segfcm._large.reader import Reader, native_index
+from segfcm._measure import scoring
 from segfcm._prepare import filters
 from segfcm._prepare.bias import Correction
 from segfcm._prepare.grid import Box
 from segfcm._prepare.shading import Shading
+from segfcm._run import records
+from segfcm._run.finding import is_own_output
+from segfcm._run.planning import Job, Task
+from segfcm._run.records import Record
 from segfcm._settings import Settings, steps
 from segfcm._threads import Tick, usable_cores
 
@@ -73,7 +74,7 @@ def run(job: Job, task: Task, tick: Tick) -> Record:
                 path.rename(folder / "replaced")
             (folder / name).rename(path)
     shutil.rmtree(folder)
-    return record | (records.of_score(_scoring.score_tally(pairs)) if job.truth else {})
+    return record | (records.of_score(scoring.score_tally(pairs)) if job.truth else {})
 
 
 def _absolute(job: Job) -> Job:
@@ -161,7 +162,7 @@ def _started(
     source = reader.source
     index = native_index(source, tuple(slice(0, side) for side in sides), source.label_axes)
     chunks = tuple(part.stop for part in index)
-    with whole(folder / "fit.json") as file:
+    with atomic_write(folder / "fit.json") as file:
         stores.create(folder / "labels", source, chunks, result.labels.dtype)
         if "memberships" in task.extras:
             stores.create(folder / "memberships", source, chunks, np.float32, settings.classes)
@@ -183,16 +184,16 @@ def _threads(source: Source, sides: tuple[int, ...], work: Work) -> int:
     outer = [
         min(s + 2 * h, n) for s, h, n in zip(sides[1:], work.halo, source.extent[1:], strict=True)
     ]
-    need = limits.needed(
+    need = memory.needed(
         math.prod(outer), source.size("c"), source.dtype.itemsize, work.settings.classes
     )
-    room = (work.task.max_memory or limits.machine_memory()) // need
+    room = (work.task.max_memory or memory.machine_memory()) // need
     return max(1, min(work.task.settings.threads or usable_cores(), room))
 
 
 def _summed(
     every: list[Box], work: Work, record: Record, source: Source
-) -> tuple[Record, _scoring.Tally]:
+) -> tuple[Record, scoring.Tally]:
     counts, pairs = np.zeros(work.settings.classes, np.int64), Counter[tuple[float, float]]()
     record = record | {"iterations": 0, "converged": True, "objective": 0.0}
     for box in every:
@@ -216,6 +217,6 @@ def _recalled(job: Job, task: Task) -> Record:
         reader, pairs = Reader(replace(job, mask=job.output), task), Counter[tuple[float, float]]()
         for box in _blocks(reader.source.extent, _sides(reader.source, task)):
             labels, truth = reader.plane("mask", box, "label map"), reader.plane("truth", box)
-            pairs.update(_scoring.tally(np.asarray(labels), np.asarray(truth), labels))
-        record |= records.of_score(_scoring.score_tally(pairs))
+            pairs.update(scoring.tally(np.asarray(labels), np.asarray(truth), labels))
+        record |= records.of_score(scoring.score_tally(pairs))
     return record | {"skipped": True}

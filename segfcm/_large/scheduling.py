@@ -8,7 +8,7 @@ from itertools import count
 import dask
 from dask.callbacks import Callback
 
-from segfcm._files.source import FileProblem
+from segfcm._io.source import FileProblem
 from segfcm._large import block
 from segfcm._large.block import Work
 from segfcm._prepare.grid import Box

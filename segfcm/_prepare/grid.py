@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from segfcm._threads import spread
+from segfcm._threads import parallel_map
 
 Box = tuple[slice, ...]
 
@@ -130,5 +130,5 @@ def by_tiles(
         out[:, *box][:, 0] = done if inside is None else np.where(inside[inner[1:]], done, 0)
 
     width = side if grid.shape[2] > 1 else side * side
-    spread(fill, list(boxes(grid.shape, (1, side, side, width))), threads)
+    parallel_map(fill, list(boxes(grid.shape, (1, side, side, width))), threads)
     return out

@@ -7,7 +7,7 @@ import numpy as np
 
 from segfcm._settings import KERNELS, PENALTIES, WEIGHTS
 from segfcm._solver import loops, neighbors
-from segfcm._threads import Tick, spread
+from segfcm._threads import Tick, parallel_map
 
 _GROUPS = 128  # partial sums; threads take whole groups
 _WORK_PER_THREAD = 100_000  # memberships below which a hand-over costs more than it saves
@@ -132,7 +132,7 @@ class Sweep:
             for first, last, ring, work in self._bands
         ]
         self._sums.fill(0)
-        moved = sum(spread(lambda call: self._run(*call), calls, self._threads))
+        moved = sum(parallel_map(lambda call: self._run(*call), calls, self._threads))
         sums = self._sums.sum(axis=0)
         fit, roughness = sums[:, :2].sum(axis=0).tolist()
         state.fit, state.roughness = fit, roughness / (2 if self._model.penalty == "s1" else 1)

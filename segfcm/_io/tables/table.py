@@ -8,10 +8,10 @@ from typing import IO
 
 import numpy as np
 
-from segfcm._files.report import as_text, rows_to
-from segfcm._files.source import FileProblem
-from segfcm._tables import cells, columns
-from segfcm._tables.layout import Layout, Row
+from segfcm._io.csv_files import as_text, rows_to
+from segfcm._io.source import FileProblem
+from segfcm._io.tables import cells, columns
+from segfcm._io.tables.layout import Layout, Row
 
 Array = np.ndarray
 _CHUNK = 4096

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from segfcm._files.source import FileProblem
-from segfcm._tables import cells
-from segfcm._tables.layout import Row
+from segfcm._io.source import FileProblem
+from segfcm._io.tables import cells
+from segfcm._io.tables.layout import Row
 
 _ID_NAME = re.compile(
     r"(?i)(|#|(.*[ _.-])?(id|index|idx|no\.?|nr\.?)|row|key|unnamed: \d+|(?-i:.*[a-z]I[dD]))"

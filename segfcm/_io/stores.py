@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from segfcm._files.source import STAMP, FileProblem, Source, guess_axes
+from segfcm._io.source import STAMP, FileProblem, Source, guess_axes
 
 _UNITS = {"micrometer": "µm", "millimeter": "mm", "nanometer": "nm", "meter": "m"}
 

@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from segfcm._files.source import FileProblem, Source, from_canonical, guess_axes
+from segfcm._io.source import FileProblem, Source, from_canonical, guess_axes
 
 
 def read(file: IO[bytes]) -> Source:

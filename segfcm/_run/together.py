@@ -8,14 +8,14 @@ from statistics import median_low
 import numpy as np
 
 from segfcm import _pipeline
-from segfcm._batch.loading import load
-from segfcm._batch.plan import Job, Task
-from segfcm._files import formats
-from segfcm._files.reading import opened
-from segfcm._files.source import FileProblem
+from segfcm._io import formats
+from segfcm._io.reading import opened
+from segfcm._io.source import FileProblem
 from segfcm._prepare.grid import boxes
 from segfcm._prepare.lift import Scene
 from segfcm._prepare.survey import blocks
+from segfcm._run.loading import load
+from segfcm._run.planning import Job, Task
 from segfcm._settings import Settings, Step, join, steps
 
 _BUDGET = 1 << 22  # pixels in all

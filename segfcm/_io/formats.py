@@ -7,7 +7,7 @@ from pathlib import Path, PurePath
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    from segfcm._files.source import Source
+    from segfcm._io.source import Source
 
 
 class Format(NamedTuple):
@@ -22,7 +22,7 @@ class Format(NamedTuple):
     zipped: bool = False
 
     def read(self, file: IO[bytes]) -> "Source":
-        reader = import_module(f"segfcm._files.{self.module}").read
+        reader = import_module(f"segfcm._io.{self.module}").read
         return reader(file, self.variant) if self.variant else reader(file)
 
 
@@ -124,9 +124,9 @@ def is_zarr(path: Path) -> bool:
     return path.suffix.lower() == ".zarr" or any((path / name).is_file() for name in markers)
 
 
-def zarr_module(name: str = "_files.stores") -> Any:
+def zarr_module(name: str = "_io.stores") -> Any:
     """A module that needs the extra `large`."""
-    from segfcm._files.source import FileProblem
+    from segfcm._io.source import FileProblem
 
     try:
         return import_module(f"segfcm.{name}")

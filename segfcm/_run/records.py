@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from segfcm._measure.scoring import Score
     from segfcm._result import Result
-    from segfcm._scoring import Score
 
 Record = dict[str, Any]
 VERSION = 1

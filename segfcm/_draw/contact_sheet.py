@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from segfcm._batch.loading import Loaded
-from segfcm._comparison import Trial
-from segfcm._pictures import palette, preview
+from segfcm._draw import palette, preview
 from segfcm._prepare.noise import add_noise
+from segfcm._run.compare import Trial
+from segfcm._run.loading import Loaded
 from segfcm._settings import shortest
 
 SIDE = 256

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from segfcm._files.source import FileProblem
-from segfcm._tables.cells import is_number, is_text
+from segfcm._io.source import FileProblem
+from segfcm._io.tables.cells import is_number, is_text
 
 Row = list[str]
 _DELIMITERS = "\t;|, "

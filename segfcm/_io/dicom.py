@@ -10,7 +10,7 @@ import numpy as np
 import pydicom
 from pydicom import pixels
 
-from segfcm._files.source import FileProblem, Source
+from segfcm._io.source import FileProblem, Source
 
 Array = np.ndarray
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

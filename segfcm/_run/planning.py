@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from segfcm._batch.finding import Companions, Finder, Found, is_own_output, without_sidecars
-from segfcm._files import formats
-from segfcm._files.formats import split_name
-from segfcm._files.reading import Input
-from segfcm._files.source import FileProblem
+from segfcm._io import formats
+from segfcm._io.formats import split_name
+from segfcm._io.reading import Input
+from segfcm._io.source import FileProblem
+from segfcm._run.finding import Companions, Finder, Found, is_own_output, without_sidecars
 from segfcm._settings import Settings, SettingsError
 
 STDOUT = Path("-")

@@ -8,7 +8,7 @@ import nibabel
 import numpy as np
 from nibabel.fileholders import FileHolder
 
-from segfcm._files.source import STAMP, FileProblem, Source, from_canonical
+from segfcm._io.source import STAMP, FileProblem, Source, from_canonical
 
 Array = np.ndarray
 _UNITS = {"meter": "m", "micron": "µm"}

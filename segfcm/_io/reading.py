@@ -11,10 +11,10 @@ from typing import IO
 
 import numpy as np
 
-from segfcm._files import formats, limits
-from segfcm._files.source import FileProblem, Source, to_canonical
+from segfcm._io import formats, memory
+from segfcm._io.source import FileProblem, Source, to_canonical
+from segfcm._measure.scoring import color_classes
 from segfcm._prepare.lift import nonzero
-from segfcm._scoring import color_classes
 
 Array = np.ndarray
 
@@ -39,7 +39,7 @@ def opened(given: Input, axes: str | None = None) -> Iterator[Source]:
 
 def _header(given: Input, stack: ExitStack) -> Source:
     if given.slices:
-        from segfcm._files import dicom
+        from segfcm._io import dicom
 
         return dicom.read_series(given.slices)
     if given.data is None and given.path.is_dir():
@@ -81,16 +81,16 @@ def memory_for(source: Source, classes: int) -> int:
     """There are never more classes than pixels, or than values that a pixel can have."""
     pixels, channels, size = math.prod(source.extent), source.size("c"), source.dtype.itemsize
     classes = min(classes, pixels, 256 ** min(channels * size, 3))
-    return limits.needed(pixels, channels, size, classes)
+    return memory.needed(pixels, channels, size, classes)
 
 
 def check_memory(source: Source, classes: int, limit: int | None) -> None:
     need = memory_for(source, classes)
-    if need > (limit := limit or limits.machine_memory()):
+    if need > (limit := limit or memory.machine_memory()):
         way = "-o NAME.zarr" if source.lazy else "a TIFF or .npy copy and -o NAME.zarr"
         raise FileProblem(
-            f"its {' x '.join(map(str, source.shape))} pixels need {limits.spoken_size(need)} of "
-            f"memory, and the limit is {limits.spoken_size(limit)}; raise --max-memory, or work "
+            f"its {' x '.join(map(str, source.shape))} pixels need {memory.spoken_size(need)} of "
+            f"memory, and the limit is {memory.spoken_size(limit)}; raise --max-memory, or work "
             f"block by block with {way}"
         )
 
@@ -143,7 +143,7 @@ def companion(path: Path, role: str, like: Source, limit: int | None, notes: lis
         check_memory(source, 0, limit)
         plane = as_plane(*pixels(source), role)
         if "affine" in source.geometry and "affine" in like.geometry:
-            from segfcm._files import medical
+            from segfcm._io import medical
 
             plane, overlays = medical.reoriented(plane, source, like)
             if not overlays:

@@ -7,10 +7,10 @@ import imageio.v3 as iio
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
-from segfcm import _scoring
-from segfcm._files.atomic import whole
-from segfcm._files.source import STAMP, Source
-from segfcm._pictures import palette
+from segfcm._draw import palette
+from segfcm._io.atomic import atomic_write
+from segfcm._io.source import STAMP, Source
+from segfcm._measure import scoring
 
 Array = np.ndarray
 Panel = tuple[str, Array]
@@ -56,7 +56,7 @@ def draw(values: Array, labels: Array, truth: Array | None, source: Source) -> I
     colors, rows = palette.colors(int(labels.max())), []
     partner = np.full(len(colors), np.nan)
     if truth is not None:
-        for label, true in _scoring.matching(_scoring.tally(labels, truth, labels)).items():
+        for label, true in scoring.matching(scoring.tally(labels, truth, labels)).items():
             partner[int(label)] = true
     for axis in range(3 if source.size("z") > 1 else 1):
         picture, found = shown(view(values, source, axis)), view(labels, source, axis)
@@ -100,5 +100,5 @@ def sheet(rows: Sequence[Sequence[Panel]]) -> Image.Image:
 def save(path: Path, page: Image.Image) -> None:
     notes = PngImagePlugin.PngInfo()
     notes.add_text(STAMP, "")
-    with whole(path) as file:
+    with atomic_write(path) as file:
         iio.imwrite(file, np.asarray(page), extension=".png", plugin="pillow", pnginfo=notes)

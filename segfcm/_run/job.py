@@ -6,17 +6,18 @@ import time
 
 import numpy as np
 
-from segfcm import _pipeline, _scoring
-from segfcm._batch import records
-from segfcm._batch.loading import Loaded, load
-from segfcm._batch.plan import STDOUT, Job, Task
-from segfcm._batch.records import Record
-from segfcm._files import formats, reading
-from segfcm._files.reading import Input, opened
-from segfcm._files.source import FileProblem
-from segfcm._files.writing import write
-from segfcm._pictures import palette
+from segfcm import _pipeline
+from segfcm._draw import palette
+from segfcm._io import formats, reading
+from segfcm._io.reading import Input, opened
+from segfcm._io.source import FileProblem
+from segfcm._io.writing import write
+from segfcm._measure import scoring
 from segfcm._result import Result
+from segfcm._run import records
+from segfcm._run.loading import Loaded, load
+from segfcm._run.planning import STDOUT, Job, Task
+from segfcm._run.records import Record
 from segfcm._threads import Tick
 
 Array = np.ndarray
@@ -48,7 +49,7 @@ def _segmented(job: Job, task: Task, tick: Tick) -> Record:
     record["warnings"] = loaded.warnings + result.warnings
     text, labels = records.stored(record), result.labels
     if loaded.truth is not None:
-        record |= records.of_score(_scoring.score(labels, loaded.truth, labels))
+        record |= records.of_score(scoring.score(labels, loaded.truth, labels))
     painted, colors = _painted(result, task.labels_as, loaded.scene.values.dtype)
     # The label map comes last: once it stands, the job is done.
     for extra in task.extras:
@@ -60,7 +61,7 @@ def _segmented(job: Job, task: Task, tick: Tick) -> Record:
     else:
         write(job.output, painted, source, text, colors)
     if task.thumbnail:
-        from segfcm._pictures import preview
+        from segfcm._draw import preview
 
         record["_thumbnail"] = preview.thumbnail(labels, source)
     return record
@@ -91,7 +92,7 @@ def _write_extra(
 ) -> None:
     path, grid, crop = job.beside(extra), prepared.grid, prepared.crop
     if extra == "preview":
-        from segfcm._pictures import preview
+        from segfcm._draw import preview
 
         preview.save(
             path, preview.draw(loaded.scene.values, result.labels, loaded.truth, loaded.source)
@@ -126,5 +127,5 @@ def _recalled(job: Job, task: Task) -> Record:
         record |= {"classes": len(counts), "counts": counts.tolist(), "warnings": []}
     if job.truth:
         truth = reading.companion(job.truth, "truth", source, task.max_memory, [])
-        record |= records.of_score(_scoring.score(labels, truth, inside))
+        record |= records.of_score(scoring.score(labels, truth, inside))
     return record | {"skipped": True}

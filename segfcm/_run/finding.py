@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from segfcm._files import formats
-from segfcm._files.formats import Format, split_name
-from segfcm._files.reading import Input, decoding, opened
-from segfcm._files.source import STAMP, FileProblem
+from segfcm._io import formats
+from segfcm._io.formats import Format, split_name
+from segfcm._io.reading import Input, decoding, opened
+from segfcm._io.source import STAMP, FileProblem
 
 _ENDINGS = {"truth": ("_truth", "_gt", "", "_mask"), "mask": ("_mask", "", "_truth", "_gt")}
 _SIDE_OUTPUTS = ("_memberships.npy", "_corrected.npy", "_field.npy")  # these carry no stamp
@@ -114,7 +114,7 @@ def _piped(path: Path, stem: str, data: bytes) -> Found:
 
 def _series(folder: Path, place: Path, paths: list[Path]) -> Iterator[Found]:
     """A series takes its folder's name, and a number if the folder holds several."""
-    from segfcm._files import dicom
+    from segfcm._io import dicom
 
     with decoding():
         groups = sorted(dicom.series_in(paths))

@@ -5,9 +5,9 @@ from typing import IO
 
 import numpy as np
 
-from segfcm._files.atomic import whole
-from segfcm._files.formats import split_name
-from segfcm._files.source import Source
+from segfcm._io.atomic import atomic_write
+from segfcm._io.formats import split_name
+from segfcm._io.source import Source
 
 Array = np.ndarray
 
@@ -27,7 +27,7 @@ def write(
     """
     if not isinstance(target, Path):
         return _encode(target, ".png", values, like, record, palette, leading)
-    with whole(target) as file:
+    with atomic_write(target) as file:
         return _encode(file, split_name(target)[1], values, like, record, palette, leading)
 
 
@@ -44,18 +44,18 @@ def _encode(
     if palette is not None and not tiff and values.itemsize > 1:
         values, palette = np.moveaxis(palette[values[0]], -1, 0), None
     if suffix in (".png", ".bmp"):
-        from segfcm._files import pictures
+        from segfcm._io import pictures
 
         pictures.write(file, suffix, values, like, record, palette)
     elif tiff:
-        from segfcm._files import tiff_writing
+        from segfcm._io import tiff_writing
 
         tiff_writing.write(file, values, like, record, palette, leading)
     elif suffix == ".npy":
-        from segfcm._files import arrays
+        from segfcm._io import arrays
 
         arrays.write(file, values, like, leading)
     else:
-        from segfcm._files import medical
+        from segfcm._io import medical
 
         medical.write(file, suffix, values, like, record, leading)

@@ -5,7 +5,7 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
-from segfcm._files.source import STAMP, Source, from_canonical
+from segfcm._io.source import STAMP, Source, from_canonical
 
 Array = np.ndarray
 

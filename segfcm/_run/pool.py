@@ -12,14 +12,14 @@ from concurrent.futures import Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
 
-from segfcm._batch import job as single
-from segfcm._batch import records
-from segfcm._batch.loading import expected_classes
-from segfcm._batch.plan import Job, Task
-from segfcm._batch.records import Record
-from segfcm._files import limits, reading
-from segfcm._files.reading import opened
-from segfcm._files.source import FileProblem
+from segfcm._io import memory, reading
+from segfcm._io.reading import opened
+from segfcm._io.source import FileProblem
+from segfcm._run import job as single
+from segfcm._run import records
+from segfcm._run.loading import expected_classes
+from segfcm._run.planning import Job, Task
+from segfcm._run.records import Record
 from segfcm._threads import Tick, usable_cores
 
 _SMALL = 1 << 22  # pixels; above it the threads of one run keep the cores busy
@@ -34,7 +34,7 @@ def run_all(jobs: Sequence[Job], task: Task, tick: Tick = None) -> Iterator[Reco
         yield (record := single.run(todo.popleft(), task, tick))
         if workers > 1 and "error" not in record and not record.get("skipped"):
             break
-    share = (task.max_memory or limits.machine_memory()) // max(workers, 1)
+    share = (task.max_memory or memory.machine_memory()) // max(workers, 1)
     while todo:
         try:
             yield from _pooled(todo, task, workers, share, tick)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segfcm._batch.plan import Job, Task
-from segfcm._files import reading
-from segfcm._files.source import FileProblem, Source
+from segfcm._io import reading
+from segfcm._io.source import FileProblem, Source
 from segfcm._prepare.lift import Scene, nonzero
+from segfcm._run.planning import Job, Task
 
 Array = np.ndarray
 

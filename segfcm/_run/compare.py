@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from segfcm import _pipeline, _scoring
+from segfcm import _pipeline
+from segfcm._measure import scoring
 from segfcm._prepare.lift import Scene
 from segfcm._result import Result
 from segfcm._settings import Settings
@@ -78,7 +79,7 @@ def _attempt(
             return Trial(settings, str(error))
         measures = {"seconds": time.perf_counter() - began, "iterations": result.iterations}
         if truth is not None:
-            score = _scoring.score(result.labels, truth, result.labels)
+            score = scoring.score(result.labels, truth, result.labels)
             measures |= {"sa": score.sa, "dice": float(np.mean(score.dice))}
         runs.append(measures | _validity(scene, result))
         if trial.view is None:

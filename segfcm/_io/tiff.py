@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
-from segfcm._files.source import STAMP, FileProblem, Source
+from segfcm._io.source import STAMP, FileProblem, Source
 
 Array = np.ndarray
 Develop = Callable[[Array], tuple[Array, Array | None]]

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from segfcm._files.source import FileProblem
+from segfcm._io.source import FileProblem
 
 MISSING = frozenset(
     {"", "?", "-", "–", "—", ".", "na", "n/a", "n.a.", "nan", "null", "none", "nil"}

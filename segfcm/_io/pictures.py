@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 from PIL import Image, ImageSequence
 
-from segfcm._files.source import STAMP, FileProblem, Source, as_stored, without_alpha
+from segfcm._io.source import STAMP, FileProblem, Source, as_stored, without_alpha
 
 Array = np.ndarray
 _ORIENTATION = 0x0112

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from segfcm._files.atomic import whole
-from segfcm._files.source import FileProblem
+from segfcm._io.atomic import atomic_write
+from segfcm._io.source import FileProblem
 from segfcm._settings import FIXED, Settings, as_init
 
 _FORMAT = "segfcm model"
@@ -19,7 +19,7 @@ def save(path: Path, settings: Settings) -> None:
     rows = settings.centers
     centers = rows if len(rows) > 1 else [[value] for value in rows[0]]
     model = {"format": _FORMAT, "version": _VERSION, "centers": centers, "settings": kept}
-    with whole(path) as file:
+    with atomic_write(path) as file:
         file.write(json.dumps(model, indent=2).encode() + b"\n")
 
 

@@ -19,7 +19,7 @@ class CannotWrite(ValueError):
 
 
 @contextmanager
-def whole(path: Path) -> Iterator[IO[bytes]]:
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     """Write to a hidden file beside `path`, which takes its name only once it is complete."""
     try:
         if path.exists() and not path.is_file():  # a pipe or a device; a folder fails at once
@@ -47,7 +47,7 @@ def whole(path: Path) -> Iterator[IO[bytes]]:
         ) from None
 
 
-def sweep_up(folder: Path) -> None:
+def remove_stale_parts(folder: Path) -> None:
     """Remove the hidden parts that killed runs on this machine left in a folder."""
     import psutil
 
