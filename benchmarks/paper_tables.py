@@ -12,12 +12,12 @@ from pathlib import Path
 
 import numpy as np
 from accuracy import table
+from segfcm._prepare.lift import Scene, lift
+from segfcm._prepare.scaling import scaling
 
 import segfcm
 from segfcm._io.tables import layout
 from segfcm._io.tables.table import read
-from segfcm._prepare.lift import Scene, lift
-from segfcm._prepare.scaling import scaling
 from segfcm._settings import Settings, model_name
 from segfcm._solver import parameters, start
 from segfcm._solver.solve import Effort, Points, solve

@@ -18,11 +18,11 @@ from pathlib import Path
 import imageio.v3 as iio
 import numpy as np
 import skfuzzy
+from segfcm._prepare.lift import Scene
 from sklearn.cluster import KMeans
 
 import segfcm
 from segfcm import _pipeline
-from segfcm._prepare.lift import Scene
 from segfcm._settings import KERNELS, PENALTIES, WEIGHTS, Settings
 from segfcm._synth import synthesize
 

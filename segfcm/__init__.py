@@ -1,25 +1,27 @@
 """Split an image or volume into classes with robust, kernel, penalized fuzzy c-means.
 
-The names in `__all__` are the whole public interface. They are imported on first use, so that the
-command line starts without NumPy or Numba.
+The names in `__all__`, and the module `estimator`, are the whole public interface. They are
+imported on first use, so that the command line starts without NumPy or Numba.
 """
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "1.0.0"
-__all__ = ["Result", "Score", "cluster", "score", "segment"]
+__all__ = ["Model", "Result", "Score", "cluster", "fit", "score", "segment"]
 
 _HOMES = {
+    "Model": "_api",
     "Result": "_result",
     "Score": "_measure.scoring",
     "cluster": "_api",
+    "fit": "_api",
     "score": "_measure.scoring",
     "segment": "_api",
 }
 
 if _TYPE_CHECKING:
-    from segfcm._api import cluster, segment
+    from segfcm._api import Model, cluster, fit, segment
     from segfcm._measure.scoring import Score, score
     from segfcm._result import Result
 else:

@@ -1,15 +1,21 @@
-"""The Python functions: check the arguments, lift the array, and run the pipeline."""
+"""The Python functions, and the model that `fit` returns."""
 
-from collections.abc import Sequence
-from typing import Literal, Unpack
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from segfcm import _pipeline
-from segfcm._prepare.lift import Scene, as_mask
+from segfcm import _model
+from segfcm._arguments import Shape, as_image, as_settings, as_table, one_for_each
+from segfcm._io import models
+from segfcm._pipeline import core
 from segfcm._result import Result
-from segfcm._settings import Options, Settings
+from segfcm._settings import parse
+from segfcm._threads import thread_limit
 
 
 def segment(
@@ -18,7 +24,9 @@ def segment(
     mask: ArrayLike | None = None,
     channel_axis: int | None = None,
     spacing: Sequence[float] | None = None,
-    **settings: Unpack[Options],
+    *,
+    progress: Callable[[int, int], None] | None = None,
+    **settings: Any,
 ) -> Result:
     """Split an image or volume into `k` classes.
 
@@ -29,49 +37,24 @@ def segment(
         mask: Of the image's spatial shape. Only pixels where it is not zero are labelled.
         channel_axis: The axis that holds colors or other channels.
         spacing: The size of a pixel along each spatial axis, in any unit.
+        progress: Is called with the iterations done and their limit. It may raise to stop the run.
         **settings: The command line's long flags, with underscores.
 
     Raises:
         ValueError: If an argument is wrong.
     """
-    checked = _settings(k, settings)
-    values = _numbers(image, "image")
-    if channel_axis is None:
-        values = values[None]
-    elif isinstance(channel_axis, int | np.integer):
-        values = np.moveaxis(values, channel_axis, 0)
-    else:
-        raise ValueError(f"channel_axis must be a whole number or None, not {channel_axis!r}")
-    shape = values.shape[1:]
-    if not 1 <= len(shape) <= 3:
-        raise ValueError(
-            f"the image has {len(shape)} spatial axes; give 1 to 3, "
-            "and name an axis of channels with channel_axis"
-        )
-    inside = None
-    if mask is not None:
-        inside = as_mask(_numbers(mask, "mask"))
-        if inside.shape != shape:
-            raise ValueError(
-                f"the mask has shape {inside.shape}, but the image {shape}; "
-                "give a mask of the image's shape, and channel_axis for colors"
-            )
-    if isinstance(image, np.ma.MaskedArray):
-        hidden = np.ma.getmaskarray(image)
-        shown = ~np.asarray(hidden if channel_axis is None else hidden.any(axis=channel_axis))
-        inside = shown if inside is None else inside & shown
-    full = (1,) * (4 - len(shape)) + shape
-    scene = Scene(
-        values.reshape(-1, *full),
-        None if inside is None else inside.reshape(full),
-        _spacing(spacing, len(shape)),
-        rank=max(len(shape), 2),
-    )
-    return _pipeline.run(scene, checked, shape)
+    checked = as_settings(k, settings)
+    pixels, shape = as_image(image, mask, channel_axis, spacing)
+    with thread_limit(checked.threads):
+        return shaped(core.fit_predict(pixels, checked, progress).result, shape)
 
 
 def cluster(
-    rows: ArrayLike, k: int | Literal["auto"] | None = None, **settings: Unpack[Options]
+    rows: ArrayLike,
+    k: int | Literal["auto"] | None = None,
+    *,
+    progress: Callable[[int, int], None] | None = None,
+    **settings: Any,
 ) -> Result:
     """Cluster the rows of an (n, features) array. A row with a NaN gets label 0.
 
@@ -80,41 +63,109 @@ def cluster(
     Raises:
         ValueError: If an argument is wrong.
     """
-    checked = _settings(k, settings)
-    values = _numbers(rows, "table")
-    if values.ndim not in (1, 2):
-        raise ValueError(f"the table has shape {values.shape}; give (rows, features)")
-    if isinstance(rows, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(rows), np.nan, values)
-    columns = values.reshape(len(values), -1).T
-    scene = Scene(columns[:, None, None, None], rank=1)
-    return _pipeline.run(scene, checked, (len(values),))
+    checked = as_settings(k, settings)
+    table, shape = as_table(rows)
+    with thread_limit(checked.threads):
+        return shaped(core.fit_predict(table, checked, progress).result, shape)
 
 
-def _settings(k: int | str | None, given: Options) -> Settings:
-    if k is not None and given.get("classes", k) != k:
-        raise ValueError(f"k is {k!r} but classes is {given['classes']!r}; give one of them")
-    return Settings.of(**({"classes": k} | given))
+def fit(
+    images: Iterable[ArrayLike],
+    k: int | Literal["auto"] | None = None,
+    masks: Sequence[ArrayLike | None] | None = None,
+    *,
+    channel_axis: int | None = None,
+    spacing: Sequence[float] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **settings: Any,
+) -> "Model":
+    """Fit one set of classes to several images, so that a label means the same in all of them.
+
+    Args:
+        images: A list of images with the same units and channels. Their shapes may differ.
+        masks: A list with a mask, or None, for each image.
+        progress: Is called with the images seen and their number; for one image, with iterations.
+
+    The other arguments are those of `segment`.
+
+    Raises:
+        ValueError: If an argument is wrong.
+    """
+    checked = as_settings(k, settings)
+    if hasattr(images, "shape") or not isinstance(images, Iterable) or not (images := list(images)):
+        raise ValueError("images must be a list of one or more arrays, as in fit([image], 3)")
+    pairs = zip(images, one_for_each(masks, "masks", len(images)), strict=True)
+    pixels = [as_image(image, mask, channel_axis, spacing)[0] for image, mask in pairs]
+    with thread_limit(checked.threads):
+        return Model(core.fit(pixels, checked, progress))
 
 
-def _numbers(given: ArrayLike, name: str) -> np.ndarray:
-    values = np.asarray(given)
-    if values.dtype == object:
-        try:
-            values = values.astype(float)
-        except (TypeError, ValueError):
-            raise ValueError(f"the {name} must hold numbers alone") from None
-    if values.dtype.kind not in "biuf":
-        raise ValueError(f"the {name} must hold real numbers, not {values.dtype}")
-    if not values.size:
-        raise ValueError(f"the {name} is empty: its shape is {values.shape}")
-    return values
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Classes and settings that label any number of images alike. `fit` and `load` make one."""
+
+    _fitted: _model.Model
+
+    @property
+    def centers(self) -> np.ndarray:
+        """(k, channels), in the images' units. Row 0 is label 1."""
+        return self._fitted.classes.centers
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords with which `segment` gives the labels of `predict`."""
+        return self._fitted.as_settings().as_dict()
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the caller should know about the fit, as sentences."""
+        return list(self._fitted.notes.warnings)
+
+    @property
+    def runner_up(self) -> int | None:
+        """The second choice of k, if k was chosen from the data."""
+        return self._fitted.notes.runner_up
+
+    def predict(
+        self,
+        image: ArrayLike,
+        mask: ArrayLike | None = None,
+        channel_axis: int | None = None,
+        spacing: Sequence[float] | None = None,
+        *,
+        threads: int | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> Result:
+        """Label an image. The arguments are those of `segment`.
+
+        Raises:
+            ValueError: If an argument is wrong, or the image is not of the model's kind.
+        """
+        pixels, shape = as_image(image, mask, channel_axis, spacing)
+        with thread_limit(None if threads is None else parse("threads", threads)):
+            return shaped(core.predict(self._fitted, pixels, progress).result, shape)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON file that `load` and `--load-model` read."""
+        models.save(Path(path), self._fitted)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Model":
+        """Read a file from `save` or `--save-model`, of this release or an earlier one.
+
+        Raises:
+            ValueError: If the file cannot be read, or holds no model.
+        """
+        return cls(models.load(Path(path)))
+
+    def __repr__(self) -> str:
+        return f"Model(centers={self.centers.tolist()})"
 
 
-def _spacing(spacing: Sequence[float] | None, rank: int) -> tuple[float, ...]:
-    if spacing is None:
-        return (1.0, 1.0, 1.0)
-    sizes = _numbers(spacing, "spacing").astype(float)
-    if sizes.shape != (rank,) or not np.all((sizes > 0) & np.isfinite(sizes)):
-        raise ValueError(f"spacing must be {rank} positive numbers, one for each spatial axis")
-    return (float(sizes.max()),) * (3 - rank) + tuple(sizes.tolist())
+def shaped(result: Result, shape: Shape) -> Result:
+    """A result of the pipeline, with the caller's shape for its labels and memberships."""
+    return replace(
+        result,
+        labels=result.labels.reshape(shape),
+        _memberships=lambda: result.memberships.reshape(-1, *shape),
+    )

@@ -1,4 +1,4 @@
-"""What `segment` and `cluster` return."""
+"""What `segment`, `cluster` and `Model.predict` return."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """A segmentation. Results are made by `segment` and `cluster`, not by their callers.
+    """A segmentation. Results are made by this package, not by its callers.
 
     Attributes:
         labels: The input's spatial shape. 1 to k, darkest center first; 0 where left out.

@@ -1,189 +1,356 @@
-"""The settings of a run: one frozen, validated value. This module imports no NumPy."""
+"""What a user may ask for. Each setting is declared once: its check, its flag and its help.
+
+Text is parsed on the way in, by `Settings.of`, and formatted on the way out, by `as_dict`. This
+module imports no NumPy.
+"""
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, NamedTuple, TypedDict, get_args
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, fields
+from types import ModuleType
+from typing import Any, Literal, NamedTuple
 
-ModelName = Literal["auto", "mfcm", "pmfcm", "kmfcm", "pkmfcm"]
-WeightName = Literal["l2", "l1-l2", "huber", "geman-mcclure", "welsch", "cauchy", "fair", "lp"]
-KernelName = Literal["linear", "rbf", "poly", "tanh"]
-PenaltyName = Literal["none", "s1", "s2"]
+from segfcm._plugins import module_names
+from segfcm._solver.objective import KERNELS, NEIGHBORS, PENALTIES, WEIGHTS, model_name
+from segfcm._steps import corrections, filters
+from segfcm._steps.step import Correction, Filter, parse_step, syntax
+from segfcm._text import Message, SettingsError, finite, flag, require, shortest
 
-MODELS: tuple[str, ...] = get_args(ModelName)
-WEIGHTS: tuple[str, ...] = get_args(WeightName)
-KERNELS: tuple[str, ...] = get_args(KernelName)
-PENALTIES: tuple[str, ...] = get_args(PenaltyName)
+MODELS = ("auto", "mfcm", "pmfcm", "kmfcm", "pkmfcm")
 SCALES = ("u01", "n01", "none", "joint")
 NOISES = ("gaussian", "salt-pepper")
 STARTS = ("auto", "peaks", "random")
-# The neighborhoods of tables, pictures and volumes, each with its default first.
-NEIGHBORS = {1: (2,), 2: (8, 4), 3: (6, 18, 26)}
-# Each filter and correction, with the numbers that may follow its name.
-FILTERS = {
-    "mean": (),
-    "median": (),
-    "impulse": ("LOW", "HIGH", "SHARE"),
-    "clip": ("LOW", "HIGH"),
-    "specks": ("STEP",),
-    "gaussian": ("SIGMA",),
-    "tv": ("WEIGHT",),
-}
-BIASES = {
-    "gain": ("DEGREE",),
-    "offset": ("DEGREE",),
-    "dark": ("WINDOW", "LEVEL"),
-    "bright": ("WINDOW", "LEVEL"),
-}
-FIXED = "fixed:"  # before the centers in `init`, it keeps them where they are
 MAX_CLASSES = 65_535
+# The panels of `--help`.
+INPUT, MODEL, PREPARING, SOLVING = "Input", "Model", "Before solving", "Solving"
+
+Auto = Literal["auto"]
 
 
-class SettingsError(ValueError):
-    """A setting that is wrong whatever the input is."""
+@dataclass(frozen=True)
+class Scale:
+    """A `kind` from `SCALES`; `to` one interval; or `from` an interval for each channel."""
 
+    kind: str
+    intervals: tuple[tuple[float, float], ...] = ()
 
-class Options(TypedDict, total=False):
-    """The keyword settings of `segment` and `cluster`; docs/settings.md explains each."""
+    @classmethod
+    def parse(cls, value: Any) -> "Scale":
+        text = ":".join(map(str, value)) if isinstance(value, tuple | list) else str(value).lower()
+        if text in SCALES:
+            return cls(text)
+        pairs = [map(finite, pair.split(":")) for pair in text.removeprefix("from:").split("/")]
+        scale = cls("from" if text.startswith("from:") else "to", tuple((a, b) for a, b in pairs))
+        require(all(low < high for low, high in scale.intervals))
+        require(scale.kind == "from" or len(pairs) == 1)
+        return scale
 
-    classes: int | Literal["auto"]
-    model: ModelName
-    weight: WeightName
-    weight_beta: float
-    weight_p: float
-    kernel: KernelName
-    kernel_beta: float
-    kernel_theta: float
-    kernel_degree: int
-    penalty: PenaltyName
-    neighbors: int
-    gamma: float | Literal["auto", "cv"]
-    fuzziness: float
-    scale: str
-    filter: str
-    bias: str
-    init: str | Sequence[float] | Sequence[Sequence[float]]
-    restarts: int
-    max_iter: int
-    tol: float
-    seed: int
-    threads: int
-    noise: str | Sequence[str]
-    gray: bool
-
-
-class Step(NamedTuple):
-    """A filter, correction or noise, such as `tv:12.5`."""
-
-    name: str
-    numbers: tuple[float, ...] = ()
+    @property
+    def separates_units(self) -> bool:
+        """Whether it stretches each channel by a factor of its own."""
+        widths = [high - low for low, high in self.intervals]
+        if self.kind == "from":
+            return not math.isclose(min(widths), max(widths), rel_tol=1e-6)
+        return self.kind not in ("joint", "none")
 
     def __str__(self) -> str:
-        return ":".join([self.name, *map(shortest, self.numbers)])
+        pairs = "/".join(f"{shortest(low)}:{shortest(high)}" for low, high in self.intervals)
+        return {"from": f"from:{pairs}", "to": pairs}.get(self.kind, self.kind)
+
+
+@dataclass(frozen=True)
+class Centers:
+    """Centers as they were given: a row for each class, or one row of all their numbers."""
+
+    rows: tuple[tuple[float, ...], ...]
+    fixed: bool = False
+
+    @classmethod
+    def of(cls, centers: Iterable[Any], fixed: bool = False) -> "Centers":
+        rows = [
+            tuple(map(finite, [row] if isinstance(row, numbers.Number) else row)) for row in centers
+        ]
+        require(len({len(row) for row in rows}) == 1 and rows[0])
+        return cls(tuple(rows) if len(rows[0]) > 1 else (tuple(row[0] for row in rows),), fixed)
+
+    @property
+    def size(self) -> int:
+        return len(self.rows) * len(self.rows[0])
+
+    @property
+    def channels(self) -> int | None:
+        """None for a single row, which does not say."""
+        return len(self.rows[0]) if len(self.rows) > 1 else None
+
+    def __str__(self) -> str:
+        return "fixed:" * self.fixed + "/".join(",".join(map(shortest, row)) for row in self.rows)
+
+
+class Noise(NamedTuple):
+    kind: str
+    percent: float
+
+    def __str__(self) -> str:
+        return f"{self.kind}:{shortest(self.percent)}"
+
+
+class Check(NamedTuple):
+    """`parse` gives a setting's value, or raises; `expected` says what it takes."""
+
+    parse: Callable[[Any], Any]
+    expected: str | Callable[[], str]
+
+
+class Declaration(NamedTuple):
+    """A setting's check and help. `choices` are what the shell completes and `all` stands for."""
+
+    check: Check
+    panel: str | None
+    placeholder: str | None
+    help: str
+    choices: tuple[Any, ...]
+
+
+def _real(accept: Callable[[float], bool], expected: str, *words: str) -> Check:
+    def parse(value: Any) -> Any:
+        if isinstance(value, str) and value in words:
+            return value
+        require(accept(finite(value)))
+        return float(value)
+
+    return Check(parse, expected)
+
+
+def _whole(low: int, high: float = math.inf, *words: str) -> Check:
+    def parse(value: Any) -> Any:
+        if isinstance(value, str) and value in words:
+            return value
+        require(isinstance(value, str) or type(value) is int or finite(value) == int(value))
+        require(low <= int(value) <= high)
+        return int(value)
+
+    span = f", {low} or more" if high == math.inf else f" from {low} to {high}"
+    return Check(parse, ", or ".join([f"a whole number{span}", *words]))
+
+
+def _one_of(names: Sequence[Any]) -> Check:
+    texts = [str(name) for name in names]
+    return Check(lambda value: names[texts.index(str(value).lower())], f"one of {', '.join(texts)}")
+
+
+def _split_chain(text: str) -> list[str]:
+    """The parts between plus signs, other than those of exponents."""
+    return re.split(r"(?<![\d.][eE])\+", text)
+
+
+def _chain(package: ModuleType) -> Check:
+    def parse(value: Any) -> Any:
+        require(isinstance(value, str))
+        if value in ("auto", "none"):
+            return value if value == "auto" else ()
+        return tuple(parse_step(package, part) for part in _split_chain(value))
+
+    return Check(parse, lambda: f"auto, none, or any of {syntax(package)}, joined by +")
+
+
+def _switch(value: Any) -> bool | None:
+    require(value in (True, False))
+    return True if value else None
+
+
+def _noises(value: Any) -> tuple[Noise, ...] | None:
+    text = value if isinstance(value, str) else "+".join(value) or "none"
+    if text in ("none", "auto"):
+        return None
+    pairs = (part.split(":") for part in _split_chain(text))
+    noises = tuple(Noise(kind, finite(percent)) for kind, percent in pairs)
+    require(all(kind in NOISES and 0 <= percent <= 100 for kind, percent in noises))
+    return noises
+
+
+def _start(value: Any) -> str | Centers:
+    if not isinstance(value, str):
+        return Centers.of(value)
+    if value in STARTS:
+        return value
+    rows = value.removeprefix("fixed:").replace(";", "/").split("/")
+    return Centers.of([row.split(",") for row in rows], value.startswith("fixed:"))
+
+
+def _setting(
+    check: Check,
+    panel: str | None,
+    placeholder: str | None,
+    text: str,
+    choices: Sequence[Any] = (),
+    default: Any = None,
+) -> Any:
+    """Declare a setting. `{}` in its help stands for its choices. A switch has no placeholder."""
+    text = text.format(", ".join(map(str, choices)))
+    declared = Declaration(check, panel, placeholder, text, tuple(choices))
+    return field(default=default, metadata={"declared": declared})
+
+
+def _choice(names: Sequence[str], panel: str, text: str, default: str | None = None) -> Any:
+    return _setting(_one_of(names), panel, "NAME", text, names, default)
+
+
+def _steps(package: ModuleType, text: str) -> Any:
+    choices = ("none", *module_names(package), "auto")
+    return _setting(_chain(package), PREPARING, "STEPS", text, choices)
+
+
+_POSITIVE = _real(lambda number: number > 0, "a number above 0")
+_NOT_NEGATIVE = _real(lambda number: number >= 0, "a number, 0 or more")
+_NEIGHBORHOODS = sorted(size for sizes in NEIGHBORS.values() for size in sizes)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None means not given. Values may arrive as text, and are stored in their own types."""
+    """A request. None means not given: the model's default, or the choice of `auto`."""
 
-    classes: Any = "auto"
-    model: str = "auto"
-    weight: str | None = None
-    weight_beta: float | None = None
-    weight_p: float | None = None
-    kernel: str | None = None
-    kernel_beta: float | None = None
-    kernel_theta: float | None = None
-    kernel_degree: int | None = None
-    penalty: str | None = None
-    neighbors: int | None = None
-    gamma: Any = None
-    fuzziness: float | None = None
-    scale: str | None = None
-    filter: str | None = None
-    bias: str | None = None
-    init: str | None = None
-    restarts: int | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    seed: int = 0
-    threads: int | None = None
-    noise: str | None = None
-    gray: bool | None = None
+    classes: int | Auto = _setting(
+        _whole(2, MAX_CLASSES, "auto"),
+        *(None, "K", "Number of classes, or auto (the default)."),
+        default="auto",
+    )
+    model: str = _choice(
+        MODELS, MODEL, "{}. auto, the default, chooses each setting that you do not give.", "auto"
+    )
+    weight: str | None = _choice(WEIGHTS, MODEL, "Robust weight: {}.")
+    weight_beta: float | None = _setting(
+        _POSITIVE, MODEL, "X", "Its scale; by default the data's diameter."
+    )
+    weight_p: float | None = _setting(
+        _real(lambda p: 0 <= p <= 2, "a number from 0 to 2"), MODEL, "X", "p of the lp weight."
+    )
+    kernel: str | None = _choice(KERNELS, MODEL, "{}.")
+    kernel_beta: float | None = _setting(
+        _POSITIVE, MODEL, "X", "The kernel's beta; by default from the data."
+    )
+    kernel_theta: float | None = _setting(_NOT_NEGATIVE, MODEL, "X", "theta of poly and tanh.")
+    kernel_degree: int | None = _setting(_whole(1, 16), MODEL, "N", "Degree of poly.")
+    penalty: str | None = _choice(PENALTIES, MODEL, "Spatial penalty: {}.")
+    neighbors: int | None = _setting(
+        _one_of(_NEIGHBORHOODS), MODEL, "N", "4 or 8; in volumes 6, 18 or 26; in tables 2."
+    )
+    gamma: float | Literal["auto", "cv"] | None = _setting(
+        _real(lambda gamma: 0 <= gamma < 1e30, "0 or more, auto or cv", "auto", "cv"),
+        *(MODEL, "X", "The penalty's strength, auto (from the noise) or cv (held-out search)."),
+        choices=("auto", "cv"),
+    )
+    fuzziness: float | None = _setting(
+        _real(lambda m: 1.00001 <= m <= 100, "a number above 1, at most 100"),
+        *(MODEL, "X", "Above 1; 2 by default."),
+    )
+    scale: Scale | None = _setting(
+        Check(Scale.parse, f"{', '.join(SCALES)}, LO:HI or from:LO:HI, with LO below HI"),
+        *(PREPARING, "HOW", "{}, LO:HI, or from:LO:HI."),
+        choices=SCALES,
+    )
+    filter: tuple[Filter, ...] | Auto | None = _steps(
+        filters, "Denoising: {}. Join several by +; numbers may follow, as in tv:5."
+    )
+    bias: tuple[Correction, ...] | Auto | None = _steps(
+        corrections, "Shading or ground to remove: {}. Numbers may follow, as in dark:31."
+    )
+    init: str | Centers | None = _setting(
+        Check(_start, f"{', '.join(STARTS)}, or centers such as 40,120,200 or 9,9,9/200,40,40"),
+        *(SOLVING, "START"),
+        "{}, or centers: 40,120,200 or, in color, 9,9,9/200,40,40. After fixed: they do not move.",
+        choices=STARTS,
+    )
+    restarts: int | None = _setting(
+        _whole(1), SOLVING, "N", "Solve from N starts, and keep the least objective."
+    )
+    max_iter: int | None = _setting(_whole(1), SOLVING, "N", "Most iterations.")
+    tol: float | None = _setting(
+        _NOT_NEGATIVE, SOLVING, "X", "Stop when no membership moves by X; 0 runs every iteration."
+    )
+    seed: int = _setting(
+        _whole(0), SOLVING, "N", "Seed of the starts and the noise; 0 by default.", default=0
+    )
+    threads: int | None = _setting(
+        _whole(1), SOLVING, "N", "By default all usable cores. The labels do not depend on it."
+    )
+    noise: tuple[Noise, ...] | None = _setting(
+        Check(_noises, "gaussian:PERCENT or salt-pepper:PERCENT, with a percent from 0 to 100"),
+        *(INPUT, "KIND:PERCENT", "Add gaussian or salt-pepper noise first. May be repeated."),
+    )
+    gray: bool | None = _setting(
+        Check(_switch, "true or false"), INPUT, None, "Use brightness alone."
+    )
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
-        for name in given.keys() - _CHECKS.keys():
-            raise SettingsError(f"there is no setting {name!r}; use {', '.join(_CHECKS)}")
-        return cls(**{name: value for name, value in given.items() if value is not None})
+        """Settings from keywords or the text of flags. Raises SettingsError for a wrong one."""
+        return cls.checked(**{name: parse(name, v) for name, v in given.items() if v is not None})
 
-    def __post_init__(self) -> None:
-        for name, (check, expected) in _CHECKS.items():
-            if (value := getattr(self, name)) is not None:
-                try:
-                    object.__setattr__(self, name, check(value))
-                except (ValueError, TypeError, OverflowError):
-                    shown = " ".join(repr(value).split())[:80]
-                    raise SettingsError(f"{flag(name)} must be {expected}, not {shown}") from None
-        self._refuse_contradictions()
-
-    def _refuse_contradictions(self) -> None:
-        if self.model != "auto":
-            for name, value, plain, letter in (
-                ("kernel", self.kernel, "linear", "k"),
-                ("penalty", self.penalty, "none", "p"),
-            ):
-                if value is not None and (value != plain) != (letter in self.model):
-                    fitting = model_name(
-                        self.kernel or ("rbf" if "k" in self.model else "linear"),
-                        self.penalty or ("s2" if "p" in self.model else "none"),
-                    )
-                    raise SettingsError(
-                        f"--model {self.model} contradicts --{name} {value}; "
-                        f"use --model {fitting}, or leave one of them out"
-                    )
-        unpenalized = self.penalty == "none" or self.model in ("mfcm", "kmfcm")
-        if unpenalized and self.gamma not in (None, "auto", 0):
-            raise SettingsError(
-                f"--gamma {self.gamma} needs a penalty; use --model pmfcm or pkmfcm, "
-                "or leave --gamma out"
-            )
-        if (centers := self.centers) and self.classes != "auto":
-            count = len(centers) if len(centers) > 1 else len(centers[0])
-            if count % self.classes or (len(centers) > 1 and count != self.classes):
-                raise SettingsError(
-                    f"--init gives {count} centers; give {self.classes}, as -k asks"
-                )
-
-    def filled(self, **defaults: Any) -> "Settings":
-        """These settings, with the defaults wherever nothing was given."""
-        return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
+    @classmethod
+    def checked(cls, **parsed: Any) -> "Settings":
+        """Settings from parsed values. Raises SettingsError if they contradict each other."""
+        settings = cls(**parsed)
+        settings._refuse_contradictions()
+        return settings
 
     @property
-    def centers(self) -> list[list[float]]:
-        """The groups of numbers in `init`; one group if it is a flat list, none if it is a name."""
-        if self.init is None or self.init in STARTS:
-            return []
-        text = self.init.removeprefix(FIXED)
-        return [[float(part) for part in center.split(",")] for center in text.split("/")]
+    def centers(self) -> Centers | None:
+        return self.init if isinstance(self.init, Centers) else None
 
-    @property
-    def fixed_centers(self) -> bool:
-        return str(self.init).startswith(FIXED)
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of the named settings that are given."""
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
     def as_dict(self) -> dict[str, Any]:
-        """What is set and can change a result, by keyword name."""
-        values = {item.name: getattr(self, item.name) for item in fields(self)}
-        return {k: v for k, v in values.items() if k != "threads" and v is not None}
+        """What is given and can change a result, as numbers and text that `of` takes back."""
+        return {k: _plain(v) for k, v in self.given(*DECLARATIONS).items() if k != "threads"}
+
+    def _refuse_contradictions(self) -> None:
+        for name, plain, letter in (("kernel", "linear", "k"), ("penalty", "none", "p")):
+            value = getattr(self, name)
+            if self.model != "auto" and value and (value != plain) != (letter in self.model):
+                fitting = model_name(
+                    self.kernel or ("rbf" if "k" in self.model else "linear"),
+                    self.penalty or ("s2" if "p" in self.model else "none"),
+                )
+                raise _wrong(
+                    f"`model={self.model}` contradicts `{name}={value}`; "
+                    f"use `model={fitting}`, or leave one of them out"
+                )
+        unpenalized = self.penalty == "none" or self.model in ("mfcm", "kmfcm")
+        if unpenalized and self.gamma not in (None, "auto", 0):
+            raise _wrong(
+                f"`gamma={self.gamma}` needs a penalty; use `model=pmfcm` or `model=pkmfcm`, "
+                "or leave `gamma` out"
+            )
+        if (centers := self.centers) and self.classes != "auto":
+            count = centers.size // (centers.channels or 1)
+            if count % self.classes or (centers.channels and count != self.classes):
+                raise _wrong(
+                    f"`init` gives {count} centers; give {self.classes}, as `classes` asks"
+                )
 
 
-def flag(name: str) -> str:
-    return {"classes": "-k", "fuzziness": "-m"}.get(name, "--" + name.replace("_", "-"))
+DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declared"] for f in fields(Settings)}
+
+
+def parse(name: str, value: Any) -> Any:
+    """One setting's value in its own type."""
+    if name not in DECLARATIONS:
+        raise SettingsError(f"there is no setting {name!r}; use {', '.join(DECLARATIONS)}")
+    read, expected = DECLARATIONS[name].check
+    try:
+        return read(value)
+    except (ValueError, TypeError, OverflowError):
+        shown = " ".join(repr(value).split())[:80]
+        expected = expected() if callable(expected) else expected
+        raise _wrong(f"`{name}` must be {expected}, not {shown}") from None
 
 
 def as_flags(settings: dict[str, Any]) -> list[str]:
-    """The command-line words that give these settings."""
+    """The command-line words that give the settings of `Settings.as_dict`."""
     words = []
     for name, value in settings.items():
         if value is True:
@@ -193,158 +360,11 @@ def as_flags(settings: dict[str, Any]) -> list[str]:
     return words
 
 
-def model_name(kernel: str, penalty: str) -> str:
-    return ("p" if penalty != "none" else "") + ("k" if kernel != "linear" else "") + "mfcm"
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return "+".join(map(str, value)) or "none"
+    return value if isinstance(value, int | float) else str(value)
 
 
-def shortest(number: float) -> str:
-    """Text that reads back as exactly this number. It has no `+`, which joins steps."""
-    return repr(float(number)).removesuffix(".0").replace("e+", "e")
-
-
-def steps(text: str | None) -> list[Step]:
-    """The steps of a setting such as `impulse+tv:12.5`."""
-    if text in (None, "none", "auto"):
-        return []
-    parts = [part.split(":") for part in str(text).replace("e+0", "e0").split("+")]
-    return [Step(name, tuple(map(_finite, rest))) for name, *rest in parts]
-
-
-def intervals(scale: str) -> list[tuple[float, ...]]:
-    """The pairs of numbers in `LO:HI` or `from:LO:HI/LO:HI`."""
-    return [tuple(map(_finite, pair.split(":"))) for pair in scale.removeprefix("from:").split("/")]
-
-
-def rounded(number: float, digits: int = 3) -> float:
-    """A chosen number, cut short so that a person can read it."""
-    return float(f"{number:.{digits}g}")
-
-
-def join(chain: Sequence[Step]) -> str:
-    return "+".join(map(str, chain)) or "none"
-
-
-def _require(condition: bool) -> None:
-    if not condition:
-        raise ValueError
-
-
-def _finite(value: Any) -> float:
-    _require(not isinstance(value, bool) and math.isfinite(float(value)))
-    return float(value)
-
-
-def _real(accept: Callable[[float], bool], *words: str) -> Callable[[Any], Any]:
-    def check(value: Any) -> Any:
-        if isinstance(value, str) and value in words:
-            return value
-        _require(accept(_finite(value)))
-        return float(value)
-
-    return check
-
-
-def _whole(low: int, high: float = math.inf, *words: str) -> Callable[[Any], Any]:
-    def check(value: Any) -> Any:
-        if isinstance(value, str) and value in words:
-            return value
-        _require(isinstance(value, str) or type(value) is int or _finite(value) == int(value))
-        _require(low <= int(value) <= high)
-        return int(value)
-
-    return check
-
-
-def _one_of(names: Sequence[Any]) -> tuple[Callable[[Any], Any], str]:
-    by_text = [str(name) for name in names]
-    return lambda value: names[by_text.index(str(value).lower())], "one of " + ", ".join(by_text)
-
-
-def _switch(value: Any) -> bool | None:
-    _require(value in (True, False))
-    return True if value else None
-
-
-def _scale(value: Any) -> str:
-    text = ":".join(map(str, value)) if isinstance(value, tuple | list) else str(value).lower()
-    if text not in SCALES:
-        _require(all(low < high for low, high in intervals(text)))
-        _require(text.startswith("from:") or "/" not in text)
-    return text
-
-
-def _filter(value: Any) -> str:
-    for name, given in steps(value):
-        _require(name in FILTERS and len(given) in (0, len(FILTERS[name])))
-        _require(not given or (given[0] < given[1] if len(given) > 1 else given[0] > 0))
-        _require(name != "gaussian" or not given or given[0] <= 50)
-    return str(value)
-
-
-def _bias(value: Any) -> str:
-    _require(len(chain := steps(value)) < 2)
-    for name, given in chain:
-        _require(name in BIASES and len(given) <= len(BIASES[name]))
-        low, high = (1, 4) if BIASES[name] == ("DEGREE",) else (3, 100_000)
-        _require(not given or bool(_whole(low, high)(given[0])))
-    return str(value)
-
-
-def _noise(value: Any) -> str | None:
-    chain = steps(value if isinstance(value, str) else "+".join(value) or None)
-    for name, (percent,) in chain:
-        _require(name in NOISES and 0 <= percent <= 100)
-    return join(chain) if chain else None
-
-
-def _init(value: Any) -> str:
-    if isinstance(value, str):
-        if value in STARTS:
-            return value
-        if value.startswith(FIXED):
-            return FIXED + as_init([row.split(",") for row in value[len(FIXED) :].split("/")])
-        value = [center.split(",") for center in value.replace(";", "/").split("/")]
-    return as_init(value)
-
-
-def as_init(centers: Any) -> str:
-    """Centers as the text of `init`."""
-    rows = [[row] if isinstance(row, numbers.Number) else list(row) for row in centers]
-    _require(len({len(row) for row in rows}) == 1 and len(rows[0]) > 0)
-    texts = [",".join(shortest(_finite(number)) for number in row) for row in rows]
-    return ("," if len(rows[0]) == 1 else "/").join(texts)
-
-
-def spelled(table: dict[str, Any]) -> str:
-    """The names in `FILTERS` or `BIASES`, for a message."""
-    return ", ".join(":".join([name, *given]) for name, given in table.items())
-
-
-_POSITIVE = (_real(lambda number: number > 0), "a number above 0")
-_COUNT = (_whole(1), "a whole number, 1 or more")
-_CHECKS: dict[str, tuple[Callable[[Any], Any], str]] = {
-    "classes": (_whole(2, MAX_CLASSES, "auto"), f"a whole number from 2 to {MAX_CLASSES}, or auto"),
-    "model": _one_of(MODELS),
-    "weight": _one_of(WEIGHTS),
-    "weight_beta": _POSITIVE,
-    "weight_p": (_real(lambda p: 0 <= p <= 2), "a number from 0 to 2"),
-    "kernel": _one_of(KERNELS),
-    "kernel_beta": _POSITIVE,
-    "kernel_theta": (_real(lambda theta: theta >= 0), "a number, 0 or more"),
-    "kernel_degree": (_whole(1, 16), "a whole number from 1 to 16"),
-    "penalty": _one_of(PENALTIES),
-    "neighbors": _one_of(sorted(size for sizes in NEIGHBORS.values() for size in sizes)),
-    "gamma": (_real(lambda gamma: 0 <= gamma < 1e30, "auto", "cv"), "0 or more, auto or cv"),
-    "fuzziness": (_real(lambda m: 1.00001 <= m <= 100), "a number above 1, at most 100"),
-    "scale": (_scale, f"{', '.join(SCALES)}, LO:HI or from:LO:HI, with LO below HI"),
-    "filter": (_filter, f"auto, none, or any of {spelled(FILTERS)}, joined by +"),
-    "bias": (_bias, f"auto, none, or one of {spelled(BIASES)} (degree 1 to 4, window 3 or more)"),
-    "init": (_init, f"{', '.join(STARTS)}, or centers such as 40,120,200 or 9,9,9/200,40,40"),
-    "restarts": _COUNT,
-    "max_iter": _COUNT,
-    "tol": (_real(lambda tol: tol >= 0), "a number, 0 or more"),
-    "seed": (_whole(0), "a whole number, 0 or more"),
-    "threads": _COUNT,
-    "noise": (_noise, "gaussian:PERCENT or salt-pepper:PERCENT, with a percent from 0 to 100"),
-    "gray": (_switch, "true or false"),
-}
+def _wrong(template: str) -> SettingsError:
+    return SettingsError(Message(template))

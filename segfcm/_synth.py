@@ -1,11 +1,13 @@
 """Test images with known classes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from segfcm._prepare.noise import add_noise
-from segfcm._settings import SettingsError
+from segfcm._image.added_noise import add_noise
+from segfcm._settings import parse
+from segfcm._text import SettingsError
 
 Array = np.ndarray
 Shape = tuple[int, ...]
@@ -13,9 +15,9 @@ Random = np.random.Generator
 
 
 def synthesize(
-    pattern: str, shape: Shape, classes: int | None = None, noise: str | None = None, seed: int = 0
+    pattern: str, shape: Shape, classes: int | None = None, noise: Any = None, seed: int = 0
 ) -> tuple[Array, Array]:
-    """An image, float32 if it is noisy, and its truth, numbered from 1."""
+    """An image, float32 if it is noisy, and its truth, numbered from 1. `noise` is the setting."""
     from_paper = pattern in ("halves", "square")
     classes = classes or (2 if from_paper else 3)
     if from_paper and classes != 2:
@@ -29,7 +31,8 @@ def synthesize(
         levels = np.linspace(48, 208, classes).round().astype(np.uint8)
     else:
         levels = np.linspace(0, 65_535, classes).round().astype(np.uint16)
-    image = add_noise(levels[truth][None], noise, seed)[0] if noise else levels[truth]
+    noises = noise and parse("noise", noise)
+    image = add_noise(levels[truth][None], noises, seed)[0] if noises else levels[truth]
     return image, (truth + 1).astype(np.min_scalar_type(classes))
 
 

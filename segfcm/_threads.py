@@ -2,15 +2,19 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
-Tick = Callable[[int, int], None] | None  # hears how much of how much is done
+Progress = Callable[[int, int], None] | None  # hears how much of how much is done
+
+_threads = ContextVar("threads", default=1)
 
 
 @cache
@@ -33,8 +37,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def parallel_map(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
-    """`work` on each item, results in order. `work` must not call `spread` with threads itself."""
-    if threads == 1 or len(items) < 2:
+@contextmanager
+def thread_limit(threads: int | None) -> Iterator[None]:
+    """Let `parallel_map` use this many threads, or all usable cores, within the context."""
+    token = _threads.set(threads or usable_cores())
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+def thread_count() -> int:
+    """The threads that `parallel_map` may use here: 1 outside `thread_limit`, and in a worker."""
+    return _threads.get()
+
+
+def parallel_map(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`work` on each item, with the results in order."""
+    if thread_count() == 1 or len(items) < 2:
         return [work(item) for item in items]
-    return list(_pool(threads).map(work, items))
+    return list(_pool(thread_count()).map(work, items))

@@ -3,6 +3,7 @@
 import sys
 
 import numpy as np
+from scipy import ndimage
 
 import segfcm
 from segfcm._synth import synthesize
@@ -32,3 +33,33 @@ def color(shape=(48, 64), **options):
 def sa(image, truth, classes=None, **settings):
     result = segfcm.segment(image, classes or int(truth.max()), **settings)
     return segfcm.score(result.labels, truth, settings.get("mask")).sa
+
+
+def phantom(pattern, classes, side=128, seed=0, **flaws):
+    """Classes at 60, 100, 140 and so on, with the named flaws in their gaps; and their truth.
+
+    `blur` is a σ in pixels; `salt`, `specks` and `hot` are shares of the pixels; `gain` and `wavy`
+    are the swing of a factor; `pad` is the width of a border of zeros, which is a further class.
+    """
+    random, flaw = np.random.default_rng(seed), lambda name: flaws.pop(name, 0)
+    truth = synthesize(pattern, (side, side), classes, seed=seed)[1]
+    y, x = np.ix_(*[np.linspace(-1, 1, side)] * 2)
+
+    def field(sigma):
+        smooth = ndimage.gaussian_filter(random.normal(size=truth.shape), sigma)
+        return 40 * smooth / smooth.std()
+
+    image = ndimage.gaussian_filter(20.0 + 40 * truth, flaw("blur"))
+    image = 200 - image if flaw("inverted") else image
+    image += flaw("texture") * field(3) + flaw("ground") * field(side / 10)
+    image *= 1 + flaw("gain") * (0.7 * x - 0.5 * y**2 + 0.17) + flaw("wavy") * np.sin(3 * x + 2 * y)
+    image += 40 * (flaw("slope") * x + flaw("shift")) + flaw("grain") * field(0.8)
+    image += flaw("noise") * field(0)
+    for name, values in (("specks", (60, 20 + 40 * classes)), ("salt", (0, 255)), ("hot", (9e3,))):
+        image = np.where(
+            random.random(truth.shape) < flaw(name), random.choice(values, truth.shape), image
+        )
+    if width := flaw("pad"):
+        image, truth = np.pad(image, width), np.pad(truth, width) + 1
+    assert not flaws, f"there is no such flaw: {flaws}"
+    return image, truth

@@ -1,26 +1,23 @@
 """The Python functions, on arrays as they really come."""
 
 import pickle
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 from images import color, gray, noisy, sa
-from scipy import ndimage
 
 import segfcm
-from segfcm._prepare import filters
-from segfcm._prepare.grid import Grid
-from segfcm._prepare.noise import add_noise
-from segfcm._settings import Options, Settings, steps
+from segfcm._image.added_noise import add_noise
 
 BOTH = pytest.mark.parametrize("model", ["auto", "mfcm", "pkmfcm"])
 
 
 def test_the_public_names():
-    assert segfcm.__all__ == ["Result", "Score", "cluster", "score", "segment"]
-    assert set(Options.__annotations__) == set(Settings.__dataclass_fields__)
+    assert segfcm.__all__ == ["Model", "Result", "Score", "cluster", "fit", "score", "segment"]
+    assert all(getattr(segfcm, name).__doc__ for name in segfcm.__all__)
 
 
 def test_a_result_has_what_is_promised(capsys):
@@ -139,11 +136,11 @@ def test_more_than_255_classes():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"k": 1}, "-k must"),
-        ({"k": 2.5}, "-k must"),
-        ({"fuzziness": 1}, "-m must"),
-        ({"gamma": -1}, "--gamma must"),
-        ({"gamma": np.nan}, "--gamma must"),
+        ({"k": 1}, "^k must"),
+        ({"k": 2.5}, "^k must"),
+        ({"fuzziness": 1}, "^fuzziness must"),
+        ({"gamma": -1}, "^gamma must"),
+        ({"gamma": np.nan}, "^gamma must"),
         ({"colour": 1}, "no setting"),
         ({"model": "mfcm", "kernel": "rbf"}, "contradicts"),
         ({"model": "pkmfcm", "penalty": "none"}, "contradicts"),
@@ -154,8 +151,13 @@ def test_more_than_255_classes():
         ({"channel_axis": 5}, "axis"),
         ({"init": [1, 2]}, "centers"),
         ({"init": [1e30, 0, -1e30]}, "overflow"),
-        ({"init": "fixed:auto"}, "--init must"),
-        ({"filter": "blur"}, "--filter must"),
+        ({"init": "fixed:auto"}, "^init must"),
+        ({"filter": "blur"}, "^filter must"),
+        ({"filter": "impulse:0:255:-7"}, "^filter must"),
+        ({"filter": "tv:1/2"}, "^filter has numbers for 2 channels"),
+        ({"model": "mfcm", "gamma": 2}, 'use model="pmfcm"'),
+        ({"kernel": "tanh", "kernel_beta": 9}, "at kernel_beta=9 "),
+        ({"image": gray() * 1e20, "scale": "none"}, 'use scale="u01"'),
         ({"image": np.zeros((2, 2, 2, 2))}, "spatial axes"),
         ({"image": np.zeros((0, 3))}, "empty"),
         ({"image": np.full((3, 3), np.nan)}, "finite"),
@@ -164,8 +166,9 @@ def test_more_than_255_classes():
     ],
 )
 def test_bad_arguments_raise_value_error(arguments, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=message) as refusal:
         segfcm.segment(**{"image": gray(), "k": 3} | arguments)
+    assert not re.search(r"(^| )--?[a-z]|`", str(refusal.value))
 
 
 def test_score_matches_classes_one_to_one():
@@ -182,6 +185,14 @@ def test_score_matches_classes_one_to_one():
         segfcm.score([1, 2], [1, 2, 3])
 
 
+@pytest.mark.parametrize("hidden_in", range(3))
+def test_score_leaves_out_what_a_masked_array_hides(hidden_in):
+    arrays = [[1, 1, 2, 2], [5, 6, 6, 6], [1, 1, 1, 1]]
+    assert segfcm.score(*arrays).sa == 75
+    arrays[hidden_in] = np.ma.masked_array(arrays[hidden_in], [0, 1, 0, 0])
+    assert segfcm.score(*arrays).sa == 100
+
+
 def test_score_loads_no_numba():
     code = "import segfcm, sys; segfcm.score([1], [1]); assert 'numba' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
@@ -189,34 +200,9 @@ def test_score_loads_no_numba():
 
 def test_noise_follows_the_papers_definitions():
     clean = np.tile([10.0, 60.0, 110.0], (1, 400, 100))
-    assert np.var(add_noise(clean, "gaussian:5", 0) - clean) == pytest.approx(500, rel=0.02)
-    middle = add_noise(clean, "salt-pepper:10", 0)[clean == 60]
+    assert np.var(add_noise(clean, [("gaussian", 5)], 0) - clean) == pytest.approx(500, rel=0.02)
+    middle = add_noise(clean, [("salt-pepper", 10)], 0)[clean == 60]
     assert [np.mean(middle == value) for value in (10, 110)] == pytest.approx([0.05] * 2, abs=0.004)
-
-
-@pytest.mark.parametrize("shape", [(1, 300, 310), (100, 9, 101)])
-@pytest.mark.parametrize(
-    ("chain", "theirs"),
-    [
-        ("mean", lambda x: ndimage.uniform_filter(x, 3, mode="nearest")),
-        ("median", lambda x: ndimage.median_filter(x, 3, mode="nearest")),
-        ("gaussian:1", lambda x: ndimage.gaussian_filter(x, 1, mode="nearest", truncate=3)),
-    ],
-)
-def test_filters_agree_with_scipy_across_tiles(chain, theirs, shape):
-    image = np.random.default_rng(0).random(shape, np.float32)
-    ours = filters.apply(Grid(image[None, None], np.zeros(1)), steps(chain), 2).values[0, 0]
-    inner = tuple(slice(3, -3) if size > 1 else slice(None) for size in shape)
-    np.testing.assert_allclose(ours[inner], theirs(image)[inner], atol=1e-5)
-
-
-def test_total_variation_agrees_with_scikit_image():
-    from skimage.restoration import denoise_tv_chambolle
-
-    image = noisy((60, 300), noise=0.4)[0].astype(np.float32)
-    ours = filters.apply(Grid(image[None, None, None], np.zeros(1)), steps("tv:8"), 1).values
-    theirs = denoise_tv_chambolle(image.astype(float), 8, eps=1e-8, max_num_iter=1000)
-    assert np.abs(ours[0, 0, 0] - theirs).max() < 1.5
 
 
 def test_scalings_set_the_units_of_gamma():

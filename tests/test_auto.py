@@ -39,9 +39,9 @@ def cases():
         "impulses": (peppered(calm, 0.2), truth, 98.5, "impulse", "none"),
         "specks": (peppered(calm, 0.1, 60, 140), truth, 99, "specks", "none"),
         "grain": (20 + 40 * truth + grain / grain.std() * 12, truth, 98, "tv", "none"),
-        "shading": (shaded(calm), truth, 99.8, "", "gain"),
-        "drift below zero": (calm - 1000 + np.linspace(0, 50, 160), truth, 99.8, "", "offset"),
-        "stain": (*stained_page(), 99.8, "", "dark"),
+        "shading": (shaded(calm), truth, 99.8, "tv", "gain"),
+        "drift below zero": (calm - 1000 + np.linspace(0, 50, 160), truth, 99.8, "tv", "offset"),
+        "stain": (*stained_page(), 99.8, "none", "dark"),
         "volume": (shaded(volume), inner, 97.5, "tv", "gain"),
     }
 
@@ -56,7 +56,7 @@ def test_each_flaw_gets_its_remedy_and_the_settings_repeat_the_labels(name, case
     assert "auto" not in result.settings.values()
     assert np.array_equal(segfcm.segment(image, **result.settings).labels, result.labels)
     # The same steps serve a named model, with their numbers left out.
-    steps = {"filter": wanted_filter or "none", "bias": wanted_bias}
+    steps = {"filter": wanted_filter, "bias": wanted_bias}
     assert sa(image, truth, model="pkmfcm", **steps) > max(
         least - 2, sa(image, truth, model="mfcm")
     )

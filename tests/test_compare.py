@@ -1,11 +1,13 @@
 import csv
 import shlex
 
+import numpy as np
 import pytest
+from images import color, noisy
 from PIL import Image
 
 from segfcm._run.combinations import combinations
-from segfcm._settings import SettingsError
+from segfcm._text import SettingsError
 
 
 def rows(path="compare/square_compare.csv"):
@@ -70,3 +72,25 @@ def test_combinations(given, count):
 def test_contradictions(given):
     with pytest.raises(SettingsError):
         combinations(given, 2)
+
+
+def test_without_a_truth_the_corrected_image_is_what_is_measured(cli):
+    image, truth = noisy((100, 120), noise=0.05)
+    np.save("a.npy", image * np.linspace(0.65, 1.35, 120))
+    np.save("truth.npy", truth)
+    line = "compare a.npy -k 3 --model mfcm --bias none,gain --json"
+    best, worst = cli(f"{line} --truth truth.npy").records
+    assert (best["sa"] > 99.9, worst["sa"] < 80) == (True, True)
+    first, second = cli(line).records
+    assert first["settings"] == best["settings"]
+    assert first["xie_beni"] < 0.1 * second["xie_beni"]
+
+
+def test_gray_is_measured_as_the_solver_saw_it(cli):
+    np.save("color.npy", color())
+    np.save("luma.npy", color() @ np.float32([0.299, 0.587, 0.114]))
+    found, expected = (
+        cli(f"compare {words} -k 3 --model mfcm --json").record["xie_beni"]
+        for words in ("color.npy --gray", "luma.npy")
+    )
+    assert found == pytest.approx(expected, rel=1e-3)

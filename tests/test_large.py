@@ -13,7 +13,7 @@ import zarr
 from images import SEGFCM, as_bytes, noisy
 
 import segfcm
-from segfcm._large import block, reader
+from segfcm._run import block_worker, loading
 
 
 @pytest.fixture
@@ -26,8 +26,8 @@ def volume(cli):
 
 @pytest.mark.parametrize("budget", [1 << 23, 350_000])
 def test_blocks_agree_with_memory_and_show_no_seam(cli, volume, monkeypatch, budget):
-    monkeypatch.setattr(reader, "_BUDGET", budget)
-    monkeypatch.setattr(reader, "_SIDES", {2: 64, 3: 22})
+    monkeypatch.setattr(loading, "_SURVEY_PIXELS", budget)
+    monkeypatch.setattr(loading, "_SURVEY_SIDES", {2: 64, 3: 22})
     record = cli("segment a.zarr -k 3 --block-size 32 --json").record
     labels = zarr.open(record["output"])[...]
     same = labels == segfcm.segment(volume[0], 3).labels
@@ -100,7 +100,7 @@ def test_ome_zarr(cli, version):
 def test_an_interrupted_run_resumes_and_shows_no_store_until_then(cli, volume, monkeypatch):
     line = "segment a.zarr -k 3 --block-size 40 --threads 1 -o"
     cli(f"{line} whole.zarr")
-    solve, calls = block.solve, []
+    solve, calls = block_worker.solve, []
 
     def interrupted(box, work):
         calls.append(box)
@@ -108,7 +108,7 @@ def test_an_interrupted_run_resumes_and_shows_no_store_until_then(cli, volume, m
             raise KeyboardInterrupt
         solve(box, work)
 
-    monkeypatch.setattr(block, "solve", interrupted)
+    monkeypatch.setattr(block_worker, "solve", interrupted)
     cli(f"{line} out.zarr", status=130)
     assert not Path("out.zarr").exists()
     cli(f"{line} out.zarr")

@@ -149,11 +149,11 @@ def test_a_png_that_claims_too_much_is_refused_from_its_header(cli):
 
 
 def test_200_megapixels_do_not_trip_pillows_limit(cli):
-    from segfcm._io.reading import Input, opened, pixels
+    from segfcm._io.reading import Input, opened
 
     Image.new("1", (15_000, 14_000)).save("scan.png")
     with opened(Input(Path("scan.png"))) as source:
-        assert pixels(source)[0].shape == (1, 1, 1, 14_000, 15_000)
+        assert source.read()[0].shape == (1, 1, 1, 14_000, 15_000)
 
 
 def test_every_public_test_file(cli, data):

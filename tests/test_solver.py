@@ -17,7 +17,8 @@ from naive import Naive
 from skimage import data as photographs
 
 import segfcm
-from segfcm._settings import KERNELS, PENALTIES, WEIGHTS, model_name
+from segfcm._solver import solve
+from segfcm._solver.objective import KERNELS, PENALTIES, WEIGHTS, model_name
 from segfcm._synth import synthesize
 
 MODELS = list(itertools.product(KERNELS, PENALTIES))
@@ -100,6 +101,32 @@ def test_other_numbers_agree(numbers):
 def test_every_neighborhood_agrees(shape, neighbors, spacing, penalty):
     image = np.random.default_rng(0).normal(100, 30, (*shape, 1))
     assert_agrees(image, named("linear", penalty) | {"neighbors": neighbors}, spacing=spacing)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "neighbors", "settings"),
+    [
+        ((40, 23), 8, named("rbf", "s2")),
+        ((41, 9), 4, named("poly", "s1") | {"weight": "cauchy", "fuzziness": 1.6}),
+        ((26, 5, 6), 6, named("rbf", "s2")),
+        ((30, 4, 7), 26, named("tanh", "s1", 0.01) | {"weight": "huber"}),
+    ],
+)
+def test_a_sweep_in_several_bands_agrees(monkeypatch, shape, neighbors, settings, masked):
+    bands, build = [], solve.Sweep.__init__
+
+    def counting(self, points, objective, *rest):
+        build(self, points, objective, *rest)
+        bands.extend([len(self._bands)] * objective.penalized)
+
+    monkeypatch.setattr(solve, "_WORK_PER_THREAD", 10)
+    monkeypatch.setattr(solve.Sweep, "__init__", counting)
+    random = np.random.default_rng(0)
+    mask = random.random(shape) < 0.75 if masked else None
+    given = settings | {"neighbors": neighbors, "threads": 3}
+    assert_agrees(random.normal(100, 30, (*shape, 2)), given, mask)
+    assert min(bands) >= 3
 
 
 def test_plain_fcm_reaches_the_centers_of_scikit_fuzzy():
@@ -226,16 +253,16 @@ def test_the_held_out_search_keeps_the_gamma_of_least_error():
     assert segfcm.score(result.labels, truth).sa > sa(image, truth, model="mfcm") + 3
 
 
-def test_a_second_process_compiles_nothing():
+def test_a_second_process_compiles_nothing(tmp_path):
     code = (
         "import numpy, segfcm; from segfcm._jit import on_first_compilation as watch\n"
         "with watch(lambda: print('compiled')):\n"
         "    segfcm.segment(numpy.random.default_rng(0).normal(size=(40, 40)), 2)\n"
         "    segfcm.segment(numpy.eye(9), 2, model='kmfcm', kernel='poly')"
     )
-    first, second = (subprocess.check_output([sys.executable, "-c", code]) for _ in range(2))
-    assert first in (b"", b"compiled\n")
-    assert second == b""
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (subprocess.check_output([sys.executable, "-c", code], env=env) for _ in "12")
+    assert (first, second) == (b"compiled\n", b"")
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 assembly")

@@ -1,1 +1,1 @@
-"""Choosing the settings from the image."""
+"""The rules that turn measurements into settings, and say why."""

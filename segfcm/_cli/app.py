@@ -12,7 +12,7 @@ import typer
 from segfcm import __version__
 from segfcm._cli import cluster, compare, score, segment, synth
 from segfcm._cli.terminal import complain
-from segfcm._settings import SettingsError
+from segfcm._text import SettingsError, with_flags
 
 app = typer.Typer(
     name="segfcm",
@@ -48,13 +48,13 @@ def run(arguments: list[str]) -> int:
         with warnings.catch_warnings(action="ignore"):
             return app(arguments, prog_name="segfcm", standalone_mode=False) or 0
     except SettingsError as error:
-        complain(str(error))
+        complain(with_flags(error))
         return 2
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except (ValueError, OSError, MemoryError) as error:
         if not isinstance(error, BrokenPipeError):
-            complain(str(error) or "the memory ran out; ask for less")
+            complain(with_flags(error) or "the memory ran out; ask for less")
         return 1
     except Exception as error:
         if not hasattr(error, "format_message"):  # Typer does not export its usage error

@@ -10,10 +10,11 @@ from typing import Annotated, Any, Literal
 import typer
 
 from segfcm._cli import options, terminal
-from segfcm._cli.options import INPUT, OUTPUT, SCORING, option
+from segfcm._cli.options import OUTPUT, SCORING, option
 from segfcm._cli.results import Results
 from segfcm._run import records
-from segfcm._settings import Settings, SettingsError
+from segfcm._settings import INPUT, Settings
+from segfcm._text import SettingsError
 
 EXAMPLES = """Examples:
 
@@ -103,7 +104,7 @@ def command(
 
     from segfcm import _api
     from segfcm._io.atomic import atomic_write
-    from segfcm._io.reading import decoding
+    from segfcm._io.source import decoding
     from segfcm._io.tables.layout import recognize
     from segfcm._io.tables.table import read
     from segfcm._measure import scoring
@@ -118,9 +119,10 @@ def command(
         with decoding():
             data = sys.stdin.buffer.read() if piped else table.read_bytes()
         rows = read(recognize(data, header), columns, truth_column, decimal)
-        result = _api.cluster(rows.features, **settings.as_dict(), threads=settings.threads)  # type: ignore[arg-type]
-        record |= {"output": str(target), "columns": rows.names} | records.of_result(result)
-        record["warnings"] = rows.warnings + result.warnings
+        result = _api.cluster(rows.features, **settings.as_dict(), threads=settings.threads)
+        record |= {"output": str(target), "columns": rows.names} | records.of_result(
+            result, None, rows.warnings
+        )
         if rows.truth is not None:
             record |= records.of_score(scoring.score(result.labels, rows.truth, result.labels))
         with nullcontext(sys.stdout.buffer) if output == "-" else atomic_write(target) as file:

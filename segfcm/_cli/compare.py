@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,9 +13,12 @@ from segfcm._cli import options, terminal
 from segfcm._cli.options import OUTPUT, option
 from segfcm._run import records
 from segfcm._run.combinations import combinations
-from segfcm._settings import Settings, SettingsError, as_flags
+from segfcm._settings import Settings, as_flags
+from segfcm._text import SettingsError
 
 if TYPE_CHECKING:
+    from segfcm._image.image import Array
+    from segfcm._io.source import Source
     from segfcm._run.compare import Trial
 
 EXAMPLES = """Examples:
@@ -79,32 +83,34 @@ def command(
     limit = options.memory_limit(max_memory)
 
     from segfcm._draw import contact_sheet, preview
-    from segfcm._io.formats import split_name
-    from segfcm._io.reading import opened
+    from segfcm._io.format_table import split_name
     from segfcm._run.compare import compare
-    from segfcm._run.loading import load
-    from segfcm._run.planning import Task, plan
+    from segfcm._run.jobs import Request
+    from segfcm._run.loading import OpenInput
+    from segfcm._run.planning import plan
 
-    task = Task(Settings(), axes, mask == "nonzero", max_memory=limit)
-    planned = plan([image], f"{output}/", task, options.mask_file(mask), truth, False, writes=False)
-    job, *others = planned.jobs
+    request = Request(Settings(), axes=axes, nonzero=mask == "nonzero", max_memory=limit)
+    companions = {"mask": options.mask_file(mask), "truth": truth}
+    batch = plan([image], f"{output}/", request, companions, False, writes=False)
+    job, *others = batch.jobs
     if others:
-        raise SettingsError(f"{image} holds {len(planned.jobs)} images; compare takes one")
+        raise SettingsError(f"{image} holds {len(batch.jobs)} images; compare takes one")
     stem = output / f"{split_name(job.output)[0]}_compare"
     if output.suffix in (".csv", ".png") and not output.is_dir():
         stem = output.with_suffix("")
     table, sheet = report or Path(f"{stem}.csv"), Path(f"{stem}.png")
-    planned.check_free({"the table": table, "the contact sheet": sheet})
+    batch.check_free({"the table": table, "the contact sheet": sheet})
     failure = records.started(image)
-    with terminal.working("Comparing", quiet) as progress, records.failure_noted(failure):
+    with terminal.working("Comparing", quiet) as bar, records.failure_noted(failure):
         if job.problem:
             raise ValueError(job.problem)
-        with opened(job.input, axes) as source:
-            loaded = load(job, task, source)
-        grid = combinations(given, loaded.scene.rank)
+        with OpenInput(replace(job, output=sheet), request) as files:
+            source, true, pixels = files.source, files.companion("truth"), files.image()
+        grid = combinations(given, pixels.rank)
         look = partial(preview.view, source=source, side=contact_sheet.SIDE)
-        trials = compare(loaded.scene, loaded.truth, grid, repeats, look, progress.tick)
-        paths = {"--mask": job.mask or mask, "--truth": job.truth, "--axes": axes}
+        trials = compare(pixels, true, grid, repeats, look, bar.update)
+        paths: dict[str, object] = {"--mask": mask, "--axes": axes}
+        paths |= {f"--{role}": path for role, path in job.companions.items()}
         words = [
             "segfcm",
             "segment",
@@ -113,12 +119,12 @@ def command(
         words += [word for name, value in paths.items() if value for word in (name, str(value))]
         rows = [_row(rank, trial, words, image) for rank, trial in enumerate(trials, 1)]
         _write_table(table, rows, list(trials[0].measures))
-        preview.save(sheet, contact_sheet.draw(loaded, trials))
+        preview.save(sheet, _sheet(pixels.values, true, source, trials))
     if "error" in failure:
         if as_json:
             terminal.say(json.dumps(failure))
         raise ValueError(f"{image}: {failure['error']}")
-    for warning in [] if quiet else loaded.warnings:
+    for warning in [] if quiet else files.warnings:
         terminal.warn(f"{image}: {warning}")
     for row in rows:
         if as_json:
@@ -135,6 +141,21 @@ def command(
             )
         terminal.note(f"wrote {table} and {sheet}")
     return int(any("error" in row for row in rows))
+
+
+def _sheet(values: "Array", truth: "Array | None", source: "Source", trials: list["Trial"]) -> Any:
+    import numpy as np
+
+    from segfcm._draw.contact_sheet import Candidate, draw
+    from segfcm._image.added_noise import add_noise
+
+    if noise := trials[0].settings.noise:
+        values = add_noise(np.nan_to_num(values), noise, trials[0].settings.seed)
+    ranked = [
+        Candidate(t.settings.as_dict(), t.measures, t.resolved.get("classes", 0), t.view)
+        for t in trials
+    ]
+    return draw(values, truth, source, ranked)
 
 
 def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Record:

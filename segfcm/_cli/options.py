@@ -1,4 +1,4 @@
-"""Flags that several commands share. The model's settings are defined here once."""
+"""Flags that several commands share, also those made from the tables of settings and outputs."""
 
 import inspect
 import re
@@ -8,102 +8,53 @@ from typing import Annotated, Any
 
 import typer
 
-from segfcm import _settings
-from segfcm._settings import SettingsError, spelled
+from segfcm._run.outputs import SIDE_OUTPUTS
+from segfcm._settings import DECLARATIONS, INPUT
+from segfcm._text import SettingsError, flag
 
-INPUT, OUTPUT, SCORING = "Input", "Output", "Scoring"
-_MODEL, _PREPARING, _SOLVING = "Model", "Before solving", "Solving"
-
-# Keyword name: panel, placeholder, help, and the words that the shell completes.
-_SETTINGS: dict[str, tuple[str, str, str, tuple[str, ...]]] = {
-    "classes": (_MODEL, "K", "Number of classes, or auto (the default).", ("auto",)),
-    "model": (
-        _MODEL,
-        "NAME",
-        "{}. auto, the default, chooses each setting that you do not give.",
-        _settings.MODELS,
-    ),
-    "weight": (_MODEL, "NAME", "Robust weight: {}.", _settings.WEIGHTS),
-    "weight_beta": (_MODEL, "X", "Its scale; by default the data's diameter.", ()),
-    "weight_p": (_MODEL, "X", "p of the lp weight, 0 to 2.", ()),
-    "kernel": (_MODEL, "NAME", "{}.", _settings.KERNELS),
-    "kernel_beta": (_MODEL, "X", "The kernel's beta; by default from the data.", ()),
-    "kernel_theta": (_MODEL, "X", "theta of poly and tanh.", ()),
-    "kernel_degree": (_MODEL, "N", "Degree of poly.", ()),
-    "penalty": (_MODEL, "NAME", "Spatial penalty: {}.", _settings.PENALTIES),
-    "neighbors": (_MODEL, "N", "4 or 8; in volumes 6, 18 or 26; in tables 2.", ()),
-    "gamma": (
-        _MODEL,
-        "X",
-        "The penalty's strength, auto (from the noise) or cv (held-out search).",
-        ("auto", "cv"),
-    ),
-    "fuzziness": (_MODEL, "X", "Above 1; 2 by default.", ()),
-    "scale": (_PREPARING, "HOW", "{}, LO:HI, or from:LO:HI.", _settings.SCALES),
-    "filter": (
-        _PREPARING,
-        "STEPS",
-        f"auto, none, or any of {spelled(_settings.FILTERS)}, joined by +. "
-        "Numbers may be left out.",
-        (),
-    ),
-    "bias": (
-        _PREPARING,
-        "HOW",
-        f"auto, none, or one of {spelled(_settings.BIASES)}. Numbers may be left out.",
-        (),
-    ),
-    "init": (
-        _SOLVING,
-        "START",
-        "{}, or centers: 40,120,200 or, in color, 9,9,9/200,40,40. After fixed: they do not move.",
-        _settings.STARTS,
-    ),
-    "restarts": (_SOLVING, "N", "Solve from N starts, and keep the least objective.", ()),
-    "max_iter": (_SOLVING, "N", "Most iterations.", ()),
-    "tol": (_SOLVING, "X", "Stop when no membership moves by X; 0 runs every iteration.", ()),
-    "seed": (_SOLVING, "N", "Seed of the starts and the noise; 0 by default.", ()),
-    "threads": (_SOLVING, "N", "By default all usable cores. The labels do not depend on it.", ()),
-    "noise": (
-        INPUT,
-        "KIND:PERCENT",
-        "Add gaussian or salt-pepper noise first. May be repeated.",
-        (),
-    ),
-    "gray": (INPUT, "", "Use brightness alone.", ()),
-}
+OUTPUT, SCORING = "Output", "Scoring"
+Command = Callable[..., int]
 
 
 def option(*names: str, panel: str | None = None, metavar: str | None = None, **more: Any) -> Any:
     return typer.Option(*names, rich_help_panel=panel, metavar=metavar, show_default=False, **more)
 
 
-def with_settings(*left_out: str) -> Callable[[Callable[..., int]], Callable[..., int]]:
-    """Give a command's `**settings` one flag for each setting. Values arrive as text, or None."""
+def with_settings(*left_out: str, side_outputs: bool = False) -> Callable[[Command], Command]:
+    """Give a command's `**given` a flag for each setting, whose value arrives as text or None.
 
-    def decorate(command: Callable[..., int]) -> Callable[..., int]:
+    With `side_outputs`, it also gets a switch for each of those.
+    """
+
+    def decorate(command: Command) -> Command:
         signature = inspect.signature(command)
         first, *own, _ = signature.parameters.values()
-        added = [_parameter(name) for name in _SETTINGS if name not in left_out]
         own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
-        command.__signature__ = signature.replace(parameters=[first, added[0], *own, *added[1:]])  # type: ignore[attr-defined]
+        for name, output in SIDE_OUTPUTS.items() if side_outputs else ():
+            own.append(_parameter(name, bool, option(output.flag, panel=OUTPUT, help=output.help)))
+        k, *others = (_setting(name) for name in DECLARATIONS if name not in left_out)
+        command.__signature__ = signature.replace(parameters=[first, k, *own, *others])  # type: ignore[attr-defined]
         return command
 
     return decorate
 
 
-def _parameter(name: str) -> inspect.Parameter:
-    panel, placeholder, text, words = _SETTINGS[name]
-    kind: Any = list[str] | None if name == "noise" else str | None if placeholder else bool | None
+def _setting(name: str) -> inspect.Parameter:
+    _, panel, placeholder, text, choices = DECLARATIONS[name]
     details = option(
-        *dict.fromkeys((_settings.flag(name), "--" + name.replace("_", "-"))),
-        panel=None if name == "classes" else panel,
-        metavar=placeholder or None,
-        help=text.format(", ".join(words)),
-        autocompletion=(lambda: list(words)) if words else None,
+        *dict.fromkeys((flag(name), "--" + name.replace("_", "-"))),
+        panel=panel,
+        metavar=placeholder,
+        help=text,
+        autocompletion=(lambda: list(choices)) if choices else None,
     )
+    return _parameter(name, list[str] if name == "noise" else str if placeholder else bool, details)
+
+
+def _parameter(name: str, kind: Any, details: Any) -> inspect.Parameter:
+    annotation = Annotated[kind | None, details]
     return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, details]
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
 
 

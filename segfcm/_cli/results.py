@@ -35,8 +35,15 @@ class Results:
             1,
         ]
         self._failed: list[str] = []
+        self._said: set[str] = set()
         self._low = self._done = self._skipped = 0
         self._sums = [0.0, 0.0]
+
+    def expect_warnings(self, warnings: Sequence[str]) -> None:
+        """Show a model's warnings once, and not again for each input that it labels."""
+        for warning in () if self._quiet else warnings:
+            terminal.warn(f"the model: {warning}")
+        self._said.update(warnings)
 
     def add(self, record: Record) -> None:
         name, thumbnail = record["input"], record.pop("_thumbnail", None)
@@ -47,7 +54,8 @@ class Results:
             terminal.complain(f"{name}: {record['error']}")
             return
         for warning in () if self._quiet else record.get("warnings", ()):
-            terminal.warn(f"{name}: {warning}")
+            if warning not in self._said:
+                terminal.warn(f"{name}: {warning}")
         self._done += 1
         self._skipped += bool(record.get("skipped"))
         if self._scored:

@@ -1,5 +1,6 @@
 """`segfcm score`"""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +9,7 @@ import typer
 from segfcm._cli import options
 from segfcm._cli.results import Results
 from segfcm._run import records
+from segfcm._run.outputs import SIDE_OUTPUTS
 
 if TYPE_CHECKING:
     from segfcm._io.reading import Input
@@ -44,14 +46,12 @@ def command(
     """Score label maps: SA, and Dice and Jaccard for each true class."""
     limit = options.memory_limit(max_memory)
 
-    from segfcm._run.finding import Companions, Finder, without_sidecars
+    from segfcm._run.finding import CompanionFinder, Finder, without_sidecars
 
     found = Finder(recursive, own_outputs=True).find([labels])
-    found = without_sidecars(
-        found, [], ("truth", "gt", "mask", "preview", "memberships", "corrected", "field")
-    )
-    truths = Companions(truth, "truth", recursive)
-    masks = (path := options.mask_file(mask)) and Companions(path, "mask", recursive)
+    found = without_sidecars(found, [], ("truth", "gt", "mask", *SIDE_OUTPUTS))
+    truths = CompanionFinder(truth, "truth", recursive)
+    masks = (path := options.mask_file(mask)) and CompanionFinder(path, "mask", recursive)
     results = Results([item.input.path for item in found], as_json, quiet, min_sa, scored=True)
     for item in found:
         record = records.started(item.input.path)
@@ -68,18 +68,24 @@ def _scored(
     given: "Input", truth: Path, mask: Path | str | None, axes: str | None, limit: int | None
 ) -> records.Record:
     from segfcm._io import reading
+    from segfcm._io.companions import Companion, as_plane
     from segfcm._measure import scoring
 
-    with reading.opened(given, axes) as source:
+    with ExitStack() as stack:
+        source = stack.enter_context(reading.opened(given, axes))
         if source.guess and not source.geometry and len(source.shape) < 5:
             source = source.with_axes("tzyx"[4 - len(source.shape) :])  # labels have no channels
         reading.check_memory(source, 0, limit)
-        values, visible = reading.pixels(source)
-    warnings: list[str] = []
-    inside = reading.as_plane(values, visible, "mask") if mask == "nonzero" else None
-    if isinstance(mask, Path):
-        inside = reading.companion(mask, "mask", source, limit, warnings)
-    true = reading.companion(truth, "truth", source, limit, warnings)
-    pairs = scoring.tally(reading.as_plane(values, visible, "labels"), true, inside)
+        pixels = source.read()
+        paths = {"mask": mask, "truth": truth}
+        others = {
+            role: Companion(path, role, source, limit, stack)
+            for role, path in paths.items()
+            if isinstance(path, Path)
+        }
+        inside = as_plane(*pixels, "mask") if mask == "nonzero" else None
+        inside = others["mask"].read() if "mask" in others else inside
+        pairs = scoring.tally(as_plane(*pixels, "labels"), others["truth"].read(), inside)
+    warnings = [warning for other in others.values() for warning in other.warnings]
     scores = records.of_score(scoring.score_tally(pairs))
     return {"truth": str(truth), "classes": len(scores["dice"]), **scores, "warnings": warnings}

@@ -11,10 +11,15 @@ import typer
 from segfcm._cli import options, terminal
 from segfcm._cli.options import OUTPUT, option
 from segfcm._cli.results import Results, listed
-from segfcm._settings import Settings, SettingsError, flag
+from segfcm._run.outputs import SIDE_OUTPUTS
+from segfcm._settings import Settings
+from segfcm._text import SettingsError, flag, with_flags
+from segfcm._threads import Progress
 
 if TYPE_CHECKING:
-    from segfcm._run.planning import Plan, Task
+    from segfcm._model import Model
+    from segfcm._run.jobs import Request
+    from segfcm._run.planning import Batch
 
 EXAMPLES = """Examples:
 
@@ -29,7 +34,7 @@ segfcm segment square.png -k 2 --noise gaussian:10 --model pkmfcm --gamma 3.8
 _MANY, _LARGE = "Many images", "Larger than memory"
 
 
-@options.with_settings()
+@options.with_settings(side_outputs=True)
 def command(
     inputs: Annotated[
         list[Path],
@@ -60,28 +65,6 @@ def command(
             help="ids (plain integers, the default), palette, gray (0-255), or centers.",
         ),
     ] = "ids",
-    preview: Annotated[
-        bool, option("--preview", panel=OUTPUT, help="Also draw STEM_preview.png.")
-    ] = False,
-    memberships: Annotated[
-        bool, option("--memberships", panel=OUTPUT, help="Also write STEM_memberships.")
-    ] = False,
-    save_corrected: Annotated[
-        bool,
-        option(
-            "--save-corrected",
-            panel=OUTPUT,
-            help="Also write STEM_corrected, the image that the solver saw.",
-        ),
-    ] = False,
-    save_field: Annotated[
-        bool,
-        option(
-            "--save-field",
-            panel=OUTPUT,
-            help="Also write STEM_field, the shading or background removed.",
-        ),
-    ] = False,
     report: Annotated[
         Path | None,
         option(
@@ -136,49 +119,55 @@ def command(
     **given: Any,
 ) -> int:
     """Label images and volumes. With only -k, the other settings are chosen from each image."""
+    side_outputs = tuple(name for name in SIDE_OUTPUTS if given.pop(name))
     settings, limit = Settings.of(**given), options.memory_limit(max_memory)
-    asked = {
-        "memberships": memberships,
-        "preview": preview,
-        "corrected": save_corrected,
-        "field": save_field,
-    }
-    extras = tuple(name for name, wanted in asked.items() if wanted)
     if min_sa is not None and not truth:
         raise SettingsError("--min-sa needs a truth; add --truth PATH")
     if save_model and load_model:
         raise SettingsError("--save-model and --load-model contradict each other; give one")
-    if output == "-" and (as_json or extras or skip_existing or sys.stdout.isatty()):
+    if output == "-" and (as_json or side_outputs or skip_existing or sys.stdout.isatty()):
         raise SettingsError(
             "-o - writes a PNG and nothing else; send it to a file or a pipe, or name an output"
         )
 
-    from segfcm._run.planning import Task, plan
+    from segfcm._run.jobs import Request
+    from segfcm._run.planning import plan
 
-    task = Task(settings, axes, mask == "nonzero", labels_as, extras, skip_existing, limit)
-    task = replace(task, scheduler=scheduler, block_size=block_size)
-    if load_model:
-        task = _with_model(task, _loaded(load_model, given))
-    planned = plan(inputs, output, task, options.mask_file(mask), truth, recursive)
-    blockwise = any(job.blockwise or job.problem for job in planned.jobs)
+    request = Request(
+        settings,
+        model=_loaded(load_model, settings) if load_model else None,
+        axes=axes,
+        nonzero=mask == "nonzero",
+        labels_as=labels_as,
+        side_outputs=side_outputs,
+        skip_existing=skip_existing,
+        max_memory=limit,
+        scheduler=scheduler,
+        block_size=block_size,
+    )
+    companions = {"mask": options.mask_file(mask), "truth": truth}
+    batch = plan(inputs, output, request, companions, recursive)
+    blockwise = any(job.blockwise or job.problem for job in batch.jobs)
     if (scheduler or block_size) and not blockwise:
         raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
-    planned.check_free({"--report": report, "--save-model": save_model}, task, load_model)
-    if planned.skipped and not quiet:
-        terminal.note(f"passed over as earlier outputs, masks or truths: {listed(planned.skipped)}")
+    batch.check_free({"--report": report, "--save-model": save_model}, request, load_model)
+    if batch.skipped and not quiet:
+        terminal.note(f"passed over as earlier outputs, masks or truths: {listed(batch.skipped)}")
     stream = sys.stderr if output == "-" else sys.stdout
     results = Results(
-        [job.input.path for job in planned.jobs], as_json, quiet, min_sa, bool(truth), stream
+        [job.input.path for job in batch.jobs], as_json, quiet, min_sa, bool(truth), stream
     )
-    alone = len(planned.jobs) == 1
-    task = replace(task, thumbnail=alone and terminal.colorful(stream) and not (quiet or as_json))
-    _run(planned, task, results, report, save_model, quiet)
+    alone = len(batch.jobs) == 1
+    request = replace(
+        request, thumbnail=alone and terminal.colorful(stream) and not (quiet or as_json)
+    )
+    _run(batch, request, results, report, save_model, quiet)
     return results.finish()
 
 
 def _run(
-    planned: "Plan",
-    task: "Task",
+    batch: "Batch",
+    request: "Request",
     results: Results,
     report: Path | None,
     save_model: Path | None,
@@ -188,55 +177,48 @@ def _run(
     from segfcm._io.csv_files import REPORT_COLUMNS, cell, rows_to
     from segfcm._run import pool
 
-    jobs = planned.jobs
+    jobs = batch.jobs
     for folder in {path.parent for path in (report, save_model, *(j.output for j in jobs)) if path}:
         atomic.remove_stale_parts(folder)
     with ExitStack() as stack:
-        progress = stack.enter_context(terminal.working("Segmenting", quiet))
+        bar = stack.enter_context(terminal.working("Segmenting", quiet))
         if report:
             put = stack.enter_context(rows_to(stack.enter_context(atomic.atomic_write(report))))
             put(REPORT_COLUMNS)
         if save_model:
-            task = _with_model(task, _fitted(planned, task, save_model))
-        tick = progress.tick if len(jobs) == 1 else None  # one input counts iterations or blocks
-        for done, record in enumerate(pool.run_all(jobs, task, tick), 1):
+            request = replace(request, model=_fitted(batch, request, save_model, bar.update))
+        if request.model:
+            results.expect_warnings(list(map(with_flags, request.model.notes.warnings)))
+        progress = bar.update if len(jobs) == 1 else None  # one input counts iterations or blocks
+        for done, record in enumerate(pool.run_all(jobs, request, progress), 1):
             results.add(record)
             if report:
                 put([cell(record.get(column)) for column in REPORT_COLUMNS])
             if done < len(jobs):
-                progress.tick(done, len(jobs))
+                bar.update(done, len(jobs))
 
 
-def _fitted(planned: "Plan", task: "Task", path: Path) -> Settings:
-    """A resumed batch keeps its model, or the earlier labels would no longer match the later."""
+def _fitted(batch: "Batch", request: "Request", path: Path, progress: Progress) -> "Model":
+    """Fit and save a model. A resumed batch keeps its own, so that all its labels match."""
     from segfcm._io import models
-    from segfcm._run import together
+    from segfcm._run import shared_model
 
-    try:
-        if not (task.skip_existing and path.exists()):
-            models.save(path, fitted := together.fit(planned.jobs, task))
-            return fitted
+    if request.skip_existing and path.exists():
         return models.load(path)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
-def _loaded(path: Path, given: dict[str, Any]) -> Settings:
-    from segfcm._io import models
-
     try:
-        model = models.load(path)
+        model = shared_model.fit(batch.jobs, request, progress)
+        models.save(path, model)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    for name, value in given.items():
-        if value is None or name in ("threads", "noise", "seed"):
-            continue
-        if getattr(Settings.of(**{name: value}), name) != getattr(model, name):
-            raise SettingsError(f"{flag(name)} contradicts the model in {path}; leave it out")
+        raise ValueError(f"{path}: {with_flags(error)}") from None
     return model
 
 
-def _with_model(task: "Task", model: Settings) -> "Task":
-    own = task.settings
-    settings = replace(model, threads=own.threads, noise=own.noise, seed=own.seed)
-    return replace(task, settings=settings, channels=sum(map(len, model.centers)) // model.classes)
+def _loaded(path: Path, settings: Settings) -> "Model":
+    from segfcm._io import models
+
+    model = models.load(path)
+    stored, defaults = model.as_settings().as_dict(), Settings().as_dict()
+    for name, value in settings.as_dict().items():
+        if name not in ("noise", "seed") and value not in (stored.get(name), defaults.get(name)):
+            raise SettingsError(f"{flag(name)} contradicts the model in {path}; leave it out")
+    return model

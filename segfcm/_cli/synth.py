@@ -9,7 +9,8 @@ import typer
 
 from segfcm._cli import terminal
 from segfcm._cli.options import option
-from segfcm._settings import MAX_CLASSES, Settings, SettingsError
+from segfcm._settings import MAX_CLASSES, Settings
+from segfcm._text import SettingsError
 
 EXAMPLES = """Examples:
 
@@ -62,17 +63,17 @@ def command(
     seed: Annotated[int, option("--seed", metavar="N", min=0, help="0 by default.")] = 0,
 ) -> int:
     """Write a test image, and its true classes as STEM_truth beside it."""
-    from segfcm._io import formats, memory
+    from segfcm._io import format_table, memory
 
     checked = Settings.of(noise=noise).noise
     if not re.fullmatch(r"0*[1-9]\d*([xX×,]0*[1-9]\d*){0,2}", size):
         raise SettingsError(f"--size must be such as 64, 48x64 or 32x48x64, not {size!r}")
     shape = tuple(map(int, re.findall(r"\d+", size)))
     shape = shape * 2 if len(shape) == 1 else shape
-    stem, suffix = formats.split_name(output)
+    stem, suffix = format_table.split_name(output)
     fitting = [
         s
-        for s in formats.WRITABLE
+        for s in format_table.WRITABLE
         if s != ".zarr" and (len(shape) == 2 or s not in (".png", ".bmp"))
     ]
     if suffix not in fitting:
@@ -86,17 +87,17 @@ def command(
 
     import numpy as np
 
-    from segfcm._io.source import Source
+    from segfcm._io.source import Output, Source
     from segfcm._io.writing import write
     from segfcm._synth import synthesize
 
-    image, truth = synthesize(pattern, shape, classes, checked, seed)
+    image, truth = synthesize(pattern, shape, classes, noise, seed)
     if suffix in (".png", ".bmp") and checked:
         limits_of = np.iinfo(synthesize(pattern, shape, classes, None, seed)[0].dtype)
         image = image.round().clip(0, limits_of.max).astype(limits_of.dtype)
     like = Source(shape, image.dtype, "zyx"[3 - len(shape) :], lambda: image)
     beside = output.with_name(f"{stem}_truth{output.name[len(stem) :]}")
     for path, values in ((beside, truth), (output, image)):
-        write(path, values.reshape(1, *like.extent), like, record=None)
+        write(path, Output(values.reshape(1, *like.extent), like, record=None))
     terminal.say(terminal.safe(f"wrote {output} and {beside}"))
     return 0

@@ -76,14 +76,14 @@ def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]
     return [aligned(row, widths) for row in rows]
 
 
-class Progress:
+class ProgressBar:
     """A bar on a terminal, once the work has taken a moment. No thread, so forks are safe."""
 
     def __init__(self, label: str, wanted: bool) -> None:
         self._label, self._wanted = label, wanted and sys.stderr.isatty()
         self._due = time.monotonic() + 1
 
-    def tick(self, done: int, total: int) -> None:
+    def update(self, done: int, total: int) -> None:
         global _bar
         if not self._wanted or time.monotonic() < self._due:
             return
@@ -108,7 +108,7 @@ class Progress:
 
 
 @contextmanager
-def working(label: str, quiet: bool) -> Iterator[Progress]:
+def working(label: str, quiet: bool) -> Iterator[ProgressBar]:
     """Show progress, and say so when Numba starts to compile."""
     global _bar
     from segfcm._jit import on_first_compilation
@@ -119,7 +119,7 @@ def working(label: str, quiet: bool) -> Iterator[Progress]:
 
     try:
         with on_first_compilation(announce):
-            yield Progress(label, not quiet)
+            yield ProgressBar(label, not quiet)
     finally:
         if _bar:
             _bar.stop()

@@ -3,42 +3,47 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from segfcm._draw import palette, preview
-from segfcm._prepare.noise import add_noise
-from segfcm._run.compare import Trial
-from segfcm._run.loading import Loaded
-from segfcm._settings import shortest
+from segfcm._io.source import Source
+from segfcm._text import shortest
 
 SIDE = 256
 _MOST_DRAWN = 200
 _SELF_EXPLAINING = ("model", "kernel", "penalty", "weight")
 
 
-def draw(loaded: Loaded, trials: Sequence[Trial]) -> Image.Image:
-    """The input, the truth, and the ranked trials, each with the settings that set it apart."""
-    first, values = trials[0].settings, loaded.scene.values
-    if first.noise:
-        values = add_noise(np.nan_to_num(values), first.noise, first.seed)
-    panels = [("input", preview.shown(preview.view(values, loaded.source, side=SIDE)))]
-    if loaded.truth is not None:
-        true, inside = preview.view(loaded.truth, loaded.source, side=SIDE), trials[0].view != 0
+class Candidate(NamedTuple):
+    """One way to label the image: the settings asked for, and a `preview.view` of its labels."""
+
+    settings: dict[str, Any]
+    measures: dict[str, float]
+    classes: int
+    view: np.ndarray | None
+
+
+def draw(
+    values: np.ndarray, truth: np.ndarray | None, source: Source, ranked: Sequence[Candidate]
+) -> Image.Image:
+    """The input, the truth, and the candidates, each with the settings that set it apart."""
+    panels = [("input", preview.shown(preview.view(values, source, side=SIDE)))]
+    if truth is not None:
+        true, inside = preview.view(truth, source, side=SIDE), ranked[0].view != 0
         classes, which = np.unique(true[inside], return_inverse=True)
         # True classes take their colors as labels do, darkest first.
         brightness = np.bincount(which, panels[0][1].mean(axis=2)[inside]) / np.bincount(which)
         numbers = np.zeros(true.shape, int)
         numbers[inside] = 1 + np.argsort(np.argsort(brightness))[which]
         panels.append(("truth", palette.colors(len(classes))[numbers]))
-    given = [trial.settings.as_dict() for trial in trials]
-    same = dict(set.intersection(*(set(settings.items()) for settings in given)))
-    for rank, (trial, settings) in enumerate(zip(trials[:_MOST_DRAWN], given, strict=False), 1):
-        if trial.view is not None:
+    same = dict(set.intersection(*(set(each.settings.items()) for each in ranked)))
+    for rank, (settings, measures, count, view) in enumerate(ranked[:_MOST_DRAWN], 1):
+        if view is not None:
             apart = {k: value for k, value in settings.items() if k == "model" or k not in same}
-            colors = palette.colors(trial.resolved["classes"])
-            panels.append((_caption(rank, trial.measures, apart), colors[trial.view]))
+            panels.append((_caption(rank, measures, apart), palette.colors(count)[view]))
     across = math.ceil(math.sqrt(1.6 * len(panels)))
     return preview.sheet([panels[at : at + across] for at in range(0, len(panels), across)])
 

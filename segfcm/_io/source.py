@@ -1,9 +1,13 @@
-"""What every reader returns: a header, and the means to decode the pixels later."""
+"""What a format's reader returns and its writer takes. `Source.read` is the one way to pixels."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -14,6 +18,27 @@ STAMP = "segfcm output"  # in the metadata of the files that segfcm derives from
 
 class FileProblem(ValueError):
     """What is wrong with a file, and the way out. Whoever reports it adds the input's name."""
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Turn whatever a library raises at a bad file into a `FileProblem`."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (FileProblem, MemoryError):
+        raise
+    except FileNotFoundError as error:
+        name = "it" if error.filename is None else Path(error.filename).name
+        raise FileProblem(f"{name} does not exist; check the path") from None
+    except PermissionError:
+        raise FileProblem("it may not be read; check its permissions") from None
+    except Exception as error:
+        detail = " ".join(str(error).split())[:100]
+        detail = "its header is broken" if "cannot identify" in detail else detail
+        raise FileProblem(
+            f"it is damaged or cut short ({detail or type(error).__name__}); copy or save it again"
+        ) from None
 
 
 def as_stored(values: Array) -> tuple[Array, Array | None]:
@@ -31,7 +56,7 @@ class Source:
 
     Attributes:
         axes: One of c, t, z, y, x for each axis of `shape`. Several axes may be c, or t.
-        load: Decodes all the pixels.
+        load: Decodes all the pixels, in the file's order.
         lazy: Opens them as something that can be sliced without decoding the rest.
         develop: From stored values (c, t, z, y, x) to features, and the visible pixels or None.
         guess: Why the axes are a guess, if they are.
@@ -61,6 +86,25 @@ class Source:
         sound = {axis: float(size) for axis, size in self.spacing.items() if 0 < size < math.inf}
         object.__setattr__(self, "spacing", sound)
 
+    def read(self, box: tuple[slice, ...] | None = None) -> tuple[Array, Array | None]:
+        """Features (c, t, z, y, x) of a box (t, z, y, x) or of all, and which pixels are visible.
+
+        The second is None if all are. A file that is not `lazy` is decoded once for all its boxes.
+        """
+        with decoding():
+            stored = self.load() if box is None else self._sliceable[self.index(box, self.axes)]
+            return self.develop(to_canonical(np.asarray(stored), self.axes))
+
+    @cached_property
+    def _sliceable(self) -> Any:
+        return (self.lazy or self.load)()
+
+    def index(self, box: tuple[slice, ...], axes: str) -> tuple[slice, ...]:
+        """A box (t, z, y, x) as an index for an array with these axes."""
+        if any(self.axes.count(letter) > 1 for letter in "tzyx"):
+            raise FileProblem("several of its axes are time; name them with --axes")
+        return tuple(slice(None) if axis == "c" else box["tzyx".index(axis)] for axis in axes)
+
     def size(self, letter: str) -> int:
         return math.prod(n for n, axis in zip(self.shape, self.axes, strict=True) if axis == letter)
 
@@ -68,6 +112,11 @@ class Source:
     def extent(self) -> tuple[int, ...]:
         """(t, z, y, x)"""
         return tuple(self.size(letter) for letter in CANONICAL[1:])
+
+    @property
+    def rank(self) -> int:
+        """3 for a volume, 2 for a picture."""
+        return 3 if self.size("z") > 1 else 2
 
     @property
     def label_axes(self) -> str:
@@ -105,6 +154,52 @@ class Source:
         recast = any((old == "c") != (new == "c") and size > 1 for old, new, size in pairs)
         develop = as_stored if recast and self.develop is without_alpha else self.develop
         return replace(self, axes=axes, guess=None, spacing=spacing, develop=develop)
+
+
+@dataclass(frozen=True)
+class Output:
+    """Values (c, t, z, y, x) to write so that they overlay the input `like`.
+
+    Attributes:
+        record: The file is stamped as segfcm's own, with this text, unless it is None.
+        palette: Colors (n, 3) into which the values are indices.
+        leading: Whether the channels are a list of maps, such as memberships, and not colors.
+    """
+
+    values: Array
+    like: Source
+    record: str | None = ""
+    palette: Array | None = None
+    leading: bool = False
+
+    def in_colors(self) -> "Output":
+        """For a format whose palette has at most 256 entries: a larger one is painted in."""
+        if self.palette is None or self.values.itemsize == 1:
+            return self
+        return replace(self, values=np.moveaxis(self.palette[self.values[0]], -1, 0), palette=None)
+
+
+@dataclass(frozen=True)
+class Format:
+    """A row of the table of formats.
+
+    Attributes:
+        magic: A pattern for a file's first bytes; after gzip, if the format may be `zipped`.
+        label_suffix: What the label map of such a file is written as.
+        writers: A function for each suffix that can be written.
+        needs_suffix: Such files hold much else besides images, so in a folder the suffix counts.
+        precedence: Of the formats whose marks match, the one with the lowest is taken.
+    """
+
+    name: str
+    magic: bytes
+    suffixes: tuple[str, ...]
+    read: Callable[[IO[bytes]], Source]
+    label_suffix: str
+    writers: Mapping[str, Callable[[IO[bytes], Output], None]] = field(default_factory=dict)
+    zipped: bool = False
+    needs_suffix: bool = False
+    precedence: int = 0
 
 
 def guess_axes(shape: tuple[int, ...]) -> tuple[str, str | None]:

@@ -28,8 +28,10 @@ def score(labels: ArrayLike, truth: ArrayLike, mask: ArrayLike | None = None) ->
     """Score `labels` against `truth`, over the pixels where `mask` is not zero.
 
     Each distinct value of either array is a class, and the two need not be numbered alike. An
-    array with one more axis than the other holds colors. Pixels whose truth is NaN are left out.
+    array with one more axis than the other holds colors. Pixels whose truth is NaN are left out,
+    and so are those that a masked array hides.
     """
+    hidden = [np.ma.getmaskarray(a) for a in (labels, truth, mask) if np.ma.isMaskedArray(a)]
     labels, truth = np.asarray(labels), np.asarray(truth)
     if truth.shape[:-1] == labels.shape and truth.ndim:
         truth = color_classes(truth)
@@ -39,6 +41,9 @@ def score(labels: ArrayLike, truth: ArrayLike, mask: ArrayLike | None = None) ->
     for name, other in (("truth", truth), ("mask", inside)):
         if other is not None and other.shape != labels.shape:
             raise ValueError(f"the {name} has shape {other.shape}; give one of {labels.shape}")
+    for part in hidden:
+        shown = ~(part if part.shape == labels.shape else part.any(axis=-1))
+        inside = shown if inside is None else np.where(shown, inside, 0)
     return score_tally(tally(labels, truth, inside))
 
 

@@ -1,1 +1,1 @@
-"""From command-line inputs to finished outputs: find, plan, run and record."""
+"""From inputs to outputs: many files, many blocks, many settings."""

@@ -3,30 +3,10 @@
 import itertools
 from typing import Any
 
-from segfcm._settings import (
-    KERNELS,
-    MODELS,
-    NEIGHBORS,
-    PENALTIES,
-    SCALES,
-    STARTS,
-    WEIGHTS,
-    Settings,
-    SettingsError,
-    flag,
-)
+from segfcm._settings import DECLARATIONS, MODELS, STARTS, Settings, parse
+from segfcm._solver.objective import KERNELS, NEIGHBORS, NUMBERS, PENALTIES
+from segfcm._text import SettingsError, flag
 
-_ALL: dict[str, tuple[Any, ...]] = {
-    "model": MODELS,
-    "weight": WEIGHTS,
-    "kernel": KERNELS,
-    "penalty": PENALTIES,
-    "scale": SCALES,
-    "init": STARTS,
-    "filter": ("none", "mean", "median", "impulse", "specks", "gaussian", "tv", "auto"),
-    "bias": ("none", "gain", "offset", "dark", "bright", "auto"),
-    "gamma": ("auto", "cv"),
-}
 _MOST = 5000
 
 
@@ -38,9 +18,9 @@ def combinations(given: dict[str, Any], rank: int) -> list[Settings]:
     """
     lists = {name: _values(name, value, rank) for name, value in given.items() if value is not None}
     every_model = given.get("model") in (None, "all")
-    models = [Settings.of(model=model).model for model in lists.pop("model", MODELS)]
+    models = [parse("model", model) for model in lists.pop("model", MODELS)]
     for name, values in lists.items():
-        lists[name] = [getattr(Settings.of(**{name: value}), name) for value in values]
+        lists[name] = [parse(name, value) for value in values]
     found: dict[Settings, None] = {}
     for model in models:
         own = lists | {"model": [model]}
@@ -67,9 +47,10 @@ def _values(name: str, value: Any, rank: int) -> list[Any]:
     if not isinstance(value, str):
         return [value]
     if value == "all":
-        if name not in (*_ALL, "neighbors"):
+        choices = NEIGHBORS[rank] if name == "neighbors" else DECLARATIONS[name].choices
+        if not choices:
             raise SettingsError(f"{flag(name)} has no fixed choices; list the values, as in 1.5,2")
-        return list(_ALL.get(name, NEIGHBORS[rank]))
+        return list(choices)
     parts = [part.strip() for part in value.split(",")]
     return [value] if name == "init" and not set(parts) <= set(STARTS) else parts
 
@@ -80,10 +61,7 @@ def _settings(chosen: dict[str, Any], strict: bool) -> Settings:
     unused = []
     if (model in ("mfcm", "kmfcm") and not strict) or chosen.get("penalty") == "none":
         unused += ["gamma", "neighbors"]
-    if model in ("mfcm", "pmfcm") or chosen.get("kernel") == "linear":
-        unused += ["kernel_beta"]
-    unused += ["kernel_theta"] * (chosen.get("kernel") not in ("poly", "tanh"))
-    unused += ["kernel_degree"] * (chosen.get("kernel") != "poly")
-    unused += ["weight_p"] * (chosen.get("weight") != "lp")
-    unused += ["weight_beta"] * (chosen.get("weight") in (None, "l2", "l1-l2", "geman-mcclure"))
-    return Settings.of(**chosen | dict.fromkeys(unused))
+    kernel = chosen.get("kernel") or ("linear" if model in ("mfcm", "pmfcm") else "rbf")
+    owners = {"kernel": kernel, "weight": chosen.get("weight") or "l2"}
+    unused += [name for name, (owner, kinds) in NUMBERS.items() if owners[owner] not in kinds]
+    return Settings.checked(**{name: v for name, v in chosen.items() if name not in unused})

@@ -7,13 +7,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from segfcm._io import formats
-from segfcm._io.formats import Format, split_name
-from segfcm._io.reading import Input, decoding, opened
-from segfcm._io.source import STAMP, FileProblem
+from segfcm._io import format_table
+from segfcm._io.format_table import split_name
+from segfcm._io.reading import Input, opened
+from segfcm._io.source import STAMP, FileProblem, decoding
+from segfcm._run.outputs import SIDE_OUTPUTS
 
 _ENDINGS = {"truth": ("_truth", "_gt", "", "_mask"), "mask": ("_mask", "", "_truth", "_gt")}
-_SIDE_OUTPUTS = ("_memberships.npy", "_corrected.npy", "_field.npy")  # these carry no stamp
+_SIDE_OUTPUTS = tuple(f"_{name}.npy" for name in SIDE_OUTPUTS)  # these carry no stamp
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Finder:
             if path.suffix.lower() == ".img" and os.path.isfile(path.with_suffix(".hdr")):
                 path = path.with_suffix(".hdr")
             return [Found(Input(path), Path(), stem, _suffix(Input(path), _head(path)))]
-        if formats.is_zarr(path):
+        if format_table.is_zarr(path):
             return [Found(Input(path), Path(), stem, ".zarr")]
         if found := list(self._listed(path, Path(), set())):
             return found
@@ -85,13 +86,13 @@ class Finder:
         dicoms, below = [], []
         for path in paths:
             stem, suffix = split_name(path)
-            if os.path.isdir(path) and not formats.is_zarr(path):
+            if os.path.isdir(path) and not format_table.is_zarr(path):
                 below.append(path)
                 continue
             head = _head(path)
-            known = formats.recognize(head)
-            named = suffix in (*formats.READABLE, *formats.UNREAD) or os.path.isdir(path)
-            if not named and (not known or known.name in formats.NEEDS_SUFFIX):
+            known = format_table.recognize(head)
+            named = suffix in (*format_table.READABLE, *format_table.UNREAD) or os.path.isdir(path)
+            if not named and (not known or known.needs_suffix):
                 continue
             if not self.own_outputs and is_own_output(path, head):
                 self.skipped.append(path)
@@ -109,12 +110,12 @@ class Finder:
 
 def _piped(path: Path, stem: str, data: bytes) -> Found:
     given = Input(path, data=data)
-    return Found(given, Path(), stem, _suffix(given, data[: formats.HEAD]))
+    return Found(given, Path(), stem, _suffix(given, data[: format_table.HEAD]))
 
 
 def _series(folder: Path, place: Path, paths: list[Path]) -> Iterator[Found]:
     """A series takes its folder's name, and a number if the folder holds several."""
-    from segfcm._io import dicom
+    from segfcm._io.formats import dicom
 
     with decoding():
         groups = sorted(dicom.series_in(paths))
@@ -133,30 +134,32 @@ def _head(path: Path) -> bytes:
         if not path.is_file():
             return b""
         with open(path, "rb") as file:
-            return file.read(formats.HEAD)
+            return file.read(format_table.HEAD)
     except OSError:
         return b""
 
 
 def _suffix(given: Input, head: bytes) -> str:
     """An animation's frames need a stack, so they take TIFF."""
-    known: Format | None = formats.recognize(head)
+    known = format_table.recognize(head)
     if not known:
         return ".zarr" if os.path.isdir(given.path) else ".png"
-    if known.name == "GIF" or (known.module == "pictures" and (b"ANIM" in head or b"acTL" in head)):
+    if known.name == "GIF" or (
+        known.label_suffix == ".png" and (b"ANIM" in head or b"acTL" in head)
+    ):
         try:
             with opened(given) as source:
                 return ".tif" if source.size("t") > 1 else ".png"
         except FileProblem:
             pass
-    return known.output
+    return known.label_suffix
 
 
 def is_own_output(path: Path, head: bytes | None = None) -> bool:
     head = _head(path) if head is None else head
-    if STAMP.encode() in (formats.unzipped(head) or head) or path.name.endswith(_SIDE_OUTPUTS):
+    if STAMP.encode() in (format_table.unzipped(head) or head) or path.name.endswith(_SIDE_OUTPUTS):
         return True
-    known = formats.recognize(head)
+    known = format_table.recognize(head)
     if not (known.name == "TIFF" if known else os.path.isdir(path)):
         return False
     try:
@@ -166,14 +169,14 @@ def is_own_output(path: Path, head: bytes | None = None) -> bool:
         return False
 
 
-class Companions:
+class CompanionFinder:
     """Masks or truths: one file for all inputs, or a folder matched by stem."""
 
     def __init__(self, path: Path, role: str, recursive: bool) -> None:
         self._path, self._role = path, role
         self._by_stem: dict[tuple[Path, str], list[Path]] | None = None
         self.files = [path]
-        if os.path.isdir(path) and not formats.is_zarr(path):
+        if os.path.isdir(path) and not format_table.is_zarr(path):
             found = [
                 item
                 for item in Finder(recursive, own_outputs=True).find([path])

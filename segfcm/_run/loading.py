@@ -1,60 +1,100 @@
-"""One job's image, mask and truth, read and lined up."""
+"""A job's image and companions, lined up, and read whole or box by box."""
 
-from dataclasses import dataclass
+import math
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 
+from segfcm._image.image import Array, Box, Image, Placement, nonzero
+from segfcm._image.mosaic import mosaic, scattered_boxes
+from segfcm._image.tiles import boxes
+from segfcm._image.working import is_gray_as_rgb, to_gray
 from segfcm._io import reading
-from segfcm._io.source import FileProblem, Source
-from segfcm._prepare.lift import Scene, nonzero
-from segfcm._run.planning import Job, Task
+from segfcm._io.companions import Companion
+from segfcm._io.source import FileProblem
+from segfcm._run.jobs import Job, Request
 
-Array = np.ndarray
-
-
-@dataclass(frozen=True)
-class Loaded:
-    source: Source
-    scene: Scene
-    truth: Array | None
-    warnings: list[str]
+_SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
+_SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by rank
 
 
-def expected_classes(task: Task) -> int:
-    return 4 if task.settings.classes == "auto" else task.settings.classes
+class OpenInput:
+    """The files of a job. They stay open until its context ends."""
 
+    def __init__(self, job: Job, request: Request) -> None:
+        self._job, self._request, self._companions = job, request, dict[str, Companion]()
+        with ExitStack() as self._stack:
+            self.source = self._stack.enter_context(reading.opened(job.input, request.axes))
+            if not job.blockwise:
+                reading.check_memory(self.source, request.expected_classes, request.max_memory)
+            elif not self.source.lazy:
+                reading.check_memory(self.source, 0, request.max_memory)
+            self._companions = {role: self.open(p, role) for role, p in job.companions.items()}
+            self._stack = self._stack.pop_all()
 
-def load(job: Job, task: Task, source: Source) -> Loaded:
-    """The source must still be open."""
-    reading.check_memory(source, expected_classes(task), task.max_memory)
-    warnings = header_warnings(source)
-    mask, truth = (
-        reading.companion(path, role, source, task.max_memory, warnings) if path else None
-        for path, role in ((job.mask, "mask"), (job.truth, "truth"))
-    )
-    if mask is not None and not mask.any():
-        raise FileProblem(f"the mask {job.mask} is empty; give one that is not zero everywhere")
-    return Loaded(source, scene_of(source, *reading.pixels(source), mask, task), truth, warnings)
+    def __enter__(self) -> Self:
+        return self
 
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
 
-def header_warnings(source: Source) -> list[str]:
-    guess = f"its axes {source.shape} are read as {source.axes}: {source.guess}; --axes settles it"
-    return [*source.warnings, *[guess] * bool(source.guess)]
+    def open(self, path: Path, role: str) -> Companion:
+        """A further file that goes with this image."""
+        return Companion(path, role, self.source, self._request.max_memory, self._stack)
 
+    @property
+    def warnings(self) -> list[str]:
+        source = self.source
+        guess = f"its axes {source.shape} are read as {source.axes}: {source.guess}"
+        return [
+            *source.warnings,
+            *[f"{guess}; --axes settles it"] * bool(source.guess),
+            *(warning for other in self._companions.values() for warning in other.warnings),
+        ]
 
-def scene_of(
-    source: Source, values: Array, visible: Array | None, mask: Array | None, task: Task
-) -> Scene:
-    """Join the mask, transparency and `--mask nonzero`."""
-    for further in (visible, nonzero(values) if task.nonzero else None):
-        if further is not None:
-            mask = further if mask is None else mask & further
-    wanted = task.channels or max(map(len, task.settings.centers[1:]), default=None)
-    if wanted and wanted != len(values) and not task.settings.gray:
-        if (len(values), wanted) != (1, 3) or source.size("c") < 3:
-            raise FileProblem(
-                f"it has {len(values)} channel(s), but the centers have {wanted}; "
-                "use inputs of one kind, or fit the model with --gray"
-            )
-        values = np.broadcast_to(values, (3, *values.shape[1:]))  # gray, stored as color
-    return Scene(values, mask, source.steps, 3 if source.size("z") > 1 else 2)
+    def companion(self, role: str, box: Box | None = None) -> Array | None:
+        """The `mask` or `truth`, if there is one."""
+        return self._companions[role].read(box) if role in self._companions else None
+
+    def part(self, box: Box) -> Image:
+        """A box of one frame, which knows its place in the image."""
+        corner = np.array([[part.start for part in box[1:]]])
+        return replace(self._read(box), placement=Placement(corner, self.source.extent[1:]))
+
+    def image(self) -> Image:
+        """All the pixels; or, for a job that works block by block, a survey of them.
+
+        Gray that is stored as RGB has one channel, unless the centers have three.
+        """
+        image = self._survey() if self._job.blockwise else self._read(None)
+        return to_gray(image) if is_gray_as_rgb(image) and not self._request.wants_color else image
+
+    def _read(self, box: Box | None) -> Image:
+        mask = self.companion("mask", box)
+        if box is None and mask is not None and not mask.any():
+            path = self._job.companions["mask"]
+            raise FileProblem(f"the mask {path} is empty; give one that is not zero everywhere")
+        values, visible = self.source.read(box)
+        image = Image(values, {}, self.source.steps, self.source.rank).within(mask).within(visible)
+        return image.within(nonzero(values)) if self._request.nonzero else image
+
+    def _survey(self) -> Image:
+        """Blocks from all over the image that have pixels inside the mask, as frames."""
+        extent, budget = self.source.extent, _SURVEY_PIXELS
+        if math.prod(extent) <= budget:
+            return mosaic([self.part(box) for box in boxes(extent, (1, *extent[1:]))])
+        while True:  # a mask may cover little: look closer until enough of it has been met
+            kept, seen = [], 0
+            for box in scattered_boxes(extent, budget, _SURVEY_SIDES[self.source.rank]):
+                if seen < 2 * _SURVEY_PIXELS and (part := self.part(box)).has_pixels:
+                    kept.append(part)
+                    seen += part.values[0].size
+            if seen >= _SURVEY_PIXELS // 6 or budget >= math.prod(extent):
+                break
+            budget *= 8
+        if not kept:
+            raise FileProblem("the mask leaves no pixel; give a mask that covers the image")
+        return mosaic(kept)

@@ -2,69 +2,16 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from segfcm._io import formats
-from segfcm._io.formats import split_name
-from segfcm._io.reading import Input
+from segfcm._io import format_table
+from segfcm._io.format_table import split_name
 from segfcm._io.source import FileProblem
-from segfcm._run.finding import Companions, Finder, Found, is_own_output, without_sidecars
-from segfcm._settings import Settings, SettingsError
-
-STDOUT = Path("-")
-
-
-@dataclass(frozen=True)
-class Task:
-    """What is the same for every input. `extras` are the side outputs that were asked for.
-
-    `channels` is set by a saved model.
-    """
-
-    settings: Settings
-    axes: str | None = None
-    nonzero: bool = False
-    labels_as: str = "ids"
-    extras: tuple[str, ...] = ()
-    skip_existing: bool = False
-    max_memory: int | None = None
-    channels: int | None = None
-    scheduler: str | None = None
-    block_size: int | None = None
-    thumbnail: bool = False
-
-
-@dataclass(frozen=True)
-class Job:
-    """One input. A `problem` that planning found makes it fail without being read."""
-
-    input: Input
-    output: Path
-    mask: Path | None = None
-    truth: Path | None = None
-    problem: str | None = None
-
-    @property
-    def blockwise(self) -> bool:
-        return split_name(self.output)[1] == ".zarr"
-
-    def outputs(self, extras: Sequence[str]) -> list[Path]:
-        """The label map, then the side outputs."""
-        return [self.output, *map(self.beside, extras)]
-
-    def is_done(self, extras: Sequence[str]) -> bool:
-        return all(path.exists() for path in self.outputs(extras))
-
-    def beside(self, extra: str) -> Path:
-        """Where a side output goes."""
-        stem, suffix = split_name(self.output)
-        if extra == "preview":
-            suffix = ".png"
-        elif suffix in (".png", ".bmp"):
-            suffix = ".tif"
-        return self.output.with_name(f"{stem}_{extra}{suffix}")
+from segfcm._run.finding import CompanionFinder, Finder, Found, is_own_output, without_sidecars
+from segfcm._run.jobs import STDOUT, Job, Request
+from segfcm._text import SettingsError
 
 
 class Protected:
@@ -73,7 +20,7 @@ class Protected:
     def __init__(self, paths: Sequence[Path]) -> None:
         self._known = {identity for path in paths if (identity := _identity(path))}
         self._stores = [
-            path.resolve() for path in paths if os.path.isdir(path) and formats.is_zarr(path)
+            path.resolve() for path in paths if os.path.isdir(path) and format_table.is_zarr(path)
         ]
 
     def __contains__(self, path: Path) -> bool:
@@ -90,20 +37,23 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Batch:
     jobs: list[Job]
     skipped: list[Path]
     protected: Protected
 
     def check_free(
-        self, paths: dict[str, Path | None], task: Task | None = None, also_read: Path | None = None
+        self,
+        paths: dict[str, Path | None],
+        request: Request | None = None,
+        also_read: Path | None = None,
     ) -> None:
-        """Further outputs may replace nothing that is read, nor an output of the `task`."""
+        """Further outputs may replace nothing that is read, nor an output of the `request`."""
         read = Protected([also_read] if also_read else [])
         taken = {
             os.path.abspath(path)
             for job in self.jobs
-            for path in (job.outputs(task.extras) if task else ())
+            for path in (job.outputs(request.side_outputs) if request else ())
         }
         for name, path in paths.items():
             if path and (path in self.protected or path in read or os.path.abspath(path) in taken):
@@ -116,30 +66,29 @@ class Plan:
 def plan(
     inputs: Sequence[Path],
     output: str,
-    task: Task,
-    mask: Path | None,
-    truth: Path | None,
+    request: Request,
+    companions: Mapping[str, Path | None],
     recursive: bool,
     writes: bool = True,
-) -> Plan:
-    """`writes` says whether the label maps will be written."""
+) -> Batch:
+    """A job for each input. `companions` are files or folders, by role.
+
+    `writes` says whether the label maps will be written.
+    """
+    given = {role: path for role, path in companions.items() if path}
     target, to_file = Path(output), names_a_file(output)
-    finder = Finder(recursive, [path for path in (target, mask, truth) if path])
+    finder = Finder(recursive, [target, *given.values()])
     everything = finder.find(inputs)
     found = without_sidecars(everything, finder.skipped)
     # A single mask or truth that lies in an input folder is no input.
-    singles = Protected([path for path in (mask, truth) if path and not os.path.isdir(path)])
+    singles = Protected([path for path in given.values() if not os.path.isdir(path)])
     found = [item for item in found if not (item.listed and item.input.path in singles)] or found
     if to_file and len(found) > 1:
         raise SettingsError(
             f"-o {output} is one file, but there are {len(found)} inputs; name a folder"
         )
-    helpers = {
-        role: Companions(path, role, recursive)
-        for role, path in (("mask", mask), ("truth", truth))
-        if path
-    }
-    outputs = [target] if to_file else _distinct_outputs(found, target, task.extras)
+    helpers = {role: CompanionFinder(path, role, recursive) for role, path in given.items()}
+    outputs = [target] if to_file else _distinct_outputs(found, target, request.side_outputs)
     stems = Counter(item.stem for item in found)
     jobs = []
     for item, path in zip(found, outputs, strict=True):
@@ -147,14 +96,14 @@ def plan(
         try:
             if not item.problem:
                 matched = {role: h.of(item, stems[item.stem] == 1) for role, h in helpers.items()}
-                job = Job(item.input, path, matched.get("mask"), matched.get("truth"))
+                job = Job(item.input, path, matched)
         except FileProblem as problem:
             job = replace(job, problem=str(problem))
         jobs.append(job)
     protected = Protected(
         [
             *(path for item in everything for path in item.input.slices or [item.input.path]),
-            *(path for job in jobs for path in (job.mask, job.truth) if path),
+            *(path for job in jobs for path in job.companions.values()),
             *(
                 path
                 for helper in helpers.values()
@@ -164,8 +113,8 @@ def plan(
         ]
     )
     if writes:
-        jobs = [_guarded(job, task, protected, to_file) for job in jobs]
-    return Plan(jobs, finder.skipped, protected)
+        jobs = [_guarded(job, request, protected, to_file) for job in jobs]
+    return Batch(jobs, finder.skipped, protected)
 
 
 def names_a_file(output: str) -> bool:
@@ -175,21 +124,26 @@ def names_a_file(output: str) -> bool:
         return True
     if os.path.isdir(path) or output.endswith(("/", os.sep)):
         return False
-    if suffix not in formats.WRITABLE and suffix in (*formats.READABLE, *formats.UNREAD):
+    if suffix not in format_table.WRITABLE and suffix in (
+        *format_table.READABLE,
+        *format_table.UNREAD,
+    ):
         raise SettingsError(
             f"-o {output}: labels need a lossless format that segfcm writes; "
-            f"use one of {', '.join(formats.WRITABLE)}"
+            f"use one of {', '.join(format_table.WRITABLE)}"
         )
-    return suffix in formats.WRITABLE
+    return suffix in format_table.WRITABLE
 
 
-def _distinct_outputs(found: list[Found], folder: Path, extras: tuple[str, ...]) -> list[Path]:
+def _distinct_outputs(
+    found: list[Found], folder: Path, side_outputs: tuple[str, ...]
+) -> list[Path]:
     """Inputs that would share an output get their suffix, their folder or a number in its name."""
     stems = [item.stem for item in found]
 
     def claims(i: int) -> set[str]:
         job = Job(found[i].input, folder / found[i].place / (stems[i] + found[i].suffix))
-        return {str(path).casefold() for path in job.outputs(extras)}
+        return {str(path).casefold() for path in job.outputs(side_outputs)}
 
     marks: list[Callable[[Found], str]] = [
         lambda item: item.input.path.suffix.lstrip("."),
@@ -215,12 +169,12 @@ def _distinct_outputs(found: list[Found], folder: Path, extras: tuple[str, ...])
     ]
 
 
-def _guarded(job: Job, task: Task, protected: Protected, named: bool) -> Job:
+def _guarded(job: Job, request: Request, protected: Protected, named: bool) -> Job:
     """Beside the inputs, only segfcm's own earlier outputs and a file named by -o are replaced."""
     if job.problem or job.output == STDOUT:
         return job
     among_inputs = _identity(job.output.parent) == _identity(job.input.path.parent)
-    for path in job.outputs(task.extras):
+    for path in job.outputs(request.side_outputs):
         if path in protected:
             problem = f"its output {path} would replace an input, mask or truth; choose another -o"
             return replace(job, problem=problem)

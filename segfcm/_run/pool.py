@@ -15,42 +15,42 @@ from dataclasses import replace
 from segfcm._io import memory, reading
 from segfcm._io.reading import opened
 from segfcm._io.source import FileProblem
-from segfcm._run import job as single
-from segfcm._run import records
-from segfcm._run.loading import expected_classes
-from segfcm._run.planning import Job, Task
+from segfcm._run import records, single
+from segfcm._run.jobs import Job, Request
 from segfcm._run.records import Record
-from segfcm._threads import Tick, usable_cores
+from segfcm._threads import Progress, usable_cores
 
 _SMALL = 1 << 22  # pixels; above it the threads of one run keep the cores busy
 _AHEAD = 4  # jobs in waiting, for each worker
 
 
-def run_all(jobs: Sequence[Job], task: Task, tick: Tick = None) -> Iterator[Record]:
-    workers = min(task.settings.threads or usable_cores(), len(jobs) - 1)
+def run_all(jobs: Sequence[Job], request: Request, progress: Progress = None) -> Iterator[Record]:
+    workers = min(request.settings.threads or usable_cores(), len(jobs) - 1)
     todo = deque(jobs)
     # Work here until one job has loaded the compiled code, which forked workers then inherit.
     while todo:
-        yield (record := single.run(todo.popleft(), task, tick))
+        yield (record := single.run(todo.popleft(), request, progress))
         if workers > 1 and "error" not in record and not record.get("skipped"):
             break
-    share = (task.max_memory or memory.machine_memory()) // max(workers, 1)
+    share = (request.max_memory or memory.machine_memory()) // max(workers, 1)
     while todo:
         try:
-            yield from _pooled(todo, task, workers, share, tick)
+            yield from _pooled(todo, request, workers, share, progress)
         except BrokenProcessPool:  # run the first alone, to see whether it was the cause
             suspect = deque([todo.popleft()])
             try:
-                yield from _pooled(suspect, task, 1, share, tick)
+                yield from _pooled(suspect, request, 1, share, progress)
             except BrokenProcessPool:
                 problem = "its process was killed; check the file, and the memory that is free"
                 yield records.started(suspect[0].input.path) | {"error": problem}
 
 
-def _pooled(todo: deque[Job], task: Task, workers: int, share: int, tick: Tick) -> Iterator[Record]:
+def _pooled(
+    todo: deque[Job], request: Request, workers: int, share: int, progress: Progress
+) -> Iterator[Record]:
     """A job leaves `todo` only once it has a record."""
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    alone = replace(task, settings=replace(task.settings, threads=1))
+    alone = replace(request, settings=replace(request.settings, threads=1))
     pool = ProcessPoolExecutor(workers, context, _follow_parent)
     waiting: deque[Future[Record | None]] = deque()
     try:
@@ -59,23 +59,23 @@ def _pooled(todo: deque[Job], task: Task, workers: int, share: int, tick: Tick) 
                 waiting.append(pool.submit(_run_if_small, todo[len(waiting)], alone, share))
             if (record := waiting.popleft().result()) is None:
                 wait(waiting)
-                record = single.run(todo[0], task, tick)
+                record = single.run(todo[0], request, progress)
             todo.popleft()
             yield record
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _run_if_small(job: Job, task: Task, share: int) -> Record | None:
+def _run_if_small(job: Job, request: Request, share: int) -> Record | None:
     if job.blockwise:
         return None
     try:
-        with opened(job.input, task.axes) as source:
+        with opened(job.input, request.axes) as source:
             pixels = math.prod(source.extent)
-            need = reading.memory_for(source, expected_classes(task))
+            need = reading.memory_for(source, request.expected_classes)
     except FileProblem:
         pixels = need = 0
-    return single.run(job, task) if pixels <= _SMALL and need <= share else None
+    return single.run(job, request) if pixels <= _SMALL and need <= share else None
 
 
 def _follow_parent() -> None:

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from segfcm._text import with_flags
+
 if TYPE_CHECKING:
     from segfcm._measure.scoring import Score
     from segfcm._result import Result
@@ -14,7 +16,9 @@ Record = dict[str, Any]
 VERSION = 1
 
 
-def of_result(result: "Result", pixel_size: tuple[float, str] | None = None) -> Record:
+def of_result(
+    result: "Result", pixel_size: tuple[float, str] | None, file_warnings: list[str]
+) -> Record:
     record = {
         "classes": len(result.centers),
         "centers": result.centers.tolist(),
@@ -23,7 +27,7 @@ def of_result(result: "Result", pixel_size: tuple[float, str] | None = None) -> 
         "converged": result.converged,
         "objective": result.objective if math.isfinite(result.objective) else None,
         "settings": result.settings,
-        "warnings": result.warnings,
+        "warnings": [*file_warnings, *map(with_flags, result.warnings)],
     }
     if result.runner_up:
         record["runner_up"] = result.runner_up
@@ -76,7 +80,7 @@ def failure_noted(record: Record) -> Iterator[None]:
                 "the memory ran out; use fewer classes, or work block by block with -o NAME.zarr"
             )
         elif isinstance(error, ValueError | OSError):
-            cause = str(error)
+            cause = with_flags(error)
         else:
             cause = f"segfcm failed ({type(error).__name__}: {error}); please report this as a bug"
         name = record["input"]

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from segfcm._settings import rounded
-from segfcm._solver.solve import Effort, Model, Points, Solution, Sweep, solve
+from segfcm._solver.objective import Objective, Stopping
+from segfcm._solver.solve import Points, Solution, Sweep, solve
+from segfcm._text import rounded
 
 _STEPS = 10
 _HELD_SHARE = 0.1
 
 
 def search_gamma(
-    points: Points, model: Model, centers: np.ndarray, effort: Effort, seed: int
+    points: Points, objective: Objective, centers: np.ndarray, stopping: Stopping, seed: int
 ) -> list[tuple[float, float]]:
     """Pairs of γ and the validation error E = Σ w·u^m·D² over the held-out points.
 
@@ -26,10 +27,10 @@ def search_gamma(
 
     def terms(where: Points, gamma: float, state: Solution) -> Solution:
         copy = replace(state, memberships=state.memberships.copy())
-        Sweep(where, replace(model, gamma=gamma), len(centers), effort)(copy, move_centers=False)
+        Sweep(where, replace(objective, gamma=gamma), len(centers))(copy, move_centers=False)
         return copy
 
-    state = solve(replace(training, held=None), model.unpenalized(), centers, effort)
+    state = solve(replace(training, held=None), objective.unpenalized(), centers, stopping)
     # So weak a penalty changes no membership, and its term is γ times the S of γ = 1.
     gamma, faint = 0.0, max(1e-6 * state.fit / count, 1e-20)
     fit, roughness = state.fit, terms(replace(training, held=None), faint, state).roughness / faint
@@ -38,7 +39,7 @@ def search_gamma(
         if fit <= 0 or roughness <= 0:
             break
         gamma = rounded(gamma + 0.1 * fit / roughness, 4)
-        state = solve(training, replace(model, gamma=gamma), start, effort)
+        state = solve(training, replace(objective, gamma=gamma), start, stopping)
         curve.append((gamma, terms(validation, gamma, state).fit))
         fit, roughness = state.fit, state.roughness / gamma
     return curve

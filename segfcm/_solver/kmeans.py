@@ -24,8 +24,8 @@ class Partition:
         return float(gaps(self.centers).min())
 
     @property
-    def blur(self) -> float:
-        """The variance within classes over the smallest gap squared: lower is sharper."""
+    def overlap(self) -> float:
+        """The variance within classes over the smallest gap squared; 0 for crisp classes."""
         return self.variance / self.gap**2 if self.gap else np.inf
 
 

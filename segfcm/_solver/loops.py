@@ -20,7 +20,7 @@ from segfcm._jit import compiled, formula, helper
 
 Array = np.ndarray
 
-# Codes, in the order of the names in `segfcm._settings`.
+# Codes, in the order of the names in `objective.py`.
 L2, L1_L2, HUBER, GEMAN_MCCLURE, WELSCH, CAUCHY, FAIR, LP = range(8)
 LINEAR, RBF, POLY, TANH = range(4)
 NO_PENALTY, S1, S2 = range(3)

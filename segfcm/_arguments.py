@@ -1,0 +1,99 @@
+"""Checks on the arguments of the Python functions, and their arrays as an `Image`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from segfcm._image.image import Array, Image, as_mask
+from segfcm._settings import Settings
+
+Shape = tuple[int, ...]
+
+
+def as_settings(k: int | str | None, given: Mapping[str, Any]) -> Settings:
+    if k is not None and given.get("classes", k) != k:
+        raise ValueError(f"k is {k!r} but classes is {given['classes']!r}; give one of them")
+    return Settings.of(**{"classes": k, **given})
+
+
+def as_image(
+    image: ArrayLike,
+    mask: ArrayLike | None,
+    channel_axis: int | None,
+    spacing: Sequence[float] | None,
+) -> tuple[Image, Shape]:
+    """The image, and the shape that its labels get."""
+    values = _numbers(image, "image")
+    if channel_axis is None:
+        values = values[None]
+    elif isinstance(channel_axis, int | np.integer) and -values.ndim <= channel_axis < values.ndim:
+        values = np.moveaxis(values, channel_axis, 0)
+    else:
+        raise ValueError(f"channel_axis must be an axis of the image or None, not {channel_axis!r}")
+    shape = values.shape[1:]
+    if not 1 <= len(shape) <= 3:
+        raise ValueError(
+            f"the image has {len(shape)} spatial axes; give 1 to 3, "
+            "and name an axis of channels with channel_axis"
+        )
+    full = (1,) * (4 - len(shape)) + shape
+    found = Image(values.reshape(-1, *full), {}, _spacing(spacing, len(shape)), max(len(shape), 2))
+    if mask is not None:
+        inside = as_mask(
+            np.ma.filled(mask, 0) if np.ma.isMaskedArray(mask) else _numbers(mask, "mask")
+        )
+        if inside.shape != shape:
+            raise ValueError(
+                f"the mask has shape {inside.shape}, but the image {shape}; "
+                "give a mask of the image's shape, and channel_axis for colors"
+            )
+        found = found.within(inside.reshape(full))
+    if np.ma.isMaskedArray(image):
+        hidden = np.ma.getmaskarray(image)
+        hidden = hidden if channel_axis is None else np.asarray(hidden.any(axis=channel_axis))
+        found = found.within(~hidden.reshape(full))
+    return found, shape
+
+
+def as_table(rows: ArrayLike) -> tuple[Image, Shape]:
+    """Rows of features as an image of one line, and the shape that their labels get."""
+    values = _numbers(rows, "table")
+    if values.ndim not in (1, 2):
+        raise ValueError(f"the table has shape {values.shape}; give (rows, features)")
+    if np.ma.isMaskedArray(rows):
+        values = np.where(np.ma.getmaskarray(rows), np.nan, values)
+    return Image(values.reshape(len(values), -1).T[:, None, None, None], rank=1), (len(values),)
+
+
+def one_for_each(given: Sequence[Any] | None, name: str, count: int) -> Sequence[Any]:
+    """A list that goes with a list of images; all None if it is not given."""
+    if given is None:
+        return [None] * count
+    if not isinstance(given, list | tuple) or len(given) != count:
+        raise ValueError(f"{name} must be a list with an array, or None, for each of the images")
+    return given
+
+
+def _numbers(given: ArrayLike, name: str) -> Array:
+    values = np.asarray(given)
+    if values.dtype == object:
+        try:
+            values = values.astype(float)
+        except (TypeError, ValueError):
+            raise ValueError(f"the {name} must hold numbers alone") from None
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"the {name} must hold real numbers, not {values.dtype}")
+    if not values.size:
+        raise ValueError(f"the {name} is empty: its shape is {values.shape}")
+    return values
+
+
+def _spacing(spacing: Sequence[float] | None, rank: int) -> tuple[float, ...]:
+    if spacing is None:
+        return (1.0, 1.0, 1.0)
+    sizes = _numbers(spacing, "spacing").astype(float)
+    if sizes.shape != (rank,) or not np.all((sizes > 0) & np.isfinite(sizes)):
+        raise ValueError(f"spacing must be {rank} positive numbers, one for each spatial axis")
+    return (float(sizes.max()),) * (3 - rank) + tuple(sizes.tolist())

@@ -1,0 +1,143 @@
+"""Where the centers start, and whether they should stay there. All of it is in scaled units."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from segfcm._auto.filters import RemovedNoise
+from segfcm._diagnostics.borders import interior_centers
+from segfcm._diagnostics.classes import find_weighted_classes
+from segfcm._image.image import Array, Image
+from segfcm._image.sampling import SIZE, condensed, few_values, sample_pixels
+from segfcm._settings import Settings
+from segfcm._solver import kmeans, starts
+from segfcm._solver.kmeans import Partition
+from segfcm._solver.objective import Objective, Stopping
+from segfcm._solver.solve import Points, solve
+
+# Mixed pixels drag the centers together only where classes overlap so much, for another reason
+# than noise (in gaps), and where so many neighbors lie in another class.
+_WIDE_OVERLAP, _MOSTLY_NOISE, _MANY_BORDERS = 0.08, 0.8, 0.09
+_DRAGGED = 0.15  # of the gap: a center that is off by less does not move a border much
+_MERGING = 0.6  # of a center's gap at the start: with less, two centers are after one class
+_LEAVING = 0.3  # of its gap: a center that moves so far has left its small class
+_LOWER_FUZZINESS = (1.5, 1.25, 1.1)  # each halves m − 1, or a little more
+
+
+class Sample(NamedTuple):
+    """Weighted points (channels, n) that stand in for an image's pixels."""
+
+    points: Array
+    mass: Array
+
+    @classmethod
+    def of(cls, features: Image, count: int) -> "Sample":
+        """All distinct values if there are few, so that none is missed."""
+        few = few_values(features, 8 * count)
+        return cls(*few or condensed(sample_pixels(features, max(SIZE, 20 * count)), count))
+
+    def settle(self, objective: Objective, centers: Array, stopping: Stopping) -> Array:
+        """The centers of the unpenalized solution from this start."""
+        points = Points(np.ascontiguousarray(self.points), mass=self.mass.astype(np.float32))
+        return solve(points, objective.unpenalized(), centers, stopping).centers
+
+
+@dataclass(frozen=True)
+class Starts:
+    """The centers of each restart, and what is known of the first."""
+
+    centers: list[Array]
+    fixed: bool = False
+    has_small_class: bool = False
+    reasons: tuple[str, ...] = ()
+
+
+def named_starts(sample: Sample, count: int, settings: Settings) -> Starts:
+    """The starts that `init` names."""
+    if len(sample.mass) == count:
+        return Starts([sample.points.T.astype(float)])
+    random, found = np.random.default_rng(settings.seed), []
+    for restart in range(settings.restarts or 1):
+        if settings.init == "random":
+            centers = starts.at_random(*sample, count, random)
+        elif restart:
+            centers = kmeans.seeded(*sample, count, random).centers
+        elif settings.init == "peaks":
+            centers = starts.peaks(*sample, count)
+        else:
+            centers = starts.best_means(*sample, count, random).centers
+        found.append(_darkest_first(centers))
+    return Starts(found)
+
+
+def choose_starts(
+    features: Image, sample: Sample, count: int, settings: Settings, removed: RemovedNoise
+) -> Starts:
+    """The starts of `auto`. The first does not depend on the seed, unless `init` says so."""
+    if settings.init in (None, "auto") and len(sample.mass) > count:
+        partition, has_small_class = find_weighted_classes(*sample, count)
+        chosen = Starts([_darkest_first(partition.centers)], False, has_small_class)
+        if (settings.restarts or 1) > 1:
+            others = named_starts(sample, count, settings).centers[1:]
+            return replace(chosen, centers=chosen.centers + others)
+        if (interior := centers_behind_wide_borders(features, partition, removed)) is None:
+            return chosen
+        reason = "Borders are wide, so each center comes from its class's flattest pixels."
+        return Starts([_darkest_first(interior)], True, has_small_class, (reason,))
+    found = named_starts(sample, count, settings)
+    if settings.init == "random":
+        return Starts([sample.settle(Objective(), each, Stopping()) for each in found.centers])
+    return found
+
+
+def centers_behind_wide_borders(
+    features: Image, partition: Partition, removed: RemovedNoise
+) -> Array | None:
+    """Centers from the flattest pixels of each class, if wide borders have pulled them together.
+
+    Where a scanner's voxels mix two tissues, the mixed ones drag a thin class's mean toward its
+    neighbor, and the border between them with it.
+    """
+    if len(partition.shares) < 2 or partition.overlap < _WIDE_OVERLAP:
+        return None
+    if removed.sigma_in(features) > _MOSTLY_NOISE * partition.gap:
+        return None
+    centers, border_share = interior_centers(features, partition.centers)
+    moved = np.linalg.norm(centers - partition.centers, axis=1).max()
+    return centers if border_share >= _MANY_BORDERS and moved > _DRAGGED * partition.gap else None
+
+
+def would_stray(
+    sample: Sample, objective: Objective, stopping: Stopping, start: Array, has_small_class: bool
+) -> bool:
+    """Whether the solver would merge two of the start's classes, or leave a small one."""
+    end, before = sample.settle(objective, start, stopping), kmeans.gaps(start)
+    merges = np.any(kmeans.gaps(end) < _MERGING * before)
+    leaves = np.any(np.linalg.norm(end - start, axis=1) > _LEAVING * before)
+    return bool(merges or (has_small_class and leaves))
+
+
+def with_centers_apart(
+    sample: Sample, objective: Objective, stopping: Stopping, start: Array
+) -> Objective:
+    """The objective with m lowered until the centers stay apart, as many features require."""
+    for fuzziness in _LOWER_FUZZINESS:
+        if not would_stray(sample, objective, stopping, start, False):
+            break
+        objective = replace(objective, fuzziness=fuzziness)
+    return objective
+
+
+def readable(features: Image, centers: Array) -> Array:
+    """Scaled centers in the input's units, rounded to a thousandth of their gap."""
+    values, gap = features.to_input(centers), float(kmeans.gaps(centers).min())
+    if not 0 < gap < np.inf:
+        return values
+    digits = [3 - math.floor(math.log10(length)) for length in gap * features.unit]
+    return np.array([list(map(round, row, digits)) for row in values.tolist()])
+
+
+def _darkest_first(centers: Array) -> Array:
+    return centers[np.argsort(centers.sum(axis=1), kind="stable")]

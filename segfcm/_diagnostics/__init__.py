@@ -1,0 +1,1 @@
+"""Measurements of an image. Nothing here chooses a setting."""

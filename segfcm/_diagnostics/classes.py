@@ -1,0 +1,105 @@
+"""Where the classes of a sample lie, also when some are small, and how distinct they are."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from segfcm._image.image import Array
+from segfcm._image.sampling import condensed
+from segfcm._solver import kmeans, starts
+from segfcm._solver.kmeans import Partition
+
+CRISP = 0.025  # classes that overlap less than this are apart by six times their σ
+MOST_CLASSES = 16  # with more, samples hold too few pixels of each to measure anything
+NO_VALLEY = 0.8  # two classes with a valley higher than this are one hump
+_VALLEY_WIDTH = 0.1  # of the distance between two centers: the density estimate's σ
+_LEAST_SHARE = 0.002  # a smaller class is a handful of sampled pixels
+_LEAST_SAVING = 0.05  # nats for each pixel, by which another partition has to beat k-means
+_TAIL_VALLEY = 1.3  # a class behind a valley higher than this is the tail of its neighbor
+_LARGE_SAVING, _RIM_VALLEY = 0.5, 1.8  # smoothing fills a small class's valley with its own rim
+
+
+class Classes(NamedTuple):
+    """A partition, and whether it has a small class that k-means would have missed."""
+
+    partition: Partition
+    has_small_class: bool
+
+
+def find_classes(points: Array, count: int) -> Partition:
+    """The classes of sampled points (channels, n)."""
+    return find_weighted_classes(*condensed(points, count), count).partition
+
+
+def find_weighted_classes(points: Array, mass: Array, count: int) -> Classes:
+    """The classes of weighted points.
+
+    k-means would rather split a large class than keep a small one. Its result gives way if two of
+    its classes have no valley between them, and another partition is shorter to describe and has
+    no class that is a mere tail.
+    """
+    random = np.random.default_rng(0)  # so that what `auto` chooses does not depend on the seed
+    plain = starts.best_means(points, mass, count, random)
+    measurable = 2 <= count <= MOST_CLASSES and len(mass) >= 2 * count
+    if not measurable or valley_height(points, mass, plain) < NO_VALLEY:
+        return Classes(plain, False)
+    other = split_and_merge(points, mass, count, random)
+    saving = description_length(plain) - description_length(other)
+    if other.shares.min() < _LEAST_SHARE or saving < _LEAST_SAVING:
+        return Classes(plain, False)
+    if valley_height(points, mass, other) > (
+        _RIM_VALLEY if saving > _LARGE_SAVING else _TAIL_VALLEY
+    ):
+        return Classes(plain, False)
+    return Classes(other, True)
+
+
+def description_length(partition: Partition, floor: float = 1e-30) -> float:
+    """Nats to describe a point: its class, then its residual (after Kittler and Illingworth).
+
+    Cutting one bell in two saves less on the residual than it spends on the class.
+    """
+    shares = partition.shares[partition.shares > 0]
+    return float(0.5 * np.log(partition.variance + floor) - shares @ np.log(shares))
+
+
+def valley_height(points: Array, mass: Array, partition: Partition) -> float:
+    """The shallowest valley between two classes: the density midway, over the lower end's."""
+    centers = partition.centers
+    labels = kmeans.nearest(points, centers)[0]
+    apart = np.square(centers[:, None] - centers).sum(axis=2)
+    apart[apart == 0] = np.inf
+    worst = 0.0
+    for a, b in {tuple(sorted(pair)) for pair in enumerate(apart.argmin(axis=1).tolist())}:
+        ours = (labels == a) | (labels == b)
+        direction = (centers[b] - centers[a]) / apart[a, b]
+        along = direction @ points[:, ours] - direction @ centers[a]
+        near = (
+            np.exp(-0.5 * np.square((along - np.array([[0], [0.5], [1]])) / _VALLEY_WIDTH))
+            @ mass[ours]
+        )
+        worst = max(worst, (near[1] + 1) / (min(near[0], near[2]) + 1))
+    return worst
+
+
+def split_and_merge(
+    points: Array, mass: Array, classes: int, random: np.random.Generator
+) -> Partition:
+    """Cut the points finely, then merge pieces for as long as there are too many."""
+    fine = kmeans.seeded(points, mass, min(2 * classes + 4, len(mass)), random)
+    kept = fine.shares > 0
+    centers, shares, variance = fine.centers[kept], fine.shares[kept], fine.variance + 1e-30
+    while len(shares) > classes:
+        joint = shares[:, None] + shares
+        added = np.outer(shares, shares) / joint * np.square(centers[:, None] - centers).sum(axis=2)
+        own = shares * np.log(shares)
+        change = 0.5 * np.log1p(added / variance) + own[:, None] + own - joint * np.log(joint)
+        change[np.minimum.outer(shares, shares) < _LEAST_SHARE] -= 10  # crumbs go first
+        np.fill_diagonal(change, np.inf)
+        a, b = np.unravel_index(change.argmin(), change.shape)
+        centers[a] = (shares[a] * centers[a] + shares[b] * centers[b]) / joint[a, b]
+        shares[a], variance = joint[a, b], variance + added[a, b]
+        centers, shares = np.delete(centers, b, axis=0), np.delete(shares, b)
+    if len(shares) < classes:
+        return starts.best_means(points, mass, classes, random)
+    return kmeans.refine(points, mass, centers)

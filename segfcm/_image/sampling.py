@@ -1,0 +1,129 @@
+"""Samples of pixels, on which every estimate is made."""
+
+import itertools
+from functools import lru_cache
+
+import numpy as np
+
+from segfcm._image.image import Image
+
+SIZE = 16_384
+_BINS = 256
+# Steps of an additive recurrence that fills up to four dimensions evenly (powers of 1/φ₄).
+_STRIDES = 1.1673039782614187 ** -np.arange(1, 5)
+
+
+def sample_indices(image: Image, size: int = SIZE) -> np.ndarray:
+    """Flat indices of about `size` pixels inside the mask.
+
+    A flipped or transposed image gives the same pixels, so estimates do not depend on orientation.
+    """
+    total = image.values[0].size
+    inside = None if image.mask is None else image.mask.ravel()
+    if image.count <= size * 3 // 2:
+        return np.arange(total) if inside is None else np.flatnonzero(inside)
+    if inside is None:
+        return _scatter(image.shape, size)
+    if image.count < total // 32:
+        return np.flatnonzero(inside)[np.arange(size) * image.count // size]
+    chosen = _scatter(image.shape, size * round(total / image.count))
+    return chosen[inside[chosen]]
+
+
+def sample_pixels(image: Image, size: int = SIZE) -> np.ndarray:
+    """The values (channels, n) at `sample_indices`."""
+    return values_at(image.values, sample_indices(image, size))
+
+
+def values_at(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """(channels, n) from (channels, frames, z, y, x) at flat indices, with no copy of the rest."""
+    if values.flags.c_contiguous:
+        return values.reshape(len(values), -1)[:, indices]
+    frame, z, y, x = np.unravel_index(indices, values.shape[1:])
+    return values[:, frame, z, y, x]
+
+
+@lru_cache(maxsize=8)
+def _scatter(shape: tuple[int, ...], size: int) -> np.ndarray:
+    """An even scatter, with all its mirror images."""
+    axes = sorted((axis for axis in (1, 2, 3) if shape[axis] > 1), key=lambda axis: -shape[axis])
+    lengths = [shape[axis] for axis in axes]
+    orders = [o for o in itertools.permutations(axes) if [shape[axis] for axis in o] == lengths]
+    spots = np.outer(_STRIDES, np.arange(1, 2 + size // (len(orders) << len(axes)))) % 1
+    strides = np.cumprod((1, *shape[:0:-1]))[::-1]
+    found = []
+    for order, flips in itertools.product(orders, itertools.product((0, 1), repeat=len(axes))):
+        index = (spots[3] * shape[0]).astype(np.intp) * strides[0]
+        for axis, flip, spot in zip(order, flips, spots, strict=False):
+            at = (spot * ((shape[axis] + 1) // 2)).astype(np.intp)
+            index += (shape[axis] - 1 - at if flip else at) * strides[axis]
+        found.append(index)
+    chosen = np.sort(np.concatenate(found))
+    chosen.flags.writeable = False
+    return chosen
+
+
+def neighborhoods(image: Image, offsets: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Values (channels, offsets, n) around sampled pixels, and which are in the image and mask.
+
+    `offsets` is (offsets, 3). Where a neighbor is missing, the pixel's own value stands in.
+    """
+    chosen = sample_indices(image, size)
+    present = np.ones((len(offsets), len(chosen)), bool)
+    index = np.broadcast_to(chosen, present.shape).copy()
+    stride = 1
+    for axis in (2, 1, 0):
+        length, along = image.shape[axis + 1], offsets[:, axis, None]
+        if along.any():
+            at = chosen // stride % length
+            present &= (at >= -along) & (at < length - along)
+            index += along * stride
+        stride *= length
+    index = np.where(present, index, chosen)
+    if image.mask is not None:
+        present &= image.mask.ravel()[index]
+        index = np.where(present, index, chosen)
+    return image.flat.take(index, axis=1), present
+
+
+def window_offsets(radii: tuple[int, ...], radius: int = 1) -> np.ndarray:
+    """The offsets (n, 3) of a full window. The middle row is the pixel itself."""
+    spans = [range(-radius * spanned, radius * spanned + 1) for spanned in radii]
+    return np.array(list(itertools.product(*spans)))
+
+
+def few_values(image: Image, limit: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The distinct pixels (channels, n) and their counts, if a sample has at most `limit`."""
+    seen = sample_pixels(image, max(SIZE, 4 * limit))
+    if len(np.unique(seen[0, :: 1 + seen.shape[1] // (8 * limit)])) > limit:
+        return None
+    if len(distinct(seen)[1]) > limit:
+        return None
+    return distinct(image.flat if image.mask is None else image.flat[:, image.mask.ravel()])
+
+
+def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct columns of (channels, n), in order, and their counts."""
+    ordered = np.sort(points, axis=1) if len(points) == 1 else points[:, np.lexsort(points[::-1])]
+    return _count_runs(ordered)
+
+
+def condensed(points: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fewer, weighted points that cluster alike, in an order that ignores the pixels' order."""
+    if len(points) == 1 and (width := float(np.ptp(points))):
+        bins = max(_BINS, 8 * classes)
+        # The odd shift keeps the edges of the bins away from the round values that images hold.
+        index = ((points[0] - points.min()) * ((bins - 1) / width) + 0.4142).astype(np.intp)
+        mass, sums = np.bincount(index), np.bincount(index, points[0])
+        if np.count_nonzero(mass) >= 8 * classes:
+            return (sums[mass > 0] / mass[mass > 0])[None].astype(np.float32), mass[mass > 0]
+    blend = np.sqrt(np.arange(2.0, len(points) + 2))
+    order = np.argsort((points * blend[:, None]).sum(axis=0))
+    order = order[:: max(1, len(order) // max(4096, 40 * classes))] if len(points) > 1 else order
+    return _count_runs(points[:, order])
+
+
+def _count_runs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first column of each run of equal columns, and the run's length."""
+    starts = np.flatnonzero(np.r_[True, (points[:, 1:] != points[:, :-1]).any(axis=0)])
+    return points[:, starts], np.diff(starts, append=points.shape[1])

@@ -1,0 +1,133 @@
+"""From an image of any type and range to its float32 working copy."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from segfcm._image.image import Array, Box, Image, crop_layer
+
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
+_LARGEST_VALUE = 1e9  # in units of the typical spread; squares of squares must fit float32
+_LARGEST_OFFSET = 64  # spreads; a larger offset is taken out, since it would cost precision
+
+
+class NothingInside(ValueError):
+    """No pixel is both inside the mask and a number."""
+
+
+@dataclass(frozen=True)
+class Crop:
+    """The `box` that a working copy fills in an image of `shape` (frames, z, y, x)."""
+
+    box: Box
+    shape: tuple[int, ...]
+
+    def undone(self, values: Array) -> Array:
+        """Put (..., frames, z, y, x) back in its place, with zeros around it."""
+        if values.shape[-4:] == self.shape:
+            return values
+        whole = np.zeros((*values.shape[:-4], *self.shape), values.dtype)
+        crop_layer(whole, self.box)[...] = values
+        return whole
+
+
+def crop_to_mask(image: Image) -> tuple[Image, Crop]:
+    """The box around the pixels that are masked in and finite. The rest take one's value."""
+    values = image.values
+    if values.dtype.kind == "f" and not (np.isfinite(values.min()) and np.isfinite(values.max())):
+        finite = np.isfinite(values).all(axis=0)
+        if not finite.any():
+            raise NothingInside("no pixel is a finite number; check how the image was made")
+        image = image.within(finite)
+    whole = tuple(slice(0, size) for size in image.shape)
+    crop = Crop(whole if image.mask is None else _bounds(image.mask), image.shape)
+    image = image.crop(crop.box)
+    values, layers = image.values, dict(image.layers)
+    if values.dtype == bool:
+        values = values.astype(np.uint8)
+    if (mask := layers.pop("mask", None)) is not None and not mask.all():
+        layers["mask"] = mask = np.ascontiguousarray(mask)
+        first = [slice(at, at + 1) for at in np.unravel_index(mask.argmax(), mask.shape)]
+        values = np.where(mask, values, values[:, *first])
+    return replace(image, values=values, layers=layers), crop
+
+
+def _bounds(mask: Array) -> Box:
+    box = []
+    for axis in range(mask.ndim):
+        filled = np.flatnonzero(mask.any(axis=tuple(a for a in range(mask.ndim) if a != axis)))
+        if not filled.size:
+            raise NothingInside("the mask leaves no pixel; give a mask that covers the image")
+        box.append(slice(int(filled[0]), int(filled[-1]) + 1))
+    return tuple(box)
+
+
+def is_gray_as_rgb(image: Image) -> bool:
+    """Whether an image has three channels that are all the same."""
+
+    def same(values: Array) -> bool:
+        floats = values.dtype.kind == "f"
+        return all(np.array_equal(values[0], other, floats) for other in values[1:])
+
+    return image.channels == 3 and same(image.values[..., ::8, ::8]) and same(image.values)
+
+
+def to_gray(image: Image) -> Image:
+    """Brightness alone: the luma of three channels, else their mean."""
+    if image.channels == 1 or is_gray_as_rgb(image):
+        return image.with_values(image.values[:1])
+    count = image.channels
+    weights = _LUMA if count == 3 else np.full(count, 1 / count, np.float32)
+    return image.with_values(np.tensordot(weights, image.values, 1)[None])
+
+
+def working_copy(image: Image, separate_units: bool = False) -> Image:
+    """A float32 copy of finite values, near 1 so that no range loses precision.
+
+    With `separate_units`, each channel is measured by its own spread, so that whatever is
+    estimated on the copy does not depend on the channels' units.
+    """
+    stored, separate_units = image.values, separate_units and image.channels > 1
+    small_integers = stored.dtype.kind in "iu" and stored.itemsize <= 2
+    if small_integers and not separate_units:
+        values = stored.astype(np.float32, order="C")
+        origin, unit = np.zeros(image.channels), np.ones(image.channels)
+    else:
+        origin, unit = _origin_and_unit(stored, separate_units)
+        values = _as_float32(stored, origin, unit, not separate_units)
+    if image.mask is not None:
+        values *= image.mask
+    codes = stored[0] if small_integers and image.channels == 1 else None
+    return replace(
+        image, values=values, origin=origin, unit=unit, separate_units=separate_units, codes=codes
+    )
+
+
+def _origin_and_unit(stored: Array, separate_units: bool) -> tuple[Array, Array]:
+    stride = tuple(slice(None, None, 1 + size // 96) for size in stored.shape[1:])
+    seen = stored[:, *stride].reshape(len(stored), -1).astype(float)
+    low, middle, high = np.quantile(seen, (0.02, 0.5, 0.98), axis=1, method="nearest")
+    flat = high <= low
+    if flat.all() or (separate_units and flat.any()):
+        least, most = (limit(stored, axis=(1, 2, 3, 4)) for limit in (np.min, np.max))
+        low, high = np.where(flat, least, low), np.where(flat, most, high)
+    spreads = high / 2 - low / 2
+    origin = np.where(np.abs(middle) > _LARGEST_OFFSET * spreads, middle, 0)
+    if separate_units:
+        return origin, np.where(spreads > 0, spreads, 1)
+    spread = float(spreads.max())
+    unit = 2.0 ** max(math.frexp(spread)[1] - 1, -1000) if spread else 1.0
+    return origin, np.full(len(stored), unit)
+
+
+def _as_float32(stored: Array, origin: Array, unit: Array, power_of_two: bool) -> Array:
+    """Rounded as `Image.from_input` is, so that a limit in the input's units meets its pixels."""
+    values = np.empty(stored.shape, np.float32)
+    narrow = stored.dtype == np.float32 and power_of_two and 1e-30 < unit[0] < 1e30
+    exact = np.float32 if narrow else np.float64
+    with np.errstate(over="ignore"):
+        for out, channel, zero, size in zip(values, stored, origin, unit, strict=True):
+            shifted = np.subtract(channel, zero, dtype=exact) if zero else channel
+            np.divide(shifted, size, out=out, dtype=exact, casting="same_kind")
+    return np.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE, out=values)

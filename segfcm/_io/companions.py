@@ -1,0 +1,75 @@
+"""Files that go with an image pixel by pixel, such as its mask and its truth."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from segfcm._image.image import Array, Box, nonzero
+from segfcm._io import orientation
+from segfcm._io.reading import Input, check_memory, opened
+from segfcm._io.source import FileProblem, Source
+from segfcm._measure.scoring import color_classes
+
+
+class Companion:
+    """A file in some `role`, lined up with the image `like`. It is open until `stack` closes."""
+
+    def __init__(
+        self, path: Path, role: str, like: Source, limit: int | None, stack: ExitStack
+    ) -> None:
+        self._path, self._role, self._like, self._limit = path, role, like, limit
+        self._whole: Array | None = None
+        self.warnings: list[str] = []
+        with blamed_on(role, path):
+            self._source = orientation.with_axes_of(stack.enter_context(opened(Input(path))), like)
+            if self._source.lazy and not self._has_affines:
+                orientation.check_extent(self._source, self._source.extent, like)
+            else:
+                self._whole = self._read_whole()
+
+    def read(self, box: Box | None = None) -> Array:
+        """A box (t, z, y, x) of the image, or all: a mask as true or false, else class numbers."""
+        with blamed_on(self._role, self._path):
+            if box and self._whole is None:
+                frames = box[0] if self._source.size("t") > 1 else slice(0, 1)
+                return as_plane(*self._source.read((frames, *box[1:])), self._role)
+            whole = self._read_whole() if self._whole is None else self._whole
+        return whole[box] if box else whole
+
+    @property
+    def _has_affines(self) -> bool:
+        return "affine" in self._source.geometry and "affine" in self._like.geometry
+
+    def _read_whole(self) -> Array:
+        source, like = self._source, self._like
+        check_memory(source, 0, self._limit)
+        plane = as_plane(*source.read(), self._role)
+        if self._has_affines:
+            plane, overlays = orientation.reoriented(plane, source, like)
+            if not overlays:
+                self.warnings.append(
+                    f"the {self._role} {self._path} has another affine; "
+                    "it is matched voxel by voxel"
+                )
+        orientation.check_extent(source, plane.shape, like)
+        return np.broadcast_to(plane, like.extent)
+
+
+def as_plane(values: Array, visible: Array | None, role: str) -> Array:
+    """Pixels (c, t, z, y, x) of a `mask` as true or false; of others, as class numbers."""
+    if role == "mask":
+        inside = nonzero(values)
+        return inside if visible is None else inside & visible
+    classes = color_classes(np.moveaxis(values, 0, -1))
+    return classes if visible is None else np.where(visible, classes, np.float64(-np.inf))
+
+
+@contextmanager
+def blamed_on(role: str, path: Path) -> Iterator[None]:
+    """Name the file in the message of a problem with it."""
+    try:
+        yield
+    except FileProblem as problem:
+        raise FileProblem(f"the {role} {path}: {problem}") from None

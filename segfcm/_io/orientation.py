@@ -1,0 +1,42 @@
+"""Line up a mask or truth with its image, where the two files order their axes differently."""
+
+import numpy as np
+
+from segfcm._io.source import FileProblem, Source
+
+Array = np.ndarray
+_OVERLAY = 0.05  # of the finest pixel: affines that differ by less are the same
+
+
+def with_axes_of(source: Source, like: Source) -> Source:
+    """A mask or truth that names no axes has those of the image, if it has its shape."""
+    long = [(a, n) for a, n in zip(like.label_axes, like.label_shape, strict=True) if n > 1]
+    fits = [n for n in source.shape if n > 1] == [n for _, n in long]
+    unnamed = source.guess or source.extent != like.extent or "x" not in source.axes
+    if fits and (unnamed or (like.geometry.get("voxel_order") and not source.geometry)):
+        return source.with_axes("".join(a for a, _ in long)) if long else source
+    return source
+
+
+def check_extent(source: Source, extent: tuple[int, ...], like: Source) -> None:
+    """Refuse another shape than the image's. One mask or truth may serve every time point."""
+    if extent[1:] != like.extent[1:] or extent[0] not in (1, like.extent[0]):
+        raise FileProblem(
+            f"it has shape {source.label_shape}, but the image {like.label_shape}; "
+            "give one of the image's shape"
+        )
+
+
+def reoriented(values: Array, source: Source, like: Source) -> tuple[Array, bool]:
+    """(t, z, y, x) of `source`, turned to the voxel order of `like`; and whether they overlay."""
+    from nibabel import orientations
+
+    ours, theirs = source.geometry["affine"], like.geometry["affine"]
+    turn = orientations.io_orientation(np.linalg.pinv(theirs) @ ours)
+    if np.isnan(turn).any():
+        return values, False
+    turned = ours @ orientations.inv_ornt_aff(turn, values.shape[:0:-1])
+    columns = [*range(like.rank), 3]
+    if not np.allclose(turned[:, columns], theirs[:, columns], atol=_OVERLAY * min(like.steps)):
+        return values, False
+    return orientations.apply_orientation(values.T, turn).T, True

@@ -1,1 +1,0 @@
-"""Arrays larger than memory, block by block on Dask."""

@@ -1,0 +1,188 @@
+"""`fit` and `predict`. One image, a saved model, a block and a row of `compare` all come here."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from segfcm._auto import defaults
+from segfcm._diagnostics import units
+from segfcm._image.image import Array, Image
+from segfcm._image.sampling import sample_pixels
+from segfcm._image.scaling import fit_intervals, scale_in_place
+from segfcm._image.working import Crop, is_gray_as_rgb, to_gray
+from segfcm._model import Classes, Model
+from segfcm._pipeline.fit_classes import fit_classes
+from segfcm._pipeline.fit_steps import Images, apply_steps, fit_steps
+from segfcm._pipeline.labelling import as_points, move_far_points
+from segfcm._result import Result
+from segfcm._settings import Scale, Settings
+from segfcm._solver import kmeans
+from segfcm._solver.objective import NEIGHBORS
+from segfcm._solver.solve import solve
+from segfcm._text import Message, plural
+from segfcm._threads import Progress
+
+_COINCIDING = 0.05  # of the spread within classes: centers so close are one class twice
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One image's result, with its labels as (frames, z, y, x).
+
+    `model` has the steps as they were fitted to this image, and the centers fixed where they ended,
+    so it labels any part of the image alike. `features` is what the solver saw, in `crop`.
+    """
+
+    result: Result
+    model: Model
+    features: Image
+    crop: Crop
+
+
+def fit(images: Images, settings: Settings, progress: Progress = None) -> Model:
+    """One model for all these images, and for others of their kind."""
+    watched = _Watched(images, progress if len(images) > 1 else None)
+    model = _fit_and_label(watched, settings, progress if len(images) == 1 else None).model
+    check_has_classes(model)
+    warnings = (*units.mixed_units_warnings(list(watched.ranges.values())), *model.notes.warnings)
+    return replace(model.for_other_images(), notes=replace(model.notes, warnings=warnings))
+
+
+def fit_predict(image: Image, settings: Settings, progress: Progress = None) -> Prediction:
+    """Fit a model to one image, and label that image without preparing it a second time."""
+    return _fit_and_label([image], settings, progress)
+
+
+def predict(model: Model, image: Image, progress: Progress = None) -> Prediction:
+    """Label an image with a model that was fitted before."""
+    working, crop = model.intake.apply(image := matched(model, image))
+    warnings = [*model.notes.warnings, *units.other_units_warnings(image, model.classes.centers)]
+    working, steps = apply_steps(working, model.steps, len(model.classes))
+    features = scale_in_place(working, model.scale.intervals)
+    model = replace(model, steps=steps)
+    return _label(model, features, crop, model.as_settings(), warnings, progress)
+
+
+def _fit_and_label(images: Images, settings: Settings, progress: Progress) -> Prediction:
+    prepared = fit_steps(images, settings)
+    asked = defaults.scale(settings, prepared.image.rank)
+    scale = Scale("from", fit_intervals(prepared.image, asked.kind, asked.intervals))
+    features = scale_in_place(prepared.image, scale.intervals)
+    found = fit_classes(features, prepared.classes, settings, prepared.removed)
+    notes = replace(
+        found.notes, runner_up=prepared.runner_up, reasons=prepared.reasons + found.notes.reasons
+    )
+    model = Model(
+        prepared.intake,
+        prepared.steps,
+        scale,
+        found.classes,
+        found.objective,
+        found.stopping,
+        notes,
+    )
+    # A named model's settings stay as they were asked for. The start of `auto` is spelled out.
+    repeat = replace(model.as_settings(), scale=asked)
+    if not defaults.is_automatic(settings, features.rank) or len(model.classes) < 2:
+        init, restarts = settings.init or "auto", settings.restarts or 1
+        repeat = replace(repeat, classes=prepared.classes, init=init, restarts=restarts)
+    return _label(model, features, prepared.crop, repeat, notes.warnings, progress)
+
+
+def _label(
+    model: Model,
+    features: Image,
+    crop: Crop,
+    repeat: Settings,
+    warnings: Sequence[str],
+    progress: Progress,
+) -> Prediction:
+    """Solve from the model's centers, and number the classes from the darkest."""
+    objective, fixed = model.objective, model.classes.fixed
+    start, problem = features.from_input(model.classes.centers), as_points(features, objective)
+    if fixed:
+        move_far_points(problem.points, objective, start)
+    solution = solve(problem.points, objective, start, model.stopping, not fixed, progress)
+    centers = model.classes.centers if fixed else features.to_input(solution.centers)
+    order = np.lexsort((*centers.T[::-1], centers.sum(axis=1)))
+    found = problem.labelling(solution.memberships, order)
+    if sum(found.counts) != features.count or not np.isfinite(centers).all():
+        raise ValueError("the settings overflow; give numbers nearer to their defaults")
+    late = [] if fixed else _coinciding(features, solution.centers, objective.fuzziness)
+    notes, memberships = model.notes, found.memberships
+    result = Result(
+        labels=crop.undone(found.labels),
+        centers=centers[order],
+        counts=found.counts,
+        iterations=solution.iterations,
+        converged=solution.converged,
+        objective=solution.cost,
+        settings=repeat.as_dict(),
+        warnings=[*warnings, *late],
+        runner_up=notes.runner_up,
+        gamma_curve=None if notes.gamma_curve is None else list(notes.gamma_curve),
+        _memberships=lambda: crop.undone(memberships()),
+    )
+    notes = replace(notes, warnings=(*notes.warnings, *late))
+    final = replace(model, classes=Classes(centers[order], fixed=True), notes=notes)
+    return Prediction(result, final, features, crop)
+
+
+def check_has_classes(model: Model) -> None:
+    """A model of one class is a fair answer for one image, but of no use for other pixels."""
+    if len(model.classes) < 2:
+        raise ValueError(
+            "the pixels sampled for the fit are all equal; check the input and the mask"
+        )
+
+
+def _coinciding(features: Image, centers: Array, fuzziness: float) -> list[str]:
+    spread = math.sqrt(kmeans.nearest(sample_pixels(features, 1024), centers)[1].mean())
+    if kmeans.gaps(centers).min() > _COINCIDING * spread:
+        return []
+    lower = 1 + (fuzziness - 1) / 2
+    return [f"some centers coincide; try a lower fuzziness (-m {lower:.3g}), or fewer classes"]
+
+
+def matched(model: Model, image: Image) -> Image:
+    """The image with the model's channels, if the model can label it at all."""
+    neighbors, channels = model.objective.neighbors, model.classes.channels
+    if model.objective.penalty != "none" and neighbors not in NEIGHBORS[image.rank]:
+        kind = next(defaults.KINDS[rank] for rank in NEIGHBORS if neighbors in NEIGHBORS[rank])
+        raise ValueError(
+            f"it is {defaults.KINDS[image.rank]}, but the model was fitted on {kind}; "
+            "fit a model on images like this one"
+        )
+    if channels == 1 and is_gray_as_rgb(image):
+        return to_gray(image)
+    if image.channels != channels and not model.intake.gray:
+        raise ValueError(
+            Message(
+                f"it has {plural(image.channels, 'channel')}, but the model {channels}; "
+                "use images of one kind, or fit the model with `gray=True`"
+            )
+        )
+    return image
+
+
+class _Watched(Sequence[Image | None]):
+    """Images whose value ranges are noted, and whose reading is reported, as the fit takes them."""
+
+    def __init__(self, images: Images, progress: Progress) -> None:
+        self._images, self._progress = images, progress
+        self.ranges: dict[int, units.ValueRange] = {}
+
+    def __len__(self) -> int:
+        return len(self._images)
+
+    def __getitem__(self, index: int) -> Image | None:  # type: ignore[override]
+        if (image := self._images[index]) and index not in self.ranges:
+            self.ranges[index] = units.value_range(image)
+            if self._progress:
+                self._progress(index + 1, len(self))
+        return image
+
+    def __iter__(self) -> Iterator[Image | None]:
+        return map(self.__getitem__, range(len(self)))

@@ -1,0 +1,19 @@
+"""Folders in which each file adds one thing, such as a filter or a format."""
+
+import pkgutil
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+
+@cache
+def module_names(package: ModuleType) -> tuple[str, ...]:
+    """The names of a package's modules, without importing them."""
+    return tuple(sorted(module.name for module in pkgutil.iter_modules(package.__path__)))
+
+
+def load(package: ModuleType, name: str) -> ModuleType:
+    """One of a package's own modules. Raises ValueError if it has none of that name."""
+    if name not in module_names(package):
+        raise ValueError(name)
+    return import_module(f"{package.__name__}.{name}")

@@ -1,0 +1,201 @@
+"""An image of any size: fit once, predict the blocks on Dask, then publish the store.
+
+Until then the store lies in a hidden folder beside its final place, where a later run resumes it.
+"""
+
+import hashlib
+import itertools
+import json
+import math
+import os
+import shutil
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from segfcm import __version__
+from segfcm._image.image import Box
+from segfcm._io import memory, models, stores
+from segfcm._io.atomic import atomic_write
+from segfcm._io.source import FileProblem, Source
+from segfcm._measure import scoring
+from segfcm._model import Model
+from segfcm._pipeline import core
+from segfcm._run import block_worker, records, scheduling
+from segfcm._run.block_worker import BlockRun
+from segfcm._run.finding import is_own_output
+from segfcm._run.jobs import Job, Request
+from segfcm._run.loading import OpenInput
+from segfcm._run.outputs import SIDE_OUTPUTS
+from segfcm._run.records import Record
+from segfcm._threads import Progress, thread_count, thread_limit
+
+_SOLVER_HALO = 4  # pixels beyond which the penalty has no visible effect
+_BLOCK_PIXELS = 1 << 22
+
+
+def segment(job: Job, request: Request, progress: Progress) -> Record:
+    names = ("labels", *request.side_outputs)
+    targets = dict(zip(names, job.outputs(request.side_outputs), strict=True))
+    for path in targets.values():
+        is_empty = path.is_dir() and not os.listdir(path)
+        if path.exists() and not is_empty and not is_own_output(path):
+            raise _foreign(path)
+    job = _absolute(job)
+    with OpenInput(job, request) as files:
+        source, sides = files.source, _sides(files.source, request)
+        run, record = _fitted(files, job, request)
+        _create_unless_resumed(run, source, sides)
+        every = _blocks(source.extent, sides)
+        todo = [box for box in every if not run.receipt(box).exists()]
+        block_worker.share_files(run.token, files)
+        try:
+            threads = _threads(source, sides, run)
+            with thread_limit(1):
+                scheduling.run_blocks(todo, run, threads, len(every), progress)
+        finally:
+            block_worker.share_files(run.token, None)
+    record, pairs = _summed(every, run, record, source)
+    _publish(run.folder, targets, record)
+    scored = "truth" in job.companions
+    return record | (records.of_score(scoring.score_tally(pairs)) if scored else {})
+
+
+def refuse_unfit(request: Request) -> None:
+    outputs = [SIDE_OUTPUTS[name] for name in request.side_outputs]
+    unfit = [output.flag for output in outputs if not output.blockwise]
+    unfit += ["--labels-as"] * (request.labels_as != "ids")
+    unfit += ["--noise"] * bool(request.settings.noise)
+    if unfit:
+        raise FileProblem(
+            f"{unfit[0]} does not work block by block; leave it out, or write -o NAME.tif"
+        )
+
+
+def recall(job: Job, request: Request) -> Record:
+    """The record of a finished store, scored against today's truth."""
+    if (record := records.restored(stores.read(job.output).record)) is None:
+        raise _foreign(job.output)
+    if "truth" not in job.companions:
+        return record
+    pairs = Counter[tuple[float, float]]()
+    with OpenInput(job, request) as files:
+        label_map = files.open(job.output, "label map")
+        for box in _blocks(files.source.extent, _sides(files.source, request)):
+            labels = label_map.read(box)
+            pairs.update(scoring.tally(labels, np.asarray(files.companion("truth", box)), labels))
+    return record | records.of_score(scoring.score_tally(pairs))
+
+
+def _foreign(path: Path) -> FileProblem:
+    return FileProblem(f"{path} exists, and segfcm did not write it; remove it or name another")
+
+
+def _absolute(job: Job) -> Job:
+    """Workers have their own working folder."""
+    slices = tuple(path.absolute() for path in job.input.slices)
+    given = replace(job.input, path=job.input.path.absolute(), slices=slices)
+    companions = {role: path.absolute() for role, path in job.companions.items()}
+    return Job(given, job.output.absolute(), companions)
+
+
+def _fitted(files: OpenInput, job: Job, request: Request) -> tuple[BlockRun, Record]:
+    """Fit the model, with its field, on a survey. A resumed run fits the same one again."""
+    survey = request.label(files.image())
+    model = survey.model
+    core.check_has_classes(model)
+    record = records.of_result(survey.result, None, files.warnings)
+    record["settings"] = model.as_settings().as_dict()
+    halos = [[_SOLVER_HALO * model.objective.penalized] * 3]
+    halos += [list(step.halo(survey.features)) for step in model.steps]
+    if model.classes.channels == 1:  # a block may have some color that the survey did not meet
+        model = replace(model, intake=replace(model.intake, gray=True))
+    folder = job.output.with_name(f".{job.output.name}.partial")
+    halo = tuple(np.sum(halos, axis=0).tolist())
+    return BlockRun(job, request, model, halo, folder, _token(job, request, model)), record
+
+
+def _token(job: Job, request: Request, model: Model) -> str:
+    """It changes with the inputs and the model, and not with where the blocks are run."""
+    digest = hashlib.sha256(job.input.data or b"")
+    asked = request.axes, request.nonzero, request.side_outputs, request.block_size
+    fitted = models.as_stored(model)
+    digest.update(ascii((__version__, asked, fitted, job.input.path, job.companions)).encode())
+    for path in (*job.input.slices, job.input.path, *job.companions.values()):
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            if file.is_file():
+                found = file.stat()
+                digest.update(f"{found.st_size} {found.st_mtime_ns};".encode())
+    return digest.hexdigest()
+
+
+def _create_unless_resumed(run: BlockRun, source: Source, sides: tuple[int, ...]) -> None:
+    """Make the empty stores, unless an interrupted run of the same job has left them."""
+    mark, classes = run.folder / "token", len(run.model.classes)
+    is_same_job = mark.is_file() and mark.read_bytes() == run.token.encode()
+    if is_same_job and (run.folder / "labels").exists():
+        return
+    shutil.rmtree(run.folder, ignore_errors=True)
+    first = source.index(tuple(slice(0, side) for side in sides), source.label_axes)
+    chunks = tuple(part.stop for part in first)
+    with atomic_write(mark) as file:
+        stores.create(run.folder / "labels", source, chunks, np.min_scalar_type(classes))
+        for name in run.request.side_outputs:
+            stores.create(run.folder / name, source, chunks, np.float32, classes)
+        file.write(run.token.encode())
+
+
+def _sides(source: Source, request: Request) -> tuple[int, ...]:
+    if request.block_size:
+        wanted = (request.block_size,) * 3
+    else:
+        depth = min(source.size("z"), 128)
+        height = 2 ** int(math.log2(_BLOCK_PIXELS / depth) / 2)
+        wanted = (depth, height, 2 ** int(math.log2(_BLOCK_PIXELS / depth / height)))
+    return (1, *map(min, wanted, source.extent[1:]))
+
+
+def _blocks(extent: tuple[int, ...], sides: tuple[int, ...]) -> list[Box]:
+    """They are the output's chunks, so no two of them write to one file."""
+    cuts = [
+        [slice(at, min(at + side, size)) for at in range(0, size, side)]
+        for size, side in zip(extent, sides, strict=True)
+    ]
+    return list(itertools.product(*cuts))
+
+
+def _threads(source: Source, sides: tuple[int, ...], run: BlockRun) -> int:
+    """As many blocks at once as there are cores and memory for."""
+    along = zip(sides[1:], run.halo, source.extent[1:], strict=True)
+    pixels = math.prod(min(side + 2 * halo, size) for side, halo, size in along)
+    need = memory.needed(pixels, source.size("c"), source.dtype.itemsize, len(run.model.classes))
+    return max(1, min(thread_count(), (run.request.max_memory or memory.machine_memory()) // need))
+
+
+def _summed(
+    every: list[Box], run: BlockRun, record: Record, source: Source
+) -> tuple[Record, scoring.Tally]:
+    counts, pairs = np.zeros(len(run.model.classes), np.int64), Counter[tuple[float, float]]()
+    record = record | {"iterations": 0, "converged": True, "objective": 0.0}
+    for box in every:
+        receipt = json.loads(run.receipt(box).read_text())
+        counts += receipt["counts"]
+        pairs.update({tuple(pair): count for pair, count in receipt["pairs"]})
+        record["iterations"] = max(record["iterations"], receipt["iterations"])
+        record["converged"] &= receipt["converged"]
+        record["objective"] += receipt["objective"]
+    return record | records.of_counts(counts.tolist(), source.pixel_size), pairs
+
+
+def _publish(folder: Path, targets: dict[str, Path], record: Record) -> None:
+    """Move the finished stores to their places, the label map last."""
+    for name, path in reversed(targets.items()):
+        if (folder / name).exists():
+            stores.stamp(folder / name, records.stored(record))
+            if path.exists():
+                shutil.rmtree(folder / "replaced", ignore_errors=True)
+                path.rename(folder / "replaced")
+            (folder / name).rename(path)
+    shutil.rmtree(folder)

@@ -1,0 +1,97 @@
+"""The table of side outputs: what can be written beside a label map. It imports no NumPy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from segfcm._image.image import Array, Image
+    from segfcm._io.source import Source
+    from segfcm._pipeline.core import Prediction
+
+
+@dataclass(frozen=True)
+class Segmented:
+    """An input as it was read, its truth if it has one, and its prediction."""
+
+    source: "Source"
+    image: "Image"
+    truth: "Array | None"
+    prediction: "Prediction"
+
+
+@dataclass(frozen=True)
+class SideOutput:
+    """A file `STEM_name` that the switch `flag` asks for.
+
+    Attributes:
+        suffix: Its format, if that is not the label map's.
+        blockwise: For an output that also works block by block, its maps (k, frames, z, y, x).
+    """
+
+    name: str
+    flag: str
+    help: str
+    write: Callable[[Path, Segmented], None]
+    suffix: str | None = None
+    blockwise: "Callable[[Prediction], Array] | None" = None
+
+
+def _write_maps(path: Path, values: "Array", done: Segmented, leading: bool = False) -> None:
+    from segfcm._io.source import Output
+    from segfcm._io.writing import write
+
+    write(path, Output(values, done.source, leading=leading))
+
+
+def _memberships(prediction: "Prediction") -> "Array":
+    return prediction.result.memberships
+
+
+def _write_memberships(path: Path, done: Segmented) -> None:
+    _write_maps(path, _memberships(done.prediction), done, leading=True)
+
+
+def _write_preview(path: Path, done: Segmented) -> None:
+    from segfcm._draw import preview
+
+    labels = done.prediction.result.labels
+    preview.save(path, preview.draw(done.image.values, labels, done.truth, done.source))
+
+
+def _write_corrected(path: Path, done: Segmented) -> None:
+    from segfcm._pipeline.views import corrected_image
+
+    _write_maps(path, corrected_image(done.prediction.model, done.image), done)
+
+
+def _write_field(path: Path, done: Segmented) -> None:
+    from segfcm._pipeline.views import removed_field
+
+    _write_maps(path, removed_field(done.prediction.model, done.image), done)
+
+
+_TABLE = (
+    SideOutput("preview", "--preview", "Also draw STEM_preview.png.", _write_preview, ".png"),
+    SideOutput(
+        "memberships",
+        "--memberships",
+        "Also write STEM_memberships.",
+        _write_memberships,
+        blockwise=_memberships,
+    ),
+    SideOutput(
+        "corrected",
+        "--save-corrected",
+        "Also write STEM_corrected, the image after its filters and correction.",
+        _write_corrected,
+    ),
+    SideOutput(
+        "field",
+        "--save-field",
+        "Also write STEM_field, the shading or background removed.",
+        _write_field,
+    ),
+)
+SIDE_OUTPUTS = {output.name: output for output in _TABLE}

@@ -1,0 +1,1 @@
+"""The steps of `--bias`, each in a file of its name."""

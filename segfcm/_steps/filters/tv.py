@@ -1,0 +1,139 @@
+"""`tv:WEIGHT`: total-variation denoising, the u that minimizes ½‖u − f‖² + weight · Σ|∇u|.
+
+It is solved with the accelerated primal-dual method of Chambolle and Pock (2011). Channels share
+one gradient norm, each in units of its weight, so their edges stay together. No gradient crosses
+the mask.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy import float32 as f32
+
+from segfcm._image.image import Array, Image, per_channel
+from segfcm._image.tiles import map_tiles
+from segfcm._jit import compiled
+from segfcm._steps.step import Filter, FitContext, PerChannel, number, per_channel_numbers
+from segfcm._text import rounded
+
+_HALO = 10  # half of it in a volume, where a pixel's pull spreads over more neighbors
+_ITERATIONS = 24
+_CHUNK = 1024
+_DEFAULT_WEIGHT = 0.7  # of the noise's σ
+
+
+@dataclass(frozen=True)
+class TotalVariation(Filter):
+    weight: PerChannel = number(tuple)
+
+    @classmethod
+    def of_weight(cls, image: Image, weight: float) -> "TotalVariation":
+        """The filter with this weight for a single channel, in working units."""
+        weights = weight * image.unit * image.channels**0.5
+        return cls(per_channel_numbers(map(rounded, weights)))
+
+    def is_valid(self) -> bool:
+        return min(self.weight) > 0
+
+    def fit(self, image: Image, context: FitContext) -> "TotalVariation | None":
+        if not self.is_open:
+            return self
+        sigma = context.noise_sigma
+        return self.of_weight(image, _DEFAULT_WEIGHT * sigma) if sigma else None
+
+    def apply(self, image: Image) -> Image:
+        weights = np.clip(self.weight / image.unit, 1e-6, 1e9)
+        denoise = partial(_denoise, steps=image.relative_spacing, weights=weights)
+        return image.with_values(map_tiles(image, denoise, self.halo(image)))
+
+    def halo(self, image: Image) -> list[int]:
+        halo = _HALO // (2 if image.shape[1] > 1 else 1)
+        return [math.ceil(halo / step) for step in image.relative_spacing]
+
+
+def _denoise(values: Array, mask: Array | None, steps: tuple[float, ...], weights: Array) -> Array:
+    """Denoise a tile (channels, z, y, x) whose axes have the step lengths `steps`."""
+    shape, size = values.shape[1:], values[0].size
+    axes = [axis for axis in range(3) if shape[axis] > 1 and steps[axis] < np.inf]
+    if not axes:
+        return values
+    strides = np.array([np.prod(shape[axis + 1 :], dtype=int) for axis in axes])
+    slopes = np.array([1 / steps[axis] for axis in axes], f32)
+    linked = np.zeros((len(axes), *shape), np.uint8)
+    for links, axis in zip(linked, axes, strict=True):
+        here, ahead = (*[slice(None)] * axis, slice(-1)), (*[slice(None)] * axis, slice(1, None))
+        links[here] = 1 if mask is None else mask[here] & mask[ahead]
+    # In units of the weights, the dual variable lies in the unit ball.
+    noisy = np.multiply(values, per_channel(1 / weights, 4), order="C").reshape(len(values), size)
+    margin = int(strides[0])
+    leap = np.zeros((len(values), size + margin), f32)
+    leap[:, :size] = noisy
+    dual = np.zeros((len(axes), len(values), margin + size), f32)
+    u, norm = noisy.copy(), np.empty(_CHUNK, f32)
+    _descend(
+        noisy, u, leap, dual, linked.reshape(len(axes), size), strides, slopes, norm, _ITERATIONS
+    )
+    u *= per_channel(weights, 2)
+    return u.reshape(values.shape)
+
+
+@compiled
+def _descend(
+    noisy: Array,
+    u: Array,
+    leap: Array,
+    dual: Array,
+    linked: Array,
+    strides: Array,
+    slopes: Array,
+    norm: Array,
+    iterations: int,
+) -> None:
+    """`leap` is the extrapolated u, with a margin after it; `dual` has its margin before it."""
+    channels, size = noisy.shape
+    margin = strides[0]
+    bound = 0.0
+    for a in range(slopes.size):
+        bound += 4.0 * slopes[a] * slopes[a]
+    tau = 1.0
+    for _ in range(iterations):
+        theta = 1.0 / np.sqrt(1.0 + 1.4 * tau)
+        sigma, share, over = f32(1.0 / (bound * tau)), f32(tau / (1.0 + tau)), f32(theta)
+        for at in range(0, size, _CHUNK):
+            n = min(_CHUNK, size - at)
+            for i in range(n):
+                norm[i] = 0
+            for a in range(slopes.size):
+                links, step = linked[a, at:], sigma * slopes[a]
+                for c in range(channels):
+                    p, here, ahead = (
+                        dual[a, c, margin + at :],
+                        leap[c, at:],
+                        leap[c, at + strides[a] :],
+                    )
+                    for i in range(n):
+                        p[i] += step * f32(links[i]) * (ahead[i] - here[i])
+                        norm[i] += p[i] * p[i]
+            for i in range(n):
+                norm[i] = f32(1) / np.sqrt(max(norm[i], f32(1)))
+            for c in range(channels):
+                goal, mine, given = leap[c, at:], u[c, at:], noisy[c, at:]
+                for i in range(n):
+                    goal[i] = given[i] - mine[i]
+                for a in range(slopes.size):
+                    p, slope = dual[a, c, margin + at :], slopes[a]
+                    behind = dual[a, c, margin + at - strides[a] :]
+                    for i in range(n):
+                        p[i] *= norm[i]
+                    for i in range(n):
+                        goal[i] += slope * (p[i] - behind[i])
+                for i in range(n):
+                    change = share * goal[i]
+                    mine[i] += change
+                    goal[i] = mine[i] + over * change
+        tau *= theta
+
+
+STEP = TotalVariation

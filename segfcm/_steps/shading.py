@@ -1,0 +1,48 @@
+"""What `gain` and `offset` share: a polynomial field that is fitted to each image."""
+
+import dataclasses
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+from segfcm._diagnostics.shading import Shading, ShadingFitter
+from segfcm._image.image import Array, Image, per_channel
+from segfcm._steps.step import Correction, FitContext, number
+
+
+@dataclass(frozen=True)
+class ShadingCorrection(Correction):
+    is_gain: ClassVar[bool]
+    degree: int = number(int)
+    shading: Shading | None = dataclasses.field(default=None, compare=False)
+
+    def is_valid(self) -> bool:
+        return 1 <= self.degree <= ShadingFitter.HIGHEST_DEGREE
+
+    def fit(self, image: Image, context: FitContext) -> Self:
+        if self.shading:
+            return self
+        degree = self.degree or 2
+        fit = ShadingFitter(image, self.is_gain, context.classes).of_degree(degree)
+        return replace(self, degree=degree, shading=fit.shading)
+
+    def for_other_images(self) -> Self:
+        return replace(self, shading=None)
+
+    def field(self, image: Image) -> Array:
+        assert self.shading
+        return self.shading.on(image)[None] * per_channel(self.shading.units, 5)
+
+    def apply(self, image: Image) -> Image:
+        return without_field(image, self.field(image), self.is_gain)
+
+
+def without_field(image: Image, field: Array, is_gain: bool) -> Image:
+    """A working copy divided by a gain, or less an offset in the input's units."""
+    if is_gain:
+        zero = per_channel(image.from_input(0))
+        values = (image.values + zero * (field - 1) if zero.any() else image.values) / field
+    else:
+        values = image.values - field / per_channel(image.unit)
+    if image.mask is not None:
+        values *= image.mask
+    return image.with_values(values)

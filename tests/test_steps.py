@@ -1,0 +1,133 @@
+"""Filters and corrections, each as a step of its own."""
+
+import numpy as np
+import pytest
+from images import noisy
+from scipy import ndimage
+
+import segfcm
+from segfcm._image.image import Image
+from segfcm._image.working import working_copy
+from segfcm._plugins import module_names
+from segfcm._settings import parse
+from segfcm._steps import corrections, filters
+from segfcm._steps.step import FitContext
+from segfcm._threads import thread_limit
+
+EVERY_STEP = [("filter", name) for name in module_names(filters)]
+EVERY_STEP += [("bias", name) for name in module_names(corrections)]
+
+
+def filtered(volume, text):
+    (step,) = parse("filter", text)
+    with thread_limit(2):
+        return step.apply(Image(volume[None, None])).values[0, 0]
+
+
+def flawed(shape=(90, 100)):
+    """Two channels with noise, shading, salt and pepper, and a hot pixel."""
+    random = np.random.default_rng(0)
+    image, truth = noisy(shape, noise=0)
+    image = np.stack([image, 300 - image]) * np.linspace(0.85, 1.15, shape[-1])
+    image += random.normal(0, 12, image.shape)
+    chance = random.random(shape)
+    return np.select([chance < 0.02, chance < 0.04], [0, 400], image), truth
+
+
+@pytest.mark.parametrize(("setting", "name"), EVERY_STEP)
+def test_a_step_reads_back_from_its_text_and_stays_within_its_halo_and_mask(setting, name):
+    values = flawed()[0][:, None, None]
+    values[:, 0, 0, 60, 60] = 1e5
+    mask = np.ones(values.shape[1:], bool)
+    mask[..., 40:44, 30:50] = False
+    image = working_copy(Image(values, {"mask": mask}))
+    given = {"dark": "dark:9", "bright": "bright:9"}.get(name, name)
+    step = parse(setting, given)[0].fit(image, FitContext(3, 0.2))
+    assert not step.is_open
+    assert parse(setting, str(step)) == (step,)
+    whole = step.apply(image).values
+    assert not whole[:, ~mask].any()
+    assert not np.array_equal(whole, image.values)
+    _, rows, columns = step.halo(image)
+    box = (slice(0, 1), slice(0, 1), slice(35 - rows, 55 + rows), slice(35 - columns, 55 + columns))
+    part = step.apply(image.placed().crop(box)).values
+    core = part[..., rows : rows + 20, columns : columns + 20]
+    np.testing.assert_allclose(core, whole[..., 35:55, 35:55], atol=2e-3)
+
+
+@pytest.mark.parametrize("factor", [1000, 0.001])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"scale": "u01"},
+        {"scale": "n01"},
+        {"model": "pkmfcm"},
+        {"model": "pkmfcm", "filter": "impulse+tv"},
+        {"model": "mfcm", "filter": "specks+gaussian+tv", "bias": "gain"},
+        {"model": "mfcm", "filter": "median", "bias": "offset", "scale": "0:4"},
+    ],
+    ids=str,
+)
+def test_a_channels_unit_does_not_change_the_labels(settings, factor):
+    image = flawed()[0]
+    stretched = image * np.reshape([1, factor], (2, 1, 1))
+    plain, other = (segfcm.segment(x, 3, channel_axis=0, **settings) for x in (image, stretched))
+    assert segfcm.score(plain.labels, other.labels).sa > 99.95
+    again = segfcm.segment(stretched, channel_axis=0, **other.settings)
+    assert np.array_equal(again.labels, other.labels)
+
+
+def test_channels_in_unlike_units_each_get_their_own_ground():
+    image, truth = noisy((120, 120), 2, 0.1, "lines")
+    image += np.linspace(0, 90, 120)
+    both = np.stack([image, image * 1000])
+    result = segfcm.segment(both, 2, channel_axis=0, model="mfcm", bias="bright:31")
+    assert np.mean(result.labels == truth) > 0.99
+    assert result.settings["bias"].count("/") == 1
+
+
+@pytest.mark.parametrize("text", ["tv:1e+10", "tv:1E+2+median", "gaussian:1e-1+tv:2.e+0"])
+def test_exponents_are_not_taken_for_joins(text):
+    assert segfcm.segment(noisy()[0], 3, filter=text).settings["filter"].count("tv:") == 1
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "impulse:0:255:-7",
+        "impulse:0:255:2",
+        "impulse:0",
+        "tv:0",
+        "clip:5:5",
+        "clip:0/1:5/6/7",
+        "os",
+    ],
+)
+def test_numbers_that_make_no_sense_are_refused(text):
+    with pytest.raises(ValueError, match="filter must be"):
+        parse("filter", text)
+
+
+@pytest.mark.parametrize("shape", [(1, 300, 310), (100, 9, 101)])
+@pytest.mark.parametrize(
+    ("chain", "theirs"),
+    [
+        ("mean", lambda x: ndimage.uniform_filter(x, 3, mode="nearest")),
+        ("median", lambda x: ndimage.median_filter(x, 3, mode="nearest")),
+        ("gaussian:1", lambda x: ndimage.gaussian_filter(x, 1, mode="nearest", truncate=3)),
+    ],
+)
+def test_filters_agree_with_scipy_across_tiles(chain, theirs, shape):
+    image = np.random.default_rng(0).random(shape, np.float32)
+    ours = filtered(image, chain)
+    inner = tuple(slice(3, -3) if size > 1 else slice(None) for size in shape)
+    np.testing.assert_allclose(ours[inner], theirs(image)[inner], atol=1e-5)
+
+
+def test_total_variation_agrees_with_scikit_image():
+    from skimage.restoration import denoise_tv_chambolle
+
+    image = noisy((60, 300), noise=0.4)[0].astype(np.float32)
+    ours = filtered(image[None], "tv:8")
+    theirs = denoise_tv_chambolle(image.astype(float), 8, eps=1e-8, max_num_iter=1000)
+    assert np.abs(ours[0] - theirs).max() < 1.5
