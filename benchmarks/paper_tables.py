@@ -12,15 +12,17 @@ from pathlib import Path
 
 import numpy as np
 from accuracy import table
-from segfcm._prepare.lift import Scene, lift
-from segfcm._prepare.scaling import scaling
 
 import segfcm
+from segfcm._arguments import as_table
+from segfcm._image.scaling import fit_intervals, scale_in_place
+from segfcm._image.working import working_copy
 from segfcm._io.tables import layout
 from segfcm._io.tables.table import read
-from segfcm._settings import Settings, model_name
-from segfcm._solver import parameters, start
-from segfcm._solver.solve import Effort, Points, solve
+from segfcm._settings import Settings
+from segfcm._solver.objective import Objective, Stopping, model_name
+from segfcm._solver.solve import Points, solve
+from segfcm._solver.starts import at_random
 
 _KERNELS = ("poly", "rbf", "tanh")
 _PAIRS = [("linear", penalty) for penalty in ("none", "s1", "s2")]
@@ -92,10 +94,11 @@ def accuracies(job: tuple[Path, Setting]) -> dict[tuple[str, bool], tuple[float,
     defaults = segfcm.cluster(rows, k, **common | plain | {"max_iter": 1}).settings
     for name, factor in (("weight_beta", multiple), ("kernel_beta", 1 / c)):
         common |= {name: defaults[name] * factor} if name in defaults else {}
-    working = lift(Scene(rows.T[:, None, None, None], rank=1), Settings())[0]
-    values, effort = scaling(working, scale).columns(working.flat), Effort(**PAPER_EFFORT)
-    unpenalized, mass = parameters.model_of(Settings.of(**defaults | common)), np.ones(len(rows))
-    draws = (start.at_random(values, mass, k, np.random.default_rng(seed)) for seed in range(20))
+    working = working_copy(as_table(rows)[0])
+    values = scale_in_place(working, fit_intervals(working, scale, ())).flat
+    effort, mass = Stopping(**PAPER_EFFORT), np.ones(len(rows))
+    unpenalized = Objective(**Settings.of(**defaults | common).given(*vars(Objective())))
+    draws = (at_random(values, mass, k, np.random.default_rng(seed)) for seed in range(20))
     first = [solve(Points(values), unpenalized, centers, effort) for centers in draws]
     # Starts that ended in the same classes would only repeat each other.
     starts = {
@@ -116,7 +119,7 @@ def accuracies(job: tuple[Path, Setting]) -> dict[tuple[str, bool], tuple[float,
                 points = Points(np.ascontiguousarray(values[:, order]), (1, 1, len(rows)))
                 runs = [solve(points, penalized, centers, effort) for centers in starts.values()]
             scores = [segfcm.score(run.memberships.argmax(axis=0), truth[order]).sa for run in runs]
-            found[name, shuffled] = max(scores), scores[np.argmin([run.objective for run in runs])]
+            found[name, shuffled] = max(scores), scores[np.argmin([run.cost for run in runs])]
     return found
 
 

@@ -18,12 +18,10 @@ from pathlib import Path
 import imageio.v3 as iio
 import numpy as np
 import skfuzzy
-from segfcm._prepare.lift import Scene
 from sklearn.cluster import KMeans
 
 import segfcm
-from segfcm import _pipeline
-from segfcm._settings import KERNELS, PENALTIES, WEIGHTS, Settings
+from segfcm._solver.objective import KERNELS, PENALTIES, WEIGHTS
 from segfcm._synth import synthesize
 
 SIDE, K = 2048, 4
@@ -128,9 +126,8 @@ def iteration(folder: Path, shared: Path | None) -> Iterator[Row]:
     def ours(what: str, target: float, **given: object) -> Row:
         """The quickest of many iterations, and their median, which a busy machine raises."""
         given = {"classes": K, "model": "pkmfcm", "gamma": 0.05, "tol": 0, "max_iter": 200} | given
-        prepared = _pipeline.prepare(Scene(image[None, None, None]), Settings.of(**given))
         ticks: list[float] = []
-        _pipeline.finish(prepared, image.shape, lambda *_: ticks.append(time.perf_counter()))
+        segfcm.segment(image, progress=lambda *_: ticks.append(time.perf_counter()), **given)
         least, median = np.quantile(np.diff(ticks), (0, 0.5)) * each
         row = faster(what, least, theirs, target, "ns")
         return *row[:3], f"{row[3]} (median {theirs / median:.3g}×)", row[4]

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 import typer
 
-from segfcm import _settings
 from segfcm._cli.app import app
+from segfcm._settings import DECLARATIONS
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -26,19 +26,32 @@ def shell(script, folder):
     subprocess.run(["bash", "-ec", script], cwd=folder, env=os.environ | {"PATH": path}, check=True)
 
 
-def test_every_flag_and_choice_is_documented():
-    words = set(re.findall(r"[\w-]+", " ".join(PAGES.values())))
-    for command in typer.main.get_group(app).commands.values():
-        flags = {name for parameter in command.params for name in parameter.opts if name[0] == "-"}
-        assert flags <= words
-    tables = (
-        _settings.WEIGHTS,
-        _settings.KERNELS,
-        _settings.FILTERS,
-        _settings.BIASES,
-        _settings.SCALES,
-    )
-    assert {name for table in tables for name in table} <= words
+def code_in(text):
+    """The words that stand in backticks."""
+    return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", text))))
+
+
+def rows(page):
+    return [line for line in PAGES[ROOT / "docs" / page].splitlines() if line.startswith("| `")]
+
+
+@pytest.mark.parametrize("name", typer.main.get_group(app).commands)
+def test_every_flag_is_documented_with_its_command(name):
+    text = PAGES[ROOT / "docs/tables.md"]
+    if name != "cluster":
+        text = PAGES[ROOT / "docs/commands.md"].split(f"\n## {name}\n")[1].split("\n## ")[0]
+    documented = code_in(text) | set(re.findall(r"(?m)^    segfcm .*", text)[0].split())
+    for parameter in typer.main.get_group(app).commands[name].params:
+        if parameter.name not in DECLARATIONS and parameter.opts[0].startswith("-"):
+            assert documented & set(parameter.opts), parameter.opts
+
+
+@pytest.mark.parametrize("name", DECLARATIONS)
+def test_every_setting_has_a_row_with_its_choices(name):
+    firsts = {row: code_in(row.split("|")[1]) for row in rows("settings.md")}
+    (row,) = (row for row, words in firsts.items() if f"--{name.replace('_', '-')}" in words)
+    with_own_rows = set().union(*firsts.values())
+    assert set(DECLARATIONS[name].choices) <= code_in(row) | with_own_rows
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -67,5 +80,5 @@ def test_the_readme_command(tmp_path):
 
 def test_the_python_example():
     names = {}
-    exec(blocks("docs/python.md", "python")[0], names)
+    exec("".join(blocks("docs/python.md", "python")), names)
     assert names["result"].labels.shape == (96, 96)
