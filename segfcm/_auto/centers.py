@@ -22,7 +22,6 @@ from segfcm._solver.solve import Points, solve
 _WIDE_OVERLAP, _MOSTLY_NOISE, _MANY_BORDERS = 0.08, 0.8, 0.09
 _DRAGGED = 0.15  # of the gap: a center that is off by less does not move a border much
 _MERGING = 0.6  # of a center's gap at the start: with less, two centers are after one class
-_LEAVING = 0.3  # of its gap: a center that moves so far has left its small class
 _LOWER_FUZZINESS = (1.5, 1.25, 1.1)  # each halves m − 1, or a little more
 
 
@@ -50,7 +49,6 @@ class Starts:
 
     centers: list[Array]
     fixed: bool = False
-    has_small_class: bool = False
     reasons: tuple[str, ...] = ()
 
 
@@ -77,15 +75,15 @@ def choose_starts(
 ) -> Starts:
     """The starts of `auto`. The first does not depend on the seed, unless `init` says so."""
     if settings.init in (None, "auto") and len(sample.mass) > count:
-        partition, has_small_class = find_weighted_classes(*sample, count)
-        chosen = Starts([_darkest_first(partition.centers)], False, has_small_class)
+        partition = find_weighted_classes(*sample, count)
+        chosen = Starts([_darkest_first(partition.centers)])
         if (settings.restarts or 1) > 1:
             others = named_starts(sample, count, settings).centers[1:]
             return replace(chosen, centers=chosen.centers + others)
         if (interior := centers_behind_wide_borders(features, partition, removed)) is None:
             return chosen
         reason = "Borders are wide, so each center comes from its class's flattest pixels."
-        return Starts([_darkest_first(interior)], True, has_small_class, (reason,))
+        return Starts([_darkest_first(interior)], True, (reason,))
     found = named_starts(sample, count, settings)
     if settings.init == "random":
         return Starts([sample.settle(Objective(), each, Stopping()) for each in found.centers])
@@ -109,14 +107,10 @@ def centers_behind_wide_borders(
     return centers if border_share >= _MANY_BORDERS and moved > _DRAGGED * partition.gap else None
 
 
-def would_stray(
-    sample: Sample, objective: Objective, stopping: Stopping, start: Array, has_small_class: bool
-) -> bool:
-    """Whether the solver would merge two of the start's classes, or leave a small one."""
-    end, before = sample.settle(objective, start, stopping), kmeans.gaps(start)
-    merges = np.any(kmeans.gaps(end) < _MERGING * before)
-    leaves = np.any(np.linalg.norm(end - start, axis=1) > _LEAVING * before)
-    return bool(merges or (has_small_class and leaves))
+def would_merge(sample: Sample, objective: Objective, stopping: Stopping, start: Array) -> bool:
+    """Whether the solver would take two of the start's centers into one class."""
+    end = sample.settle(objective, start, stopping)
+    return bool(np.any(kmeans.gaps(end) < _MERGING * kmeans.gaps(start)))
 
 
 def with_centers_apart(
@@ -124,7 +118,7 @@ def with_centers_apart(
 ) -> Objective:
     """The objective with m lowered until the centers stay apart, as many features require."""
     for fuzziness in _LOWER_FUZZINESS:
-        if not would_stray(sample, objective, stopping, start, False):
+        if not would_merge(sample, objective, stopping, start):
             break
         objective = replace(objective, fuzziness=fuzziness)
     return objective

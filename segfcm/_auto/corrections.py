@@ -26,7 +26,6 @@ from segfcm._steps.corrections.offset import Offset
 from segfcm._steps.step import Correction, FitContext
 
 _FLAWLESS = 0.002  # an overlap so low that no correction could change a label
-_SHARP = 0.02  # an overlap after a gain that an offset need not try to beat
 
 # The share of the overlap that a correction may leave. A gain of degree 2 that three classes agree
 # on is the usual case. Any other field has to earn more, or it would begin to fit the objects.
@@ -36,11 +35,9 @@ _HOPELESS = 0.92  # after a degree that leaves more, higher ones are not tried
 _GROUND_BAR, _GROUND_BAR_OF_TWO = 0.85, 0.99
 # Gray classes that overlap by nature stay so, and there a strong gain only must not do harm.
 _NATURAL_OVERLAP, _STRONG_GAIN = 0.1, 0.065
-# A field that narrows the gap so far, or varies so much, has taken the picture itself for shading.
-_LEAST_GAP_KEPT, _MOST_GAIN_RATIO = 0.3, 5
+_MOST_GAIN_RATIO = 5  # a gain that varies more has taken the picture itself for shading
 _GROUND_SHARE = 0.5  # among more than two classes, the ground fills at least this much
 _UNEVEN_GROUND = 0.03  # of the gap: a ground that varies less moves no border
-_CONSTANT = 1e-3  # of the gap: pixels so near the ground's median are padding
 
 
 class Correcting(NamedTuple):
@@ -71,15 +68,14 @@ def best_shading(image: Image, plain: Partition) -> tuple[Correction | None, flo
     best, least, count = None, plain.overlap, len(plain.centers)
     positive = np.all(image.to_input(plain.centers) > 0)
     for kind in (Gain, Offset) if positive else (Offset,):
-        if best and least < _SHARP:
-            break
         fitter = ShadingFitter(image, kind.is_gain, count)
         if not fitter.is_promising():
             break
         for degree, fit in islice(enumerate(fitter.fits(), 1), 1, None):
-            found = find_classes(fit.corrected.astype(np.float32), count)
-            if _fits_the_picture(fit, found, plain):
+            weak, strong = np.quantile(fit.field, (0.01, 0.99))
+            if kind.is_gain and strong > _MOST_GAIN_RATIO * weak:
                 break
+            found = find_classes(fit.corrected.astype(np.float32), count)
             if found.overlap < least * (
                 _NEXT_FIELD_BAR if best else _first_bar(fit, degree, plain)
             ):
@@ -87,12 +83,6 @@ def best_shading(image: Image, plain: Partition) -> tuple[Correction | None, flo
             elif found.overlap > _HOPELESS * least:
                 break
     return best, least
-
-
-def _fits_the_picture(fit: Fit, found: Partition, plain: Partition) -> bool:
-    weak, strong = np.quantile(fit.field, (0.01, 0.99))
-    steep = fit.shading.is_gain and strong > _MOST_GAIN_RATIO * weak
-    return bool(steep or found.gap < _LEAST_GAP_KEPT * plain.gap)
 
 
 def _first_bar(fit: Fit, degree: int, plain: Partition) -> float:
@@ -112,11 +102,6 @@ def uneven_ground(image: Image, plain: Partition, bar: float) -> Correcting | No
         return None
     seen = sample_pixels(image)
     on_ground = kmeans.nearest(seen, plain.centers)[0] == ground
-    levels = seen[:, on_ground].mean(axis=0)
-    is_padding = np.mean(np.abs(levels - np.median(levels)) < _CONSTANT * plain.gap) > 0.5
-    is_paper = dark_objects and count == 2  # which may be clipped to white, and still have stains
-    if levels.std() < _UNEVEN_GROUND * plain.gap or (is_padding and not is_paper):
-        return None
     if not (window := object_window(image, dark_objects)):
         return None
     step = (Dark if dark_objects else Bright)(window).fit(image, FitContext(count))

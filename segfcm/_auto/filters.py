@@ -18,7 +18,6 @@ from segfcm._steps.step import Filter, FitContext
 from segfcm._text import rounded
 
 _IMPULSE_SHARE, _FEWEST_IMPULSES = 0.0015, 5  # fewer lone extremes are the tails of the noise
-_GRAIN_AS_WHITE = 2.5 / 3  # grain lifts a pixel above its neighbors less than white noise does
 
 # Noise is counted in gaps between the two closest classes.
 _CLEAN = 0.08  # the border between two classes is then six σ from each
@@ -110,10 +109,7 @@ def hot_pixels(image: Image, windows: Windows, count: int) -> Remedy | None:
 
 
 def specks(image: Image, windows: Windows, count: int) -> Remedy | None:
-    white = windows.noise_sigma()
-    if not outliers.has_specks(image, windows, white):
-        return None
-    if not outliers.has_specks(image, windows, _GRAIN_AS_WHITE * grain_sigma(image, white)):
+    if not outliers.has_specks(image, windows):
         return None
     step = Specks().fit(image, FitContext(count))
     return Remedy((step,), "Lone specks were removed.", RemovedNoise(impulses=True))

@@ -1,7 +1,5 @@
 """Where the classes of a sample lie, also when some are small, and how distinct they are."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from segfcm._image.image import Array
@@ -15,23 +13,16 @@ NO_VALLEY = 0.8  # two classes with a valley higher than this are one hump
 _VALLEY_WIDTH = 0.1  # of the distance between two centers: the density estimate's σ
 _LEAST_SHARE = 0.002  # a smaller class is a handful of sampled pixels
 _LEAST_SAVING = 0.05  # nats for each pixel, by which another partition has to beat k-means
-_TAIL_VALLEY = 1.3  # a class behind a valley higher than this is the tail of its neighbor
+_TAIL_VALLEY = 1.3  # a class behind a higher valley is the tail of its neighbor
 _LARGE_SAVING, _RIM_VALLEY = 0.5, 1.8  # smoothing fills a small class's valley with its own rim
-
-
-class Classes(NamedTuple):
-    """A partition, and whether it has a small class that k-means would have missed."""
-
-    partition: Partition
-    has_small_class: bool
 
 
 def find_classes(points: Array, count: int) -> Partition:
     """The classes of sampled points (channels, n)."""
-    return find_weighted_classes(*condensed(points, count), count).partition
+    return find_weighted_classes(*condensed(points, count), count)
 
 
-def find_weighted_classes(points: Array, mass: Array, count: int) -> Classes:
+def find_weighted_classes(points: Array, mass: Array, count: int) -> Partition:
     """The classes of weighted points.
 
     k-means would rather split a large class than keep a small one. Its result gives way if two of
@@ -42,16 +33,13 @@ def find_weighted_classes(points: Array, mass: Array, count: int) -> Classes:
     plain = starts.best_means(points, mass, count, random)
     measurable = 2 <= count <= MOST_CLASSES and len(mass) >= 2 * count
     if not measurable or valley_height(points, mass, plain) < NO_VALLEY:
-        return Classes(plain, False)
+        return plain
     other = split_and_merge(points, mass, count, random)
     saving = description_length(plain) - description_length(other)
     if other.shares.min() < _LEAST_SHARE or saving < _LEAST_SAVING:
-        return Classes(plain, False)
-    if valley_height(points, mass, other) > (
-        _RIM_VALLEY if saving > _LARGE_SAVING else _TAIL_VALLEY
-    ):
-        return Classes(plain, False)
-    return Classes(other, True)
+        return plain
+    highest = _RIM_VALLEY if saving > _LARGE_SAVING else _TAIL_VALLEY
+    return other if valley_height(points, mass, other) <= highest else plain
 
 
 def description_length(partition: Partition, floor: float = 1e-30) -> float:

@@ -10,11 +10,10 @@ from segfcm._image.image import Image
 from segfcm._image.sampling import condensed
 from segfcm._solver import kmeans
 
-_DISTINCT_VALLEY = 0.45  # raw classes with a lower valley between them bound the noise
 _THIN_CLASS_CAP = 2  # times the overall σ; the windows of a thin class are all edges
 _CLASS_WEIGHT_POWER = 0.75  # of its share, so that a small, noisy class is heard
 
-_GRAIN_COVERAGE, _GRAIN_WINDOWS = 0.8, 500  # grain is everywhere; shapes leave flat areas
+_GRAIN_WINDOWS = 500  # the quantiles of fewer do not show a bell
 _GRAIN_GROWTH = 2.2  # white noise has the same σ at twice the stride, and grain this much more
 _BELL_QUARTILES, _BELL_DECILES = 4.1, 2.8  # for a bell these ratios are 3.61 and 2.44
 
@@ -32,36 +31,32 @@ def measure_noise(windows: Windows, count: int) -> NoiseLevel:
     """The noise in an image with `count` classes.
 
     σ is averaged over the classes, since it may grow with brightness. Fine shapes make it seem
-    larger, but where the raw values form distinct classes, it cannot exceed their spread.
+    larger, but where the raw values form crisp classes, it cannot exceed their spread.
     """
     overall, count = windows.noise_sigma(), min(count, classes.MOST_CLASSES)
     if not overall:
         return NoiseLevel()
     points, mass = condensed(windows.middle[:, windows.varying], count)
-    raw = classes.find_weighted_classes(points, mass, count).partition
+    raw = classes.find_weighted_classes(points, mass, count)
     spread = (raw.variance / len(points)) ** 0.5
     if raw.overlap < classes.CRISP:
         return NoiseLevel(min(overall, spread), raw.gap, spread)
-    distinct = classes.valley_height(points, mass, raw) < _DISTINCT_VALLEY
     means = windows.means
     partition = classes.find_classes(means, count)
     labels = kmeans.nearest(means, partition.centers)[0]
     each = [windows.noise_sigma(labels == k) or overall for k in range(len(partition.shares))]
     variances = np.minimum(each, _THIN_CLASS_CAP * overall) ** 2
     sigma = np.sqrt(np.average(variances, weights=partition.shares**_CLASS_WEIGHT_POWER))
-    return NoiseLevel(float(sigma), partition.gap, spread if distinct else np.inf)
+    return NoiseLevel(float(sigma), partition.gap, np.inf)
 
 
 def grain_sigma(image: Image, white_sigma: float) -> float:
     """The σ of noise whose grains are wider than a pixel, as after resampling; else 0.
 
-    Such noise shows in wider second differences. So do shapes, but not everywhere, and not with a
-    bell's quantiles.
+    Such noise shows in wider second differences. So do shapes, but not with a bell's quantiles.
     """
     windows = Windows.of(image, stride=2)
-    uneven = windows.complete & (windows.values != windows.middle[:, None]).any(axis=(0, 1))
-    needed = max(_GRAIN_COVERAGE * np.count_nonzero(uneven), _GRAIN_WINDOWS)
-    if np.count_nonzero(windows.varying) <= needed:
+    if np.count_nonzero(windows.varying) <= _GRAIN_WINDOWS:
         return 0.0
     if windows.noise_sigma() < _GRAIN_GROWTH * white_sigma:
         return 0.0

@@ -83,13 +83,13 @@ def hot_pixel_limits(image: Image) -> tuple[Array, Array] | None:
     return low, high
 
 
-def has_specks(image: Image, windows: Windows, noise_sigma: float) -> bool:
-    """Whether more pixels lie beyond all their neighbors than noise of this σ explains."""
+def has_specks(image: Image, windows: Windows) -> bool:
+    """Whether more pixels lie beyond all their neighbors than the noise explains."""
     others = np.delete(windows.values, len(windows.offsets) // 2, axis=1)
     if not others.size:
         return False
     above, below = windows.middle - others.max(axis=1), others.min(axis=1) - windows.middle
-    height = max(_LONE_SIGMAS * noise_sigma, _least_height(image))
+    height = max(_LONE_SIGMAS * windows.noise_sigma(), _least_height(image))
     lone = np.maximum(above, below).max(axis=0) > height
     return bool(np.count_nonzero(lone) > max(_SPECK_SHARE * len(lone), _FEWEST_SPECKS))
 
@@ -97,7 +97,7 @@ def has_specks(image: Image, windows: Windows, noise_sigma: float) -> bool:
 def speck_height(image: Image, windows: Windows) -> float:
     """How far beyond its neighbors, in working units, a pixel is a speck and not noise."""
     sigma = windows.noise_sigma()
-    if has_specks(image, windows, sigma):  # they inflate σ, so it is measured where there are none
+    if has_specks(image, windows):  # they inflate σ, so it is measured where there are none
         calm = np.ptp(windows.values, axis=1).max(axis=0) < _CALM_SIGMAS * sigma
         sigma = windows.noise_sigma(calm) or sigma
     return max(_SPECK_SIGMAS * sigma, _least_height(image))

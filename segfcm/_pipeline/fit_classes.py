@@ -52,7 +52,7 @@ def fit_classes(
     fixed, reasons = starts.fixed, starts.reasons
     if sample and settings.model == "auto" and not fixed:
         trial = sample, objective, stopping, features.from_input(start)
-        if automatic and auto_centers.would_stray(*trial, starts.has_small_class):
+        if automatic and auto_centers.would_merge(*trial):
             fixed, reasons = True, (*reasons, _HELD_REASON)
         elif features.is_table and settings.fuzziness is None:
             objective = auto_centers.with_centers_apart(*trial)
