@@ -5,7 +5,7 @@ python benchmarks/accuracy.py SHARED_FOLDER [--no-peers]
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ import imageio.v3 as iio
 import nibabel
 import numpy as np
 from generated import Case, generated, spoiled_volume
+from tables import table
 
 import segfcm
 from segfcm._synth import synthesize
@@ -80,12 +81,6 @@ def theirs(case: Case, name: str) -> tuple[float, float]:
 
 def finds_k(case: Case) -> bool:
     return len(segmented(case, classes="auto").centers) == case.classes
-
-
-def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    print(f"\n{title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-    for row in rows:
-        print(f"| {' | '.join(row)} |", flush=True)
 
 
 def report(sets: dict[str, list[Case]], each: Callable, with_peers: bool) -> None:

@@ -78,3 +78,97 @@ def spoiled_volume(volume: np.ndarray, truth: np.ndarray, seed: int = 0) -> np.n
     sigma = 0.09 * volume[truth == truth.max()].mean()
     real, imaginary = random.normal(0, sigma, (2, *volume.shape))
     return np.where(inside, np.hypot(volume * field + real, imaginary), 0).astype(np.float32)
+
+
+def vessels(seed: int, bright: bool = False, side: int = 360) -> Case:
+    """A branching tree of lines, fainter as they thin out, on an uneven ground."""
+    random = np.random.default_rng(seed)
+    depth, truth = np.zeros((side, side)), np.ones((side, side), np.uint8)
+    rows, columns = np.indices(truth.shape)
+    tips = [
+        (random.uniform(0.3, 0.7) * side, 0.2 * side, angle, random.uniform(2.5, 3.8))
+        for angle in np.linspace(-1.6, 1.6, 5)
+    ]
+    while tips:
+        (y, x, angle, radius), bend = tips.pop(), 0.0
+        while 0 < y < side and 0 < x < side and radius > 0.5:
+            near = np.s_[max(int(y) - 6, 0) : int(y) + 7, max(int(x) - 6, 0) : int(x) + 7]
+            away = np.hypot(rows[near] - y, columns[near] - x) / radius
+            truth[near][away <= 1.1] = 2
+            depth[near] = np.maximum(depth[near], 0.085 * radius**0.5 * np.exp(-0.9 * away**2))
+            if random.random() < 0.013:
+                turn = random.choice([-1, 1]) * random.uniform(0.5, 1.3)
+                tips.append((y, x, angle + turn, radius * random.uniform(0.4, 0.7)))
+                radius *= 0.93
+            bend = 0.9 * bend + random.normal(0, 0.02)
+            y, x, angle, radius = y + np.sin(angle), x + np.cos(angle), angle + bend, radius * 0.998
+    ground = 130 * (
+        1 + 0.12 * _field(truth.shape, 60, random) + 0.02 * _field(truth.shape, 6, random)
+    )
+    image = 20 + ground * (0.2 + 4 * depth) if bright else ground * (1 - depth)
+    image += random.normal(0, random.uniform(1.5, 4) * (1 + 2 * bright), truth.shape)
+    return Case(f"vessels{seed}", image.clip(0, 255).astype(np.uint8), truth, 2)
+
+
+def two_levels(seed: int) -> Case:
+    """Two classes in random shapes, with a random mix of noise, blur, texture and shading."""
+    random = np.random.default_rng(seed)
+    pattern = random.choice(["blobs", "blobs", "spots", "rings", "lines", "square", "halves"])
+    shape = (int(random.choice([64, 128, 200, 320])),) * 2
+    truth = synthesize(str(pattern), shape, 2, seed=seed)[1]
+    if pattern == "blobs" and random.random() < 0.7:
+        field = _field(shape, random.uniform(2, 8), random)
+        truth = 1 + (field > random.uniform(0, 1.5)).astype(np.uint8)
+
+    def sometimes(chance: float, most: float) -> float:
+        return random.uniform(0, most) * (random.random() < chance)
+
+    image = ndimage.gaussian_filter(truth - 1.0, sometimes(0.3, 1.2))
+    image = (1 - image if random.random() < 0.4 else image) + random.uniform(0, 2)
+    image *= 1 + sometimes(0.3, 0.15) * _field(shape, shape[0] / 3, random)
+    image = image[..., None] * random.uniform(0.3, 1, 3) if random.random() < 0.2 else image
+    for most, grain in ((0.65, 0), (sometimes(0.4, 0.3), 0.8), (sometimes(0.3, 0.2), 3)):
+        image += random.uniform(0, most) * _field(image.shape, grain, random)
+    hit = random.random(image.shape) < sometimes(0.25, 0.2)
+    image[hit] = random.choice([image.min(), image.max()], np.count_nonzero(hit))
+    return Case(f"{pattern}{seed}", 60 * image, truth, 2, color=image.ndim == 3)
+
+
+def two_hues(seed: int) -> Case:
+    """Two colors under shadows and texture, which may be much stronger than their difference."""
+    random, shape = np.random.default_rng(seed), (200, 240)
+    truth = 1 + (_field(shape, random.uniform(3, 15), random) > random.uniform(0, 1.6))
+    colors = random.uniform(0.4, 1, (2, 3))
+    colors /= colors.mean(axis=1, keepdims=True) * random.uniform(0.85, 1.15, (2, 1))
+    shadows = sum(random.uniform(0, 0.3) * _field(shape, sigma, random) for sigma in (1, 4, 20))
+    image = ndimage.gaussian_filter(colors[truth - 1], (0.7, 0.7, 0)) * np.exp(shadows)[..., None]
+    image = random.uniform(50, 110) * image + random.normal(0, random.uniform(1, 4), image.shape)
+    return Case(f"hues{seed}", image.clip(0, 255).astype(np.uint8), truth, 2, color=True)
+
+
+def glowing(seed: int, side: int = 256) -> Case:
+    """Round objects of unequal brightness on a hazy ground, with photon noise."""
+    random = np.random.default_rng(seed)
+    rows, columns = np.indices((side, side))
+    radius, inequality, light = (
+        random.uniform(4, 14),
+        random.uniform(0.1, 0.8),
+        np.zeros((side, side)),
+    )
+    for _ in range(int(random.uniform(0.03, 0.25) * side**2 / (3 * radius**2)) + 1):
+        y, x, stretch = *random.uniform(0, side, 2), random.uniform(0.7, 1.4)
+        inside = np.hypot((rows - y) * stretch, (columns - x) / stretch) < radius
+        light[inside] = random.lognormal(0, inequality)
+    textured = light * np.exp(random.uniform(0, 0.25) * _field(light.shape, 1.5, random))
+    haze = random.uniform(0.02, 0.4) * np.exp(
+        random.uniform(0, 0.5) * _field(light.shape, 40, random)
+    )
+    image = random.poisson(
+        random.uniform(30, 400) * (ndimage.gaussian_filter(textured, 0.8) + haze)
+    )
+    return Case(f"glowing{seed}", (image + 100).astype(np.uint16), 1 + (light > 0), 2)
+
+
+def _field(shape: tuple[int, ...], sigma: float, random: np.random.Generator) -> np.ndarray:
+    smooth = ndimage.gaussian_filter(random.normal(size=shape), sigma, mode="wrap", axes=(0, 1))
+    return (smooth - smooth.mean()) / smooth.std()

@@ -17,7 +17,8 @@ from pathlib import Path
 
 import numpy as np
 import paper_tables
-from accuracy import NOISES, table
+from tables import table
+from accuracy import NOISES
 from paper_tables import MODELS, WEIGHTS
 
 import segfcm

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from accuracy import table
+from tables import table
 
 import segfcm
 from segfcm._arguments import as_table
@@ -20,7 +20,7 @@ from segfcm._image.working import working_copy
 from segfcm._io.tables import layout
 from segfcm._io.tables.table import read
 from segfcm._settings import Settings
-from segfcm._solver.objective import Objective, Stopping, model_name
+from segfcm._solver.objective import FIELDS, Objective, Stopping, model_name
 from segfcm._solver.solve import Points, solve
 from segfcm._solver.starts import at_random
 
@@ -97,7 +97,7 @@ def accuracies(job: tuple[Path, Setting]) -> dict[tuple[str, bool], tuple[float,
     working = working_copy(as_table(rows)[0])
     values = scale_in_place(working, fit_intervals(working, scale, ())).flat
     effort, mass = Stopping(**PAPER_EFFORT), np.ones(len(rows))
-    unpenalized = Objective(**Settings.of(**defaults | common).given(*vars(Objective())))
+    unpenalized = Objective(**Settings.of(**defaults | common).given(*FIELDS))
     draws = (at_random(values, mass, k, np.random.default_rng(seed)) for seed in range(20))
     first = [solve(Points(values), unpenalized, centers, effort) for centers in draws]
     # Starts that ended in the same classes would only repeat each other.

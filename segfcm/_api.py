@@ -35,6 +35,7 @@ def segment(
             otherwise. Pixels that are NaN, infinite or masked in a masked array get label 0.
         k: The number of classes. By default it is chosen from the image.
         mask: Of the image's spatial shape. Only pixels where it is not zero are labelled.
+            "auto" leaves out padding, a frame or air; "nonzero" the pixels that are 0.
         channel_axis: The axis that holds colors or other channels.
         spacing: The size of a pixel along each spatial axis, in any unit.
         progress: Is called with the iterations done and their limit. It may raise to stop the run.
@@ -109,7 +110,7 @@ class Model:
     @property
     def centers(self) -> np.ndarray:
         """(k, channels), in the images' units. Row 0 is label 1."""
-        return self._fitted.classes.centers
+        return self._fitted.classes.in_input
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from segfcm._image.image import Array, Image, as_mask
+from segfcm._diagnostics.surround import find_surround, overview
+from segfcm._image.image import Array, Image, as_mask, nonzero
 from segfcm._settings import Settings
 
 Shape = tuple[int, ...]
@@ -40,7 +41,9 @@ def as_image(
         )
     full = (1,) * (4 - len(shape)) + shape
     found = Image(values.reshape(-1, *full), {}, _spacing(spacing, len(shape)), max(len(shape), 2))
-    if mask is not None:
+    if isinstance(mask, str):
+        found = found.within(_named_mask(found, mask))
+    elif mask is not None:
         inside = as_mask(
             np.ma.filled(mask, 0) if np.ma.isMaskedArray(mask) else _numbers(mask, "mask")
         )
@@ -55,6 +58,15 @@ def as_image(
         hidden = hidden if channel_axis is None else np.asarray(hidden.any(axis=channel_axis))
         found = found.within(~hidden.reshape(full))
     return found, shape
+
+
+def _named_mask(image: Image, name: str) -> Array | None:
+    if name == "nonzero":
+        return nonzero(image.values)
+    if name != "auto":
+        raise ValueError(f'mask must be an array, "auto" or "nonzero", not {name!r}')
+    found = find_surround(*overview(image))
+    return found.specimen(image) if found else None
 
 
 def as_table(rows: ArrayLike) -> tuple[Image, Shape]:

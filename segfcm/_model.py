@@ -7,9 +7,11 @@ import numpy as np
 from segfcm._image.added_noise import add_noise
 from segfcm._image.image import Array, Image
 from segfcm._image.working import Crop, crop_to_mask, to_gray, working_copy
-from segfcm._settings import Centers, Noise, Scale, Settings
-from segfcm._solver.objective import Objective, Stopping, model_name
-from segfcm._steps.step import Correction, Filter, Step
+from segfcm._settings import Centers, Noise, Rows, Scale, Settings
+from segfcm._solver.objective import FIELDS, Objective, Stopping, model_name
+from segfcm._solver.shapes import ClassShapes
+from segfcm._steps.step import Correction, Filter, Step, Transform
+from segfcm._text import Message, rounded
 
 
 @dataclass(frozen=True)
@@ -32,27 +34,40 @@ class Intake:
 
 @dataclass(frozen=True, eq=False)
 class Classes:
-    """Centers (k, channels) in the input's units. Unless they are `fixed`, they are a start."""
+    """Centers (k, channels) in the units that the steps leave. Unless `fixed`, they are a start.
+
+    After a transform, `means` are the classes' mean values in the input's units, once known.
+    """
 
     centers: Array
     fixed: bool
+    means: Array | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "centers", np.array(self.centers, float))
-        self.centers.flags.writeable = False
+        for name in ("centers", "means"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, frozen := np.array(values, float))
+                frozen.flags.writeable = False
 
     def __len__(self) -> int:
         return len(self.centers)
 
     @property
+    def in_input(self) -> Array:
+        """The centers as they are reported."""
+        return self.centers if self.means is None else self.means
+
+    @property
     def channels(self) -> int:
-        return self.centers.shape[1]
+        """Those of the input."""
+        return self.in_input.shape[1]
 
 
 @dataclass(frozen=True)
 class Notes:
     """What the fit has to tell. None of it changes a label."""
 
+    preset: str | None = None
     warnings: tuple[str, ...] = ()
     reasons: tuple[str, ...] = ()
     runner_up: int | None = None
@@ -71,6 +86,10 @@ class Model:
     stopping: Stopping
     notes: Notes = Notes()
 
+    @property
+    def transforms(self) -> tuple[Transform, ...]:
+        return tuple(step for step in self.steps if isinstance(step, Transform))
+
     def for_other_images(self) -> "Model":
         """This model without what was fitted to one image alone, and without added noise."""
         steps = tuple(step.for_other_images() for step in self.steps)
@@ -83,13 +102,18 @@ class Model:
 
     def as_settings(self) -> Settings:
         """The ordinary settings that give the same labels."""
+        shapes, widths = self.objective.shapes, _widths(self.scale, self.classes)
+        spread, size = shapes_as_numbers(shapes, widths, 10) if shapes else (None, None)
         return Settings(
             classes=len(self.classes),
             model=model_name(self.objective.kernel, self.objective.penalty),
             scale=self.scale,
             filter=tuple(step for step in self.steps if isinstance(step, Filter)),
             bias=tuple(step for step in self.steps if isinstance(step, Correction)),
-            init=Centers.of(self.classes.centers.tolist(), self.classes.fixed),
+            init=Centers(Rows.of(self.classes.centers.tolist()).rows, self.classes.fixed),
+            transform=self.transforms or None,
+            class_spread=spread,
+            class_size=size,
             restarts=1,
             seed=self.intake.seed,
             noise=self.intake.noise or None,
@@ -101,13 +125,51 @@ class Model:
     @classmethod
     def from_settings(cls, settings: Settings, classes: Classes, notes: Notes) -> "Model":
         """The reverse of `as_settings`. Raises KeyError for a setting that is left open."""
-        objective = Objective(**settings.given(*vars(Objective())))
+        objective = Objective(**settings.given(*FIELDS))
         for name in (*objective.used_fields(), "max_iter", "tol", "scale", "filter", "bias"):
             if getattr(settings, name) in (None, "auto", "cv"):
                 raise KeyError(name)
-        steps, scale = (*settings.filter, *settings.bias), settings.scale  # type: ignore[misc]
+        chains = settings.given("filter", "transform", "bias").values()
+        steps = tuple(step for chain in chains if chain != "auto" for step in chain)
+        scale = settings.scale
         if not scale or scale.kind != "from" or any(step.is_open for step in steps):
             raise KeyError("the numbers of its scale and steps")
+        if (spread := settings.class_spread) or settings.class_size:
+            if not (isinstance(spread, Rows) and isinstance(size := settings.class_size, Rows)):
+                raise KeyError("the numbers of its classes' spreads and sizes")
+            shapes = shapes_from_numbers(spread, size, len(classes), _widths(scale, classes))
+            objective = replace(objective, shapes=shapes)
         intake = Intake(bool(settings.gray), scale.separates_units, seed=settings.seed)
         stopping = Stopping(**settings.given("max_iter", "tol"))
         return cls(intake, steps, scale, classes, objective, stopping, notes)
+
+
+def _widths(scale: Scale, classes: Classes) -> Array:
+    return np.broadcast_to(np.diff(scale.intervals).ravel(), classes.centers.shape[1])
+
+
+def shapes_as_numbers(shapes: ClassShapes, widths: Array, digits: int) -> tuple[Rows, Rows]:
+    """Spreads and sizes as settings. `widths` are the scaled units in those of the centers.
+
+    A spread is the lower triangle of the covariance's Cholesky factor: in gray, the deviation.
+    """
+    factors = np.linalg.cholesky(shapes.covariances) * widths[:, None]
+    rows = [[rounded(x, digits) for x in f[np.tril_indices(len(widths))]] for f in factors]
+    return Rows.of(rows), Rows.of(rounded(size, digits) for size in shapes.sizes)
+
+
+def shapes_from_numbers(spread: Rows, size: Rows, count: int, widths: Array) -> ClassShapes:
+    """The reverse of `shapes_as_numbers`. One deviation for each class serves all its channels."""
+    channels, lower = len(widths), np.tril_indices(len(widths))
+    sizes, factors = np.ravel(size.rows), np.zeros((count, channels, channels))
+    if spread.size == count:
+        factors += np.reshape(spread.rows, (count, 1, 1)) * np.eye(channels)
+    elif spread.size == count * len(lower[0]):
+        factors[:, lower[0], lower[1]] = np.reshape(spread.rows, (count, -1))
+    for name, numbers in (("class_spread", factors.diagonal(0, 1, 2)), ("class_size", sizes)):
+        if len(numbers) != count or numbers.min() <= 0:
+            raise ValueError(
+                Message(f"`{name}` must have a number above 0 for each of {count} classes")
+            )
+    factors /= widths[:, None]
+    return ClassShapes(factors @ factors.swapaxes(1, 2), sizes)

@@ -8,12 +8,13 @@ from types import ModuleType
 
 @cache
 def module_names(package: ModuleType) -> tuple[str, ...]:
-    """The names of a package's modules, without importing them."""
-    return tuple(sorted(module.name for module in pkgutil.iter_modules(package.__path__)))
+    """The names of a package's modules, with hyphens for underscores, without importing them."""
+    modules = pkgutil.iter_modules(package.__path__)
+    return tuple(sorted(module.name.replace("_", "-") for module in modules))
 
 
 def load(package: ModuleType, name: str) -> ModuleType:
     """One of a package's own modules. Raises ValueError if it has none of that name."""
     if name not in module_names(package):
         raise ValueError(name)
-    return import_module(f"{package.__name__}.{name}")
+    return import_module(f"{package.__name__}.{name.replace('-', '_')}")

@@ -13,7 +13,7 @@ class Result:
     """A segmentation. Results are made by this package, not by its callers.
 
     Attributes:
-        labels: The input's spatial shape. 1 to k, darkest center first; 0 where left out.
+        labels: The input's spatial shape. 1 to k, darkest in the input first; 0 where left out.
         centers: (k, channels), in the input's units.
         counts: The number of pixels with each label.
         iterations: How many the solver ran.
@@ -21,6 +21,8 @@ class Result:
         objective: Its final value, in scaled units.
         settings: Every setting as resolved. Given back as keywords, they repeat the labels.
         warnings: What the caller should know, as sentences.
+        preset: The one that was named or chosen; None for a named model without one.
+        reasons: A sentence for each automatic choice.
         runner_up: The second choice of k, if k was chosen from the data.
         gamma_curve: Pairs of γ and the validation error, if `gamma="cv"`.
     """
@@ -33,6 +35,8 @@ class Result:
     objective: float
     settings: dict[str, Any]
     warnings: list[str]
+    preset: str | None
+    reasons: list[str]
     runner_up: int | None
     gamma_curve: list[tuple[float, float]] | None = field(repr=False)
     _memberships: Callable[[], np.ndarray] = field(repr=False)

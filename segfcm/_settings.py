@@ -10,18 +10,21 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from types import ModuleType
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
+from segfcm import _presets
 from segfcm._plugins import module_names
 from segfcm._solver.objective import KERNELS, NEIGHBORS, PENALTIES, WEIGHTS, model_name
-from segfcm._steps import corrections, filters
-from segfcm._steps.step import Correction, Filter, parse_step, syntax
+from segfcm._steps import corrections, filters, transforms
+from segfcm._steps.step import Correction, Filter, Transform, parse_step, syntax
 from segfcm._text import Message, SettingsError, finite, flag, require, shortest
 
 MODELS = ("auto", "mfcm", "pmfcm", "kmfcm", "pkmfcm")
-SCALES = ("u01", "n01", "none", "joint")
+SCALES = ("u01", "n01", "none", "joint", "balanced")
 NOISES = ("gaussian", "salt-pepper")
 STARTS = ("auto", "peaks", "random")
+PRESETS = module_names(_presets)
+FREEDOMS = {"equal": 0.0, "half": 0.5, "own": 1.0}  # how far classes differ in spread or size
 MAX_CLASSES = 65_535
 # The panels of `--help`.
 INPUT, MODEL, PREPARING, SOLVING = "Input", "Model", "Before solving", "Solving"
@@ -61,23 +64,33 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Centers:
-    """Centers as they were given: a row for each class, or one row of all their numbers."""
+class Rows:
+    """Numbers for each class as they were given: a row for each, or one row of them all."""
 
     rows: tuple[tuple[float, ...], ...]
-    fixed: bool = False
 
     @classmethod
-    def of(cls, centers: Iterable[Any], fixed: bool = False) -> "Centers":
+    def of(cls, given: Iterable[Any]) -> Self:
+        """From text such as `9,9,9/200,40,40`, from numbers, or from rows of numbers."""
+        if isinstance(given, str):
+            given = [row.split(",") for row in given.replace(";", "/").split("/")]
         rows = [
-            tuple(map(finite, [row] if isinstance(row, numbers.Number) else row)) for row in centers
+            tuple(map(finite, [row] if isinstance(row, numbers.Number) else row)) for row in given
         ]
         require(len({len(row) for row in rows}) == 1 and rows[0])
-        return cls(tuple(rows) if len(rows[0]) > 1 else (tuple(row[0] for row in rows),), fixed)
+        return cls(tuple(rows) if len(rows[0]) > 1 else (tuple(row[0] for row in rows),))
 
     @property
     def size(self) -> int:
         return len(self.rows) * len(self.rows[0])
+
+    def __str__(self) -> str:
+        return "/".join(",".join(map(shortest, row)) for row in self.rows)
+
+
+@dataclass(frozen=True)
+class Centers(Rows):
+    fixed: bool = False
 
     @property
     def channels(self) -> int | None:
@@ -85,7 +98,7 @@ class Centers:
         return len(self.rows[0]) if len(self.rows) > 1 else None
 
     def __str__(self) -> str:
-        return "fixed:" * self.fixed + "/".join(",".join(map(shortest, row)) for row in self.rows)
+        return "fixed:" * self.fixed + super().__str__()
 
 
 class Noise(NamedTuple):
@@ -175,8 +188,15 @@ def _start(value: Any) -> str | Centers:
         return Centers.of(value)
     if value in STARTS:
         return value
-    rows = value.removeprefix("fixed:").replace(";", "/").split("/")
-    return Centers.of([row.split(",") for row in rows], value.startswith("fixed:"))
+    return Centers(Rows.of(value.removeprefix("fixed:")).rows, value.startswith("fixed:"))
+
+
+def _for_each_class(what: str, text: str) -> Any:
+    def parse(value: Any) -> str | Rows:
+        return value if isinstance(value, str) and value in FREEDOMS else Rows.of(value)
+
+    check = Check(parse, f"{', '.join(FREEDOMS)}, or {what}")
+    return _setting(check, MODEL, "HOW", f"{text}: {{}}, or {what}.", tuple(FREEDOMS))
 
 
 def _setting(
@@ -193,7 +213,7 @@ def _setting(
     return field(default=default, metadata={"declared": declared})
 
 
-def _choice(names: Sequence[str], panel: str, text: str, default: str | None = None) -> Any:
+def _choice(names: Sequence[str], panel: str | None, text: str, default: str | None = None) -> Any:
     return _setting(_one_of(names), panel, "NAME", text, names, default)
 
 
@@ -215,6 +235,9 @@ class Settings:
         _whole(2, MAX_CLASSES, "auto"),
         *(None, "K", "Number of classes, or auto (the default)."),
         default="auto",
+    )
+    preset: str | None = _choice(
+        ("auto", *PRESETS), None, "What kind of image it is: {}. auto, the default, chooses."
     )
     model: str = _choice(
         MODELS, MODEL, "{}. auto, the default, chooses each setting that you do not give.", "auto"
@@ -245,6 +268,8 @@ class Settings:
         _real(lambda m: 1.00001 <= m <= 100, "a number above 1, at most 100"),
         *(MODEL, "X", "Above 1; 2 by default."),
     )
+    class_spread: str | Rows | None = _for_each_class("a deviation for each", "The classes' widths")
+    class_size: str | Rows | None = _for_each_class("a share for each", "The classes' sizes")
     scale: Scale | None = _setting(
         Check(Scale.parse, f"{', '.join(SCALES)}, LO:HI or from:LO:HI, with LO below HI"),
         *(PREPARING, "HOW", "{}, LO:HI, or from:LO:HI."),
@@ -252,6 +277,9 @@ class Settings:
     )
     filter: tuple[Filter, ...] | Auto | None = _steps(
         filters, "Denoising: {}. Join several by +; numbers may follow, as in tv:5."
+    )
+    transform: tuple[Transform, ...] | Auto | None = _steps(
+        transforms, "What the classes differ in: {}. Join several by +."
     )
     bias: tuple[Correction, ...] | Auto | None = _steps(
         corrections, "Shading or ground to remove: {}. Numbers may follow, as in dark:31."

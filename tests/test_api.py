@@ -154,7 +154,7 @@ def test_more_than_255_classes():
         ({"init": "fixed:auto"}, "^init must"),
         ({"filter": "blur"}, "^filter must"),
         ({"filter": "impulse:0:255:-7"}, "^filter must"),
-        ({"filter": "tv:1/2"}, "^filter has numbers for 2 channels"),
+        ({"filter": "tv:1/2"}, "^tv:1/2 has numbers for 2 channels"),
         ({"model": "mfcm", "gamma": 2}, 'use model="pmfcm"'),
         ({"kernel": "tanh", "kernel_beta": 9}, "at kernel_beta=9 "),
         ({"image": gray() * 1e20, "scale": "none"}, 'use scale="u01"'),

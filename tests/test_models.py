@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
-from images import as_bytes, color, gray, noisy
+from images import as_bytes, color, gray, noisy, phantom
 from PIL import Image
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -81,14 +81,18 @@ def test_long_calls_report_their_progress():
 
 
 def test_auto_solves_the_whole_image_once_also_when_it_holds_the_centers(monkeypatch):
-    image, sweeps, sweep = noisy((200, 200), 2, 0.45, "spots")[0], [], solve.Sweep.__call__
+    image, sweeps, sweep = (
+        phantom("spots", 3, 96, noise=1.0, gain=0.15)[0],
+        [],
+        solve.Sweep.__call__,
+    )
 
     def counting(self, state, *rest, **more):
         sweeps.append(state.memberships.shape[1])
         return sweep(self, state, *rest, **more)
 
     monkeypatch.setattr(solve.Sweep, "__call__", counting)
-    result = segfcm.segment(image, 2)
+    result = segfcm.segment(image, 3)
     assert result.settings["init"].startswith("fixed:")
     assert sweeps.count(image.size) == 1 + result.iterations
 

@@ -17,8 +17,8 @@ def image(pattern, classes, side=128, **flaws):
 
 
 def ramp():
-    values = np.tile(np.linspace(-100, 150, 120), (100, 1))
-    return values, np.digitize(values, (-17, 67)) + 1
+    values = np.tile(np.linspace(0, 250, 120), (100, 1))
+    return values, np.digitize(values, (83, 167)) + 1
 
 
 def small_bright_class():

@@ -12,17 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segfcm._diagnostics.classes import MOST_CLASSES, find_classes
+from segfcm._diagnostics.classes import MOST_CLASSES, find_classes, has_distinct_classes
+from segfcm._diagnostics.drift import row_roughness
 from segfcm._diagnostics.ground import object_window
 from segfcm._diagnostics.shading import Fit, ShadingFitter
-from segfcm._image.image import Image
+from segfcm._image.image import Array, Image
 from segfcm._image.sampling import sample_pixels
 from segfcm._solver import kmeans
 from segfcm._solver.kmeans import Partition
 from segfcm._steps.corrections.bright import Bright
 from segfcm._steps.corrections.dark import Dark
+from segfcm._steps.corrections.frames import Frames
 from segfcm._steps.corrections.gain import Gain
 from segfcm._steps.corrections.offset import Offset
+from segfcm._steps.corrections.rows import Rows
+from segfcm._steps.corrections.slices import Slices
 from segfcm._steps.step import Correction, FitContext
 
 _FLAWLESS = 0.002  # an overlap so low that no correction could change a label
@@ -30,12 +34,16 @@ _FLAWLESS = 0.002  # an overlap so low that no correction could change a label
 # The share of the overlap that a correction may leave. A gain of degree 2 that three classes agree
 # on is the usual case. Any other field has to earn more, or it would begin to fit the objects.
 _USUAL_GAIN_BAR, _OTHER_FIELD_BAR, _NEXT_FIELD_BAR = 0.89, 0.7, 0.85
+_DRIFT_BAR, _TRIED_LINES = 0.5, 16  # two numbers for each slice would fit much by chance
+_ROUGH_ROWS = 1.5  # steps between rows over steps along them, from which on rows are tried
 _HOPELESS = 0.92  # after a degree that leaves more, higher ones are not tried
 # Two classes are objects and their ground. With more, the ground might be a class's shape.
 _GROUND_BAR, _GROUND_BAR_OF_TWO = 0.85, 0.99
 # Gray classes that overlap by nature stay so, and there a strong gain only must not do harm.
 _NATURAL_OVERLAP, _STRONG_GAIN = 0.1, 0.065
-_MOST_GAIN_RATIO = 5  # a gain that varies more has taken the picture itself for shading
+# A field that narrows the gap so far, or varies so much, has taken the picture itself for shading.
+_LEAST_GAP_KEPT, _MOST_GAIN_RATIO = 0.3, 5
+_ROUNDING, _HIDDEN_GAP = 0.05, 0.7  # between these shares of the gap, a field may reveal classes
 _GROUND_SHARE = 0.5  # among more than two classes, the ground fills at least this much
 _UNEVEN_GROUND = 0.03  # of the gap: a ground that varies less moves no border
 
@@ -54,6 +62,34 @@ def choose_corrections(image: Image, count: int) -> Correcting:
     plain = find_classes(sample_pixels(image), count)
     if plain.overlap < _FLAWLESS:
         return Correcting(image)
+    if drift := drifting(image, plain):
+        evened = drift.apply(image)
+        rest = _shading_or_ground(evened, find_classes(sample_pixels(evened), count))
+        reason = f"The {drift.name} drift in brightness, and were evened out."
+        return Correcting(rest.image, (drift, *rest.steps), (reason, *rest.reasons))
+    return _shading_or_ground(image, plain)
+
+
+def drifting(image: Image, plain: Partition) -> Correction | None:
+    """The correction for time points, slices or rows, if their classes agree only with it."""
+    kind = Frames if image.shape[0] > 1 else Slices if image.shape[1] > 1 else Rows
+    if image.placement or (kind is Rows and row_roughness(image) < _ROUGH_ROWS):
+        return None  # with a placement, the frames are blocks
+    lines, count = image.shape[kind.axes - 1], len(plain.shares)
+    box = [slice(0, size) for size in image.shape]
+    box[kind.axes - 1] = slice(0, lines, -(-lines // _TRIED_LINES))
+    tried = image.crop(tuple(box))
+    if not tried.count:
+        return None
+    evened = kind().fit(tried, FitContext(count)).apply(tried)
+    before, after = (find_classes(sample_pixels(each), count) for each in (tried, evened))
+    if after.overlap >= _DRIFT_BAR * before.overlap or after.gap < _LEAST_GAP_KEPT * before.gap:
+        return None
+    return kind().fit(image, FitContext(count))
+
+
+def _shading_or_ground(image: Image, plain: Partition) -> Correcting:
+    count = len(plain.centers)
     shading, overlap = best_shading(image, plain)
     bar = _GROUND_BAR_OF_TWO if count == 2 and not shading else _GROUND_BAR
     if leveled := uneven_ground(image, plain, bar * overlap):
@@ -66,7 +102,8 @@ def choose_corrections(image: Image, count: int) -> Correcting:
 def best_shading(image: Image, plain: Partition) -> tuple[Correction | None, float]:
     """The best polynomial field, if any earns its place, and the overlap that it leaves."""
     best, least, count = None, plain.overlap, len(plain.centers)
-    positive = np.all(image.to_input(plain.centers) > 0)
+    # Far from 0, a gain is an offset under another name.
+    positive = np.all(image.to_input(plain.centers) > 0) and not image.origin.any()
     for kind in (Gain, Offset) if positive else (Offset,):
         fitter = ShadingFitter(image, kind.is_gain, count)
         if not fitter.is_promising():
@@ -75,14 +112,24 @@ def best_shading(image: Image, plain: Partition) -> tuple[Correction | None, flo
             weak, strong = np.quantile(fit.field, (0.01, 0.99))
             if kind.is_gain and strong > _MOST_GAIN_RATIO * weak:
                 break
-            found = find_classes(fit.corrected.astype(np.float32), count)
-            if found.overlap < least * (
-                _NEXT_FIELD_BAR if best else _first_bar(fit, degree, plain)
-            ):
+            corrected = fit.corrected.astype(np.float32)
+            found = find_classes(corrected, count)
+            gap_kept = found.gap / plain.gap
+            bar = _NEXT_FIELD_BAR if best else _first_bar(fit, degree, plain)
+            if not best and _reveals_classes(image, corrected, count, gap_kept):
+                return kind(degree, fit.shading), found.overlap
+            if found.overlap < bar * least and gap_kept >= _LEAST_GAP_KEPT:
                 best, least = kind(degree, fit.shading), found.overlap
-            elif found.overlap > _HOPELESS * least:
+            elif found.overlap > _HOPELESS * least or gap_kept < _LEAST_GAP_KEPT:
                 break
     return best, least
+
+
+def _reveals_classes(image: Image, corrected: Array, count: int, gap_kept: float) -> bool:
+    """Whether shading stronger than the classes had hidden them, so that they were bands of it."""
+    if not _ROUNDING < gap_kept < _HIDDEN_GAP or not has_distinct_classes(corrected, count):
+        return False
+    return not has_distinct_classes(sample_pixels(image), count)
 
 
 def _first_bar(fit: Fit, degree: int, plain: Partition) -> float:
@@ -115,7 +162,7 @@ def uneven_ground(image: Image, plain: Partition, bar: float) -> Correcting | No
     return Correcting(leveled, (step,), (reason,))
 
 
-def elect(votes: Sequence[Correcting]) -> tuple[Correction, ...]:
+def elect(votes: Sequence[Correcting]) -> Correcting | None:
     """The corrections that at least half of several images chose.
 
     Each has the largest degree or window, which serves them all, and their median level.
@@ -123,9 +170,10 @@ def elect(votes: Sequence[Correcting]) -> tuple[Correction, ...]:
     chains = Counter(tuple(map(type, vote.steps)) for vote in votes if vote.steps)
     for chain, count in chains.most_common(1):
         if 2 * count >= len(votes):
-            alike = [vote.steps for vote in votes if tuple(map(type, vote.steps)) == chain]
-            return tuple(_merged(steps) for steps in zip(*alike, strict=True))
-    return ()
+            alike = [vote for vote in votes if tuple(map(type, vote.steps)) == chain]
+            each = zip(*(vote.steps for vote in alike), strict=True)
+            return alike[0]._replace(steps=tuple(map(_merged, each)))
+    return None
 
 
 def _merged(steps: Sequence[Correction]) -> Correction:

@@ -1,9 +1,11 @@
-"""The settings that follow from the model's name and the image's rank, whatever its pixels."""
+"""The scaling, and the settings that follow from the model's name and the image's rank."""
 
 from typing import Any
 
+from segfcm._image.image import Image
+from segfcm._image.working import UNLIKE_UNITS, channel_units
 from segfcm._settings import Scale, Settings
-from segfcm._solver.objective import NEIGHBORS, Objective, Stopping
+from segfcm._solver.objective import FIELDS, NEIGHBORS, Stopping
 from segfcm._text import Message
 
 KINDS = {1: "a table", 2: "a 2-D image", 3: "a volume"}
@@ -15,9 +17,27 @@ def is_automatic(settings: Settings, rank: int) -> bool:
     return settings.model == "auto" and rank > 1
 
 
-def scale(settings: Settings, rank: int) -> Scale:
-    """`auto` scales channels together, so that a nearly constant one is not blown up."""
-    return settings.scale or Scale("joint" if is_automatic(settings, rank) else "u01")
+def takes_preset(settings: Settings, rank: int) -> bool:
+    """A named model gets a preset only if it is asked for."""
+    return rank > 1 and (settings.model == "auto" or settings.preset is not None)
+
+
+def scale(settings: Settings, image: Image) -> tuple[Scale, tuple[str, ...]]:
+    """The scaling for an image as it was read, and the reason if it was chosen.
+
+    Presets scale channels together, so that a nearly constant one is not blown up.
+    """
+    if settings.scale or not takes_preset(settings, image.rank):
+        return settings.scale or Scale("u01"), ()
+    if image.channels > 1 and not settings.gray and has_unlike_units(image):
+        return Scale("balanced"), ("The channels have unlike units, so each counts by its noise.",)
+    return Scale("joint"), ()
+
+
+def has_unlike_units(image: Image) -> bool:
+    units = channel_units(image)
+    units = units[units > 0]
+    return bool(units.size and units.max() > UNLIKE_UNITS * units.min())
 
 
 def stopping(settings: Settings, rank: int) -> Stopping:
@@ -39,4 +59,4 @@ def objective_fields(settings: Settings, rank: int) -> dict[str, Any]:
         "kernel": "rbf" if "k" in name else "linear",
         "penalty": "s2" if "p" in name else "none",
         "neighbors": NEIGHBORS[rank][0],
-    } | settings.given(*vars(Objective()).keys() - {"gamma"})
+    } | settings.given(*set(FIELDS) - {"gamma"})

@@ -1,6 +1,5 @@
 """Which filters an image needs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from segfcm._diagnostics.noise import grain_sigma, measure_noise
 from segfcm._diagnostics.windows import Windows
 from segfcm._image.image import Array, Image
 from segfcm._steps.filters.clip import Clip
-from segfcm._steps.filters.gaussian import Gaussian
+from segfcm._steps.filters.gaussian import WIDEST, Gaussian
 from segfcm._steps.filters.impulse import Impulse
 from segfcm._steps.filters.specks import Specks
 from segfcm._steps.filters.tv import TotalVariation
@@ -30,6 +29,7 @@ _LINE_SIGMAS, _LINE_SHARE = 3.3, 0.008  # noise puts 0.1% of the pixels so far f
 _LIGHT_WEIGHTS = (_CLEAN, 0.3), (0.2, 0.5)
 _HEAVY_WEIGHTS = (0.4, 0.7), (0.4, 0.5)
 _BLURS = (_HEAVY, 0.4, 0.7, 1.1), (0.35, 0.45, 0.5, 0.6)
+_LEAST_BLUR = 0.3  # a smaller σ reaches no neighbor
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ def fit_filters(image: Image, steps: tuple[Filter, ...], count: int) -> Filterin
     """Apply the filters that were asked for, estimating the numbers that they leave open."""
     done, sigma = Filtering(image), None
     for step in steps:
+        step.check_channels(image.channels)
         if sigma is None and step.smooths:
             sigma = measure_noise(Windows.of(done.image), count).sigma
         if fitted := step.fit(done.image, FitContext(count, sigma or 0)):
@@ -78,10 +79,13 @@ def fit_filters(image: Image, steps: tuple[Filter, ...], count: int) -> Filterin
     return replace(done, removed=RemovedNoise((sigma or 0) * image.unit, impulses))
 
 
-def choose_filters(image: Image, count: int) -> Filtering:
-    """Apply the remedy of each rule that fires. Each rule sees what the ones before it left."""
+def choose_filters(image: Image, count: int, smooths: bool = True, blur: float = 0) -> Filtering:
+    """Apply the remedy of each rule that fires. Each rule sees what the ones before it left.
+
+    `smooths` and `blur` are a preset's.
+    """
     done, windows = Filtering(image), None
-    for rule in RULES:
+    for rule in (salt_and_pepper, hot_pixels, specks, *[smoothing] * smooths):
         windows = windows or Windows.of(done.image)
         if remedy := rule(done.image, windows, count):
             for step in remedy.steps:
@@ -89,7 +93,7 @@ def choose_filters(image: Image, count: int) -> Filtering:
             impulses = done.removed.impulses or remedy.removes.impulses
             removed = replace(remedy.removes, impulses=impulses)
             done = replace(done, removed=removed, reasons=(*done.reasons, remedy.reason))
-    return done
+    return done.then(Gaussian(min(rounded(blur, 2), WIDEST))) if blur > _LEAST_BLUR else done
 
 
 def salt_and_pepper(image: Image, windows: Windows, count: int) -> Remedy | None:
@@ -135,11 +139,3 @@ def smoothing(image: Image, windows: Windows, count: int) -> Remedy | None:
         f"Noise of {level:.0%} of the gap between classes was smoothed.",
         RemovedNoise(noise.sigma * image.unit),
     )
-
-
-RULES: tuple[Callable[[Image, Windows, int], Remedy | None], ...] = (
-    salt_and_pepper,
-    hot_pixels,
-    specks,
-    smoothing,
-)

@@ -89,7 +89,7 @@ def command(
     from segfcm._run.loading import OpenInput
     from segfcm._run.planning import plan
 
-    request = Request(Settings(), axes=axes, nonzero=mask == "nonzero", max_memory=limit)
+    request = Request(Settings(), axes=axes, named_mask=options.named_mask(mask), max_memory=limit)
     companions = {"mask": options.mask_file(mask), "truth": truth}
     batch = plan([image], f"{output}/", request, companions, False, writes=False)
     job, *others = batch.jobs

@@ -84,8 +84,13 @@ def memory_limit(text: str | None) -> int | None:
         ) from None
 
 
+def named_mask(mask: str | None) -> str | None:
+    """A file called `auto` was a mask before that word was, and stays one."""
+    return mask if mask == "nonzero" or (mask == "auto" and not Path(mask).exists()) else None
+
+
 def mask_file(mask: str | None) -> Path | None:
-    return None if mask in (None, "nonzero") else Path(str(mask))
+    return None if mask is None or named_mask(mask) else Path(mask)
 
 
 Mask = Annotated[
@@ -93,8 +98,9 @@ Mask = Annotated[
     option(
         "--mask",
         panel=INPUT,
-        metavar="PATH|nonzero",
-        help="Only pixels where this file, or the input, is not 0. A folder is matched by stem.",
+        metavar="PATH|auto|nonzero",
+        help="Only pixels where this file is not 0 (a folder is matched by stem); auto leaves out "
+        "padding, frames and air; nonzero the input's zeros.",
     ),
 ]
 Truth = Annotated[

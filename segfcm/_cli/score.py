@@ -10,6 +10,7 @@ from segfcm._cli import options
 from segfcm._cli.results import Results
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
+from segfcm._text import SettingsError
 
 if TYPE_CHECKING:
     from segfcm._io.reading import Input
@@ -45,6 +46,8 @@ def command(
 ) -> int:
     """Score label maps: SA, and Dice and Jaccard for each true class."""
     limit = options.memory_limit(max_memory)
+    if options.named_mask(mask) == "auto":
+        raise SettingsError("--mask auto needs the image; --mask nonzero leaves out label 0")
 
     from segfcm._run.finding import CompanionFinder, Finder, without_sidecars
 

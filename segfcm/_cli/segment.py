@@ -137,7 +137,7 @@ def command(
         settings,
         model=_loaded(load_model, settings) if load_model else None,
         axes=axes,
-        nonzero=mask == "nonzero",
+        named_mask=options.named_mask(mask),
         labels_as=labels_as,
         side_outputs=side_outputs,
         skip_existing=skip_existing,

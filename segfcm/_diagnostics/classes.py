@@ -10,6 +10,7 @@ from segfcm._solver.kmeans import Partition
 CRISP = 0.025  # classes that overlap less than this are apart by six times their σ
 MOST_CLASSES = 16  # with more, samples hold too few pixels of each to measure anything
 NO_VALLEY = 0.8  # two classes with a valley higher than this are one hump
+_DEEP_VALLEY = 0.6  # well below that, so that a bump in a tail does not pass for a class
 _VALLEY_WIDTH = 0.1  # of the distance between two centers: the density estimate's σ
 _LEAST_SHARE = 0.002  # a smaller class is a handful of sampled pixels
 _LEAST_SAVING = 0.05  # nats for each pixel, by which another partition has to beat k-means
@@ -40,6 +41,17 @@ def find_weighted_classes(points: Array, mass: Array, count: int) -> Partition:
         return plain
     highest = _RIM_VALLEY if saving > _LARGE_SAVING else _TAIL_VALLEY
     return other if valley_height(points, mass, other) <= highest else plain
+
+
+def has_distinct_classes(points: Array, count: int) -> bool:
+    """Whether points (channels, n) fall into so many classes, with a valley between each two."""
+    if not 2 <= count <= MOST_CLASSES or points.shape[1] < 10 * count:
+        return False
+    points, mass = condensed(points, count)
+    if len(mass) < count:
+        return False
+    found = starts.best_means(points, mass, count, np.random.default_rng(0))
+    return valley_height(points, mass, found) < _DEEP_VALLEY
 
 
 def description_length(partition: Partition, floor: float = 1e-30) -> float:

@@ -6,7 +6,8 @@ import numpy as np
 
 from segfcm._diagnostics import classes
 from segfcm._diagnostics.windows import Windows
-from segfcm._image.image import Image
+from segfcm._image.image import Image, per_channel
+from segfcm._image.reduction import as_planes, reduced
 from segfcm._image.sampling import condensed
 from segfcm._solver import kmeans
 
@@ -16,6 +17,7 @@ _CLASS_WEIGHT_POWER = 0.75  # of its share, so that a small, noisy class is hear
 _GRAIN_WINDOWS = 500  # the quantiles of fewer do not show a bell
 _GRAIN_GROWTH = 2.2  # white noise has the same σ at twice the stride, and grain this much more
 _BELL_QUARTILES, _BELL_DECILES = 4.1, 2.8  # for a bell these ratios are 3.61 and 2.44
+_LIKENESS_PIXELS = 96 * 96
 
 
 @dataclass(frozen=True)
@@ -64,3 +66,23 @@ def grain_sigma(image: Image, white_sigma: float) -> float:
     low, middle, high, top = np.quantile(details, (0.25, 0.5, 0.75, 0.9))
     is_bell = high < _BELL_QUARTILES * low and top < _BELL_DECILES * middle
     return Windows.of(image, stride=3).noise_sigma() if is_bell else 0.0
+
+
+def neighbor_likeness(image: Image) -> float:
+    """By how many standard errors pixels are more like their neighbors than in white noise.
+
+    Faint, large shapes show only in a reduced copy, so that is looked at too.
+    """
+    picture = as_planes(image)
+    return max(_likeness(reduced(picture, factor, _LIKENESS_PIXELS)) for factor in (1, 4))
+
+
+def _likeness(picture: Image) -> float:
+    inside = np.ones(picture.shape, bool) if picture.mask is None else picture.mask
+    seen = picture.values[:, inside]
+    if not seen.size or not np.all(spread := seen.std(axis=1)):
+        return np.inf if seen.size else 0.0
+    values = (picture.values - per_channel(seen.mean(axis=1))) / per_channel(spread) * inside
+    products = values[..., 1:] * values[..., :-1], values[..., 1:, :] * values[..., :-1, :]
+    total = sum(product.reshape(len(values), -1).sum(axis=1) for product in products)
+    return float(np.max(np.abs(total)) / np.sqrt(2 * seen.shape[1]))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from segfcm._diagnostics.classes import has_distinct_classes
 from segfcm._diagnostics.windows import Windows
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._image.sampling import sample_pixels
@@ -15,7 +16,7 @@ _SPECK_SIGMAS = 2.5  # noise seldom lies so far beyond seven of its eight neighb
 _LONE_SIGMAS = 3  # noise lies so far beyond all its neighbors in under 0.1% of the pixels
 _SPECK_SHARE, _FEWEST_SPECKS = 0.004, 6  # well above that, in a large sample and a small one
 _CALM_SIGMAS = 3.5  # a window with no speck spans less than this
-_BULK_TAIL = 1 / 400  # of the pixels at either end, which may be hot or dead
+_BULK_TAIL = 1 / 200  # of the pixels at either end, which may be hot, dead or dirt
 _SUPPORTED_TAIL = 1 / 1000  # of the windows at either end, which may hold several of them
 
 
@@ -54,8 +55,11 @@ def lone_extreme_share(image: Image, windows: Windows) -> float:
     return float(sum(np.mean(side & far) for side in lone))
 
 
-def hot_pixel_limits(image: Image) -> tuple[Array, Array] | None:
-    """Limits, in the input's units, beyond which only a few pixels lie far outside all others."""
+def hot_pixel_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
+    """Limits, in the input's units, beyond which only a few pixels lie far outside all others.
+
+    Such pixels may be a small class, unless they are lone, or the rest has all the classes.
+    """
 
     def span(low: Array, high: Array) -> tuple[Array, Array]:
         low, high = image.to_input(low), image.to_input(high)
@@ -67,11 +71,17 @@ def hot_pixel_limits(image: Image) -> tuple[Array, Array] | None:
     low, high = span(*np.partition(seen, (skip, -1 - skip), axis=1)[:, (skip, -1 - skip)].T)
     if np.all(high - low >= (most - least) / 2) or not skip:
         return None
-    # The tail may be a small class. A class has pixels that two neighbors support.
-    ranked = np.sort(Windows.of(image, 16_384).values, axis=1)
-    rank, skip = min(2, ranked.shape[1] // 2), int(ranked.shape[2] * _SUPPORTED_TAIL)
-    lows, highs = span(np.sort(ranked[:, rank])[:, skip], np.sort(ranked[:, ~rank])[:, ~skip])
-    low, high = np.minimum(low, lows), np.maximum(high, highs)
+    windows = Windows.of(image, 16_384)
+    means = windows.means
+    in_bulk = np.all(
+        (image.from_input(low) <= means.T) & (image.from_input(high) >= means.T), axis=1
+    )
+    if not has_distinct_classes(means[:, in_bulk], classes):
+        # A class has pixels that two neighbors support.
+        ranked = np.sort(windows.values, axis=1)
+        rank, skip = min(2, ranked.shape[1] // 2), int(ranked.shape[2] * _SUPPORTED_TAIL)
+        lows, highs = span(np.sort(ranked[:, rank])[:, skip], np.sort(ranked[:, ~rank])[:, ~skip])
+        low, high = np.minimum(low, lows), np.maximum(high, highs)
     margin = (high - low) / 2
     if not np.any((margin > 0) & ((least < low - margin) | (most > high + margin))):
         return None

@@ -27,7 +27,8 @@ _PIXELS_PER_DEGREE = 8  # a curve along an axis of a few slices would take class
 class Shading:
     """A gain that multiplies all channels, or an offset that is added to them.
 
-    `coefficients` is indexed by the degree along z, y and x. An offset is counted in `units`: one
+    `coefficients` is indexed by the degree along z, y and x. They give a gain less 1, which float32
+    keeps precise however near to 1 it is. An offset is counted in `units`: one
     number in the input's units for all channels, or one for each.
     """
 
@@ -47,7 +48,7 @@ class Shading:
             rows = np.einsum("abc,za,yb->zyc", self.coefficients.astype(np.float32), z, y)
             frames.append(np.einsum("zyc,cx->zyx", rows, x.T.copy()))
         field = frames[0][None] if len(frames) == 1 else np.stack(frames)
-        return np.maximum(field, _LEAST_GAIN, out=field) if self.is_gain else field
+        return np.maximum(field, _LEAST_GAIN - 1, out=field) if self.is_gain else field
 
     def removed_at(self, image: Image, pixels: Array) -> Array:
         """The values (channels, n) at some flat indices of the image that it was fitted on."""
@@ -59,7 +60,7 @@ class Shading:
         if not self.is_gain:
             return (values - field).astype(np.float32)
         zero = image.from_input(0)[:, None]
-        return ((values - zero) / np.maximum(field, _LEAST_GAIN) + zero).astype(np.float32)
+        return ((values - zero) / np.maximum(1 + field, _LEAST_GAIN) + zero).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Fit:
 
 
 class ShadingFitter:
-    """Fits fields on a sample, in working units that are counted from the input's 0 for a gain."""
+    """Fits fields on a sample, in working units."""
 
     HIGHEST_DEGREE = 4
     FEWEST_PIXELS = 1024  # in fewer, a field cannot be told from the objects
@@ -83,8 +84,7 @@ class ShadingFitter:
         self._image, self._gain, self._classes = image, is_gain, classes
         self._position = _positions(image, chosen)
         self._points = image.flat[:, chosen].astype(float)
-        if is_gain:
-            self._points -= image.from_input(0)[:, None]
+        self._zero = image.from_input(0)[:, None]
         self._mass = np.ones(len(chosen), np.float32)
         self._known_terms: dict[int, tuple[Array, Array]] = {}
         self._plain = self._cluster(self._points)
@@ -108,7 +108,7 @@ class ShadingFitter:
         """A cheap first look: whether one step of degree 2 explains any of the residual."""
         expected = self._expected(self._points, self._plain)
         field = self._solve(2, expected, self._mass) @ self._terms(2)[1]
-        left = self._points - (expected * field if self._gain else expected + field)
+        left = self._points - self._shaded(expected, field)
         explained = np.square(left).sum(axis=0).mean() < _CLEARLY_LESS * self._plain.variance
         return bool(explained) or self._ground_leveled is not None
 
@@ -124,7 +124,7 @@ class ShadingFitter:
         before = np.median(np.square(self._points - middle).sum(axis=0))
         for share in _LEVELING_SHARES:
             field = self._solve(2, expected, mass) @ basis
-            left = self._points - (middle * field if self._gain else middle + field)
+            left = self._points - self._shaded(middle, field)
             left = np.square(left).sum(axis=0)
             if not (typical := np.median(left)) < share * before:
                 return None
@@ -149,12 +149,18 @@ class ShadingFitter:
                 partition = fresh
         coefficients = np.zeros((degree + 1,) * 3)
         coefficients[*powers.T] = weights
+        coefficients[0, 0, 0] -= self._gain
         units = np.ones(1) if self._gain else self._image.unit
         shading = Shading(self._gain, coefficients, units if np.ptp(units) else units[:1])
         return Fit(shading, weights @ basis, corrected, partition)
 
+    def _shaded(self, even: Array, field: Array) -> Array:
+        return (even - self._zero) * field + self._zero if self._gain else even + field
+
     def _undone(self, field: Array) -> Array:
-        return self._points / np.maximum(field, _LEAST_GAIN) if self._gain else self._points - field
+        if not self._gain:
+            return self._points - field
+        return (self._points - self._zero) / np.maximum(field, _LEAST_GAIN) + self._zero
 
     def _cluster(self, corrected: Array) -> Partition:
         points, mass = condensed(corrected.astype(np.float32), self._classes)
@@ -180,7 +186,9 @@ class ShadingFitter:
         """Weighted least squares for the field, given what each point would be without it."""
         basis = self._terms(degree)[1]
         if self._gain:
-            weight, target = np.square(expected).sum(axis=0), (expected * self._points).sum(axis=0)
+            light = expected - self._zero
+            weight = np.square(light).sum(axis=0)
+            target = (light * (self._points - self._zero)).sum(axis=0)
         else:
             weight, target = self._mass, (self._points - expected).mean(axis=0)
         normal = (basis * (weight * mass)) @ basis.T

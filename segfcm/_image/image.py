@@ -32,6 +32,7 @@ class Image:
         rank: 1 for the rows of a table, 2 for a picture, 3 for a volume.
         origin, unit: For each channel, a value in the input's units is origin + unit · value.
         separate_units: Whether the channels' units have nothing to do with each other.
+        logarithmic: Whether a transform has turned factors into sums.
         placement: Set if the frames are parts of a larger image.
         codes: The input's own pixels, while they are gray integers of at most 16 bits that no step
             has changed.
@@ -44,6 +45,7 @@ class Image:
     origin: Array = field(default_factory=lambda: np.zeros(1))
     unit: Array = field(default_factory=lambda: np.ones(1))
     separate_units: bool = False
+    logarithmic: bool = False
     placement: Placement | None = None
     codes: Array | None = None
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from segfcm._image.image import Array
 from segfcm._image.sampling import window_offsets
+from segfcm._jit import compiled
 
 Kernels = Sequence[Sequence[float]]  # along z, y and x; each runs from its middle, 1, outward
+_CHUNK = 2048
 
 
 def weighted_mean(values: Array, mask: Array | None, kernels: Kernels) -> Array:
@@ -38,14 +40,36 @@ def gaussian_kernels(sigma: float, spacing: Sequence[float]) -> Kernels:
 
 
 def _convolve(values: Array, kernels: Kernels) -> Array:
-    values = values.astype(np.float32)
+    """A float32 copy, convolved along the last three axes with zeros beyond the tile."""
+    result, is_copy = np.ascontiguousarray(values, np.float32), False
     for axis, kernel in zip((-3, -2, -1), kernels, strict=True):
-        source = values.swapaxes(axis, -1)
-        scaled = [source * np.float32(weight) for weight in kernel[1 : source.shape[-1]]]
-        for shift, part in enumerate(scaled, 1):
-            source[..., shift:] += part[..., :-shift]
-            source[..., :-shift] += part[..., shift:]
-    return values
+        if len(weights := np.array(kernel[: values.shape[axis]], np.float32)) > 1:
+            stride = math.prod(values.shape[axis:]) // values.shape[axis]
+            lines = result.reshape(-1, stride * values.shape[axis])
+            result, is_copy = np.empty_like(lines), True
+            _convolve_lines(lines, result, weights, stride)
+    return result.reshape(values.shape) if is_copy else result.copy()
+
+
+@compiled
+def _convolve_lines(lines: Array, out: Array, weights: Array, stride: int) -> None:
+    """Each value plus its weighted neighbors at multiples of `stride` within its line."""
+    length = lines.shape[1]
+    for line in range(lines.shape[0]):
+        source, target = lines[line], out[line]
+        for start in range(0, length, _CHUNK):
+            stop = min(start + _CHUNK, length)
+            total, here = target[start:stop], source[start:stop]
+            for i in range(total.size):
+                total[i] = here[i]
+            for tap in range(1, weights.size):
+                weight = weights[tap]
+                for shift in (-tap * stride, tap * stride):
+                    first, last = max(start, -shift), min(stop, length - shift)
+                    if first < last:
+                        total, there = target[first:last], source[first + shift :]
+                        for i in range(total.size):
+                            total[i] += weight * there[i]
 
 
 def shifted_views(values: Array, mask: Array | None, radii: Sequence[int]) -> list[Array]:

@@ -35,10 +35,24 @@ def sample_pixels(image: Image, size: int = SIZE) -> np.ndarray:
     return values_at(image.values, sample_indices(image, size))
 
 
+def channel_quantiles(image: Image, tail: float = 0.01) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's low and high values in the input's units, without the `tail` at either end.
+
+    Channels that share a unit share these too. The high value is above the low one.
+    """
+    low, high = np.quantile(sample_pixels(image), (tail, 1 - tail), axis=1)
+    if np.all(high <= low):
+        low, high = image.limits
+    low, high = image.to_input(low), image.to_input(high)
+    if not image.separate_units:
+        low, high = np.full_like(low, low.min()), np.full_like(high, high.max())
+    return low, np.where(high > low, high, np.maximum(low + image.unit, np.nextafter(low, np.inf)))
+
+
 def values_at(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """(channels, n) from (channels, frames, z, y, x) at flat indices, with no copy of the rest."""
     if values.flags.c_contiguous:
-        return values.reshape(len(values), -1)[:, indices]
+        return values.reshape(len(values), -1).take(indices, axis=1)
     frame, z, y, x = np.unravel_index(indices, values.shape[1:])
     return values[:, frame, z, y, x]
 
@@ -83,7 +97,7 @@ def neighborhoods(image: Image, offsets: np.ndarray, size: int) -> tuple[np.ndar
     if image.mask is not None:
         present &= image.mask.ravel()[index]
         index = np.where(present, index, chosen)
-    return image.flat.take(index, axis=1), present
+    return values_at(image.values, index), present
 
 
 def window_offsets(radii: tuple[int, ...], radius: int = 1) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from segfcm._image.image import Image, per_channel
+from segfcm._text import Message
 
 Intervals = tuple[tuple[float, float], ...]
 
@@ -12,6 +13,13 @@ Intervals = tuple[tuple[float, float], ...]
 def fit_intervals(image: Image, kind: str, given: Intervals) -> Intervals:
     """The intervals of a scaling on a working copy. A constant channel is not stretched."""
     if kind == "from":
+        if len(given) not in (1, image.channels):
+            raise ValueError(
+                Message(
+                    f"`scale` has intervals for {len(given)} channels, but there are "
+                    f"{image.channels}; give one, or one for each channel"
+                )
+            )
         return given
     if kind == "none":
         return ((0.0, 1.0),) * image.channels
@@ -20,8 +28,9 @@ def fit_intervals(image: Image, kind: str, given: Intervals) -> Intervals:
         moments = [(c[inside].mean(dtype=float), c[inside].std(dtype=float)) for c in image.flat]
         low, width = np.array(moments).T
     else:
+        together = kind in ("joint", "balanced")  # they differ in the working copy's units
         low, high = (limit.astype(float) for limit in image.limits)
-        width = np.full(image.channels, (high - low).max()) if kind == "joint" else high - low
+        width = np.full(image.channels, (high - low).max()) if together else high - low
     width = np.where(width > 0, width, 1)
     if kind == "to":
         ((start, end),) = given

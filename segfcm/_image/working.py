@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from segfcm._image.image import Array, Box, Image, crop_layer
+from segfcm._image.sampling import neighborhoods
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
 _LARGEST_VALUE = 1e9  # in units of the typical spread; squares of squares must fit float32
 _LARGEST_OFFSET = 64  # spreads; a larger offset is taken out, since it would cost precision
+UNLIKE_UNITS = 4  # a ratio of two channels' units that the colors of one camera do not reach
+_RANGE_AS_NOISE = 0.05  # of a channel's range: its unit where it has no noise
 
 
 class NothingInside(ValueError):
@@ -85,7 +88,7 @@ def to_gray(image: Image) -> Image:
 def working_copy(image: Image, separate_units: bool = False) -> Image:
     """A float32 copy of finite values, near 1 so that no range loses precision.
 
-    With `separate_units`, each channel is measured by its own spread, so that whatever is
+    With `separate_units`, each channel is measured in its `channel_units`, so that whatever is
     estimated on the copy does not depend on the channels' units.
     """
     stored, separate_units = image.values, separate_units and image.channels > 1
@@ -95,6 +98,8 @@ def working_copy(image: Image, separate_units: bool = False) -> Image:
         origin, unit = np.zeros(image.channels), np.ones(image.channels)
     else:
         origin, unit = _origin_and_unit(stored, separate_units)
+        if separate_units:
+            unit = np.where((own := channel_units(image)) > 0, own, unit)
         values = _as_float32(stored, origin, unit, not separate_units)
     if image.mask is not None:
         values *= image.mask
@@ -102,6 +107,20 @@ def working_copy(image: Image, separate_units: bool = False) -> Image:
     return replace(
         image, values=values, origin=origin, unit=unit, separate_units=separate_units, codes=codes
     )
+
+
+def channel_units(image: Image) -> Array:
+    """For each channel, a length that scales with it: its noise, or a small share of its range.
+
+    Measured so, a channel that holds only noise counts for little. A constant one gets 0.
+    """
+    pairs = neighborhoods(image, np.array([(0, 0, 0), (0, 0, 1)]), 4096)[0]
+    pairs = pairs.astype(float)[:, :, np.isfinite(pairs).all(axis=(0, 1))]
+    if not pairs.size:
+        return np.zeros(image.channels)
+    low, high = np.quantile(pairs[:, 0], (0.005, 0.995), axis=1)
+    noise = np.median(np.abs(pairs[:, 1] - pairs[:, 0]), axis=1)  # about σ
+    return np.hypot(noise, _RANGE_AS_NOISE * (high - low))
 
 
 def _origin_and_unit(stored: Array, separate_units: bool) -> tuple[Array, Array]:

@@ -4,14 +4,21 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from segfcm._io.atomic import atomic_write
 from segfcm._model import Classes, Model, Notes
-from segfcm._settings import Centers, Settings
+from segfcm._settings import Rows, Settings
+from segfcm._steps.step import Correction
 from segfcm._text import require, with_flags
 
 _FORMAT = "segfcm model"
 _NEWEST = 2
 _LARGEST = 1 << 26
+_STEPS_OF_VERSION_1 = (
+    *("mean", "median", "impulse", "clip", "specks", "gaussian", "tv"),
+    *("gain", "offset", "dark", "bright"),
+)
 
 
 def save(path: Path, model: Model) -> None:
@@ -25,12 +32,25 @@ def as_stored(model: Model) -> dict[str, Any]:
     del settings["init"]
     stored = {
         "format": _FORMAT,
-        "version": 2 if any(step.channels > 1 for step in model.steps) else 1,
+        "version": _oldest_version(model),
         "centers": model.classes.centers.tolist(),
         "settings": settings,
     }
-    extra = {"warnings": list(map(with_flags, notes.warnings)), "runner_up": notes.runner_up}
+    extra: dict[str, Any] = {
+        "warnings": list(map(with_flags, notes.warnings)),
+        "runner_up": notes.runner_up,
+    }
+    extra |= {"preset": notes.preset, "reasons": list(notes.reasons)}
+    if model.transforms:
+        stored |= {"centers": model.classes.in_input.tolist()}
+        stored |= {"transformed_centers": model.classes.centers.tolist()}
     return stored | {name: value for name, value in extra.items() if value}
+
+
+def _oldest_version(model: Model) -> int:
+    fits = all(step.name in _STEPS_OF_VERSION_1 and step.channels == 1 for step in model.steps)
+    corrections = sum(isinstance(step, Correction) for step in model.steps)
+    return 1 if fits and corrections < 2 and not model.objective.shapes else 2
 
 
 def load(path: Path) -> Model:
@@ -66,18 +86,23 @@ def _from_stored(stored: dict[str, Any]) -> Model:
         raise KeyError("a version")
     if not isinstance(stored["settings"], dict):
         raise KeyError("settings")
+    settings = Settings.of(**stored["settings"])
+    classes = Classes(centers := _rows(stored["centers"]), fixed=True)
+    if settings.transform:
+        classes = Classes(_rows(stored["transformed_centers"]), True, centers)
+    if not settings.classes == len(centers) == len(classes):
+        raise ValueError(f"it has {len(centers)} centers for {settings.classes} classes")
+    warnings, reasons = (tuple(map(str, stored.get(key, ()))) for key in ("warnings", "reasons"))
+    notes = Notes(stored.get("preset"), warnings, reasons, stored.get("runner_up"))
+    if settings.scale and len(settings.scale.intervals) not in (0, 1, classes.centers.shape[1]):
+        raise ValueError("its scale and its centers differ in channels")
+    return Model.from_settings(settings, classes, notes)
+
+
+def _rows(stored: Any) -> np.ndarray:
     try:
-        Centers.of(stored["centers"])
-        classes = Classes(stored["centers"], fixed=True)
-        require(classes.centers.ndim == 2)
+        Rows.of(stored)
+        require(np.ndim(stored) == 2)
     except (ValueError, TypeError):
         raise ValueError("its centers are not rows of numbers") from None
-    settings = Settings.of(**stored["settings"])
-    if settings.classes != len(classes):
-        raise ValueError(f"it has {len(classes)} centers for {settings.classes} classes")
-    notes = Notes(tuple(map(str, stored.get("warnings", ()))), runner_up=stored.get("runner_up"))
-    model = Model.from_settings(settings, classes, notes)
-    counts = {len(model.scale.intervals), *(step.channels for step in model.steps)}
-    if not counts <= {1, classes.channels}:
-        raise ValueError("its settings and its centers differ in channels")
-    return model
+    return np.array(stored, float)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from segfcm._auto import defaults
+from segfcm._auto.doubts import doubts_about_result
 from segfcm._diagnostics import units
 from segfcm._image.image import Array, Image
 from segfcm._image.sampling import sample_pixels
@@ -14,13 +15,15 @@ from segfcm._image.scaling import fit_intervals, scale_in_place
 from segfcm._image.working import Crop, is_gray_as_rgb, to_gray
 from segfcm._model import Classes, Model
 from segfcm._pipeline.fit_classes import fit_classes
-from segfcm._pipeline.fit_steps import Images, apply_steps, fit_steps
-from segfcm._pipeline.labelling import as_points, move_far_points
+from segfcm._pipeline.fit_steps import fit_steps
+from segfcm._pipeline.labelling import as_points, class_values, move_far_points
+from segfcm._pipeline.pooling import Images
 from segfcm._result import Result
 from segfcm._settings import Scale, Settings
 from segfcm._solver import kmeans
 from segfcm._solver.objective import NEIGHBORS
 from segfcm._solver.solve import solve
+from segfcm._steps.chain import apply_steps
 from segfcm._text import Message, plural
 from segfcm._threads import Progress
 
@@ -58,7 +61,7 @@ def fit_predict(image: Image, settings: Settings, progress: Progress = None) -> 
 def predict(model: Model, image: Image, progress: Progress = None) -> Prediction:
     """Label an image with a model that was fitted before."""
     working, crop = model.intake.apply(image := matched(model, image))
-    warnings = [*model.notes.warnings, *units.other_units_warnings(image, model.classes.centers)]
+    warnings = [*model.notes.warnings, *units.other_units_warnings(image, model.classes.in_input)]
     working, steps = apply_steps(working, model.steps, len(model.classes))
     features = scale_in_place(working, model.scale.intervals)
     model = replace(model, steps=steps)
@@ -67,12 +70,15 @@ def predict(model: Model, image: Image, progress: Progress = None) -> Prediction
 
 def _fit_and_label(images: Images, settings: Settings, progress: Progress) -> Prediction:
     prepared = fit_steps(images, settings)
-    asked = defaults.scale(settings, prepared.image.rank)
+    asked = prepared.scale
     scale = Scale("from", fit_intervals(prepared.image, asked.kind, asked.intervals))
     features = scale_in_place(prepared.image, scale.intervals)
-    found = fit_classes(features, prepared.classes, settings, prepared.removed)
+    found = fit_classes(features, prepared.classes, settings, prepared.recipe, prepared.removed)
     notes = replace(
-        found.notes, runner_up=prepared.runner_up, reasons=prepared.reasons + found.notes.reasons
+        prepared.notes,
+        warnings=prepared.notes.warnings + found.notes.warnings,
+        reasons=prepared.notes.reasons + found.notes.reasons,
+        gamma_curve=found.notes.gamma_curve,
     )
     model = Model(
         prepared.intake,
@@ -85,10 +91,12 @@ def _fit_and_label(images: Images, settings: Settings, progress: Progress) -> Pr
     )
     # A named model's settings stay as they were asked for. The start of `auto` is spelled out.
     repeat = replace(model.as_settings(), scale=asked)
-    if not defaults.is_automatic(settings, features.rank) or len(model.classes) < 2:
+    spelled_out = defaults.is_automatic(settings, features.rank) or model.classes.fixed
+    if not spelled_out or len(model.classes) < 2:
         init, restarts = settings.init or "auto", settings.restarts or 1
         repeat = replace(repeat, classes=prepared.classes, init=init, restarts=restarts)
-    return _label(model, features, prepared.crop, repeat, notes.warnings, progress)
+    is_judged = len(images) == 1 and notes.preset is not None
+    return _label(model, features, prepared.crop, repeat, notes.warnings, progress, is_judged)
 
 
 def _label(
@@ -98,6 +106,7 @@ def _label(
     repeat: Settings,
     warnings: Sequence[str],
     progress: Progress,
+    is_judged: bool = False,
 ) -> Prediction:
     """Solve from the model's centers, and number the classes from the darkest."""
     objective, fixed = model.objective, model.classes.fixed
@@ -106,27 +115,39 @@ def _label(
         move_far_points(problem.points, objective, start)
     solution = solve(problem.points, objective, start, model.stopping, not fixed, progress)
     centers = model.classes.centers if fixed else features.to_input(solution.centers)
-    order = np.lexsort((*centers.T[::-1], centers.sum(axis=1)))
+    means = model.classes.means
+    if model.transforms and means is None:
+        means = class_values(features, solution.memberships, model.intake.gray)
+    reported = centers if means is None else means
+    order = np.lexsort((*reported.T[::-1], reported.sum(axis=1)))
     found = problem.labelling(solution.memberships, order)
     if sum(found.counts) != features.count or not np.isfinite(centers).all():
         raise ValueError("the settings overflow; give numbers nearer to their defaults")
     late = [] if fixed else _coinciding(features, solution.centers, objective.fuzziness)
+    if is_judged and not warnings:
+        late += doubts_about_result(features, solution.centers, found.labels)
     notes, memberships = model.notes, found.memberships
     result = Result(
         labels=crop.undone(found.labels),
-        centers=centers[order],
+        centers=reported[order],
         counts=found.counts,
         iterations=solution.iterations,
         converged=solution.converged,
         objective=solution.cost,
         settings=repeat.as_dict(),
         warnings=[*warnings, *late],
+        preset=notes.preset,
+        reasons=list(notes.reasons),
         runner_up=notes.runner_up,
         gamma_curve=None if notes.gamma_curve is None else list(notes.gamma_curve),
         _memberships=lambda: crop.undone(memberships()),
     )
-    notes = replace(notes, warnings=(*notes.warnings, *late))
-    final = replace(model, classes=Classes(centers[order], fixed=True), notes=notes)
+    final = replace(
+        model,
+        classes=Classes(centers[order], True, None if means is None else means[order]),
+        objective=replace(objective, shapes=objective.shapes and objective.shapes.ordered(order)),
+        notes=replace(notes, warnings=(*notes.warnings, *late)),
+    )
     return Prediction(result, final, features, crop)
 
 

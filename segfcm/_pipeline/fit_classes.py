@@ -11,11 +11,13 @@ from segfcm._auto.filters import RemovedNoise
 from segfcm._auto.objective import choose_gamma, kernel_beta
 from segfcm._image.image import Array, Image
 from segfcm._model import Classes, Notes
+from segfcm._pipeline.fit_shapes import fitted_shapes
 from segfcm._pipeline.labelling import PixelPoints, as_points, extent_of
 from segfcm._settings import Centers, Settings
 from segfcm._solver import holdout, parameters
 from segfcm._solver.objective import Objective, Stopping
 from segfcm._solver.solve import solve
+from segfcm._steps.recipe import Recipe
 from segfcm._text import Message, plural
 
 _HELD_REASON = "The centers are held, since the solver would leave a class that it started in."
@@ -30,7 +32,7 @@ class FittedClasses:
 
 
 def fit_classes(
-    features: Image, wanted: int, settings: Settings, removed: RemovedNoise
+    features: Image, wanted: int, settings: Settings, recipe: Recipe, removed: RemovedNoise
 ) -> FittedClasses:
     """For `wanted` classes, or for as many as the scaled image has distinct values."""
     automatic = defaults.is_automatic(settings, features.rank)
@@ -42,12 +44,16 @@ def fit_classes(
     else:
         assert sample
         starts, centers = _starts(features, sample, count, settings, removed)
+    shaped, shapes, is_fitted = fitted_shapes(features, settings, recipe, centers[0])
+    if is_fitted:  # centers, spreads and sizes are then one description, which stays whole
+        starts, centers = Starts([], fixed=True), [shaped]
     objective, warnings = _objective(features, settings, features.from_input(centers[0]))
-    if sample and objective.penalty != "none" and not (automatic or given):
+    objective = replace(objective, shapes=shapes)
+    if sample and objective.penalty != "none" and not (automatic or given or starts.fixed):
         # A penalized model collapses from a poor start, so it starts from its plain solution.
         settled = (sample.settle(objective, features.from_input(c), Stopping()) for c in centers)
         centers = [features.to_input(each) for each in settled]
-    objective, curve = _with_gamma(features, objective, settings, centers[0], removed, stopping)
+    objective, curve = _with_gamma(features, objective, settings, centers[0], removed)
     start = _best_start(features, objective, centers, stopping)
     fixed, reasons = starts.fixed, starts.reasons
     if sample and settings.model == "auto" and not fixed:
@@ -59,12 +65,12 @@ def fit_classes(
     if count < wanted:
         few = f"it has only {plural(count, 'distinct value')}, so it gets that many classes"
         warnings.insert(0, f"{few}, not {wanted}")
-    notes = Notes(tuple(warnings), reasons, gamma_curve=curve)
+    notes = Notes(None, tuple(warnings), reasons, gamma_curve=curve)
     return FittedClasses(Classes(start, fixed), objective, stopping, notes)
 
 
 def _shaped(given: Centers, count: int, channels: int) -> Array:
-    if given.size != count * channels:
+    if given.size != count * channels or given.channels not in (None, channels):
         raise ValueError(
             Message(
                 f"`init` has {given.size} numbers, but {count} centers in "
@@ -101,14 +107,13 @@ def _with_gamma(
     settings: Settings,
     centers: Array,
     removed: RemovedNoise,
-    stopping: Stopping,
 ) -> tuple[Objective, tuple[tuple[float, float], ...] | None]:
     """The objective with its γ, and the curve of the search if there was one."""
     gamma, curve, start = settings.gamma, None, features.from_input(centers)
     if objective.penalty == "none" or len(start) < 2:
         gamma = 0.0
     elif gamma == "cv":
-        points = PixelPoints(features).points
+        points, stopping = PixelPoints(features).points, defaults.stopping(settings, features.rank)
         curve = tuple(holdout.search_gamma(points, objective, start, stopping, settings.seed))
         gamma = min(curve, key=lambda pair: pair[1])[0] if curve else 0.0
     elif gamma is None or gamma == "auto":

@@ -1,173 +1,174 @@
-"""The first half of a fit: the number of classes, the filters and the corrections."""
+"""The first half of a fit: the number of classes, the preset, and the steps."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 from segfcm._auto import defaults
 from segfcm._auto.class_count import count_classes
 from segfcm._auto.corrections import Correcting, choose_corrections, elect
+from segfcm._auto.doubts import doubts_about_input
 from segfcm._auto.filters import Filtering, RemovedNoise, choose_filters, fit_filters
-from segfcm._image.image import Image
-from segfcm._image.mosaic import mosaic, pool_blocks
+from segfcm._auto.presets import PresetChoice, choose_preset, named_preset
+from segfcm._image.image import Image, crop_layer
 from segfcm._image.sampling import few_values
 from segfcm._image.working import Crop
-from segfcm._model import Intake
-from segfcm._settings import Settings
-from segfcm._steps.step import Correction, FitContext, Step
-from segfcm._text import Message, plural
-
-Images = Sequence[Image | None]  # it may read each when asked; None stands for one that failed
-_VOTERS = 7  # images that choose the corrections for all
+from segfcm._model import Intake, Notes
+from segfcm._pipeline.pooling import Images, pooled, voters, with_channels
+from segfcm._settings import Scale, Settings
+from segfcm._steps.chain import apply_steps
+from segfcm._steps.recipe import Recipe
+from segfcm._steps.step import Correction, Step
 
 
 @dataclass(frozen=True)
 class FittedSteps:
-    """The steps, and the working copy after them: of the one image, or of blocks from all."""
+    """The steps, and the working copy after them: of the one image, or of blocks from all.
+
+    After a transform, the working copy has the pixels as they were read as its layer `input`.
+    """
 
     intake: Intake
     steps: tuple[Step, ...]
+    scale: Scale
     image: Image
     crop: Crop
     classes: int
-    runner_up: int | None
+    recipe: Recipe
     removed: RemovedNoise
-    reasons: tuple[str, ...]
+    notes: Notes
 
 
 def fit_steps(images: Images, settings: Settings) -> FittedSteps:
-    """Filters are chosen on blocks from all the images. A correction needs a whole image."""
-    intake, image, crop = _taken_in(images, settings)
-    check_channels(image, settings)
-    classes, runner_up = _class_count(image, settings)
+    """Filters and transforms are fitted on blocks from all the images.
+
+    The preset and the corrections need whole images, so a few of them vote.
+    """
+    read = (images[0] if len(images) == 1 else None) or pooled(images, len(images))
+    scale, reasons = defaults.scale(settings, read)
+    intake = Intake(bool(settings.gray), scale.separates_units, settings.noise or (), settings.seed)
+    image, crop = intake.apply(read)
+    several = _Several(images, intake, read.channels) if len(images) > 1 else None
+
+    is_judged = not several and defaults.takes_preset(settings, image.rank)
+    doubts = tuple(doubts_about_input(read, image)) if is_judged else ()
+
+    classes, runner_up = class_count(image, settings, scale)
     count = classes
     if not (settings.centers and settings.centers.fixed) and (few := few_values(image, classes)):
         count = min(classes, len(few[1]))
-    filtered = _filtered(image, settings, count)
-    del image
-    if len(images) == 1:
-        corrected = _corrected(filtered.image, settings, count)
+    choice = _preset(image, several, settings, count)
+    recipe = choice.recipe
+
+    filtered = _filtered(image, settings, recipe, count)
+    asked = settings.transform if isinstance(settings.transform, tuple) else recipe.transform
+    image = with_input(filtered.image, read, crop) if asked else filtered.image
+    steps, removed, reasons = filtered.steps, filtered.removed, reasons + filtered.reasons
+    del filtered
+    image, transforms = apply_steps(image, asked, count)
+    if several:
+        corrected = several.corrected(image, steps, transforms, settings, recipe, count)
     else:
-        corrected = _corrected_together(images, intake, filtered, settings, count)
+        corrected = _corrected(image, settings, recipe, count)
+
+    notes = Notes(
+        choice.name, doubts or choice.warnings, choice.reasons + reasons + corrected.reasons
+    )
     return FittedSteps(
         intake,
-        (*filtered.steps, *corrected.steps),
+        (*steps, *transforms, *corrected.steps),
+        scale,
         corrected.image,
         crop,
         classes,
-        runner_up,
-        filtered.removed,
-        filtered.reasons + corrected.reasons,
+        recipe,
+        RemovedNoise(impulses=removed.impulses) if transforms else removed,
+        replace(notes, runner_up=runner_up),
     )
 
 
-def apply_steps(image: Image, steps: Iterable[Step], count: int) -> tuple[Image, tuple[Step, ...]]:
-    """A working copy after some steps, and those steps as they were fitted to it."""
-    done = []
-    for step in steps:
-        if fitted := step.fit(image, FitContext(count)):
-            image = fitted.apply(image)
-            done.append(fitted)
-    return image, tuple(done)
+def with_input(working: Image, read: Image, crop: Crop) -> Image:
+    """A working copy with the pixels as they were read as its layer `input`."""
+    return replace(working, layers={**working.layers, "input": crop_layer(read.values, crop.box)})
 
 
-def check_channels(image: Image, settings: Settings) -> None:
-    """Numbers for each channel must be for as many as the working copy has."""
-    chains = {"filter": settings.filter, "bias": settings.bias}
-    counts = [(name, s.channels) for name, c in chains.items() if isinstance(c, tuple) for s in c]
-    counts += [("scale", len(settings.scale.intervals) or 1)] if settings.scale else []
-    for name, count in counts:
-        if count not in (1, image.channels):
-            raise ValueError(
-                Message(
-                    f"`{name}` has numbers for {count} channels, but the image has "
-                    f"{image.channels}; give one number, or one for each channel"
-                )
-            )
-    if (centers := settings.centers) and centers.channels not in (None, image.channels):
-        raise ValueError(
-            Message(
-                f"it has {plural(image.channels, 'channel')}, but the centers in `init` have "
-                f"{centers.channels}; give one number for each channel"
-            )
-        )
-
-
-def _taken_in(images: Images, settings: Settings) -> tuple[Intake, Image, Crop]:
-    image = images[0] if len(images) == 1 else _pooled(images, len(images))
-    if image is None:
-        raise ValueError("no input could be read, so there is no model; check the inputs")
-    separate_units = defaults.scale(settings, image.rank).separates_units
-    intake = Intake(bool(settings.gray), separate_units, settings.noise or (), settings.seed)
-    return intake, *intake.apply(image)
-
-
-def _class_count(image: Image, settings: Settings) -> tuple[int, int | None]:
+def class_count(image: Image, settings: Settings, scale: Scale) -> tuple[int, int | None]:
+    """k, and the runner-up if k is chosen. A named preset parts objects from their ground."""
     if settings.classes != "auto":
         return settings.classes, None
-    if settings.centers:
-        return max(2, settings.centers.size // image.channels), None
-    return count_classes(image, defaults.scale(settings, image.rank))
+    if given := settings.centers:
+        channels = given.channels or (1 if settings.transform else image.channels)
+        return max(2, given.size // channels), None
+    if settings.preset not in (None, "auto", "plain"):
+        return 2, 3
+    if isinstance(settings.transform, tuple):
+        image = apply_steps(image, settings.transform, 2)[0]
+    return count_classes(image, scale)
 
 
-def _chooses(chain: object, settings: Settings, image: Image) -> bool:
-    return chain == "auto" or (chain is None and defaults.is_automatic(settings, image.rank))
+@dataclass(frozen=True)
+class _Several:
+    """The images of a fit on more than one."""
+
+    images: Images
+    intake: Intake
+    channels: int
+
+    def prepared(
+        self, image: Image, steps: Iterable[Step], count: int, keep: bool = False
+    ) -> Image:
+        """An image after some steps; with its layer `input`, if that is to be kept."""
+        working, crop = self.intake.apply(image := with_channels(image, self.channels))
+        return apply_steps(with_input(working, image, crop) if keep else working, steps, count)[0]
+
+    def voters(self, steps: tuple[Step, ...], count: int) -> Iterator[Image]:
+        return (self.prepared(voter, steps, count) for voter in voters(self.images))
+
+    def corrected(
+        self,
+        pool: Image,
+        filters: tuple[Step, ...],
+        transforms: tuple[Step, ...],
+        settings: Settings,
+        recipe: Recipe,
+        count: int,
+    ) -> Correcting:
+        """The elected corrections, and the images pooled anew after all their steps."""
+        steps, votes = (*filters, *transforms), []
+        for voter in self.voters(steps, count) if _bias(settings, recipe) else ():
+            votes.append(_corrected(voter, settings, recipe, count)._replace(image=pool))
+        elected = elect(votes) or Correcting(pool)
+        if not (elected.steps or transforms):
+            return elected
+        done = (
+            image and self.prepared(image, steps + elected.steps, count, bool(transforms))
+            for image in self.images
+        )
+        again = pooled((image and image.in_input_units() for image in done), len(self.images))
+        return elected._replace(image=Intake(False, pool.separate_units).apply(again)[0])
 
 
-def _filtered(image: Image, settings: Settings, count: int) -> Filtering:
+def _preset(image: Image, several: _Several | None, settings: Settings, count: int) -> PresetChoice:
+    if not defaults.takes_preset(settings, image.rank):
+        return PresetChoice(None, Recipe(bias=()))
+    whole = several.voters((), count) if several else [image]
+    if settings.preset not in (None, "auto"):
+        return named_preset(str(settings.preset), whole, count)
+    return choose_preset(whole, settings, count)
+
+
+def _filtered(image: Image, settings: Settings, recipe: Recipe, count: int) -> Filtering:
     if isinstance(settings.filter, tuple):
         return fit_filters(image, settings.filter, count)
-    chooses = _chooses(settings.filter, settings, image)
-    return choose_filters(image, count) if chooses else Filtering(image)
+    if settings.filter == "auto" or defaults.takes_preset(settings, image.rank):
+        return choose_filters(image, count, recipe.smooths, recipe.blur)
+    return Filtering(image)
 
 
-def _corrected(image: Image, settings: Settings, count: int) -> Correcting:
-    if isinstance(settings.bias, tuple):
-        image, steps = apply_steps(image, settings.bias, count)
-        return Correcting(image, tuple(step for step in steps if isinstance(step, Correction)))
-    chooses = _chooses(settings.bias, settings, image)
-    return choose_corrections(image, count) if chooses else Correcting(image)
+def _bias(settings: Settings, recipe: Recipe) -> tuple[Correction, ...] | str:
+    return recipe.bias if settings.bias is None else settings.bias
 
 
-def _corrected_together(
-    images: Images, intake: Intake, filtered: Filtering, settings: Settings, count: int
-) -> Correcting:
-    """A few images vote on the corrections. Then each is corrected, and they are pooled again."""
-
-    def prepared(image: Image, steps: Iterable[Step]) -> Image:
-        return apply_steps(intake.apply(_with_channels(image, channels))[0], steps, count)[0]
-
-    channels, votes = filtered.image.channels, []
-    if settings.bias or _chooses(settings.bias, settings, filtered.image):
-        for voter in filter(
-            None, (images[i] for i in range(0, len(images), -(-len(images) // _VOTERS)))
-        ):
-            vote = _corrected(prepared(voter, filtered.steps), settings, count)
-            votes.append(vote._replace(image=filtered.image))  # to let go of the voter's pixels
-    if not (elected := elect(votes)):
-        return Correcting(filtered.image)
-    chain = (*filtered.steps, *elected)
-    pooled = _pooled((i and prepared(i, chain).in_input_units() for i in images), len(images))
-    assert pooled
-    reasons = next(
-        vote.reasons for vote in votes if vote.steps[:1] and vote.steps[0].name == elected[0].name
-    )
-    return Correcting(Intake(False, intake.separate_units).apply(pooled)[0], elected, reasons)
-
-
-def _pooled(images: Iterable[Image | None], count: int) -> Image | None:
-    """A mosaic of blocks from each image. Gray ones may stand among color ones."""
-    blocks = [block for image in images if image for block in pool_blocks(image, count)]
-    if not blocks:
-        return None
-    channels = {block.channels for block in blocks}
-    if len({block.rank for block in blocks}) > 1 or (len(channels) > 1 and channels != {1, 3}):
-        raise ValueError("the images differ in channels or dimensions; fit a model for each kind")
-    return mosaic([_with_channels(block, max(channels)) for block in blocks])
-
-
-def _with_channels(image: Image, channels: int) -> Image:
-    if image.channels > 1:
-        return image
-    return image.with_values(np.broadcast_to(image.values, (channels, *image.shape)))
+def _corrected(image: Image, settings: Settings, recipe: Recipe, count: int) -> Correcting:
+    if isinstance(asked := _bias(settings, recipe), str):
+        return choose_corrections(image, count)
+    return Correcting(*apply_steps(image, asked, count))

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from segfcm._image.image import Array, Image
+from segfcm._image.sampling import sample_indices, values_at
+from segfcm._image.working import to_gray
 from segfcm._solver import kmeans
 from segfcm._solver.objective import Objective
 from segfcm._solver.parameters import Extent, trusted_distance
+from segfcm._solver.shapes import within_centers
 from segfcm._solver.solve import Points
 from segfcm._threads import parallel_map
 
@@ -96,12 +99,29 @@ def as_points(features: Image, objective: Objective) -> PixelPoints | HistogramP
     return HistogramPoints(features, features.codes)
 
 
+def class_values(features: Image, memberships: Array, gray: bool) -> Array:
+    """Each class's median (k, channels) in the layer `input`, from memberships (k, pixels).
+
+    A class that the sample misses is stood in for by the pixel that is most like it.
+    """
+    chosen = sample_indices(features, 1 << 16)
+    labels = memberships[:, chosen].argmax(axis=0)
+    medians = []
+    for k, row in enumerate(memberships):
+        ours = chosen[labels == k] if k in labels else row.argmax(keepdims=True)
+        pixels = Image(values_at(features.layers["input"], ours)[:, None, None, None])
+        medians.append(np.median((to_gray(pixels) if gray else pixels).flat.astype(float), axis=1))
+    return np.array(medians)
+
+
 def move_far_points(points: Points, objective: Objective, centers: Array) -> None:
     """Put each point that is too far from all centers for the objective onto the nearest one."""
     limit = trusted_distance(objective, centers) ** 2
 
     def move(at: int) -> None:
         values = points.values[:, at : at + _CHUNK]
+        if objective.shapes:
+            values[...] = within_centers(values, centers)
         squared = kmeans.nearest(values, centers)[1]
         if (far := np.flatnonzero(squared > limit)).size:
             # The nearest center has the largest 2x·v − v·v, which does not cancel as ‖x−v‖² does.

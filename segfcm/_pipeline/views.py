@@ -6,13 +6,13 @@ from segfcm._image.image import Array, Image, per_channel
 from segfcm._image.working import Crop
 from segfcm._model import Model
 from segfcm._pipeline.core import matched
-from segfcm._pipeline.fit_steps import apply_steps
-from segfcm._steps.step import Correction, Filter
+from segfcm._steps.chain import apply_steps
+from segfcm._steps.step import Correction, Filter, Transform
 
 
 def corrected_image(model: Model, image: Image) -> Array:
-    """The image after its filters and corrections, as float32 in the input's units."""
-    image, crop = _after(model, image, (Filter, Correction))
+    """The image after its steps, as float32 in the units of the input or its transform."""
+    image, crop = _after(model, image, (Filter, Transform, Correction))
     return _in_place_of(
         image.values * per_channel(image.unit) + per_channel(image.origin), image, crop
     )
@@ -20,7 +20,7 @@ def corrected_image(model: Model, image: Image) -> Array:
 
 def removed_field(model: Model, image: Image) -> Array:
     """The field of the model's last correction, fitted to this image; 1 if there is none."""
-    image, crop = _after(model, image, (Filter,))
+    image, crop = _after(model, image, (Filter, Transform))
     field = np.ones((1,) * 5, np.float32)
     for step in model.steps:
         if isinstance(step, Correction):

@@ -120,7 +120,7 @@ def _fitted(files: OpenInput, job: Job, request: Request) -> tuple[BlockRun, Rec
 def _token(job: Job, request: Request, model: Model) -> str:
     """It changes with the inputs and the model, and not with where the blocks are run."""
     digest = hashlib.sha256(job.input.data or b"")
-    asked = request.axes, request.nonzero, request.side_outputs, request.block_size
+    asked = request.axes, request.named_mask, request.side_outputs, request.block_size
     fitted = models.as_stored(model)
     digest.update(ascii((__version__, asked, fitted, job.input.path, job.companions)).encode())
     for path in (*job.input.slices, job.input.path, *job.companions.values()):

@@ -82,7 +82,10 @@ def _attempt(
             score = scoring.score(result.labels, truth, result.labels)
             measures |= {"sa": score.sa, "dice": float(np.mean(score.dice))}
         memberships = result.memberships[:, *prediction.crop.box]
-        runs.append(measures | validity(features, features.from_input(result.centers), memberships))
+        runs.append(
+            measures
+            | validity(features, features.from_input(prediction.model.classes.centers), memberships)
+        )
         if trial.view is None:
             trial.view, trial.resolved, trial.warnings = (
                 look(result.labels),

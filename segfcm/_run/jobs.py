@@ -23,7 +23,7 @@ class Request:
     settings: Settings
     model: Model | None = None
     axes: str | None = None
-    nonzero: bool = False
+    named_mask: str | None = None
     labels_as: str = "ids"
     side_outputs: tuple[str, ...] = ()
     skip_existing: bool = False

@@ -3,11 +3,13 @@
 import math
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
+from segfcm._diagnostics.surround import Surround, find_surround, overview, overview_strides
 from segfcm._image.image import Array, Box, Image, Placement, nonzero
 from segfcm._image.mosaic import mosaic, scattered_boxes
 from segfcm._image.tiles import boxes
@@ -19,6 +21,7 @@ from segfcm._run.jobs import Job, Request
 
 _SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
 _SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by rank
+_OVERVIEW_SIDES = {2: 4096, 3: 256}
 
 
 class OpenInput:
@@ -61,8 +64,7 @@ class OpenInput:
 
     def part(self, box: Box) -> Image:
         """A box of one frame, which knows its place in the image."""
-        corner = np.array([[part.start for part in box[1:]]])
-        return replace(self._read(box), placement=Placement(corner, self.source.extent[1:]))
+        return self._read(box)
 
     def image(self) -> Image:
         """All the pixels; or, for a job that works block by block, a survey of them.
@@ -79,7 +81,29 @@ class OpenInput:
             raise FileProblem(f"the mask {path} is empty; give one that is not zero everywhere")
         values, visible = self.source.read(box)
         image = Image(values, {}, self.source.steps, self.source.rank).within(mask).within(visible)
-        return image.within(nonzero(values)) if self._request.nonzero else image
+        if box:
+            corner = np.array([[part.start for part in box[1:]]])
+            image = replace(image, placement=Placement(corner, self.source.extent[1:]))
+        if self._request.named_mask == "auto":
+            found = self._surround if box else find_surround(*overview(image))
+            return image.within(found.specimen(image) if found else None)
+        return image.within(nonzero(values)) if self._request.named_mask else image
+
+    @cached_property
+    def _surround(self) -> Surround | None:
+        """Found in an overview of the first frame, which is gathered box by box."""
+        extent, strides = self.source.extent[1:], overview_strides(self.source.extent[1:])
+        lengths = [-(-size // stride) for size, stride in zip(extent, strides, strict=True)]
+        sides = [max(1, _OVERVIEW_SIDES[self.source.rank] // stride) for stride in strides]
+        values = None
+        for small in boxes(lengths, sides):
+            box = [
+                slice(p.start * s, p.stop * s - s + 1) for p, s in zip(small, strides, strict=True)
+            ]
+            part = self.source.read((slice(0, 1), *box))[0]
+            values = np.empty((len(part), *lengths), part.dtype) if values is None else values
+            values[:, *small] = part[:, 0, :: strides[0], :: strides[1], :: strides[2]]
+        return None if values is None else find_surround(values, strides)
 
     def _survey(self) -> Image:
         """Blocks from all over the image that have pixels inside the mask, as frames."""

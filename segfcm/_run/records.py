@@ -23,6 +23,8 @@ def of_result(
         "classes": len(result.centers),
         "centers": result.centers.tolist(),
         **of_counts(result.counts, pixel_size),
+        "preset": result.preset,
+        "reasons": result.reasons,
         "iterations": result.iterations,
         "converged": result.converged,
         "objective": result.objective if math.isfinite(result.objective) else None,

@@ -267,6 +267,23 @@ def _distances(d: Array, x: Array, at: int, center: Array) -> None:
 
 
 @helper
+def _shaped_distances(
+    d: Array, spare: Array, x: Array, at: int, center: Array, metric: Array
+) -> None:
+    """‖W·(x−v)‖² + c for the points from `at` on. W is lower triangular, and c lies below it."""
+    channels = center.size
+    _fill(d, metric[channels, 0])
+    for row in range(channels):
+        _fill(spare, ZERO)
+        for c in range(row + 1):
+            xc, v, w = x[c, at:], center[c], metric[row, c]
+            for i in range(d.size):
+                spare[i] += w * (xc[i] - v)
+        for i in range(d.size):
+            d[i] += spare[i] * spare[i]
+
+
+@helper
 def _penalties(
     p: Array, ring: Array, taps: Array, layout: Layout, row: int, k: int, column: int
 ) -> None:
@@ -339,6 +356,7 @@ def sweeper(general: bool) -> Callable[..., int]:
         mass: Array,
         u: Array,
         centers: Array,
+        metrics: Array,
         model: Numbers,
         layout: Layout,
         taps: Array,
@@ -352,7 +370,8 @@ def sweeper(general: bool) -> Callable[..., int]:
     ) -> int:
         """Update rows `first` to `last`; return how many memberships moved by the tolerance.
 
-        x is (channels, points) and u (classes, points). `inside`, `held`, `mass` may be empty.
+        x is (channels, points) and u (classes, points). `inside`, `held`, `mass` and `metrics`
+        may be empty.
         `before` and `after` are the previous memberships of the rows within reach of this band.
         `sums` has one entry for each group of rows, so that threads do not change their order.
         """
@@ -401,7 +420,10 @@ def sweeper(general: bool) -> Callable[..., int]:
                     mine = work[k + 1]
                     d, a, p, cost = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
                     _fetch(u[k], soon)
-                    _distances(d, x, at, centers[k])
+                    if metrics.size:
+                        _shaped_distances(d, spare, x, at, centers[k], metrics[k])
+                    else:
+                        _distances(d, x, at, centers[k])
                     _fetch(u[k], soon + CHUNK // 4)
                     if model.kernel == RBF:
                         _rbf(d, a, model.kernel_beta)

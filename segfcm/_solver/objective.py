@@ -1,7 +1,10 @@
 """What the solver minimizes, and when it stops. This module imports no NumPy."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from segfcm._solver.shapes import ClassShapes
 
 WEIGHTS = ("l2", "l1-l2", "huber", "geman-mcclure", "welsch", "cauchy", "fair", "lp")
 KERNELS = ("linear", "rbf", "poly", "tanh")
@@ -33,6 +36,7 @@ class Objective:
     neighbors: int = 8
     gamma: float = 0.0
     fuzziness: float = 2.0
+    shapes: "ClassShapes | None" = None
 
     @property
     def penalized(self) -> bool:
@@ -49,7 +53,10 @@ class Objective:
         return name not in ("neighbors", "gamma") or self.penalty != "none"
 
     def used_fields(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if self.uses(name)}
+        return {name: getattr(self, name) for name in FIELDS if self.uses(name)}
+
+
+FIELDS = tuple(name for name in vars(Objective()) if name != "shapes")  # each is also a setting
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ class Sweep:
     ) -> None:
         channels, count = points.values.shape
         self._objective, threads = objective, thread_count()
-        self._numbers = _numbers(objective, tol)
+        self._numbers, self._metrics = _numbers(objective, tol), _metrics(objective)
         lean = (
             objective.weight == "l2"
             and objective.fuzziness == 2
@@ -91,7 +91,7 @@ class Sweep:
         """Advance `state` in place, and return how many memberships moved by the tolerance."""
         u, width, reach = state.memberships, self._layout.width, self._layout.reach
         centers = state.centers.astype(np.float32, order="C")
-        shared = (*self._data, u, centers, self._numbers)
+        shared = (*self._data, u, centers, self._metrics, self._numbers)
         calls = [
             (
                 *(*shared, self._layout, self._taps, first, last),
@@ -152,6 +152,14 @@ def _numbers(objective: Objective, tol: float) -> loops.Numbers:
         np.float32(objective.fuzziness),
         np.float32(tol),
     )
+
+
+def _metrics(objective: Objective) -> np.ndarray:
+    if not objective.shapes:
+        return np.empty((0, 0, 0), np.float32)
+    whitening, offsets = objective.shapes.metric
+    below = np.broadcast_to(offsets[:, None, None], (len(offsets), 1, whitening.shape[2]))
+    return np.ascontiguousarray(np.concatenate([whitening, below], axis=1), np.float32)
 
 
 def _layout(points: Points, objective: Objective) -> tuple[loops.Layout, np.ndarray]:

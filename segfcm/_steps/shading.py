@@ -4,6 +4,8 @@ import dataclasses
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+import numpy as np
+
 from segfcm._diagnostics.shading import Shading, ShadingFitter
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._steps.step import Correction, FitContext, number
@@ -29,20 +31,23 @@ class ShadingCorrection(Correction):
         return replace(self, shading=None)
 
     def field(self, image: Image) -> Array:
-        assert self.shading
-        return self.shading.on(image)[None] * per_channel(self.shading.units, 5)
+        return self._departure(image) + np.float32(self.is_gain)
 
     def apply(self, image: Image) -> Image:
-        return without_field(image, self.field(image), self.is_gain)
+        return without_field(image, self._departure(image), self.is_gain)
+
+    def _departure(self, image: Image) -> Array:
+        assert self.shading
+        return self.shading.on(image)[None] * per_channel(self.shading.units)
 
 
-def without_field(image: Image, field: Array, is_gain: bool) -> Image:
-    """A working copy divided by a gain, or less an offset in the input's units."""
+def without_field(image: Image, departure: Array, is_gain: bool) -> Image:
+    """A working copy divided by 1 + `departure`, or less that offset in the input's units."""
     if is_gain:
         zero = per_channel(image.from_input(0))
-        values = (image.values + zero * (field - 1) if zero.any() else image.values) / field
+        values = (image.values + zero * departure if zero.any() else image.values) / (1 + departure)
     else:
-        values = image.values - field / per_channel(image.unit)
+        values = image.values - departure / per_channel(image.unit)
     if image.mask is not None:
         values *= image.mask
     return image.with_values(values)

@@ -1,5 +1,6 @@
-"""What every filter and correction is, and how it reads as text. This module imports no NumPy."""
+"""What every step is, and how it reads as text. This module imports no NumPy."""
 
+import math
 from dataclasses import dataclass, field, fields
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -49,13 +50,17 @@ class Step:
         """This step without what was fitted to one image alone, such as its shading."""
         return self
 
+    def for_trial(self) -> Self:
+        """This step with a fair guess for whatever is slow to fit."""
+        return self
+
     def is_valid(self) -> bool:
         """Whether the numbers that are given make sense."""
         return True
 
     @property
     def name(self) -> str:
-        return type(self).__module__.rpartition(".")[2]
+        return type(self).__module__.rpartition(".")[2].replace("_", "-")
 
     @property
     def numbers(self) -> dict[str, Any]:
@@ -73,6 +78,13 @@ class Step:
         """The most numbers that it has for one field: 1 unless each channel has its own."""
         return max((len(n) for n in self.numbers.values() if isinstance(n, tuple)), default=1)
 
+    def check_channels(self, count: int) -> None:
+        if self.channels not in (1, count):
+            raise ValueError(
+                f"{self} has numbers for {self.channels} channels, but the image has {count}; "
+                "give one number, or one for each channel"
+            )
+
     def __str__(self) -> str:
         groups = (n if isinstance(n, tuple) else (n,) for n in self.numbers.values())
         return ":".join([self.name, *("/".join(map(shortest, group)) for group in groups)])
@@ -83,6 +95,11 @@ class Filter(Step):
     """A step of `--filter`. One that `smooths` hides the noise, so that is measured before it."""
 
     smooths: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class Transform(Step):
+    """A step of `--transform`. All numbers after it are in the units of its result."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +125,12 @@ def per_channel_numbers(values: "Iterable[float]") -> PerChannel:
     """Numbers for each channel, or just one if they are all the same."""
     numbers = tuple(map(float, values))
     return numbers[:1] if len(set(numbers)) == 1 else numbers
+
+
+def readable_numbers(values: "Iterable[float]", lengths: "Iterable[float]") -> PerChannel:
+    """`per_channel_numbers`, each rounded to about a thousandth of a positive length."""
+    digits = (3 - math.floor(math.log10(length)) for length in lengths)
+    return per_channel_numbers(map(round, map(float, values), digits))
 
 
 def parse_step(package: ModuleType, text: str) -> Any:

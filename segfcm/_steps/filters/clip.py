@@ -23,7 +23,7 @@ class Clip(Filter):
     def fit(self, image: Image, context: FitContext) -> "Clip | None":
         if not self.is_open:
             return self
-        limits = hot_pixel_limits(image)
+        limits = hot_pixel_limits(image, context.classes)
         return Clip(*map(per_channel_numbers, limits)) if limits else None
 
     def apply(self, image: Image) -> Image:

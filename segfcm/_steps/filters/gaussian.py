@@ -8,7 +8,7 @@ from segfcm._image.local import gaussian_kernels, weighted_mean
 from segfcm._image.tiles import map_tiles
 from segfcm._steps.step import Filter, FitContext, number
 
-_WIDEST = 50  # the work grows with σ, and a wider blur leaves nothing to segment
+WIDEST = 50  # the work grows with σ, and a wider blur leaves nothing to segment
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Gaussian(Filter):
     sigma: float = number()
 
     def is_valid(self) -> bool:
-        return 0 < self.sigma <= _WIDEST
+        return 0 < self.sigma <= WIDEST
 
     def fit(self, image: Image, context: FitContext) -> "Gaussian":
         return Gaussian(1.0) if self.is_open else self

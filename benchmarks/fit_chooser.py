@@ -1,0 +1,195 @@
+"""Fit the weights with which `auto` chooses a preset, and score them on each kind left out in turn.
+
+python benchmarks/fit_chooser.py SHARED_FOLDER [--write]
+
+The held-out third of each real kind takes no part. With --write, the weights replace the package's.
+"""
+
+import argparse
+import json
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from generated import Case, glowing, two_hues, two_levels, vessels
+from labelled import Sets, is_held_out, other_sets, real_kinds, resized
+from scipy.optimize import minimize
+from scipy.special import softmax
+from tables import table
+
+import segfcm
+from segfcm._arguments import as_image
+from segfcm._auto import presets
+from segfcm._model import Intake
+
+# The terms of the score: those for all presets, and each preset's own. `_evidence` names them.
+TERMS = {
+    "all": ["separation gain", "edge_contrast gain", "bright_spread"],
+    "color": [
+        "bias",
+        "saturation",
+        "plain separation",
+        "plain thinness",
+        "plain bright_share",
+        "rarity",
+    ],
+    "fluorescence": ["bias", "tail", "edge_contrast gain", "absorption"],
+    "lines": ["bias", "rarity gain", "thinness", "separation", "bright_share gain"],
+    "page": ["bias", "separation gain"],
+    "stain": [
+        "bias",
+        "absorption",
+        "rarity gain",
+        "plain separation",
+        "edge_contrast gain",
+        "skew",
+        "bright_spread gain",
+    ],
+}
+COLUMNS = [(group, term) for group, terms in TERMS.items() for term in terms]
+CHOICES = ["plain", *(group for group in TERMS if group != "all")]
+# Each kind counts once, unless it is very small, or stands for what must not get worse.
+KIND_WEIGHTS = {
+    "two levels": 4,
+    "pages": 2,
+    "nuclei": 0.5,
+    "photos": 0.5,
+    "sandstone": 0.3,
+    "wbc": 0.5,
+}
+SWITCHING_COST, LOSS_AVERSION = 0.5, 2  # points of Dice for leaving plain; a loss counts twice
+RIDGE = 0.001
+
+
+@dataclass(frozen=True)
+class Example:
+    """An image's evidence for each preset that can work on it, and the Dice that each reaches."""
+
+    kind: str
+    evidence: dict[str, dict[str, float]]
+    dice: dict[str, float]
+
+
+def training_sets(data: Path) -> Sets:
+    """Every set that has two classes, or can be read as two, at three resolutions."""
+    others = other_sets(data)
+    sets = real_kinds(data) | {name: others[name] for name in ("pages", "nuclei", "photos", "wbc")}
+    sets = {
+        name: [c for i, c in enumerate(cases) if not is_held_out(i)] for name, cases in sets.items()
+    }
+    for name in ("sandstone", "wbc"):  # their darkest class against the rest: pores, and nuclei
+        sets[name] = [replace(c, truth=_darkest_class(c), classes=2) for c in sets[name][::2]]
+    sets["vessels"] = [vessels(seed, bright=seed % 3 == 0) for seed in range(9)]
+    sets = {n: [resized(c, f) for c in cases for f in (1, 0.5, 1.6)] for n, cases in sets.items()}
+    for name in ("cracks", "manuscripts", "tissue"):  # their kind must not be told by their color
+        sets[name] += [_gray(case, False) for case in sets[name][::3]]
+    for name in ("cracks", "alloy", "myelin"):  # nor by which class is the darker
+        sets[name] += [_gray(case, True) for case in sets[name][::3][:11]]
+    drawn = {"two levels": (two_levels, 300), "two hues": (two_hues, 40), "glowing": (glowing, 40)}
+    return sets | {name: list(map(draw, range(count))) for name, (draw, count) in drawn.items()}
+
+
+def _gray(case: Case, inverted: bool) -> Case:
+    gray = case.image.mean(axis=-1) if case.color else case.image.astype(float)
+    return replace(case, image=gray.max() + gray.min() - gray if inverted else gray, color=False)
+
+
+def _darkest_class(case: Case) -> np.ndarray:
+    darkest = min(np.unique(case.truth), key=lambda k: case.image[case.truth == k].mean())
+    return (case.truth != darkest).astype(np.uint8)
+
+
+def example(job: tuple[str, Case]) -> Example:
+    kind, case = job
+    axis = -1 if case.color else None
+    image = Intake().apply(as_image(case.image, None, axis, None)[0])[0]
+    trials = presets.try_presets(image, presets.specimen_of(image, 2))
+    dice = {}
+    for name in {"plain", *trials}:
+        labels = segfcm.segment(case.image, 2, channel_axis=axis, preset=name, threads=1).labels
+        dice[name] = float(np.mean(segfcm.score(labels, case.truth).dice))
+    return Example(kind, trials, dice)
+
+
+class Problem:
+    """The examples as arrays: terms (n, choices, columns), and each choice's gain over `plain`."""
+
+    def __init__(self, examples: list[Example]) -> None:
+        self.kinds = np.array([each.kind for each in examples])
+        self.plain = np.array([each.dice["plain"] for each in examples])
+        self.possible = np.array([[name in e.dice for name in CHOICES] for e in examples])
+        self.gains = np.array(
+            [[e.dice.get(n, 0) - e.dice["plain"] for n in CHOICES] for e in examples]
+        )
+        self.terms = np.zeros((*self.gains.shape, len(COLUMNS)))
+        for row, each in zip(self.terms, examples, strict=True):
+            for name, evidence in each.evidence.items():
+                row[CHOICES.index(name)] = [evidence[t] * (g in ("all", name)) for g, t in COLUMNS]
+        self.weights = np.array(
+            [KIND_WEIGHTS.get(k, 1) / np.sum(self.kinds == k) for k in self.kinds]
+        )
+
+    def fit(self, among: np.ndarray) -> np.ndarray:
+        """The weights of the most expected gain, from the start that a convex bound on it gives."""
+        spreads = np.array([c[c != 0].std() or 0.3 for c in self.terms.reshape(-1, len(COLUMNS)).T])
+        terms, possible = self.terms[among] / spreads, self.possible[among]
+        mass = self.weights[among] / self.weights[among].sum()
+        gains = self.gains[among] - SWITCHING_COST * (np.arange(len(CHOICES)) > 0)
+        gains = np.where(possible, np.where(gains < 0, LOSS_AVERSION * gains, gains), -99)
+        regrets = np.minimum(gains.max(axis=1, keepdims=True) - gains, 25) / 3 * possible
+        behind = terms - terms[np.arange(len(terms)), gains.argmax(axis=1), None]
+
+        def bound(b: np.ndarray) -> tuple[float, np.ndarray]:
+            odds = regrets * np.exp(np.clip(behind @ b, -50, 50))
+            total = 1 + odds.sum(axis=1)
+            slope = np.einsum("nc,nct->t", odds * (mass / total)[:, None], behind)
+            return mass @ np.log(total) + RIDGE * b @ b, slope + 2 * RIDGE * b
+
+        def expected(b: np.ndarray) -> tuple[float, np.ndarray]:
+            chances = softmax(np.where(possible, terms @ b, -99), axis=1)
+            regret = (chances * regrets).sum(axis=1)
+            slope = np.einsum(
+                "nc,nct->t", chances * (regrets - regret[:, None]) * mass[:, None], terms
+            )
+            return mass @ regret + RIDGE * b @ b, slope + 2 * RIDGE * b
+
+        start = minimize(bound, np.zeros(len(COLUMNS)), jac=True).x
+        return minimize(expected, start, jac=True).x / spreads
+
+    def dice(self, weights: np.ndarray) -> np.ndarray:
+        """What each example reaches with the preset that `auto` would choose."""
+        scores = np.where(self.possible, self.terms @ weights, -np.inf)
+        scores[:, 0] = presets.CLEAR_LEAD
+        return self.plain + self.gains[np.arange(len(scores)), scores.argmax(axis=1)]
+
+
+def report(problem: Problem, write: bool) -> None:
+    weights, rows = problem.fit(problem.kinds != ""), {}
+    best = problem.plain + problem.gains.max(axis=1)
+    for kind in dict.fromkeys(problem.kinds):
+        own = problem.kinds == kind
+        columns = problem.plain, problem.dice(weights), problem.dice(problem.fit(~own)), best
+        rows[kind] = [column[own].mean() for column in columns]
+    rows["mean"] = np.mean(list(rows.values()), axis=0)
+    heads = ["", "plain", "fitted with it", "fitted without it", "the best preset for each image"]
+    table("Mean Dice", heads, ([kind, *(f"{x:.1f}" for x in row)] for kind, row in rows.items()))
+    if write:
+        found = dict(zip(COLUMNS, weights.round(2).tolist(), strict=True))
+        stored = {group: {term: found[group, term] for term in TERMS[group]} for group in TERMS}
+        presets.WEIGHTS_FILE.write_text(json.dumps(stored, indent=2) + "\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shared", type=Path, help="the folder that holds data/")
+    parser.add_argument("--write", action="store_true", help="replace the package's weights")
+    arguments = parser.parse_args()
+    sets = training_sets(arguments.shared / "data")
+    with ProcessPoolExecutor() as pool:
+        jobs = [(kind, case) for kind, cases in sets.items() for case in cases]
+        report(Problem(list(pool.map(example, jobs, chunksize=4))), arguments.write)
+
+
+if __name__ == "__main__":
+    main()

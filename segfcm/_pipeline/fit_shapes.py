@@ -1,0 +1,54 @@
+"""The spread and size of each class: given as numbers, or fitted together with the centers."""
+
+import numpy as np
+
+from segfcm._auto.centers import readable
+from segfcm._image.image import Array, Image
+from segfcm._image.sampling import condensed, sample_pixels
+from segfcm._model import shapes_as_numbers, shapes_from_numbers
+from segfcm._settings import FREEDOMS, Rows, Settings
+from segfcm._solver.shapes import ClassShapes, Freedom, fit_shapes
+from segfcm._steps.recipe import Recipe
+from segfcm._text import Message
+
+_SAMPLE = 1 << 16  # a class of one percent still has hundreds of pixels in it
+_TAIL = 0.0005  # of the sample at either end, which must not set a class's spread
+
+
+def fitted_shapes(
+    features: Image, settings: Settings, recipe: Recipe, centers: Array
+) -> tuple[Array, ClassShapes | None, bool]:
+    """Centers in the input's units, shapes in scaled ones, and whether they were fitted."""
+    has_distance = settings.kernel not in ("poly", "tanh")
+    recipe = recipe if has_distance else Recipe()
+    spread, size = (
+        settings.class_spread or recipe.class_spread,
+        settings.class_size or recipe.class_size,
+    )
+    if spread == size == "equal" or len(centers) < 2:
+        return centers, None, False
+    if not has_distance:
+        raise ValueError(
+            Message(
+                f"`kernel={settings.kernel}` has no distance for `class_spread` or `class_size` "
+                "to act on; use `kernel=rbf` or `kernel=linear`"
+            )
+        )
+    if is_fitted := isinstance(spread, str) or isinstance(size, str):
+        seen, given = sample_pixels(features, _SAMPLE), settings.centers
+        seen = np.clip(seen, *np.quantile(seen, (_TAIL, 1 - _TAIL), axis=1, keepdims=True))
+        freedom = Freedom(*(FREEDOMS[x] if isinstance(x, str) else 1 for x in (spread, size)))
+        moves = not (given and given.fixed)
+        scaled, shapes = fit_shapes(
+            *condensed(seen.astype(np.float32), len(centers)),
+            features.from_input(centers),
+            freedom,
+            search=not given,
+            move=moves,
+        )
+        centers = readable(features, scaled) if moves else centers
+        own_spread, own_size = shapes_as_numbers(shapes, features.unit, digits=5)
+        spread = own_spread if isinstance(spread, str) else spread
+        size = own_size if isinstance(size, str) else size
+    assert isinstance(spread, Rows) and isinstance(size, Rows)
+    return centers, shapes_from_numbers(spread, size, len(centers), features.unit), is_fitted

@@ -1,0 +1,22 @@
+"""Classes that differ in color, whatever the light on them."""
+
+from segfcm._steps.recipe import Recipe, Specimen
+from segfcm._steps.transforms.chromaticity import Chromaticity
+from segfcm._steps.transforms.mix import Mix
+
+KIND = "classes that differ in color more than in brightness"
+_BLUR = 0.8  # pixels: cameras and JPEG record color more coarsely than brightness
+
+
+def recipe(specimen: Specimen) -> Recipe | None:
+    """Two colors lie along one axis. There is no recipe for a gray image."""
+    if specimen.channels < 2:
+        return None
+    two = specimen.classes == 2
+    return Recipe(
+        blur=_BLUR,
+        transform=(Chromaticity(), Mix()) if two else (Chromaticity(),),
+        bias=(),
+        class_spread="half" if two else "equal",
+        class_size="half" if two else "equal",
+    )

@@ -1,0 +1,19 @@
+"""Bright objects, whose brightness may differ tenfold, on a dark and hazy ground."""
+
+from segfcm._steps.corrections.bright import Bright
+from segfcm._steps.recipe import Recipe, Specimen
+from segfcm._steps.transforms.log import Logarithm
+
+KIND = "bright objects of unequal brightness on a dark ground"
+_BLUR, _WINDOW = 0.035, 3.6  # of the objects' scale; the window passes over a clump of two or three
+_KNEE = 0.25  # of the range; a lower one would count each object's halo to it
+
+
+def recipe(specimen: Specimen) -> Recipe:
+    return Recipe(
+        blur=_BLUR * specimen.scales.objects,
+        transform=(Logarithm(knee_share=_KNEE),),
+        bias=(Bright(specimen.window(_WINDOW)),),
+        class_spread="half",
+        class_size="own",
+    )

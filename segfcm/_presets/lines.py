@@ -1,0 +1,19 @@
+"""Cracks, vessels and fibers, dark or bright."""
+
+from segfcm._steps.recipe import Recipe, Specimen
+from segfcm._steps.transforms.bright_ridges import BrightRidges
+from segfcm._steps.transforms.dark_ridges import DarkRidges
+
+KIND = "thin lines on a textured ground"
+
+
+def recipe(specimen: Specimen) -> Recipe:
+    """Lines are rare, so their class has its own size; an equal one would halve the texture."""
+    ridges = DarkRidges if specimen.scales.skew <= 0 else BrightRidges
+    return Recipe(
+        smooths=False,
+        transform=(ridges.at_scale(specimen.scales.lines),),
+        bias=(),
+        class_size="own",
+        detail=2 * specimen.scales.lines,
+    )

@@ -1,0 +1,41 @@
+"""What the transforms share that map each pixel on its own."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from segfcm._image.image import Array, Image, per_channel
+from segfcm._threads import parallel_map
+
+_CHUNK = 1 << 15
+
+
+def mapped(
+    image: Image, function: Callable[[Array], Array], unit: ArrayLike = 1, origin: ArrayLike = 0
+) -> Image:
+    """A working copy in new units, after a function of pixels (channels, n)."""
+    flat, mask = image.flat, None if image.mask is None else image.mask.ravel()
+    out = np.empty((len(function(flat[:, :1])), flat.shape[1]), np.float32)
+
+    def fill(at: int) -> None:
+        part = slice(at, at + _CHUNK)
+        out[:, part] = function(flat[:, part])
+        if mask is not None:
+            out[:, part] *= mask[part]
+
+    parallel_map(fill, range(0, flat.shape[1], _CHUNK))
+    unit, origin = (np.broadcast_to(np.asarray(x, float), len(out)) for x in (unit, origin))
+    return replace(
+        image.with_values(out.reshape(-1, *image.shape)),
+        origin=origin,
+        unit=unit,
+        separate_units=bool(np.ptp(unit)),
+    )
+
+
+def share_of(image: Image, full: ArrayLike) -> Callable[[Array], Array]:
+    """A function from working values (channels, n) to shares of `full` in the input's units."""
+    slope, offset = per_channel(image.unit / full, 2), per_channel(image.origin / full, 2)
+    return lambda values: values * slope + offset

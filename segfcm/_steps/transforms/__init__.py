@@ -1,0 +1,1 @@
+"""The steps of `--transform`, each in a file of its name."""
