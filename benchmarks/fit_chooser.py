@@ -6,13 +6,14 @@ The held-out third of each real kind takes no part. With --write, the weights re
 """
 
 import argparse
+import itertools
 import json
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from generated import Case, glowing, two_hues, two_levels, vessels
+from generated import Case, etched, glowing, two_hues, two_levels, vessels
 from labelled import Sets, is_held_out, other_sets, real_kinds, resized
 from scipy.optimize import minimize
 from scipy.special import softmax
@@ -21,33 +22,21 @@ from tables import table
 import segfcm
 from segfcm._arguments import as_image
 from segfcm._auto import presets
+from segfcm._auto.filters import smoothed, without_outliers
 from segfcm._model import Intake
 
-# The terms of the score: those for all presets, and each preset's own. `_evidence` names them.
+# The terms of the score: those for all presets, and each preset's own. see `Evidence`.
+# They were picked among a few sets of terms by the figures that this script prints.
 TERMS = {
-    "all": ["separation gain", "edge_contrast gain", "bright_spread"],
-    "color": [
-        "bias",
-        "saturation",
-        "plain separation",
-        "plain thinness",
-        "plain bright_share",
-        "rarity",
-    ],
-    "fluorescence": ["bias", "tail", "edge_contrast gain", "absorption"],
-    "lines": ["bias", "rarity gain", "thinness", "separation", "bright_share gain"],
-    "page": ["bias", "separation gain"],
-    "stain": [
-        "bias",
-        "absorption",
-        "rarity gain",
-        "plain separation",
-        "edge_contrast gain",
-        "skew",
-        "bright_spread gain",
-    ],
+    "all": "edge_contrast gain, separation gain, leveled separation, bright_share gain, absorption",
+    "color": "bias, plain bright_share, color_contrast gain, color_contrast, plain thinness, "
+    "plain separation",
+    "fluorescence": "bias, tail, plain bright_spread, bright_spread, edge_contrast",
+    "lines": "bias, leveled separation, elongation, thinness, rarity, separation, plain separation",
+    "page": "bias, color_contrast gain, skew, tail",
+    "stain": "bias, thinness, absorption, bright_spread gain, rarity gain, plain separation",
 }
-COLUMNS = [(group, term) for group, terms in TERMS.items() for term in terms]
+COLUMNS = [(group, term) for group, terms in TERMS.items() for term in terms.split(", ")]
 CHOICES = ["plain", *(group for group in TERMS if group != "all")]
 # Each kind counts once, unless it is very small, or stands for what must not get worse.
 KIND_WEIGHTS = {
@@ -55,11 +44,10 @@ KIND_WEIGHTS = {
     "pages": 2,
     "nuclei": 0.5,
     "photos": 0.5,
-    "sandstone": 0.3,
     "wbc": 0.5,
 }
 SWITCHING_COST, LOSS_AVERSION = 0.5, 2  # points of Dice for leaving plain; a loss counts twice
-RIDGE = 0.001
+RIDGE = 0.0005
 
 
 @dataclass(frozen=True)
@@ -72,22 +60,49 @@ class Example:
 
 
 def training_sets(data: Path) -> Sets:
-    """Every set that has two classes, or can be read as two, at three resolutions."""
+    """Every set that has two classes, or can be read as two, at three resolutions and in parts."""
     others = other_sets(data)
     sets = real_kinds(data) | {name: others[name] for name in ("pages", "nuclei", "photos", "wbc")}
     sets = {
         name: [c for i, c in enumerate(cases) if not is_held_out(i)] for name, cases in sets.items()
     }
-    for name in ("sandstone", "wbc"):  # their darkest class against the rest: pores, and nuclei
-        sets[name] = [replace(c, truth=_darkest_class(c), classes=2) for c in sets[name][::2]]
+    del sets["sandstone"]  # it has four classes
+    sets["wbc"] = [replace(c, truth=_darkest_class(c), classes=2) for c in sets["wbc"][::2]]
     sets["vessels"] = [vessels(seed, bright=seed % 3 == 0) for seed in range(9)]
+    parts = {
+        name: [part for case in cases for part in _parts(case)] for name, cases in sets.items()
+    }
     sets = {n: [resized(c, f) for c in cases for f in (1, 0.5, 1.6)] for n, cases in sets.items()}
-    for name in ("cracks", "manuscripts", "tissue"):  # their kind must not be told by their color
+    for name in ("cracks", "manuscripts"):  # their kind must not be told by their color
         sets[name] += [_gray(case, False) for case in sets[name][::3]]
     for name in ("cracks", "alloy", "myelin"):  # nor by which class is the darker
         sets[name] += [_gray(case, True) for case in sets[name][::3][:11]]
-    drawn = {"two levels": (two_levels, 300), "two hues": (two_hues, 40), "glowing": (glowing, 40)}
+    sets = {name: cases + parts[name] for name, cases in sets.items()}
+    drawn = {"two levels": (two_levels, 400), "two hues": (two_hues, 40), "glowing": (glowing, 40)}
+    drawn["etched"] = etched, 80
+    sets["highlighted"] = list(map(_highlighted, sets["manuscripts"][:33], range(33)))
     return sets | {name: list(map(draw, range(count))) for name, (draw, count) in drawn.items()}
+
+
+def _parts(case: Case) -> list[Case]:
+    """The quarters that have both classes, each under another cast of color."""
+    random, (height, width) = np.random.default_rng(case.truth.shape), case.truth.shape
+    found = []
+    for y, x in itertools.product((0, height // 2), (0, width // 2)):
+        box = np.s_[y : y + height // 2, x : x + width // 2]
+        shares = np.unique(case.truth[box], return_counts=True)[1] / case.truth[box].size
+        if len(shares) == 2 and shares.min() > 0.005 and min(height, width) > 200:
+            cast = random.uniform(0.8, 1, 3) if case.color else 1
+            found.append(replace(case, image=case.image[box] * cast, truth=case.truth[box]))
+    return found
+
+
+def _highlighted(case: Case, seed: int) -> Case:
+    """A page with a band of highlighter across it."""
+    random, image = np.random.default_rng(seed), np.atleast_3d(case.image) * np.ones(3)
+    first, height = (random.uniform((0, 0.15), (0.6, 0.4)) * len(image)).astype(int)
+    image[first : first + height] *= random.choice([(1, 0.95, 0.1), (0.7, 1, 0.4), (1, 0.75, 0.3)])
+    return replace(case, image=image, color=True)
 
 
 def _gray(case: Case, inverted: bool) -> Case:
@@ -100,11 +115,18 @@ def _darkest_class(case: Case) -> np.ndarray:
     return (case.truth != darkest).astype(np.uint8)
 
 
+def evidence(case: Case) -> dict[str, dict[str, float]]:
+    read = as_image(case.image, None, -1 if case.color else None, None)[0]
+    cleaned = without_outliers(Intake().apply(read)[0], 2)
+    image = presets.Denoised(cleaned.image, smoothed(cleaned, 2).image)
+    trials = presets.try_presets(image, presets.specimen_of(image, 2))
+    return {name: {term: found[term] for _, term in COLUMNS} for name, found in trials.items()}
+
+
 def example(job: tuple[str, Case]) -> Example:
     kind, case = job
     axis = -1 if case.color else None
-    image = Intake().apply(as_image(case.image, None, axis, None)[0])[0]
-    trials = presets.try_presets(image, presets.specimen_of(image, 2))
+    trials = evidence(case)
     dice = {}
     for name in {"plain", *trials}:
         labels = segfcm.segment(case.image, 2, channel_axis=axis, preset=name, threads=1).labels
@@ -176,7 +198,7 @@ def report(problem: Problem, write: bool) -> None:
     table("Mean Dice", heads, ([kind, *(f"{x:.1f}" for x in row)] for kind, row in rows.items()))
     if write:
         found = dict(zip(COLUMNS, weights.round(2).tolist(), strict=True))
-        stored = {group: {term: found[group, term] for term in TERMS[group]} for group in TERMS}
+        stored = {group: {t: w for (g, t), w in found.items() if g == group} for group in TERMS}
         presets.WEIGHTS_FILE.write_text(json.dumps(stored, indent=2) + "\n")
 
 

@@ -126,12 +126,23 @@ def two_levels(seed: int) -> Case:
     image = ndimage.gaussian_filter(truth - 1.0, sometimes(0.3, 1.2))
     image = (1 - image if random.random() < 0.4 else image) + random.uniform(0, 2)
     image *= 1 + sometimes(0.3, 0.15) * _field(shape, shape[0] / 3, random)
-    image = image[..., None] * random.uniform(0.3, 1, 3) if random.random() < 0.2 else image
+    if random.random() < 0.3:
+        image = 2 + image[..., None] * random.uniform(-0.5, 1, 3)
     for most, grain in ((0.65, 0), (sometimes(0.4, 0.3), 0.8), (sometimes(0.3, 0.2), 3)):
         image += random.uniform(0, most) * _field(image.shape, grain, random)
     hit = random.random(image.shape) < sometimes(0.25, 0.2)
     image[hit] = random.choice([image.min(), image.max()], np.count_nonzero(hit))
     return Case(f"{pattern}{seed}", 60 * image, truth, 2, color=image.ndim == 3)
+
+
+def etched(seed: int, side: int = 256) -> Case:
+    """Two phases that overlap in brightness, with the bright rims and grain of a micrograph."""
+    random = np.random.default_rng(seed)
+    phase = _field((side, side), random.uniform(2, 10), random) > random.uniform(-0.7, 0.7)
+    smooth = ndimage.gaussian_filter(phase * 1.0, random.uniform(0.5, 1.5))
+    image = smooth + random.uniform(0, 2.5) * (smooth - ndimage.gaussian_filter(smooth, 3))
+    image += sum(random.uniform(0, 0.35) * _field(image.shape, s, random) for s in (0, 1, 4))
+    return Case(f"etched{seed}", 128 + random.choice([-30, 30]) * image, 1 + phase, 2)
 
 
 def two_hues(seed: int) -> Case:

@@ -17,9 +17,9 @@ from pathlib import Path
 
 import numpy as np
 import paper_tables
-from tables import table
 from accuracy import NOISES
 from paper_tables import MODELS, WEIGHTS
+from tables import table
 
 import segfcm
 from segfcm._synth import synthesize

@@ -1,12 +1,13 @@
 """Other ways to segment, each at one fixed setting. They get an image scaled to 0-1."""
 
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
 import skfuzzy
 from scipy import ndimage
-from skimage import filters, restoration
+from skimage import color, filters, restoration
 from sklearn.cluster import KMeans
 from sklearn.mixture import GaussianMixture
 
@@ -16,7 +17,7 @@ Peer = Callable[[Array, int, Array], Array]
 
 
 def _sample(points: Array) -> Array:
-    return points[np.random.default_rng(0).permutation(len(points))[:30_000]]
+    return points[np.random.default_rng(0).choice(len(points), min(len(points), 30_000), False)]
 
 
 def _brightness(image: Array) -> Array:
@@ -29,7 +30,8 @@ def fuzzy(image: Array, k: int, mask: Array) -> Array:
 
 
 def k_means(image: Array, k: int, mask: Array) -> Array:
-    return KMeans(k, n_init=3, random_state=0).fit(_sample(image[mask])).predict(image[mask])
+    points = image.reshape(mask.size, -1) if mask.all() else image[mask]
+    return KMeans(k, n_init=3, random_state=0).fit(_sample(points)).predict(points)
 
 
 def mixture(image: Array, k: int, mask: Array) -> Array:
@@ -40,6 +42,19 @@ def otsu(image: Array, k: int, mask: Array) -> Array:
     values = _brightness(image)[mask]
     cuts = filters.threshold_multiotsu(values, k, nbins=256 if k < 5 else 64)
     return np.digitize(values, cuts)
+
+
+def li(image: Array, k: int, mask: Array) -> Array:
+    values = _brightness(image)[mask]
+    return values > filters.threshold_li(values)
+
+
+def cielab(image: Array, k: int, mask: Array) -> Array:
+    return k_means(color.rgb2lab(image), k, mask)
+
+
+def cielab_chroma(image: Array, k: int, mask: Array) -> Array:
+    return k_means(color.rgb2lab(image)[..., 1:], k, mask)
 
 
 def median(image: Array, k: int, mask: Array) -> Array:
@@ -67,10 +82,12 @@ def sauvola(image: Array, k: int, mask: Array) -> Array:
     return (gray > filters.threshold_sauvola(gray, 51, r=0.5))[mask]
 
 
-def atropos(image: Array, k: int, mask: Array) -> Array:
+def atropos(image: Array, k: int, mask: Array, n4: bool = False) -> Array:
     import ants
 
     gray, inside = (ants.from_numpy(a.astype(np.float32)) for a in (_brightness(image), mask))
+    if n4:  # it takes a logarithm, so no pixel may be 0
+        gray = ants.n4_bias_field_correction(gray + 0.01, inside)
     smoothing = "[0.2," + "x".join("1" * mask.ndim) + "]"
     found = ants.atropos(a=gray, x=inside, i=f"kmeans[{k}]", m=smoothing, c="[5,0]")
     return found["segmentation"].numpy()[mask]
@@ -84,5 +101,24 @@ PEERS: dict[str, Peer] = {
     "median + k-means": median,
     "TV + k-means": variation,
     "NL-means + k-means": nonlocal_means,
+    "k-means in CIELAB": cielab,
+    "k-means on a and b": cielab_chroma,
+    "Li": li,
     "Sauvola": sauvola,
-} | ({"Atropos": atropos} if find_spec("ants") else {})
+}
+if find_spec("ants"):
+    PEERS |= {"Atropos": atropos, "N4 + Atropos": partial(atropos, n4=True)}
+
+
+def applies(name: str, k: int, has_color: bool) -> bool:
+    """Thresholds give two classes, and CIELAB needs color."""
+    if name in ("Li", "Sauvola"):
+        return k == 2
+    return has_color or name not in ("k-means in CIELAB", "k-means on a and b")
+
+
+def run(name: str, image: Array, k: int, mask: Array | None, has_color: bool) -> Array:
+    """A peer's labels for the pixels in the mask, from an image as it was read."""
+    image = (image if has_color else image[..., None]).astype(np.float32)
+    mask = np.ones(image.shape[:-1], bool) if mask is None else mask
+    return PEERS[name]((image - image.min()) / np.ptp(image), k, mask)

@@ -70,7 +70,31 @@ class Naive:
         s = self.s
         return kernel(s["kernel"], x, z, s["kernel_beta"], s["kernel_theta"], s["kernel_degree"])
 
+    def shaped(self, v):
+        """s² times −2 log of each class's size and Gaussian density, less the least of that."""
+        channels, costs, offsets = self.x.shape[1], [], []
+        covariances = []
+        for numbers in self.s["class_spread"]:
+            factor = np.zeros((channels, channels))
+            factor[np.tril_indices(channels)] = numbers
+            covariances.append(factor @ factor.T / np.outer(self.width, self.width))
+        for center, covariance, size in zip(v, covariances, self.s["class_size"], strict=True):
+            offsets.append(np.log(np.linalg.det(covariance)) - 2 * np.log(size))
+            away = self.x - center
+            costs.append(((away @ np.linalg.inv(covariance)) * away).sum(axis=1) + offsets[-1])
+        typical = np.prod(np.linalg.det(covariances)) ** (1 / len(v) / channels)
+        return typical * (np.array(costs) - min(offsets))
+
+    def closeness(self, v):
+        """The RBF kernel between each center and each point."""
+        if "class_spread" in self.s:
+            return np.exp(-self.s["kernel_beta"] * self.shaped(v))
+        return self.k(self.x[None], v[:, None])
+
     def distances(self, v):
+        if "class_spread" in self.s:
+            squared = self.shaped(v)
+            return squared if self.s["kernel"] == "linear" else 2 - 2 * self.closeness(v)
         x, v = self.x[None], v[:, None]
         return np.maximum(self.k(x, x) + self.k(v, v) - 2 * self.k(x, v), 0)
 
@@ -94,7 +118,7 @@ class Naive:
         s, x, own = self.s, self.x[None], v[:, None]
         a = b = 1
         if s["kernel"] == "rbf":
-            a = b = self.k(x, own)
+            a = b = self.closeness(v)
         elif s["kernel"] == "poly":
             numbers = s["kernel_beta"], s["kernel_theta"], s["kernel_degree"] - 1
             a, b = kernel("poly", x, own, *numbers), kernel("poly", own, own, *numbers)

@@ -64,6 +64,18 @@ def test_every_model_and_weight_agrees_with_the_naive_version(kernel, penalty, w
         assert_agrees(image, named(kernel, penalty) | {"weight": weight, "fuzziness": m}, mask)
 
 
+@pytest.mark.parametrize("kind", ["gray", "color", "volume", "masked"])
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+@pytest.mark.parametrize("more", [{}, {"weight": "cauchy", "fuzziness": 1.6}])
+def test_class_spreads_and_sizes_agree(kind, kernel, more):
+    image, mask = scene(kind)
+    spreads = [[6], [12], [20]]
+    if kind == "color":
+        spreads = [[6, -2, 5, 3, 1, 7], [12, 0, 9, 0, 0, 14], [20, 8, 6, -5, 2, 11]]
+    shapes = {"class_spread": spreads, "class_size": [0.6, 0.3, 0.1]}
+    assert_agrees(image, named(kernel, "s2") | shapes | more, mask)
+
+
 @pytest.mark.parametrize("weight", ["huber", "welsch", "cauchy", "fair", "lp"])
 def test_a_narrow_weight_agrees(weight):
     beta = 0.6 if weight == "welsch" else 0.05

@@ -7,15 +7,17 @@ from scipy import ndimage
 
 import segfcm
 from segfcm._image.image import Image
+from segfcm._image.tiles import with_halo
 from segfcm._image.working import working_copy
 from segfcm._plugins import module_names
 from segfcm._settings import parse
-from segfcm._steps import corrections, filters
+from segfcm._steps import corrections, filters, transforms
 from segfcm._steps.step import FitContext
 from segfcm._threads import thread_limit
 
 EVERY_STEP = [("filter", name) for name in module_names(filters)]
 EVERY_STEP += [("bias", name) for name in module_names(corrections)]
+EVERY_STEP += [("transform", name) for name in module_names(transforms)]
 
 
 def filtered(volume, text):
@@ -24,9 +26,9 @@ def filtered(volume, text):
         return step.apply(Image(volume[None, None])).values[0, 0]
 
 
-def flawed(shape=(90, 100)):
+def flawed(shape=(90, 100), seed=0):
     """Two channels with noise, shading, salt and pepper, and a hot pixel."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     image, truth = noisy(shape, noise=0)
     image = np.stack([image, 300 - image]) * np.linspace(0.85, 1.15, shape[-1])
     image += random.normal(0, 12, image.shape)
@@ -36,23 +38,22 @@ def flawed(shape=(90, 100)):
 
 @pytest.mark.parametrize(("setting", "name"), EVERY_STEP)
 def test_a_step_reads_back_from_its_text_and_stays_within_its_halo_and_mask(setting, name):
-    values = flawed()[0][:, None, None]
-    values[:, 0, 0, 60, 60] = 1e5
-    mask = np.ones(values.shape[1:], bool)
+    values = np.stack([flawed(seed=frame)[0][[0, 1, 0]] * (1 + frame / 3) for frame in range(2)], 1)
+    values[:, 0, 60, 60] = 1e4
+    mask = np.ones((2, 1, 90, 100), bool)
     mask[..., 40:44, 30:50] = False
-    image = working_copy(Image(values, {"mask": mask}))
-    given = {"dark": "dark:9", "bright": "bright:9"}.get(name, name)
-    step = parse(setting, given)[0].fit(image, FitContext(3, 0.2))
+    image = working_copy(Image(values[:, :, None], {"mask": mask}))
+    given = {"dark": "dark:9", "bright": "bright:9", "lab": "lab:400", "chroma": "chroma:400"}
+    step = parse(setting, given.get(name, name))[0].fit(image, FitContext(3, 0.2))
     assert not step.is_open
     assert parse(setting, str(step)) == (step,)
     whole = step.apply(image).values
     assert not whole[:, ~mask].any()
     assert not np.array_equal(whole, image.values)
-    _, rows, columns = step.halo(image)
-    box = (slice(0, 1), slice(0, 1), slice(35 - rows, 55 + rows), slice(35 - columns, 55 + columns))
-    part = step.apply(image.placed().crop(box)).values
-    core = part[..., rows : rows + 20, columns : columns + 20]
-    np.testing.assert_allclose(core, whole[..., 35:55, 35:55], atol=2e-3)
+    box = (slice(0, 2), slice(0, 1), slice(35, 55), slice(35, 55))
+    outer, inner = with_halo(box, (0, *step.halo(image)), image.shape)
+    part = step.apply(image.placed().crop(outer)).values
+    np.testing.assert_allclose(part[:, *inner], whole[:, *box], atol=2e-3)
 
 
 @pytest.mark.parametrize("factor", [1000, 0.001])

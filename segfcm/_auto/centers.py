@@ -49,6 +49,7 @@ class Starts:
 
     centers: list[Array]
     fixed: bool = False
+    class_size: str | None = None
     reasons: tuple[str, ...] = ()
 
 
@@ -83,7 +84,8 @@ def choose_starts(
         if (interior := centers_behind_wide_borders(features, partition, removed)) is None:
             return chosen
         reason = "Borders are wide, so each center comes from its class's flattest pixels."
-        return Starts([_darkest_first(interior)], True, (reason,))
+        # The mixed pixels then lie between the centers, and more of them belong to a larger class.
+        return Starts([_darkest_first(interior)], True, "half", (reason,))
     found = named_starts(sample, count, settings)
     if settings.init == "random":
         return Starts([sample.settle(Objective(), each, Stopping()) for each in found.centers])

@@ -73,8 +73,9 @@ def choose_corrections(image: Image, count: int) -> Correcting:
 def drifting(image: Image, plain: Partition) -> Correction | None:
     """The correction for time points, slices or rows, if their classes agree only with it."""
     kind = Frames if image.shape[0] > 1 else Slices if image.shape[1] > 1 else Rows
-    if image.placement or (kind is Rows and row_roughness(image) < _ROUGH_ROWS):
-        return None  # with a placement, the frames are blocks
+    frames_are_blocks = image.shape[0] > 1 and image.shape[1:] != image.extent
+    if frames_are_blocks or (kind is Rows and row_roughness(image) < _ROUGH_ROWS):
+        return None
     lines, count = image.shape[kind.axes - 1], len(plain.shares)
     box = [slice(0, size) for size in image.shape]
     box[kind.axes - 1] = slice(0, lines, -(-lines // _TRIED_LINES))

@@ -16,7 +16,7 @@ _HUMP_SHARE = 0.25  # a smaller class may well be the tail that was asked for
 
 
 def doubts_about_input(read: Image, working: Image) -> list[str]:
-    """From an image as it was read, and its working copy before any step."""
+    """From an image as it was read, and its working copy before any smoothing."""
     if working.count < _FEWEST_PIXELS:
         return []
     if neighbor_likeness(working) < _LEAST_LIKENESS:
@@ -48,5 +48,5 @@ def doubts_about_result(features: Image, centers: Array, labels: Array) -> list[
 _FRAME = Message("a frame or padding may have taken a class; to leave it out, use `mask=auto`")
 _HUMP = Message(
     "its values form one hump, which was cut in two; name its kind with `preset`, "
-    "or see them all with segfcm compare"
+    "or see them all with segfcm compare --preset all"
 )

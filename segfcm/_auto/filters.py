@@ -1,5 +1,6 @@
 """Which filters an image needs."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -61,9 +62,13 @@ class Filtering:
     steps: tuple[Filter, ...] = ()
     removed: RemovedNoise = RemovedNoise()
     reasons: tuple[str, ...] = ()
+    windows: Windows | None = None  # of the image, if they have been sampled
 
     def then(self, step: Filter) -> "Filtering":
-        return replace(self, image=step.apply(self.image), steps=(*self.steps, step))
+        return replace(self, image=step.apply(self.image), steps=(*self.steps, step), windows=None)
+
+
+Rule = Callable[[Image, Windows, int], Remedy | None]
 
 
 def fit_filters(image: Image, steps: tuple[Filter, ...], count: int) -> Filtering:
@@ -79,13 +84,23 @@ def fit_filters(image: Image, steps: tuple[Filter, ...], count: int) -> Filterin
     return replace(done, removed=RemovedNoise((sigma or 0) * image.unit, impulses))
 
 
-def choose_filters(image: Image, count: int, smooths: bool = True, blur: float = 0) -> Filtering:
-    """Apply the remedy of each rule that fires. Each rule sees what the ones before it left.
+def choose_filters(image: Image, count: int) -> Filtering:
+    """Remove outliers, then smooth."""
+    return smoothed(without_outliers(image, count), count)
 
-    `smooths` and `blur` are a preset's.
-    """
-    done, windows = Filtering(image), None
-    for rule in (salt_and_pepper, hot_pixels, specks, *[smoothing] * smooths):
+
+def without_outliers(image: Image, count: int) -> Filtering:
+    return _remedied(Filtering(image), (salt_and_pepper, hot_pixels, specks), count)
+
+
+def smoothed(done: Filtering, count: int) -> Filtering:
+    return _remedied(done, (smoothing,), count)
+
+
+def _remedied(done: Filtering, rules: Sequence[Rule], count: int) -> Filtering:
+    """Apply the remedy of each rule that fires. Each rule sees what the ones before it left."""
+    windows = done.windows
+    for rule in rules:
         windows = windows or Windows.of(done.image)
         if remedy := rule(done.image, windows, count):
             for step in remedy.steps:
@@ -93,7 +108,12 @@ def choose_filters(image: Image, count: int, smooths: bool = True, blur: float =
             impulses = done.removed.impulses or remedy.removes.impulses
             removed = replace(remedy.removes, impulses=impulses)
             done = replace(done, removed=removed, reasons=(*done.reasons, remedy.reason))
-    return done.then(Gaussian(min(rounded(blur, 2), WIDEST))) if blur > _LEAST_BLUR else done
+    return replace(done, windows=windows)
+
+
+def with_blur(done: Filtering, sigma: float) -> Filtering:
+    """The filtering followed by a preset's blur, if that does anything."""
+    return done.then(Gaussian(min(rounded(sigma, 2), WIDEST))) if sigma > _LEAST_BLUR else done
 
 
 def salt_and_pepper(image: Image, windows: Windows, count: int) -> Remedy | None:

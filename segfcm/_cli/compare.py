@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 EXAMPLES = """Examples:
 
+segfcm compare scan.png -k 2 --preset all
+
 segfcm compare scan.png -k 3 --truth scan_truth.png
 
 segfcm compare square.png -k 2 --truth square_truth.png --noise gaussian:10 --repeats 5
@@ -30,6 +32,7 @@ segfcm compare square.png -k 2 --truth square_truth.png --noise gaussian:10 --re
 segfcm compare scan.png -k 3 --model pkmfcm --weight all --gamma 0.05,0.2
 """
 _NAMED = ("model", "kernel", "penalty", "weight", "neighbors", "gamma", "fuzziness", "filter")
+_ADDED = ("preset",)  # after all the columns of the first release
 _MEASURES = {
     "sa": "SA",
     "sa_sd": "sd",
@@ -163,12 +166,15 @@ def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Re
     flags = as_flags({name: value for name, value in asked.items() if (name, value) != ("seed", 0)})
     row = records.started(image) | {
         "rank": rank,
-        **{name: (trial.resolved | asked).get(name) for name in _NAMED},
+        **{name: (trial.resolved | asked).get(name) for name in _NAMED + _ADDED},
     }
     outcome = (
         {"error": trial.error}
         if trial.error
-        else {"settings": trial.resolved, "warnings": trial.warnings}
+        else {
+            "settings": {k: v for k, v in trial.resolved.items() if k != "preset"},
+            "warnings": trial.warnings,
+        }
     )
     return row | trial.measures | outcome | {"command": shlex.join(words + flags)}
 
@@ -177,7 +183,7 @@ def _write_table(path: Path, rows: list[records.Record], measures: list[str]) ->
     from segfcm._io.atomic import atomic_write
     from segfcm._io.csv_files import cell, rows_to
 
-    columns = ["rank", *_NAMED, *measures, "command", "warnings", "error", "version"]
+    columns = ["rank", *_NAMED, *measures, "command", "warnings", "error", "version", *_ADDED]
     with atomic_write(path) as file, rows_to(file) as put:
         put(columns)
         for row in rows:

@@ -97,10 +97,10 @@ class Results:
             ]
             self._say(terminal.aligned(heads, self._widths), "bold")
         scores = (f"{record['sa']:.2f}", f"{_mean(record['dice']):.2f}") if self._scored else ()
-        settings = record.get("settings") or {}
+        settings = {"preset": record.get("preset") or "none"} | (record.get("settings") or {})
         main = {
             k: settings[k]
-            for k in ("model", "gamma", "filter", "bias")
+            for k in ("preset", "model", "gamma", "filter", "bias")
             if settings.get(k, "none") != "none"
         }
         chosen = " ".join(as_flags(main)) + f" (runner-up -k {record.get('runner_up')})" * (
@@ -127,6 +127,8 @@ class Results:
             for name in ("Dice", "Jaccard"):
                 each = " ".join(f"{value:.2f}" for value in record[name.lower()][:_MOST_LISTED])
                 self._say(f"{name} {_mean(record[name.lower()]):.2f} (by true class: {each})")
+        for reason in record.get("reasons") or ():
+            self._say(safe(reason))
         if record.get("settings"):
             ending = "converged after" if record["converged"] else "stopped at"
             self._say(f"{ending} {record['iterations']} iterations", "dim")

@@ -218,6 +218,7 @@ def _loaded(path: Path, settings: Settings) -> "Model":
 
     model = models.load(path)
     stored, defaults = model.as_settings().as_dict(), Settings().as_dict()
+    stored["preset"], defaults["preset"] = model.notes.preset, "auto"
     for name, value in settings.as_dict().items():
         if name not in ("noise", "seed") and value not in (stored.get(name), defaults.get(name)):
             raise SettingsError(f"{flag(name)} contradicts the model in {path}; leave it out")

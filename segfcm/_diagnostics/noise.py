@@ -7,7 +7,7 @@ import numpy as np
 from segfcm._diagnostics import classes
 from segfcm._diagnostics.windows import Windows
 from segfcm._image.image import Image, per_channel
-from segfcm._image.reduction import as_planes, reduced
+from segfcm._image.reduction import reduced
 from segfcm._image.sampling import condensed
 from segfcm._solver import kmeans
 
@@ -73,8 +73,7 @@ def neighbor_likeness(image: Image) -> float:
 
     Faint, large shapes show only in a reduced copy, so that is looked at too.
     """
-    picture = as_planes(image)
-    return max(_likeness(reduced(picture, factor, _LIKENESS_PIXELS)) for factor in (1, 4))
+    return max(_likeness(reduced(image, factor, _LIKENESS_PIXELS)) for factor in (1, 4))
 
 
 def _likeness(picture: Image) -> float:

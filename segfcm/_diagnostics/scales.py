@@ -1,5 +1,6 @@
 """How large an image's objects and lines are, from the energy and skew of its frequency bands."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -7,10 +8,10 @@ import numpy as np
 
 from segfcm._image.image import Array, Image
 from segfcm._image.local import gaussian_kernels, weighted_mean
-from segfcm._image.reduction import as_planes, reduced
+from segfcm._image.reduction import picture_shape, reduced
 from segfcm._image.sampling import sample_pixels
 
-_PIXELS_IN_OCTAVE = 1 << 16
+_PIXELS_IN_OCTAVE = 40_000
 _SMALLEST_SIDE, _FEWEST_PIXELS = 12, 100  # an octave with less shows nothing but its edges
 _BLURS = (1, 1, 2**0.5, 2)  # one after the other, they give σ = 1, √2, 2 and 2√2
 _FINEST = 2**0.25  # the scale of the first band
@@ -19,6 +20,7 @@ _LEVELED_OFF = np.log(1.08)  # growth of the energy in half an octave, at the ob
 _MINOR_PEAK = 1.0  # in log energy below the highest band: such a peak is only texture
 _NOISE_FALL = -0.15  # a slower fall from the finest band on means objects of about one pixel
 _OUTLIER = 6  # in root mean squares; a glint must not count as much as a line
+_SKEW_VARIANCE = 6 * 4  # that of n independent samples is 6/n, and about four are alike
 _LINE_BANDS = 7  # up to a scale of 10 pixels; what is wider is no line
 
 
@@ -42,11 +44,11 @@ class Scales:
 
 def measure_scales(image: Image) -> Scales:
     """Of a working copy. A volume is measured on its slices."""
-    picture, slopes, skews = as_planes(image), list[float](), list[float]()
+    slopes, skews = list[float](), list[float]()
     low, middle, high = np.quantile(sample_pixels(image, 4096).mean(axis=0), (0.01, 0.5, 0.99))
     knee, factor = np.float32(_KNEE * (high - low) or 1), 1
-    while max(picture.shape[2:]) >= _SMALLEST_SIDE * factor:
-        octave = reduced(picture, factor, _PIXELS_IN_OCTAVE)
+    while max(picture_shape(image)) >= _SMALLEST_SIDE * factor:
+        octave = reduced(image, factor, _PIXELS_IN_OCTAVE)
         if octave.count < _FEWEST_PIXELS:
             break
         values = np.arcsinh((octave.values.mean(axis=0) - np.float32(middle)) / knee)
@@ -72,8 +74,10 @@ def _bands(octave: Image, values: Array) -> list[Array]:
 
 
 def _skew(band: Array, energy: float) -> float:
+    """Less what chance alone would give, which is much in the few pixels of a coarse band."""
     standard = np.clip((band - band.mean()) / energy, -_OUTLIER, _OUTLIER)
-    return float(np.mean(standard * standard * standard))
+    skew = float(np.mean(standard * standard * standard))
+    return math.copysign(max(abs(skew) - (_SKEW_VARIANCE / band.size) ** 0.5, 0), skew)
 
 
 def _scale_of(band: float) -> float:

@@ -16,6 +16,7 @@ _SAME = 0.004  # of the range, about one level in 8 bits: padding is so near to 
 _MOST_PIECES, _LEAST_PIECE = 4, 0.1  # specimens in one image, each beside the largest
 _SPECIMEN_SHARE = 0.85  # of all that is not surround; less means many objects on their ground
 _LEAST_AREA = 0.03  # of the image
+_LEAST_PICTURE = 0.3  # of the image; a smaller patch on one value is an object on its ground
 _SEALED = 0.04  # of the image's side: the widest pore at the specimen's rim that is closed
 _RIM = (
     4  # a part in so many of that is trimmed: a rim is blurred with the air, and in CT too bright
@@ -101,11 +102,13 @@ def is_padded(values: Array) -> bool:
     values = _finite(values)
     level, tolerance = _padding(values)
     picture = _distance(values, level) > tolerance
-    if not (_owns_a_side(~picture) and _LEAST_AREA < picture.mean() < 1 - _LEAST_AREA):
+    if not (_owns_a_side(~picture) and _LEAST_PICTURE < picture.mean() < 1 - _LEAST_AREA):
         return False
-    seen = values[:, picture]
-    is_uneven = np.mean(_distance(seen, np.median(seen, axis=1)) > tolerance) > 0.5
-    return bool(is_uneven and _is_solid(picture))
+    is_uneven = np.mean((np.diff(values) != 0).any(axis=0)[picture[..., 1:]]) > 0.5
+    if not (is_uneven and _is_solid(picture)):
+        return False
+    # Padding is exactly constant. A bright ground that is merely calm is a class.
+    return bool(np.mean(_distance(values[:, ~picture], level) == 0) > _OWNED_SIDE)
 
 
 def is_frame(region: Array) -> bool:

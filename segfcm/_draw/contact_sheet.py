@@ -14,7 +14,7 @@ from segfcm._text import shortest
 
 SIDE = 256
 _MOST_DRAWN = 200
-_SELF_EXPLAINING = ("model", "kernel", "penalty", "weight")
+_SELF_EXPLAINING = ("preset", "model", "kernel", "penalty", "weight")
 
 
 class Candidate(NamedTuple):
@@ -42,7 +42,9 @@ def draw(
     same = dict(set.intersection(*(set(each.settings.items()) for each in ranked)))
     for rank, (settings, measures, count, view) in enumerate(ranked[:_MOST_DRAWN], 1):
         if view is not None:
-            apart = {k: value for k, value in settings.items() if k == "model" or k not in same}
+            apart = {k: v for k, v in settings.items() if k not in same} or {
+                "model": settings["model"]
+            }
             panels.append((_caption(rank, measures, apart), palette.colors(count)[view]))
     across = math.ceil(math.sqrt(1.6 * len(panels)))
     return preview.sheet([panels[at : at + across] for at in range(0, len(panels), across)])

@@ -1,72 +1,79 @@
-"""Small copies of an image, whose cost does not grow with its size."""
+"""Small pictures of an image, whose cost does not grow with its size."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from segfcm._image.image import Array, Image
 from segfcm._image.mosaic import scattered_boxes
+from segfcm._jit import compiled
 
 _MOST_TAPS = 4  # along each axis, for one reduced pixel; more would only remove more noise
-_BLOCKS_ACROSS = 3
 
 
-def as_planes(image: Image) -> Image:
-    """A volume's slices across its coarsest axis, as the frames of a picture."""
-    if image.shape[1] == 1:
-        return image
-    across = int(np.argmax(image.relative_spacing))
-
-    def planes(array: Array) -> Array:
-        array = np.moveaxis(
-            array[..., 0, :, :, :] if array.shape[-4] == 1 else array, across - 3, -3
-        )
-        return array.reshape(*array.shape[: -3 - (image.shape[0] > 1)], -1, 1, *array.shape[-2:])
-
-    spacing = [step for axis, step in enumerate(image.spacing) if axis != across]
-    return replace(
-        image.with_values(planes(image.values)),
-        layers={name: planes(layer) for name, layer in image.layers.items()},
-        spacing=(max(spacing), *spacing),
-        rank=2,
-        placement=None,
-    )
+def picture_axes(image: Image) -> tuple[int, ...]:
+    """Of (frames, z, y, x): the axis across which a volume is sliced, then the two finest."""
+    across = 1 + int(np.argmax(image.relative_spacing))
+    return across, *(axis for axis in (1, 2, 3) if axis != across)
 
 
-def reduced(picture: Image, factor: int, budget: int) -> Image:
-    """A working copy of pictures with `factor` times as large pixels, about `budget` of them.
+def picture_shape(image: Image) -> tuple[int, ...]:
+    return tuple(image.shape[axis] for axis in picture_axes(image)[1:])
 
-    If all of it would have more, its frames are blocks from all over it.
+
+def reduced(image: Image, factor: int, budget: int, blocks_across: int = 3) -> Image:
+    """A working copy's pictures with `factor` times as large pixels, about `budget` in all.
+
+    If all of them would have more, its frames are blocks from all over them.
     """
-    factors = [min(factor, size) for size in picture.shape[2:]]
-    shape = (
-        picture.shape[0],
-        1,
-        *(n // f for n, f in zip(picture.shape[2:], factors, strict=True)),
+    axes = (0, *picture_axes(image))
+    factors = [min(factor, size) for size in picture_shape(image)]
+    sides = [size // f for size, f in zip(picture_shape(image), factors, strict=True)]
+    shape, side = (image.shape[0], image.shape[axes[1]], *sides), max(sides)
+    if math.prod(shape) > budget and math.prod(sides) > budget / blocks_across:
+        side = int(budget**0.5 / blocks_across)
+    boxes = scattered_boxes((shape[0] * shape[1], 1, *sides), budget, side)
+    strides = np.cumprod((1, *image.shape[:0:-1]))[::-1][list(axes)]
+    steps = strides[2:] * factors
+    corners = [(*divmod(box[0].start, shape[1]), box[2].start, box[3].start) for box in boxes]
+    rows, columns = (
+        ((np.arange(n := min(f, _MOST_TAPS)) + 0.5) * f / n).astype(int) for f in factors
     )
-    side = max(shape[2:])
-    if np.prod(shape) > budget and shape[2] * shape[3] > budget / _BLOCKS_ACROSS:
-        side = int(budget**0.5 / _BLOCKS_ACROSS)
-    taps = [((np.arange(t := min(f, _MOST_TAPS)) + 0.5) * f / t).astype(int) for f in factors]
-    values, masks = [], []
-    for frame, _, *box in scattered_boxes(shape, budget, side):
-        parts = [
-            (
-                frame,
-                slice(None),
-                *(
-                    slice(b.start * f + at, b.stop * f, f)
-                    for b, f, at in zip(box, factors, (y, x), strict=True)
-                ),
-            )
-            for y in taps[0]
-            for x in taps[1]
-        ]
-        values.append(sum(picture.values[:, *part] for part in parts) / np.float32(len(parts)))
-        if picture.mask is not None:
-            masks.append(np.logical_and.reduce([picture.mask[part] for part in parts]))
-    small = replace(picture.with_values(np.concatenate(values, axis=1)), layers={}, placement=None)
-    if masks:
-        small = small.within(np.concatenate(masks))
-        small.values[...] *= small.mask
-    return small
+    taps = np.add.outer(rows * strides[2], columns * strides[3]).ravel()
+    small = (len(boxes), 1, *(min(side, length) for length in sides))
+    values, inside = np.zeros((image.channels, *small), np.float32), np.ones(small, bool)
+    _average(
+        np.ascontiguousarray(image.flat),
+        (np.empty(0, bool) if image.mask is None else image.mask.ravel()).view(np.uint8),
+        np.array(corners) @ [*strides[:2], *steps],
+        taps,
+        steps,
+        values[:, :, 0],
+        inside[:, 0].view(np.uint8),
+    )
+    spacing = tuple(image.spacing[axis - 1] for axis in axes[2:])
+    found = replace(image.with_values(values), layers={}, spacing=(max(spacing), *spacing))
+    return replace(found, rank=2, placement=None).within(None if inside.all() else inside)
+
+
+@compiled
+def _average(
+    flat: Array, mask: Array, starts: Array, taps: Array, steps: Array, out: Array, inside: Array
+) -> None:
+    """Each pixel of `out` (channels, blocks, y, x) is the mean at its taps; 0 if one is masked."""
+    share = np.float32(1 / taps.size)
+    for block in range(starts.size):
+        for y in range(out.shape[2]):
+            first, kept = starts[block] + y * steps[0], inside[block, y]
+            for tap in taps[: taps.size if mask.size else 0]:
+                for x in range(kept.size):
+                    kept[x] &= mask[first + tap + x * steps[1]]
+            for channel in range(flat.shape[0]):
+                row = out[channel, block, y]
+                for tap in taps:
+                    source = flat[channel, first + tap :]
+                    for x in range(row.size):
+                        row[x] += source[x * steps[1]]
+                for x in range(row.size):
+                    row[x] *= share * kept[x]

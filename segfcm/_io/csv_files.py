@@ -10,16 +10,8 @@ from typing import IO, Any
 
 REPORT_COLUMNS = (
     *("input", "output", "classes", "sa", "dice", "centers", "counts", "sizes", "size_unit"),
-    *(
-        "iterations",
-        "converged",
-        "objective",
-        "seconds",
-        "settings",
-        "warnings",
-        "error",
-        "version",
-    ),
+    *("iterations", "converged", "objective", "seconds", "settings", "warnings", "error"),
+    *("version", "preset", "reasons"),
 )
 _HARMLESS = re.compile(r"[-+]?[\d.,' \xa0]*([eE][-+]?\d+)?%?")
 

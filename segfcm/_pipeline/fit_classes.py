@@ -44,9 +44,12 @@ def fit_classes(
     else:
         assert sample
         starts, centers = _starts(features, sample, count, settings, removed)
-    shaped, shapes, is_fitted = fitted_shapes(features, settings, recipe, centers[0])
+    if starts.class_size and not recipe.transform and recipe.class_size == "equal":
+        recipe = replace(recipe, class_size=starts.class_size)
+    held = starts.fixed and (bool(given) or not recipe.transform)
+    shaped, shapes, is_fitted = fitted_shapes(features, settings, recipe, centers[0], held)
     if is_fitted:  # centers, spreads and sizes are then one description, which stays whole
-        starts, centers = Starts([], fixed=True), [shaped]
+        starts, centers = Starts([], True, None, starts.reasons * held), [shaped]
     objective, warnings = _objective(features, settings, features.from_input(centers[0]))
     objective = replace(objective, shapes=shapes)
     if sample and objective.penalty != "none" and not (automatic or given or starts.fixed):

@@ -16,7 +16,7 @@ _TAIL = 0.0005  # of the sample at either end, which must not set a class's spre
 
 
 def fitted_shapes(
-    features: Image, settings: Settings, recipe: Recipe, centers: Array
+    features: Image, settings: Settings, recipe: Recipe, centers: Array, held: bool
 ) -> tuple[Array, ClassShapes | None, bool]:
     """Centers in the input's units, shapes in scaled ones, and whether they were fitted."""
     has_distance = settings.kernel not in ("poly", "tanh")
@@ -38,15 +38,14 @@ def fitted_shapes(
         seen, given = sample_pixels(features, _SAMPLE), settings.centers
         seen = np.clip(seen, *np.quantile(seen, (_TAIL, 1 - _TAIL), axis=1, keepdims=True))
         freedom = Freedom(*(FREEDOMS[x] if isinstance(x, str) else 1 for x in (spread, size)))
-        moves = not (given and given.fixed)
         scaled, shapes = fit_shapes(
             *condensed(seen.astype(np.float32), len(centers)),
             features.from_input(centers),
             freedom,
-            search=not given,
-            move=moves,
+            search=not (given or held),
+            move=not held,
         )
-        centers = readable(features, scaled) if moves else centers
+        centers = centers if held else readable(features, scaled)
         own_spread, own_size = shapes_as_numbers(shapes, features.unit, digits=5)
         spread = own_spread if isinstance(spread, str) else spread
         size = own_size if isinstance(size, str) else size

@@ -7,8 +7,15 @@ from segfcm._auto import defaults
 from segfcm._auto.class_count import count_classes
 from segfcm._auto.corrections import Correcting, choose_corrections, elect
 from segfcm._auto.doubts import doubts_about_input
-from segfcm._auto.filters import Filtering, RemovedNoise, choose_filters, fit_filters
-from segfcm._auto.presets import PresetChoice, choose_preset, named_preset
+from segfcm._auto.filters import (
+    Filtering,
+    RemovedNoise,
+    fit_filters,
+    smoothed,
+    with_blur,
+    without_outliers,
+)
+from segfcm._auto.presets import Denoised, PresetChoice, choose_preset, named_preset
 from segfcm._image.image import Image, crop_layer
 from segfcm._image.sampling import few_values
 from segfcm._image.working import Crop
@@ -45,21 +52,20 @@ def fit_steps(images: Images, settings: Settings) -> FittedSteps:
     """
     read = (images[0] if len(images) == 1 else None) or pooled(images, len(images))
     scale, reasons = defaults.scale(settings, read)
-    intake = Intake(bool(settings.gray), scale.separates_units, settings.noise or (), settings.seed)
+    separate_units = scale.separates_units and not read.is_table  # rows have no noise to go by
+    intake = Intake(bool(settings.gray), separate_units, settings.noise or (), settings.seed)
     image, crop = intake.apply(read)
     several = _Several(images, intake, read.channels) if len(images) > 1 else None
-
-    is_judged = not several and defaults.takes_preset(settings, image.rank)
-    doubts = tuple(doubts_about_input(read, image)) if is_judged else ()
 
     classes, runner_up = class_count(image, settings, scale)
     count = classes
     if not (settings.centers and settings.centers.fixed) and (few := few_values(image, classes)):
         count = min(classes, len(few[1]))
-    choice = _preset(image, several, settings, count)
+    cleaned, filtered, choice = _filters_and_preset(image, several, settings, count)
+    is_judged = choice.name and not several
+    doubts = tuple(doubts_about_input(read, cleaned or image)) if is_judged else ()
+    del image, cleaned
     recipe = choice.recipe
-
-    filtered = _filtered(image, settings, recipe, count)
     asked = settings.transform if isinstance(settings.transform, tuple) else recipe.transform
     image = with_input(filtered.image, read, crop) if asked else filtered.image
     steps, removed, reasons = filtered.steps, filtered.removed, reasons + filtered.reasons
@@ -147,21 +153,33 @@ class _Several:
         return elected._replace(image=Intake(False, pool.separate_units).apply(again)[0])
 
 
-def _preset(image: Image, several: _Several | None, settings: Settings, count: int) -> PresetChoice:
-    if not defaults.takes_preset(settings, image.rank):
-        return PresetChoice(None, Recipe(bias=()))
-    whole = several.voters((), count) if several else [image]
-    if settings.preset not in (None, "auto"):
-        return named_preset(str(settings.preset), whole, count)
-    return choose_preset(whole, settings, count)
+def _filters_and_preset(
+    image: Image, several: _Several | None, settings: Settings, count: int
+) -> tuple[Image | None, Filtering, PresetChoice]:
+    """The preset is chosen on the filtered image, and then has its say in the filters.
 
-
-def _filtered(image: Image, settings: Settings, recipe: Recipe, count: int) -> Filtering:
-    if isinstance(settings.filter, tuple):
-        return fit_filters(image, settings.filter, count)
-    if settings.filter == "auto" or defaults.takes_preset(settings, image.rank):
-        return choose_filters(image, count, recipe.smooths, recipe.blur)
-    return Filtering(image)
+    The first result is the image without its outliers, if they were looked for.
+    """
+    takes_preset = defaults.takes_preset(settings, image.rank)
+    chooses = settings.filter == "auto" or (settings.filter is None and takes_preset)
+    if chooses:
+        filtered = smoothed(cleaned := without_outliers(image, count), count)
+    else:
+        given = settings.filter if isinstance(settings.filter, tuple) else ()
+        filtered = cleaned = fit_filters(image, given, count)
+    if not takes_preset:
+        return None, filtered, PresetChoice(None, Recipe(bias=()))
+    whole: Iterable[Denoised] = [Denoised(cleaned.image, filtered.image)]
+    if several:
+        smoothing, each = filtered.steps[len(cleaned.steps) :], several.voters(cleaned.steps, count)
+        whole = (Denoised(voter, apply_steps(voter, smoothing, count)[0]) for voter in each)
+    if settings.preset in (None, "auto"):
+        choice = choose_preset(whole, settings, count)
+    else:
+        choice = named_preset(str(settings.preset), whole, count)
+    if chooses:
+        filtered = with_blur(filtered if choice.recipe.smooths else cleaned, choice.recipe.blur)
+    return cleaned.image if chooses else None, filtered, choice
 
 
 def _bias(settings: Settings, recipe: Recipe) -> tuple[Correction, ...] | str:

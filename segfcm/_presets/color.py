@@ -1,11 +1,17 @@
 """Classes that differ in color, whatever the light on them."""
 
+from segfcm._diagnostics.evidence import Evidence
 from segfcm._steps.recipe import Recipe, Specimen
 from segfcm._steps.transforms.chromaticity import Chromaticity
 from segfcm._steps.transforms.mix import Mix
 
 KIND = "classes that differ in color more than in brightness"
 _BLUR = 0.8  # pixels: cameras and JPEG record color more coarsely than brightness
+
+
+def may_suit(evidence: Evidence) -> bool:
+    """Whether the classes differ in color by several times what JPEG alone can make."""
+    return evidence["color_contrast"] > -2.4
 
 
 def recipe(specimen: Specimen) -> Recipe | None:

@@ -1,5 +1,6 @@
 """Bright objects, whose brightness may differ tenfold, on a dark and hazy ground."""
 
+from segfcm._diagnostics.evidence import Evidence
 from segfcm._steps.corrections.bright import Bright
 from segfcm._steps.recipe import Recipe, Specimen
 from segfcm._steps.transforms.log import Logarithm
@@ -7,6 +8,11 @@ from segfcm._steps.transforms.log import Logarithm
 KIND = "bright objects of unequal brightness on a dark ground"
 _BLUR, _WINDOW = 0.035, 3.6  # of the objects' scale; the window passes over a clump of two or three
 _KNEE = 0.25  # of the range; a lower one would count each object's halo to it
+
+
+def may_suit(evidence: Evidence) -> bool:
+    """Whether its bright pixels reach farther from the median than its dark ones."""
+    return evidence["tail"] > 0.2
 
 
 def recipe(specimen: Specimen) -> Recipe:

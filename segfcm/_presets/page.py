@@ -2,14 +2,20 @@
 
 import numpy as np
 
+from segfcm._diagnostics.evidence import Evidence
 from segfcm._steps.corrections.bright import Bright
 from segfcm._steps.corrections.dark import Dark
-from segfcm._steps.recipe import Recipe, Specimen
+from segfcm._steps.recipe import TWO_HUMPS, Recipe, Specimen
 from segfcm._steps.transforms.mix import Mix
 
 KIND = "thin strokes on uneven paper"
 _WINDOW = 8  # of the strokes' width; it passes over bold letters and blots
 _LUMA = (0.299, 0.587, 0.114)  # in which a yellow highlight is nearly white
+
+
+def may_suit(evidence: Evidence) -> bool:
+    """Whether leveling leaves two humps, parted where the image has strong edges."""
+    return evidence["separation"] > TWO_HUMPS and evidence["edge_contrast"] > 1
 
 
 def recipe(specimen: Specimen) -> Recipe:

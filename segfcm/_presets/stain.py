@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from segfcm._diagnostics.evidence import Evidence
 from segfcm._image.image import Array
 from segfcm._steps.recipe import Recipe, Specimen
 from segfcm._steps.transforms.density import OpticalDensity
@@ -12,6 +13,11 @@ KIND = "densely stained objects in paler tissue"
 _BLUR = 0.2  # of the objects' scale; it evens out the chromatin
 _KNEE = 0.05  # of the range: the darkest nuclei then lie as far from the rest as the palest
 _DENSEST = 0.85  # the quantile of density above which pixels are taken to be objects
+
+
+def may_suit(evidence: Evidence) -> bool:
+    """Whether its darker pixels are the more colorful, and the objects have outlines."""
+    return evidence["absorption"] > 0.3 and evidence["edge_contrast"] > 0.45
 
 
 def recipe(specimen: Specimen) -> Recipe:

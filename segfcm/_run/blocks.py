@@ -10,6 +10,7 @@ import math
 import os
 import shutil
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -45,8 +46,8 @@ def segment(job: Job, request: Request, progress: Progress) -> Record:
             raise _foreign(path)
     job = _absolute(job)
     with OpenInput(job, request) as files:
-        source, sides = files.source, _sides(files.source, request)
         run, record = _fitted(files, job, request)
+        source, sides = files.source, _sides(files.source, request, run.halo)
         _create_unless_resumed(run, source, sides)
         every = _blocks(source.extent, sides)
         todo = [box for box in every if not run.receipt(box).exists()]
@@ -147,14 +148,21 @@ def _create_unless_resumed(run: BlockRun, source: Source, sides: tuple[int, ...]
         file.write(run.token.encode())
 
 
-def _sides(source: Source, request: Request) -> tuple[int, ...]:
+def _sides(source: Source, request: Request, halo: Sequence[int] = (0, 0, 0)) -> tuple[int, ...]:
+    """A block spans each axis that its halo would span, and is then thinner along the others."""
     if request.block_size:
         wanted = (request.block_size,) * 3
     else:
         depth = min(source.size("z"), 128)
         height = 2 ** int(math.log2(_BLOCK_PIXELS / depth) / 2)
         wanted = (depth, height, 2 ** int(math.log2(_BLOCK_PIXELS / depth / height)))
-    return (1, *map(min, wanted, source.extent[1:]))
+    extent = np.array(source.extent[1:])
+    sides, spanned = np.minimum(wanted, extent), np.greater_equal(halo, extent)
+    growth = np.prod(extent[spanned] / sides[spanned])
+    sides[spanned] = extent[spanned]
+    if not request.block_size and (free := np.flatnonzero(~spanned)).size:
+        sides[free] = np.ceil(sides[free] / growth ** (1 / free.size))
+    return (1, *sides.tolist())
 
 
 def _blocks(extent: tuple[int, ...], sides: tuple[int, ...]) -> list[Box]:

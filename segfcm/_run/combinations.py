@@ -13,11 +13,14 @@ _MOST = 5000
 def combinations(given: dict[str, Any], rank: int) -> list[Settings]:
     """Each value may be a comma-separated list, or `all`.
 
-    With no model, or `all`, a model is tried with each kernel and penalty that it can have. A
-    model passes over a listed setting that it has no use for, as long as another model uses it.
+    Presets run with `auto` unless models are named. Otherwise, with no model or `all`, a model is
+    tried with each kernel and penalty that it can have. A model passes over a listed setting that
+    it has no use for, as long as another model uses it.
     """
     lists = {name: _values(name, value, rank) for name, value in given.items() if value is not None}
-    every_model = given.get("model") in (None, "all")
+    if "preset" in lists and "model" not in lists:
+        lists["model"] = ["auto"]
+    every_model = "model" not in lists or given.get("model") == "all"
     models = [parse("model", model) for model in lists.pop("model", MODELS)]
     for name, values in lists.items():
         lists[name] = [parse(name, value) for value in values]
@@ -50,7 +53,7 @@ def _values(name: str, value: Any, rank: int) -> list[Any]:
         choices = NEIGHBORS[rank] if name == "neighbors" else DECLARATIONS[name].choices
         if not choices:
             raise SettingsError(f"{flag(name)} has no fixed choices; list the values, as in 1.5,2")
-        return list(choices)
+        return [choice for choice in choices if (name, choice) != ("preset", "auto")]
     parts = [part.strip() for part in value.split(",")]
     return [value] if name == "init" and not set(parts) <= set(STARTS) else parts
 

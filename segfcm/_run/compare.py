@@ -43,7 +43,7 @@ def compare(
     if open_k:
         bare = Settings(noise=first.noise, gray=first.gray, seed=first.seed, filter=(), bias=())
         with thread_limit(first.threads):
-            count = fit_steps([image], bare).classes
+            count = 2 if first.preset else fit_steps([image], bare).classes
         grid = [replace(s, classes=count) if s in open_k else s for s in grid]
     # Small images run side by side; a large one keeps the cores busy by itself.
     workers = (first.threads or usable_cores()) if image.values[0].size <= 1 << 20 else 1
@@ -89,7 +89,7 @@ def _attempt(
         if trial.view is None:
             trial.view, trial.resolved, trial.warnings = (
                 look(result.labels),
-                result.settings,
+                result.settings | {"preset": result.preset},
                 list(map(with_flags, result.warnings)),
             )
     trial.measures = {name: float(np.mean([run[name] for run in runs])) for name in runs[0]}

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from segfcm._diagnostics.scales import Scales
     from segfcm._image.image import Array
 
+TWO_HUMPS = 0.9  # a `separation` well above the 0.56 of one bell that is cut in two
+
 
 @dataclass(frozen=True)
 class Specimen:
@@ -33,7 +35,7 @@ class Recipe:
 
     Attributes:
         smooths: Whether noise is smoothed as far as it calls for. Outliers are always removed.
-        blur: The σ of a further blur, which evens out the objects' own texture.
+        blur: The σ of a blur after the usual filters, which evens out the objects' own texture.
         detail: The scale that a small copy has to keep for it, if that is not the objects'.
     """
 

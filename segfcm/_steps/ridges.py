@@ -29,16 +29,16 @@ class Ridges(Transform):
     dark: ClassVar[bool]
     sigma: float = number()
 
-    @classmethod
-    def at_scale(cls, scale: float) -> Self:
-        """For lines that stand out from this scale on."""
-        return cls(rounded(max(_SIGMA_PER_SCALE * scale, _LEAST_SIGMA), 2))
-
     def is_valid(self) -> bool:
         return 0.3 <= self.sigma <= _WIDEST
 
     def fit(self, image: Image, context: FitContext) -> Self:
         return self.at_scale(measure_scales(image).lines) if self.is_open else self
+
+    @classmethod
+    def at_scale(cls, scale: float) -> Self:
+        """For lines that stand out from this scale on."""
+        return cls(rounded(max(_SIGMA_PER_SCALE * scale, _LEAST_SIGMA), 2))
 
     def apply(self, image: Image) -> Image:
         gray, spacing = image.brightness(), image.relative_spacing

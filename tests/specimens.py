@@ -1,0 +1,67 @@
+"""Small images of the kinds that the presets are for. Each comes with its truth."""
+
+import numpy as np
+from images import as_bytes
+from scipy import ndimage
+
+
+def field(shape, sigma, random):
+    smooth = ndimage.gaussian_filter(random.normal(size=shape), sigma, mode="wrap")
+    return (smooth - smooth.mean()) / smooth.std()
+
+
+def disks(shape, radius, random):
+    """Numbered disks or balls, about a fifth of the image, that do not touch."""
+    cell = round(3.6 * radius)
+    grid = np.indices(shape)
+    number = np.ravel_multi_index(grid // cell, [size // cell + 1 for size in shape])
+    middles = cell / 2 + random.uniform(-0.5, 0.5, (len(shape), number.max() + 1)) * radius
+    return (number + 1) * (np.linalg.norm(grid % cell - middles[:, number], axis=0) < radius)
+
+
+def fluorescence(zoom=1, shape=(200, 200), seed=0):
+    random, shape = np.random.default_rng(seed), tuple(round(zoom * size) for size in shape)
+    numbers = disks(shape, 8 * zoom, random)
+    light = np.r_[0, np.exp(random.uniform(np.log(90), np.log(900), numbers.max()))][numbers]
+    haze = 40 + 12 * field(shape, 40 * zoom, random).clip(-2, 2)
+    image = random.poisson(ndimage.gaussian_filter(light, 0.5 * zoom) + haze)
+    return image.astype(np.uint16), 1 + (numbers > 0)
+
+
+def stain(zoom=1, seed=0):
+    """Nuclei with hematoxylin, in tissue whose eosin varies from none to much."""
+    random, shape = np.random.default_rng(seed), (round(220 * zoom),) * 2
+    nuclei = disks(shape, 6 * zoom, random) > 0
+    hematoxylin = 0.1 + nuclei * (0.8 + 0.15 * field(shape, zoom, random))
+    eosin = 0.9 * (field(shape, 6 * zoom, random) + 0.8).clip(0, 1.4)
+    density = hematoxylin[..., None] * [0.65, 0.7, 0.29] + eosin[..., None] * [0.07, 0.6, 0.25]
+    image = ndimage.gaussian_filter(245 * 10**-density, (0.6 * zoom, 0.6 * zoom, 0))
+    return as_bytes(image + random.normal(0, 2, image.shape)), 2 - nuclei
+
+
+def page(zoom=1, seed=0):
+    """Strokes under a shadow and a yellow highlight."""
+    random, side = np.random.default_rng(seed), round(200 * zoom)
+    y, x = np.indices((side, side)) / zoom
+    ink = (y % 20 > 6) & (y % 20 < 16) & ((x % 12 < 4) | ((y % 20 < 10) & (x % 12 < 8)))
+    light = np.where(ink, 50, 240) * (1 - 0.002 * x)
+    image = light[..., None] * np.where((abs(y - 100) < 30)[..., None], (1, 0.95, 0.05), 1)
+    return as_bytes(image + random.normal(0, 2, image.shape)), 2 - ink
+
+
+def color(zoom=1, classes=2, seed=0):
+    """Soil, leaves and perhaps flowers, under deep shadows."""
+    random, shape = np.random.default_rng(seed), (round(180 * zoom),) * 2
+    truth = np.digitize(field(shape, 7 * zoom, random), (0.7,) if classes == 2 else (-0.6, 0.7))
+    hues = np.array([(100, 85, 70), (70, 135, 65), (150, 75, 130)])[truth]
+    image = hues * np.exp(0.35 * field(shape, 3 * zoom, random).clip(-2, 1.5))[..., None]
+    return as_bytes(image + random.normal(0, 2, image.shape)), truth + 1
+
+
+def lines(zoom=1, sign=-1, seed=0):
+    """Two winding cracks in a grainy, blotchy surface."""
+    random, side = np.random.default_rng(seed), round(240 * zoom)
+    y, x = np.indices((side, side)) / zoom
+    cracks = (abs(y - 80 - 25 * np.sin(x / 30)) < 2.2) | (abs(x - 150 - 20 * np.sin(y / 40)) < 2.2)
+    surface = 10 * field(y.shape, 0.8 * zoom, random) + 14 * field(y.shape, 25 * zoom, random)
+    return as_bytes(128 + sign * 26 * cracks + surface), 1 + (cracks == (sign > 0))
