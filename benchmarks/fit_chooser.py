@@ -79,6 +79,7 @@ def training_sets(data: Path) -> Sets:
         sets[name] += [_gray(case, True) for case in sets[name][::3][:11]]
     sets = {name: cases + parts[name] for name, cases in sets.items()}
     drawn = {"two levels": (two_levels, 400), "two hues": (two_hues, 40), "glowing": (glowing, 40)}
+    sets["tinted"] = list(map(_tinted, (sets["u2os"] + sets["nih3t3"])[::5], range(999)))
     drawn["etched"] = etched, 80
     sets["highlighted"] = list(map(_highlighted, sets["manuscripts"][:33], range(33)))
     return sets | {name: list(map(draw, range(count))) for name, (draw, count) in drawn.items()}
@@ -103,6 +104,14 @@ def _highlighted(case: Case, seed: int) -> Case:
     first, height = (random.uniform((0, 0.15), (0.6, 0.4)) * len(image)).astype(int)
     image[first : first + height] *= random.choice([(1, 0.95, 0.1), (0.7, 1, 0.4), (1, 0.75, 0.3)])
     return replace(case, image=image, color=True)
+
+
+def _tinted(case: Case, seed: int) -> Case:
+    """Fluorescence as a color camera records it."""
+    random = np.random.default_rng(seed)
+    dye = random.choice([(0.05, 0.2, 1), (0.1, 1, 0.1), (1, 0.1, 0.05), (0, 0, 1)])
+    image = case.image[..., None] * dye + random.normal(4, 1, (*case.truth.shape, 3))
+    return replace(case, image=image.clip(0, 255).astype(np.uint8), color=True)
 
 
 def _gray(case: Case, inverted: bool) -> Case:

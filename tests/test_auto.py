@@ -161,6 +161,7 @@ def test_halves(noise, target):
     ("name", "flags", "measure", "target"),
     [
         ("brainweb", "-k 3 --mask nonzero", "sa", 96.0),
+        ("ibsr", "-k 3 --mask nonzero", "sa", 71.4),
         ("pages", "-k 2", "dice", 94.5),
         ("wbc", "-k 3", "sa", 88.5),
         ("nuclei", "-k 2", "sa", 94.5),
@@ -182,3 +183,24 @@ def test_phantoms(cli, data):
         right += sum(record["classes"] == k for record in cli("segment --json", *images).records)
     assert np.mean(scores) >= 98.2
     assert right >= 30
+
+
+@pytest.mark.parametrize(
+    ("name", "preset", "with_preset", "with_k_alone"),
+    [
+        ("u2os", "fluorescence", 96.3, 93.3),
+        ("nih3t3", "fluorescence", 92, 85),
+        ("tissue", "stain", 83, 76),
+        ("manuscripts", "page", 91.8, 92.3),
+        ("plants", "color", 96.2, 90),
+        ("clouds", "color", 86, 80.6),
+        ("cracks", "lines", 73, 65),
+        ("alloy", "plain", 83.7, 83.2),
+        ("myelin", "plain", 77.5, 76.9),
+    ],
+)
+def test_real_kinds(cli, data, name, preset, with_preset, with_k_alone):
+    folder = data / "real" / name
+    for flags, least in ((f"--preset {preset}", with_preset), ("", with_k_alone)):
+        found = cli(f"segment -k 2 {flags} --json", folder / "images", "--truth", folder / "truth")
+        assert np.mean([record["dice"] for record in found.records]) >= least

@@ -75,7 +75,7 @@ def test_the_recipes(tmp_path):
 def test_the_readme_command(tmp_path):
     shutil.copytree(ROOT / "sample_images", tmp_path / "sample_images")
     shell(blocks("README.md", "sh")[0].split("&&")[-1], tmp_path)
-    assert sorted(os.listdir(tmp_path / "labels")) == ["blobs.png", "blobs_preview.png"]
+    assert sorted(os.listdir(tmp_path / "labels")) == ["coins.png", "coins_preview.png"]
 
 
 def test_the_python_example():

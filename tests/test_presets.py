@@ -88,6 +88,13 @@ def test_auto_chooses_the_preset_and_says_so(cli, preset):
     assert 0 < out.index(record["reasons"][0]) < out.index("settings: ")
 
 
+@pytest.mark.parametrize("dye", [(0, 0, 1), (0.1, 1, 0.2)])
+def test_fluorescence_in_color_is_not_taken_for_color(dye):
+    image, truth = specimens.fluorescence()
+    result, dice = run((image[..., None] * dye / 4).astype(np.uint8), truth)
+    assert (result.preset, dice > 94) == ("fluorescence", True)
+
+
 def test_one_choice_serves_all_the_images_of_a_model():
     images = [specimens.fluorescence(seed=seed)[0] for seed in range(3)]
     model = segfcm.fit([*images, noisy((99, 99), 2)[0]], 2)

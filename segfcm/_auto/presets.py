@@ -17,7 +17,7 @@ from segfcm._auto.corrections import drifting
 from segfcm._diagnostics.classes import CRISP, find_classes, has_distinct_classes
 from segfcm._diagnostics.evidence import Evidence
 from segfcm._diagnostics.scales import Scales, measure_scales
-from segfcm._diagnostics.suitability import Split, SplitMeter, absorption, tail
+from segfcm._diagnostics.suitability import Split, SplitMeter, absorption, lightness, tail
 from segfcm._diagnostics.windows import Windows
 from segfcm._image.image import Image
 from segfcm._image.reduction import picture_shape, reduced
@@ -28,9 +28,9 @@ from segfcm._solver.shapes import Freedom
 from segfcm._steps.chain import apply_steps
 from segfcm._steps.filters.gaussian import Gaussian
 from segfcm._steps.recipe import Recipe, Specimen
-from segfcm._steps.step import Step
+from segfcm._steps.step import Step, per_channel_numbers
 from segfcm._steps.transforms.mix import Mix
-from segfcm._text import Message
+from segfcm._text import Message, rounded
 
 WEIGHTS_FILE = Path(__file__).with_name("preset_weights.json")  # benchmarks/fit_chooser.py makes it
 CLEAR_LEAD = 0.75  # the score by which another preset has to beat `plain`
@@ -110,7 +110,8 @@ def specimen_of(image: Denoised, classes: int) -> Specimen:
     scales, smooth = measure_scales(image.cleaned), image.smooth
     if smooth is not image.cleaned:
         scales = replace(scales, objects=measure_scales(smooth).objects)
-    return Specimen(scales, smooth.to_input(sample_pixels(smooth, 4096).T).T, classes)
+    weights = per_channel_numbers(map(rounded, smooth.unit.min() / smooth.unit))
+    return Specimen(scales, smooth.to_input(sample_pixels(smooth, 4096).T).T, classes, weights)
 
 
 def try_presets(image: Denoised, specimen: Specimen) -> dict[str, Evidence]:
@@ -145,6 +146,7 @@ def try_presets(image: Denoised, specimen: Specimen) -> dict[str, Evidence]:
         "bias": lambda: 1.0,
         "skew": lambda: abs(specimen.scales.skew),
         "tail": cache(partial(tail, specimen.pixels)),
+        "lightness": partial(lightness, specimen.pixels),
         "absorption": cache(partial(absorption, specimen.pixels)),
         # `plain` would level the ground too, so what that gains speaks for none of the others.
         "leveled separation": lambda: split("page", *copy_for("page")).separation,
@@ -190,7 +192,7 @@ def _weights() -> dict[str, dict[str, float]]:
 def _together(specimens: Sequence[Specimen]) -> Specimen:
     """One specimen for several images, with their median scales."""
     scales = Scales(*map(median, zip(*(vars(s.scales).values() for s in specimens), strict=True)))
-    return Specimen(scales, np.hstack([s.pixels for s in specimens]), specimens[0].classes)
+    return replace(specimens[0], scales=scales, pixels=np.hstack([s.pixels for s in specimens]))
 
 
 def _recipe(name: str, specimen: Specimen) -> Recipe | None:

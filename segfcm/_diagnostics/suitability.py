@@ -110,6 +110,12 @@ def absorption(pixels: Array) -> float:
     return float(np.tanh(-4 * covariance / (light.var() + _TINY)))
 
 
+def lightness(pixels: Array) -> float:
+    """The median brightness of some pixels, as a share of their brightest."""
+    middle, high = np.quantile(pixels.max(axis=0) - min(pixels.min(), 0), (0.5, 0.998))
+    return float(middle / (high or 1))
+
+
 def tail(pixels: Array) -> float:
     """From −1 to 1: how much longer the bright tail of some pixels is than the dark one."""
     low, middle, high = np.quantile(pixels.mean(axis=0), (0.02, 0.5, 0.98))

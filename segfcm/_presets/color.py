@@ -10,8 +10,8 @@ _BLUR = 0.8  # pixels: cameras and JPEG record color more coarsely than brightne
 
 
 def may_suit(evidence: Evidence) -> bool:
-    """Whether the classes differ in color by several times what JPEG alone can make."""
-    return evidence["color_contrast"] > -2.4
+    """Whether the ground is light enough to have a color, and the classes differ in that."""
+    return evidence["lightness"] > 0.18 and evidence["color_contrast"] > -2.4
 
 
 def recipe(specimen: Specimen) -> Recipe | None:

@@ -4,9 +4,10 @@ from segfcm._diagnostics.evidence import Evidence
 from segfcm._steps.corrections.bright import Bright
 from segfcm._steps.recipe import Recipe, Specimen
 from segfcm._steps.transforms.log import Logarithm
+from segfcm._steps.transforms.mix import Mix
 
 KIND = "bright objects of unequal brightness on a dark ground"
-_BLUR, _WINDOW = 0.035, 3.6  # of the objects' scale; the window passes over a clump of two or three
+_BLUR, _WINDOW = 0.035, 4  # of the objects' scale; the window passes over a clump of two or three
 _KNEE = 0.25  # of the range; a lower one would count each object's halo to it
 
 
@@ -16,9 +17,12 @@ def may_suit(evidence: Evidence) -> bool:
 
 
 def recipe(specimen: Specimen) -> Recipe:
+    """Two classes are cut in the sum of all dyes. More may be the dyes themselves."""
+    summed = specimen.channels > 1 and specimen.classes == 2
+    mix = (Mix(specimen.channel_weights),) if summed else ()
     return Recipe(
         blur=_BLUR * specimen.scales.objects,
-        transform=(Logarithm(knee_share=_KNEE),),
+        transform=(*mix, Logarithm(knee_share=_KNEE)),
         bias=(Bright(specimen.window(_WINDOW)),),
         class_spread="half",
         class_size="own",

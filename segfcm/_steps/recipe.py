@@ -14,11 +14,15 @@ TWO_HUMPS = 0.9  # a `separation` well above the 0.56 of one bell that is cut in
 
 @dataclass(frozen=True)
 class Specimen:
-    """The sizes of an image's structures, a sample of its pixels (channels, n), and k."""
+    """The sizes of an image's structures, a sample of its pixels (channels, n), and k.
+
+    `channel_weights` bring channels in unlike units to one; there is just one if they share it.
+    """
 
     scales: "Scales"
     pixels: "Array"
     classes: int
+    channel_weights: tuple[float, ...] = (1.0,)
 
     @property
     def channels(self) -> int:

@@ -1,0 +1,60 @@
+"""Draw the pictures in docs/, from the sample images.
+
+python benchmarks/pictures.py
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+from skimage import data
+
+import segfcm
+from segfcm._draw import palette, preview
+
+ROOT = Path(__file__).parent.parent
+SAMPLES, DOCS = ROOT / "sample_images", ROOT / "docs"
+
+
+def from_command(words: str, made: str, picture: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "segfcm", *words.split(), "-o", folder]
+        subprocess.run(command, cwd=ROOT, check=True)
+        shutil.copy(Path(folder, made), DOCS / picture)
+
+
+def remedies() -> None:
+    coins = iio.imread(SAMPLES / "coins.png")[:, :303] // 3 + 60
+    coins[:30] = coins[-30:] = coins[:, :30] = coins[:, -30:] = 255
+    cases = [
+        (data.hubble_deep_field()[:303, 200:503], {"preset": "plain"}, {"preset": "fluorescence"}),
+        (iio.imread(SAMPLES / "text.png")[:, :303], {"bias": "none"}, {"preset": "page"}),
+        (coins, {"preset": "plain"}, {"mask": "auto"}),
+    ]
+    rows = []
+    for image, *tries in cases:
+        axis, row = (
+            -1 if image.ndim == 3 else None,
+            [("input", np.atleast_3d(image) * np.uint8([1, 1, 1]))],
+        )
+        for given in tries:
+            labels = segfcm.segment(image, 2, channel_axis=axis, **given).labels
+            row.append(
+                (" ".join(f"--{k} {v}" for k, v in given.items()), palette.colors(2)[labels])
+            )
+        rows.append(row)
+    preview.sheet(rows).quantize(64).save(DOCS / "remedies.png", optimize=True)
+
+
+if __name__ == "__main__":
+    from_command(
+        "segment sample_images/coins.png -k 2 --preview", "coins_preview.png", "preview.png"
+    )
+    from_command(
+        "compare sample_images/retina.png -k 2 --preset all", "retina_compare.png", "presets.png"
+    )
+    remedies()
