@@ -14,7 +14,7 @@ import numpy as np
 from skimage import data
 
 import segfcm
-from segfcm._draw import palette, preview
+from segfcm._draw import palette, panels
 
 ROOT = Path(__file__).parent.parent
 SAMPLES, DOCS = ROOT / "sample_images", ROOT / "docs"
@@ -47,7 +47,7 @@ def remedies() -> None:
                 (" ".join(f"--{k} {v}" for k, v in given.items()), palette.colors(2)[labels])
             )
         rows.append(row)
-    preview.sheet(rows).quantize(64).save(DOCS / "remedies.png", optimize=True)
+    panels.sheet(rows).quantize(64).save(DOCS / "remedies.png", optimize=True)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,8 @@ def segment(
     channel_axis: int | None = None,
     spacing: Sequence[float] | None = None,
     *,
+    scribbles: ArrayLike | None = None,
+    priors: ArrayLike | None = None,
     progress: Callable[[int, int], None] | None = None,
     **settings: Any,
 ) -> Result:
@@ -38,6 +40,8 @@ def segment(
             "auto" leaves out padding, a frame or air; "nonzero" the pixels that are 0.
         channel_axis: The axis that holds colors or other channels.
         spacing: The size of a pixel along each spatial axis, in any unit.
+        scribbles: Of the image's spatial shape: a label for some pixels, and 0 for the others.
+        priors: (k, *shape): a probability map for each class, in the order of the labels.
         progress: Is called with the iterations done and their limit. It may raise to stop the run.
         **settings: The command line's long flags, with underscores.
 
@@ -45,7 +49,7 @@ def segment(
         ValueError: If an argument is wrong.
     """
     checked = as_settings(k, settings)
-    pixels, shape = as_image(image, mask, channel_axis, spacing)
+    pixels, shape = as_image(image, mask, channel_axis, spacing, scribbles, priors)
     with thread_limit(checked.threads):
         return shaped(core.fit_predict(pixels, checked, progress).result, shape)
 
@@ -74,9 +78,11 @@ def fit(
     images: Iterable[ArrayLike],
     k: int | Literal["auto"] | None = None,
     masks: Sequence[ArrayLike | None] | None = None,
-    *,
+    scribbles: Sequence[ArrayLike | None] | None = None,
     channel_axis: int | None = None,
     spacing: Sequence[float] | None = None,
+    *,
+    priors: Sequence[ArrayLike] | None = None,
     progress: Callable[[int, int], None] | None = None,
     **settings: Any,
 ) -> "Model":
@@ -85,6 +91,8 @@ def fit(
     Args:
         images: A list of images with the same units and channels. Their shapes may differ.
         masks: A list with a mask, or None, for each image.
+        scribbles: Likewise. The images that have some teach the model.
+        priors: A list with the maps for each image.
         progress: Is called with the images seen and their number; for one image, with iterations.
 
     The other arguments are those of `segment`.
@@ -95,8 +103,15 @@ def fit(
     checked = as_settings(k, settings)
     if hasattr(images, "shape") or not isinstance(images, Iterable) or not (images := list(images)):
         raise ValueError("images must be a list of one or more arrays, as in fit([image], 3)")
-    pairs = zip(images, one_for_each(masks, "masks", len(images)), strict=True)
-    pixels = [as_image(image, mask, channel_axis, spacing)[0] for image, mask in pairs]
+    given = {"masks": masks, "scribbles": scribbles, "priors": priors}
+    each = zip(
+        images, *(one_for_each(v, name, len(images)) for name, v in given.items()), strict=True
+    )
+    pixels = [as_image(image, mask, channel_axis, spacing, *more)[0] for image, mask, *more in each]
+    if scribbles is not None and not (pixels := [p for p in pixels if "scribbles" in p.layers]):
+        raise ValueError("every entry of scribbles is None; mark at least one image")
+    if len({len(image.layers.get("priors", ())) for image in pixels}) > 1:
+        raise ValueError("priors must have the same number of maps for each image")
     with thread_limit(checked.threads):
         return Model(core.fit(pixels, checked, progress))
 
@@ -109,12 +124,12 @@ class Model:
 
     @property
     def centers(self) -> np.ndarray:
-        """(k, channels), in the images' units. Row 0 is label 1."""
+        """(k, channels), in the images' units. In the order of the labels."""
         return self._fitted.classes.in_input
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The keywords with which `segment` gives the labels of `predict`."""
+        """The keywords with which `segment` gives the labels of `predict`, unless it was taught."""
         return self._fitted.as_settings().as_dict()
 
     @property
@@ -127,6 +142,20 @@ class Model:
         """The second choice of k, if k was chosen from the data."""
         return self._fitted.notes.runner_up
 
+    @property
+    def label_values(self) -> list[int]:
+        """The label of each row of `centers`: 1 to k, or the numbers of the scribbles."""
+        return list(self._fitted.classes.labels or range(1, len(self.centers) + 1))
+
+    @property
+    def names(self) -> list[str] | None:
+        return None if (names := self._fitted.classes.names) is None else list(names)
+
+    @property
+    def stroke_accuracy(self) -> float | None:
+        """With scribbles, the percent that is right on strokes left out in turn."""
+        return self._fitted.notes.stroke_accuracy
+
     def predict(
         self,
         image: ArrayLike,
@@ -134,6 +163,7 @@ class Model:
         channel_axis: int | None = None,
         spacing: Sequence[float] | None = None,
         *,
+        priors: ArrayLike | None = None,
         threads: int | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> Result:
@@ -142,7 +172,7 @@ class Model:
         Raises:
             ValueError: If an argument is wrong, or the image is not of the model's kind.
         """
-        pixels, shape = as_image(image, mask, channel_axis, spacing)
+        pixels, shape = as_image(image, mask, channel_axis, spacing, None, priors)
         with thread_limit(None if threads is None else parse("threads", threads)):
             return shaped(core.predict(self._fitted, pixels, progress).result, shape)
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from segfcm._diagnostics.surround import find_surround, overview
-from segfcm._image.image import Array, Image, as_mask, nonzero
+from segfcm._image.image import Array, Image, as_labels, as_mask, nonzero
 from segfcm._settings import Settings
 
 Shape = tuple[int, ...]
@@ -24,6 +24,8 @@ def as_image(
     mask: ArrayLike | None,
     channel_axis: int | None,
     spacing: Sequence[float] | None,
+    scribbles: ArrayLike | None = None,
+    priors: ArrayLike | None = None,
 ) -> tuple[Image, Shape]:
     """The image, and the shape that its labels get."""
     values = _numbers(image, "image")
@@ -57,7 +59,31 @@ def as_image(
         hidden = np.ma.getmaskarray(image)
         hidden = hidden if channel_axis is None else np.asarray(hidden.any(axis=channel_axis))
         found = found.within(~hidden.reshape(full))
+    if scribbles is not None and priors is not None:
+        raise ValueError("scribbles and priors both say what the classes are; give one of them")
+    if scribbles is not None:
+        found = found.with_layer("scribbles", _marks(scribbles, shape).reshape(full))
+    if priors is not None:
+        maps = _numbers(priors, "priors")
+        if maps.shape[1:] != shape or len(maps) < 2:
+            raise ValueError(
+                f"priors has shape {maps.shape}; give a map of shape {shape} for each class, "
+                "along the first axis"
+            )
+        found = found.with_layer("priors", maps.reshape(-1, *full))
     return found, shape
+
+
+def _marks(scribbles: ArrayLike, shape: Shape) -> Array:
+    marks = _numbers(scribbles, "scribbles")
+    if marks.shape != shape:
+        raise ValueError(
+            f"scribbles has shape {marks.shape}, but the image {shape}; "
+            "give a label for each pixel, and 0 where there is no mark"
+        )
+    if (labels := as_labels(marks)) is None:
+        raise ValueError("scribbles must be whole numbers from 0 to 65,535, with 0 for no mark")
+    return labels
 
 
 def _named_mask(image: Image, name: str) -> Array | None:

@@ -7,6 +7,7 @@ import numpy as np
 from segfcm._image.added_noise import add_noise
 from segfcm._image.image import Array, Image
 from segfcm._image.working import Crop, crop_to_mask, to_gray, working_copy
+from segfcm._learning.step import Learned
 from segfcm._settings import Centers, Noise, Rows, Scale, Settings
 from segfcm._solver.objective import FIELDS, Objective, Stopping, model_name
 from segfcm._solver.shapes import ClassShapes
@@ -37,11 +38,14 @@ class Classes:
     """Centers (k, channels) in the units that the steps leave. Unless `fixed`, they are a start.
 
     After a transform, `means` are the classes' mean values in the input's units, once known.
+    `labels` are the user's own numbers, from scribbles or priors; else the darkest is 1.
     """
 
     centers: Array
     fixed: bool
     means: Array | None = None
+    labels: tuple[int, ...] | None = None
+    names: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("centers", "means"):
@@ -72,6 +76,7 @@ class Notes:
     reasons: tuple[str, ...] = ()
     runner_up: int | None = None
     gamma_curve: tuple[tuple[float, float], ...] | None = None
+    stroke_accuracy: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +90,15 @@ class Model:
     objective: Objective
     stopping: Stopping
     notes: Notes = Notes()
+    needs_priors: bool = False
 
     @property
     def transforms(self) -> tuple[Transform, ...]:
         return tuple(step for step in self.steps if isinstance(step, Transform))
+
+    @property
+    def learned(self) -> Learned | None:
+        return next((step for step in self.steps if isinstance(step, Learned)), None)
 
     def for_other_images(self) -> "Model":
         """This model without what was fitted to one image alone, and without added noise."""
@@ -101,16 +111,17 @@ class Model:
         return replace(self, intake=intake)
 
     def as_settings(self) -> Settings:
-        """The ordinary settings that give the same labels."""
+        """The ordinary settings that give the same labels, with the same scribbles or priors."""
         shapes, widths = self.objective.shapes, _widths(self.scale, self.classes)
         spread, size = shapes_as_numbers(shapes, widths, 10) if shapes else (None, None)
+        rows = Rows.of(self.classes.centers.tolist()).rows
         return Settings(
             classes=len(self.classes),
             model=model_name(self.objective.kernel, self.objective.penalty),
-            scale=self.scale,
+            scale=None if self.learned else self.scale,
             filter=tuple(step for step in self.steps if isinstance(step, Filter)),
             bias=tuple(step for step in self.steps if isinstance(step, Correction)),
-            init=Centers(Rows.of(self.classes.centers.tolist()).rows, self.classes.fixed),
+            init=None if self.learned else Centers(rows, self.classes.fixed),
             transform=self.transforms or None,
             class_spread=spread,
             class_size=size,
@@ -118,6 +129,7 @@ class Model:
             seed=self.intake.seed,
             noise=self.intake.noise or None,
             gray=self.intake.gray or None,
+            names=self.classes.names,
             **self.objective.used_fields(),
             **vars(self.stopping),
         )

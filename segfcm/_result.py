@@ -14,6 +14,9 @@ class Result:
 
     Attributes:
         labels: The input's spatial shape. 1 to k, darkest in the input first; 0 where left out.
+            With scribbles or priors, the numbers are theirs.
+        label_values: The label of each class, in the order of `centers` and `counts`.
+        names: Their names, if any were given.
         centers: (k, channels), in the input's units.
         counts: The number of pixels with each label.
         iterations: How many the solver ran.
@@ -23,11 +26,14 @@ class Result:
         warnings: What the caller should know, as sentences.
         preset: The one that was named or chosen; None for a named model without one.
         reasons: A sentence for each automatic choice.
+        stroke_accuracy: With scribbles, the percent that is right on strokes left out in turn.
         runner_up: The second choice of k, if k was chosen from the data.
         gamma_curve: Pairs of γ and the validation error, if `gamma="cv"`.
     """
 
     labels: np.ndarray = field(repr=False)
+    label_values: list[int]
+    names: list[str] | None
     centers: np.ndarray
     counts: list[int]
     iterations: int
@@ -37,9 +43,15 @@ class Result:
     warnings: list[str]
     preset: str | None
     reasons: list[str]
+    stroke_accuracy: float | None
     runner_up: int | None
     gamma_curve: list[tuple[float, float]] | None = field(repr=False)
     _memberships: Callable[[], np.ndarray] = field(repr=False)
+
+    @property
+    def shares(self) -> list[float]:
+        """Each class's percent of the labelled pixels."""
+        return [100 * count / sum(self.counts) for count in self.counts]
 
     @cached_property
     def memberships(self) -> np.ndarray:

@@ -26,6 +26,7 @@ STARTS = ("auto", "peaks", "random")
 PRESETS = module_names(_presets)
 FREEDOMS = {"equal": 0.0, "half": 0.5, "own": 1.0}  # how far classes differ in spread or size
 MAX_CLASSES = 65_535
+_NO_EFFECT = ("threads", "names")  # on the labels
 # The panels of `--help`.
 INPUT, MODEL, PREPARING, SOLVING = "Input", "Model", "Before solving", "Solving"
 
@@ -183,6 +184,12 @@ def _noises(value: Any) -> tuple[Noise, ...] | None:
     return noises
 
 
+def _names(value: Any) -> tuple[str, ...]:
+    names = tuple(name.strip() for name in (value.split(",") if isinstance(value, str) else value))
+    require(all(names) and len(set(names)) == len(names) > 1)
+    return names
+
+
 def _start(value: Any) -> str | Centers:
     if not isinstance(value, str):
         return Centers.of(value)
@@ -238,6 +245,10 @@ class Settings:
     )
     preset: str | None = _choice(
         ("auto", *PRESETS), None, "What kind of image it is: {}. auto, the default, chooses."
+    )
+    names: tuple[str, ...] | None = _setting(
+        Check(_names, "a different name for each class, joined by commas"),
+        *(None, "A,B,...", "Names for the classes, in the order of their labels."),
     )
     model: str = _choice(
         MODELS, MODEL, "{}. auto, the default, chooses each setting that you do not give.", "auto"
@@ -333,7 +344,7 @@ class Settings:
 
     def as_dict(self) -> dict[str, Any]:
         """What is given and can change a result, as numbers and text that `of` takes back."""
-        return {k: _plain(v) for k, v in self.given(*DECLARATIONS).items() if k != "threads"}
+        return {k: _plain(v) for k, v in self.given(*DECLARATIONS).items() if k not in _NO_EFFECT}
 
     def _refuse_contradictions(self) -> None:
         for name, plain, letter in (("kernel", "linear", "k"), ("penalty", "none", "p")):
@@ -353,6 +364,10 @@ class Settings:
                 f"`gamma={self.gamma}` needs a penalty; use `model=pmfcm` or `model=pkmfcm`, "
                 "or leave `gamma` out"
             )
+        if self.names and self.classes not in ("auto", len(self.names)):
+            raise _wrong(
+                f"there are {len(self.names)} `names`; give {self.classes}, as `classes` asks"
+            )
         if (centers := self.centers) and self.classes != "auto":
             count = centers.size // (centers.channels or 1)
             if count % self.classes or (centers.channels and count != self.classes):
@@ -371,7 +386,7 @@ def parse(name: str, value: Any) -> Any:
     read, expected = DECLARATIONS[name].check
     try:
         return read(value)
-    except (ValueError, TypeError, OverflowError):
+    except (ValueError, TypeError, OverflowError, AttributeError):
         shown = " ".join(repr(value).split())[:80]
         expected = expected() if callable(expected) else expected
         raise _wrong(f"`{name}` must be {expected}, not {shown}") from None

@@ -174,8 +174,8 @@ def test_side_outputs(cli):
     assert np.array_equal(u.argmax(axis=0) + 1, tifffile.imread("labels/scan.tif"))
     assert np.abs(tifffile.imread("labels/scan_field.tif") - gain).max() < 0.02
     assert np.abs(tifffile.imread("labels/scan_corrected.tif") - image).mean() < 3
-    height, width, _ = read("labels/scan_preview.png").shape
-    assert width > 3.5 * height
+    width = read("labels/scan_preview.png").shape[1]
+    assert width > 4 * 480, "the input, labels, outlines and errors stand side by side"
 
 
 def test_gray_uses_brightness(cli):

@@ -10,7 +10,17 @@ PACKAGE = Path(segfcm.__file__).parent
 # From the top. A module may import those after it, and those in its own folder.
 LAYERS = [
     *("__main__", "_cli", "_run", "estimator", "_api", "_arguments", "_draw", "_synth", "_io"),
-    *("_measure", "_pipeline", "_result", "_model", "_auto", "_settings", "_presets", "_steps"),
+    *(
+        "_measure",
+        "_pipeline",
+        "_result",
+        "_model",
+        "_auto",
+        "_learning",
+        "_settings",
+        "_presets",
+        "_steps",
+    ),
     *("_diagnostics", "_solver", "_image", "_jit", "_threads", "_plugins", "_text"),
 ]
 SOURCES = {

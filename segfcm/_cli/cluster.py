@@ -119,7 +119,9 @@ def command(
         with decoding():
             data = sys.stdin.buffer.read() if piped else table.read_bytes()
         rows = read(recognize(data, header), columns, truth_column, decimal)
-        result = _api.cluster(rows.features, **settings.as_dict(), threads=settings.threads)
+        result = _api.cluster(
+            rows.features, **settings.as_dict(), **settings.given("threads", "names")
+        )
         record |= {"output": str(target), "columns": rows.names} | records.of_result(
             result, None, rows.warnings
         )

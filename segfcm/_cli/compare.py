@@ -85,7 +85,7 @@ def command(
     combinations(given, 2)  # usage errors come before any file is read
     limit = options.memory_limit(max_memory)
 
-    from segfcm._draw import contact_sheet, preview
+    from segfcm._draw import contact_sheet, panels
     from segfcm._io.format_table import split_name
     from segfcm._run.compare import compare
     from segfcm._run.jobs import Request
@@ -110,7 +110,7 @@ def command(
         with OpenInput(replace(job, output=sheet), request) as files:
             source, true, pixels = files.source, files.companion("truth"), files.image()
         grid = combinations(given, pixels.rank)
-        look = partial(preview.view, source=source, side=contact_sheet.SIDE)
+        look = partial(panels.view, source=source, side=contact_sheet.SIDE)
         trials = compare(pixels, true, grid, repeats, look, bar.update)
         paths: dict[str, object] = {"--mask": mask, "--axes": axes}
         paths |= {f"--{role}": path for role, path in job.companions.items()}
@@ -122,7 +122,7 @@ def command(
         words += [word for name, value in paths.items() if value for word in (name, str(value))]
         rows = [_row(rank, trial, words, image) for rank, trial in enumerate(trials, 1)]
         _write_table(table, rows, list(trials[0].measures))
-        preview.save(sheet, _sheet(pixels.values, true, source, trials))
+        panels.save(sheet, _sheet(pixels.values, true, source, trials))
     if "error" in failure:
         if as_json:
             terminal.say(json.dumps(failure))

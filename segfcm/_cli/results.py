@@ -8,6 +8,7 @@ from typing import IO
 
 from segfcm._cli import terminal
 from segfcm._cli.terminal import safe, say
+from segfcm._run import records
 from segfcm._run.records import Record
 from segfcm._settings import as_flags
 
@@ -39,8 +40,10 @@ class Results:
         self._low = self._done = self._skipped = 0
         self._sums = [0.0, 0.0]
 
-    def expect_warnings(self, warnings: Sequence[str]) -> None:
-        """Show a model's warnings once, and not again for each input that it labels."""
+    def introduce(self, reasons: Sequence[str], warnings: Sequence[str]) -> None:
+        """Show what a shared model has to tell once, and not again for each input."""
+        for reason in reasons if self._several and not (self._quiet or self._json) else ():
+            self._say(safe(reason))
         for warning in () if self._quiet else warnings:
             terminal.warn(f"the model: {warning}")
         self._said.update(warnings)
@@ -137,16 +140,22 @@ class Results:
     def _classes(self, record: Record, thumbnail: list[list[int]] | None) -> None:
         from segfcm._draw.palette import colors
 
-        sized, total = "sizes" in record, sum(record["counts"]) or 1
-        rows = [["label", "share", *[safe(record.get("size_unit"))] * sized, "center"]]
-        for k, (center, count) in enumerate(
-            zip(record["centers"][:_MOST_LISTED], record["counts"], strict=False)
-        ):
-            size = [f"{record['sizes'][k]:.6g}"] if sized else []
-            values = ", ".join(f"{value:.5g}" for value in center[:8]) + ", ..." * (len(center) > 8)
-            rows.append([str(k + 1), f"{100 * count / total:.1f}%", *size, values])
+        count = record["classes"]
+        columns = {
+            "label": list(map(str, record.get("label_values") or range(1, count + 1))),
+            "name": record.get("names"),
+            "share": [f"{share:.1f}%" for share in records.shares(record)],
+            **{unit: [f"{size:.6g}" for size in sizes] for unit, sizes in _sizes(record).items()},
+            "center": [
+                ", ".join(f"{value:.5g}" for value in center[:8]) + ", ..." * (len(center) > 8)
+                for center in record["centers"]
+            ],
+        }
+        shown = [[head, *cells[:_MOST_LISTED]] for head, cells in columns.items() if cells]
+        rows = [list(map(safe, row)) for row in zip(*shown, strict=True)]
+        numeric = [at for at, head in enumerate(rows[0]) if head not in ("name", "center")]
         palette, in_color = colors(record["classes"]).tolist(), terminal.colorful(self._stream)
-        for k, line in enumerate(terminal.table(rows, range(len(rows[0]) - 1))):
+        for k, line in enumerate(terminal.table(rows, numeric)):
             self._say(
                 (terminal.painted("██ ", palette[k]) if k else "   ") + line if in_color else line
             )
@@ -156,6 +165,12 @@ class Results:
             for upper, lower in zip(thumbnail[::2], thumbnail[1::2] or thumbnail, strict=False):
                 pairs = zip(upper, lower, strict=True)
                 self._say("".join(terminal.painted("▀", palette[a], palette[b]) for a, b in pairs))
+
+
+def _sizes(record: Record) -> dict[str, list[float]]:
+    """The classes' sizes by their unit. Volumes in mm^3 are customarily given in ml too."""
+    sizes = {record["size_unit"]: record["sizes"]} if "sizes" in record else {}
+    return sizes | ({"ml": [size / 1000 for size in sizes["mm^3"]]} if "mm^3" in sizes else {})
 
 
 def listed(names: Sequence[object]) -> str:

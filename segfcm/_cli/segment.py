@@ -12,7 +12,7 @@ from segfcm._cli import options, terminal
 from segfcm._cli.options import OUTPUT, option
 from segfcm._cli.results import Results, listed
 from segfcm._run.outputs import SIDE_OUTPUTS
-from segfcm._settings import Settings
+from segfcm._settings import INPUT, Settings
 from segfcm._text import SettingsError, flag, with_flags
 from segfcm._threads import Progress
 
@@ -52,6 +52,25 @@ def command(
             "or - for a PNG on standard output.",
         ),
     ] = "labels/",
+    scribbles: Annotated[
+        Path | None,
+        option(
+            "--scribbles",
+            metavar="PATH",
+            readable=False,
+            help="Learn the classes from marks: a label image, a painted copy, or a CSV of "
+            "points. In a folder, they are matched by stem and teach one model for all inputs.",
+        ),
+    ] = None,
+    priors: Annotated[
+        str | None,
+        option(
+            "--priors",
+            panel=INPUT,
+            metavar="PATH,...",
+            help="A probability map for each class, or one file that holds them all.",
+        ),
+    ] = None,
     mask: options.Mask = None,
     axes: options.Axes = None,
     recursive: options.Recursive = False,
@@ -125,6 +144,9 @@ def command(
         raise SettingsError("--min-sa needs a truth; add --truth PATH")
     if save_model and load_model:
         raise SettingsError("--save-model and --load-model contradict each other; give one")
+    if scribbles and (priors or load_model):
+        other = "--priors" if priors else "--load-model"
+        raise SettingsError(f"--scribbles and {other} both say what the classes are; give one")
     if output == "-" and (as_json or side_outputs or skip_existing or sys.stdout.isatty()):
         raise SettingsError(
             "-o - writes a PNG and nothing else; send it to a file or a pipe, or name an output"
@@ -146,7 +168,10 @@ def command(
         block_size=block_size,
     )
     companions = {"mask": options.mask_file(mask), "truth": truth}
+    companions |= {"scribbles": scribbles} | _prior_files(priors)
     batch = plan(inputs, output, request, companions, recursive)
+    if scribbles:
+        _check_scribbles(batch, scribbles, quiet)
     blockwise = any(job.blockwise or job.problem for job in batch.jobs)
     if (scheduler or block_size) and not blockwise:
         raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
@@ -165,6 +190,26 @@ def command(
     return results.finish()
 
 
+def _prior_files(text: str | None) -> dict[str, Path]:
+    if not text:
+        return {}
+    if "," not in text or Path(text).exists():
+        return {"priors": Path(text)}
+    return {f"prior {number}": Path(part) for number, part in enumerate(text.split(","), 1)}
+
+
+def _check_scribbles(batch: "Batch", path: Path, quiet: bool) -> None:
+    """Marks that belong to no input would be ignored without a word."""
+    if not path.exists():
+        raise ValueError(f"the scribbles {path} do not exist; check the path")
+    if not any("scribbles" in job.companions or job.problem for job in batch.jobs):
+        raise ValueError(
+            f"the scribbles {path} match no input; name each as its image, or as STEM_scribbles"
+        )
+    if batch.unused_scribbles and not quiet and len(batch.jobs) > 1:
+        terminal.warn(f"these scribbles match no input: {listed(batch.unused_scribbles)}")
+
+
 def _run(
     batch: "Batch",
     request: "Request",
@@ -175,7 +220,7 @@ def _run(
 ) -> None:
     from segfcm._io import atomic
     from segfcm._io.csv_files import REPORT_COLUMNS, cell, rows_to
-    from segfcm._run import pool
+    from segfcm._run import pool, shared_model
 
     jobs = batch.jobs
     for folder in {path.parent for path in (report, save_model, *(j.output for j in jobs)) if path}:
@@ -185,10 +230,14 @@ def _run(
         if report:
             put = stack.enter_context(rows_to(stack.enter_context(atomic.atomic_write(report))))
             put(REPORT_COLUMNS)
-        if save_model:
+        is_taught = any("scribbles" in job.companions for job in jobs)
+        if is_taught:
+            request = shared_model.with_paints(jobs, request)
+        if save_model or (is_taught and len(jobs) > 1):
             request = replace(request, model=_fitted(batch, request, save_model, bar.update))
         if request.model:
-            results.expect_warnings(list(map(with_flags, request.model.notes.warnings)))
+            notes = request.model.notes
+            results.introduce(notes.reasons, list(map(with_flags, notes.warnings)))
         progress = bar.update if len(jobs) == 1 else None  # one input counts iterations or blocks
         for done, record in enumerate(pool.run_all(jobs, request, progress), 1):
             results.add(record)
@@ -198,18 +247,19 @@ def _run(
                 bar.update(done, len(jobs))
 
 
-def _fitted(batch: "Batch", request: "Request", path: Path, progress: Progress) -> "Model":
-    """Fit and save a model. A resumed batch keeps its own, so that all its labels match."""
+def _fitted(batch: "Batch", request: "Request", path: Path | None, progress: Progress) -> "Model":
+    """Fit a model, and save it if asked. A resumed batch keeps the one that it has."""
     from segfcm._io import models
     from segfcm._run import shared_model
 
-    if request.skip_existing and path.exists():
-        return models.load(path)
+    if path and request.skip_existing and path.exists():
+        return _loaded(path, request.settings)
     try:
         model = shared_model.fit(batch.jobs, request, progress)
-        models.save(path, model)
+        if path:
+            models.save(path, model)
     except ValueError as error:
-        raise ValueError(f"{path}: {with_flags(error)}") from None
+        raise ValueError(f"{path or 'the model'}: {with_flags(error)}") from None
     return model
 
 
@@ -222,4 +272,8 @@ def _loaded(path: Path, settings: Settings) -> "Model":
     for name, value in settings.as_dict().items():
         if name not in ("noise", "seed") and value not in (stored.get(name), defaults.get(name)):
             raise SettingsError(f"{flag(name)} contradicts the model in {path}; leave it out")
-    return model
+    if not settings.names:
+        return model
+    if len(settings.names) != len(model.classes):
+        raise SettingsError(f"{path} has {len(model.classes)} classes; give as many --names")
+    return replace(model, classes=replace(model.classes, names=settings.names))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from segfcm._draw import palette, preview
+from segfcm._draw import palette, panels
 from segfcm._io.source import Source
 from segfcm._text import shortest
 
@@ -18,7 +18,7 @@ _SELF_EXPLAINING = ("preset", "model", "kernel", "penalty", "weight")
 
 
 class Candidate(NamedTuple):
-    """One way to label the image: the settings asked for, and a `preview.view` of its labels."""
+    """One way to label the image: the settings asked for, and a `panels.view` of its labels."""
 
     settings: dict[str, Any]
     measures: dict[str, float]
@@ -30,24 +30,24 @@ def draw(
     values: np.ndarray, truth: np.ndarray | None, source: Source, ranked: Sequence[Candidate]
 ) -> Image.Image:
     """The input, the truth, and the candidates, each with the settings that set it apart."""
-    panels = [("input", preview.shown(preview.view(values, source, side=SIDE)))]
+    drawn = [("input", panels.shown(panels.view(values, source, side=SIDE)))]
     if truth is not None:
-        true, inside = preview.view(truth, source, side=SIDE), ranked[0].view != 0
+        true, inside = panels.view(truth, source, side=SIDE), ranked[0].view != 0
         classes, which = np.unique(true[inside], return_inverse=True)
         # True classes take their colors as labels do, darkest first.
-        brightness = np.bincount(which, panels[0][1].mean(axis=2)[inside]) / np.bincount(which)
+        brightness = np.bincount(which, drawn[0][1].mean(axis=2)[inside]) / np.bincount(which)
         numbers = np.zeros(true.shape, int)
         numbers[inside] = 1 + np.argsort(np.argsort(brightness))[which]
-        panels.append(("truth", palette.colors(len(classes))[numbers]))
+        drawn.append(("truth", palette.colors(len(classes))[numbers]))
     same = dict(set.intersection(*(set(each.settings.items()) for each in ranked)))
     for rank, (settings, measures, count, view) in enumerate(ranked[:_MOST_DRAWN], 1):
         if view is not None:
             apart = {k: v for k, v in settings.items() if k not in same} or {
                 "model": settings["model"]
             }
-            panels.append((_caption(rank, measures, apart), palette.colors(count)[view]))
-    across = math.ceil(math.sqrt(1.6 * len(panels)))
-    return preview.sheet([panels[at : at + across] for at in range(0, len(panels), across)])
+            drawn.append((_caption(rank, measures, apart), palette.colors(count)[view]))
+    across = math.ceil(math.sqrt(1.6 * len(drawn)))
+    return panels.sheet([drawn[at : at + across] for at in range(0, len(drawn), across)])
 
 
 def _caption(rank: int, measures: dict[str, float], settings: dict[str, object]) -> str:

@@ -1,5 +1,7 @@
 """Class colors that stay apart under color blindness."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 # Okabe and Ito's (2008) colors and a gray, from dark to light, and which of them serve k classes.
@@ -29,3 +31,10 @@ def colors(count: int) -> np.ndarray:
         along = np.linspace(0, len(_RAMP) - 1, count)
         chosen = np.transpose([np.interp(along, range(len(_RAMP)), part) for part in _RAMP.T])
     return np.vstack([(0, 0, 0), chosen]).round().astype(np.uint8)
+
+
+def by_label(labels: Sequence[int]) -> np.ndarray:
+    """`colors` as a table that rising labels index, with black in their gaps."""
+    table = np.zeros((labels[-1] + 1, 3), np.uint8)
+    table[[0, *labels]] = colors(len(labels))
+    return table

@@ -1,104 +1,117 @@
-"""Previews, and the panels with captions that they and contact sheets are made of."""
+"""The picture that `--preview` writes, and its small versions."""
 
-from collections.abc import Sequence
-from pathlib import Path
-
-import imageio.v3 as iio
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
+from PIL import Image as Picture
 
-from segfcm._draw import palette
-from segfcm._io.atomic import atomic_write
-from segfcm._io.source import STAMP, Source
+from segfcm._draw import charts, palette, panels
+from segfcm._draw.panels import Panel, outlined, shown, view
+from segfcm._image.image import Array, Image
+from segfcm._image.sampling import sample_indices, values_at
+from segfcm._image.working import to_gray
+from segfcm._io.source import Source
 from segfcm._measure import scoring
+from segfcm._pipeline.core import Prediction
 
-Array = np.ndarray
-Panel = tuple[str, Array]
-_GAP, _LINE = 8, 16
-_MARK = np.array([255, 80, 0], np.uint8)
+_STRIP_HEIGHT, _CHART_HEIGHT, _LEGEND_WIDTH, _BINS = 160, 130, 260, 96
 
 
-def view(values: Array, source: Source, axis: int = 0, side: int = 480) -> Array:
-    """The middle slice across z, y or x (`axis` 0 to 2) of the first frame of (..., t, z, y, x).
+def draw(image: Image, found: Prediction, truth: Array | None, source: Source) -> Picture.Image:
+    """The input, labels, outlines and errors; for a volume, in three orthogonal slices.
 
-    It has square pixels, and at most `side` along the image's longest axis.
+    With scribbles, also the marks and the least certain places. The slices then go through marks.
     """
-    lengths = np.multiply(source.extent[1:], source.steps)
-    zoom = side / lengths[np.array(source.extent[1:]) > 1].max(initial=lengths[2])
-    if (magnified := zoom * min(source.steps[1:])) > 1:
-        zoom *= int(magnified) / magnified  # whole pixels
-    index = []
-    for a, (size, length) in enumerate(zip(source.extent[1:], lengths, strict=True)):
-        count = 1 if a == axis else int(np.clip(round(length * zoom), 1, side))
-        index.append((2 * np.arange(count) + 1) * size // (2 * count))
-    z, y, x = np.ix_(*index)
-    plane = values[..., 0, z, y, x].squeeze(axis - 3)
-    # Medical volumes count upward and to the front.
-    upward = source.geometry.get("voxel_order") or (axis > 0 and "affine" in source.geometry)
-    return plane[..., ::-1, :] if upward else plane
-
-
-def shown(plane: Array) -> Array:
-    """(channels, y, x) of any range as RGB bytes."""
-    plane = plane[:3] if len(plane) >= 3 else plane[[0, -1, 0]]
-    if plane.dtype != np.uint8:
-        plane = plane.astype(float)
-        finite = plane[np.isfinite(plane)]
-        low, high = np.quantile(finite, (0.002, 0.998)) if finite.size else (0, 1)
-        plane = np.nan_to_num((plane - low) / (high - low or 1) * 255).clip(0, 255)
-    return np.moveaxis(plane, 0, -1).astype(np.uint8)
-
-
-def draw(values: Array, labels: Array, truth: Array | None, source: Source) -> Image.Image:
-    """The input, labels, outlines and errors; for a volume, in three orthogonal slices."""
-    from skimage.segmentation import find_boundaries
-
-    colors, rows = palette.colors(int(labels.max())), []
+    result, ranks, marks = found.result, found.ranks, image.layers.get("scribbles")
+    colors, at = palette.colors(len(result.counts)), _place(marks, source)
     partner = np.full(len(colors), np.nan)
     if truth is not None:
-        for label, true in scoring.matching(scoring.tally(labels, truth, labels)).items():
-            partner[int(label)] = true
-    for axis in range(3 if source.size("z") > 1 else 1):
-        picture, found = shown(view(values, source, axis)), view(labels, source, axis)
-        across = f", middle {'zyx'[axis]} slice" if source.size("z") > 1 else ""
-        edges = find_boundaries(found, mode="inner" if found.min() == 0 else "outer")
-        edges &= found >= np.maximum(np.roll(found, 1, 0), np.roll(found, 1, 1))
+        for rank, true in scoring.matching(scoring.tally(ranks, truth, ranks)).items():
+            partner[int(rank)] = true
+    grid, is_volume = [], source.size("z") > 1
+    for axis in range(3 if is_volume else 1):
+
+        def cut(values: Array, axis: int = axis) -> Array:
+            return view(values, source, axis, at=at)
+
+        picture, labels = shown(cut(image.values)), cut(ranks)
+        caption, marked = "input" + f", {'zyx'[axis]} = {at[1 + axis]}" * is_volume, picture
+        if marks is not None:
+            strokes, caption = cut(marks), f"{caption}, with the scribbles"
+            paints = palette.by_label(result.label_values)
+            marked = np.where(strokes[..., None] > 0, paints.take(strokes, 0, mode="clip"), picture)
         row = [
-            (f"input{across}", picture),
-            ("labels", colors[found]),
-            ("outlines", np.where(edges[..., None], _MARK, picture)),
+            (caption, marked),
+            ("labels", colors[labels]),
+            ("outlines", outlined(picture, labels)),
         ]
+        if found.model.learned:
+            doubt = np.clip(2 - 2 * cut(result.memberships).max(axis=0), 0, 1) * (labels > 0)
+            row.append(("least certain: the next stroke helps here", _lit(picture, doubt)))
         if truth is not None:
-            wrong = (partner[found] != view(truth, source, axis)) & (found > 0)
-            row.append(("errors", np.where(wrong[..., None], _MARK, picture // 3)))
-        rows.append(row)
-    return sheet(rows)
+            row.append(("errors", _lit(picture, (partner[labels] != cut(truth)) & (labels > 0))))
+        grid.append(row)
+    width = max(sum(picture.shape[1] + panels.GAP for _, picture in grid[0]) - panels.GAP, 600)
+    names = result.names or [""] * len(result.counts)
+    texts = [
+        f"{label}  {name}  {share:.1f}%"
+        for label, name, share in zip(result.label_values, names, result.shares, strict=True)
+    ]
+    below = [
+        [
+            ("classes", charts.legend(colors[1:], texts, _LEGEND_WIDTH)),
+            _histogram(image, found, colors, width - _LEGEND_WIDTH - panels.GAP),
+        ],
+        [_strip(image.values, ranks, source, at, width)],
+    ]
+    return panels.sheet(grid, below)
 
 
-def thumbnail(labels: Array, source: Source) -> list[list[int]]:
-    return view(labels, source, side=40).tolist()
+def thumbnail(ranks: Array, source: Source) -> list[list[int]]:
+    return view(ranks, source, side=40).tolist()
 
 
-def sheet(rows: Sequence[Sequence[Panel]]) -> Image.Image:
-    """Panels under their captions, which may have several lines."""
-    font = ImageFont.load_default(13)
-    panels = [panel for row in rows for panel in row]
-    lines = [line for caption, _ in panels for line in caption.split("\n")]
-    width = _GAP + max(*(p.shape[1] for _, p in panels), *(int(font.getlength(t)) for t in lines))
-    top = _GAP // 2 + _LINE * (1 + max(caption.count("\n") for caption, _ in panels))
-    heights = [top + _GAP + max(picture.shape[0] for _, picture in row) for row in rows]
-    page = Image.new("RGB", (_GAP + width * max(map(len, rows)), _GAP + sum(heights)), "white")
-    pen, y = ImageDraw.Draw(page), _GAP
-    for row, height in zip(rows, heights, strict=True):
-        for column, (caption, picture) in enumerate(row):
-            pen.text((_GAP + column * width, y), caption, "black", font, spacing=3)
-            page.paste(Image.fromarray(picture), (_GAP + column * width, y + top))
-        y += height
-    return page
+def _place(marks: Array | None, source: Source) -> list[int]:
+    """The middle of the image; or the frame and slices with the most marks."""
+    if marks is None or not marks.any():
+        return panels.middle(source)
+    return [int(np.bincount(along).argmax()) for along in np.nonzero(marks)]
 
 
-def save(path: Path, page: Image.Image) -> None:
-    notes = PngImagePlugin.PngInfo()
-    notes.add_text(STAMP, "")
-    with atomic_write(path) as file:
-        iio.imwrite(file, np.asarray(page), extension=".png", plugin="pillow", pnginfo=notes)
+def _lit(picture: Array, amount: Array) -> Array:
+    """A dimmed picture, lit where `amount` is near 1."""
+    share = amount[..., None].astype(np.float32)
+    return (picture // 3 * (1 - share) + panels.mark_color(picture) * share).astype(np.uint8)
+
+
+def _histogram(image: Image, found: Prediction, colors: Array, width: int) -> Panel:
+    chosen = sample_indices(Image(image.values).within(found.ranks > 0), 1 << 16)
+
+    def brightness(points: Array) -> Array:
+        return to_gray(Image(points[:, None, None, None].astype(float))).flat[0]
+
+    values, ranks = brightness(values_at(image.values, chosen)), found.ranks.ravel()[chosen]
+    centers = brightness(found.result.centers.T)
+    low, high = np.quantile(values, (0.001, 0.999))
+    low, high = min(low, centers.min()), max(high, centers.max())
+    edges = np.linspace(low, high if high > low else low + max(abs(low), 1), _BINS + 1)
+    if image.values.dtype.kind in "iu":  # or some bins would hold one value more than others
+        step = max(np.ceil((high - low) / _BINS), 1)
+        edges = np.arange(np.floor(low) - 0.5, high + step + 0.5, step)
+    counts = np.histogram2d(ranks, values, (np.arange(len(colors)) + 0.5, edges))[0]
+    chart = charts.histogram(
+        np.sqrt(counts), edges, colors[1:], (width, _CHART_HEIGHT), centers[:64].tolist()
+    )
+    return "brightness (the root of its counts), and the centers", chart
+
+
+def _strip(values: Array, ranks: Array, source: Source, at: list[int], width: int) -> Panel:
+    """The part of a slice that has the most outline, beside itself with that outline."""
+    plane, labels, width = values[:, at[0], at[1]], ranks[at[0], at[1]], (width - panels.GAP) // 2
+    borders, box = labels[:-1, :-1] != labels[1:, 1:], list[slice]()
+    for axis, length in enumerate((_STRIP_HEIGHT, width)):
+        totals = np.r_[0, np.cumsum(borders[*box].sum(axis=1 - axis))]
+        start = int((totals[length:] - totals[:-length]).argmax()) if len(totals) > length else 0
+        box.append(slice(start, start + length))
+    picture = shown(panels.upright(plane[:, *box], source), view(values, source, at=at))
+    gap = np.full((len(picture), panels.GAP, 3), 255, np.uint8)
+    both = np.hstack([picture, gap, outlined(picture, panels.upright(labels[*box], source))])
+    return f"at full resolution, from y = {box[0].start} and x = {box[1].start}", both

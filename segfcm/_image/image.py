@@ -115,12 +115,14 @@ class Image:
         """The same image after a step has changed its pixels."""
         return replace(self, values=values, codes=None)
 
+    def with_layer(self, name: str, values: Array) -> "Image":
+        return replace(self, layers={**self.layers, name: values})
+
     def within(self, mask: Array | None) -> "Image":
         """The same image with its mask narrowed to the pixels where `mask` is true."""
         if mask is None:
             return self
-        narrowed = mask if self.mask is None else self.mask & mask
-        return replace(self, layers={**self.layers, "mask": narrowed})
+        return self.with_layer("mask", mask if self.mask is None else self.mask & mask)
 
     def crop(self, box: Box) -> "Image":
         """A view of a box, with its layers."""
@@ -176,6 +178,14 @@ def per_channel(numbers: ArrayLike, axes: int = 5) -> Array:
 def as_mask(values: Array) -> Array:
     """True where a value is neither 0 nor NaN."""
     return (values != 0) & (values == values) if values.dtype.kind == "f" else values != 0
+
+
+def as_labels(values: Array) -> Array | None:
+    """The values in the smallest unsigned type, if they are whole numbers that a label can be."""
+    if not 0 <= values.min() <= values.max() <= 65_535:
+        return None
+    labels = values.astype(np.min_scalar_type(int(values.max())), copy=False)
+    return labels if values.dtype.kind != "f" or np.array_equal(labels, values) else None
 
 
 def nonzero(values: Array) -> Array:

@@ -36,13 +36,18 @@ def with_halo(box: Box, halo: Sequence[int], shape: Sequence[int]) -> tuple[Box,
     return outer, inner
 
 
-def map_tiles(image: Image, function: TileFunction, halo: Sequence[int]) -> Array:
+def map_tiles(
+    image: Image, function: TileFunction, halo: Sequence[int], channels: int = 0, side: int = 0
+) -> Array:
     """A function's results on overlapping tiles of a working copy, joined into one array.
 
-    The tiles do not depend on the number of threads. The result is 0 outside the mask.
+    The tiles do not depend on the number of threads. The result is 0 outside the mask, and has
+    the image's channels unless `channels` says otherwise.
     """
-    side = max(_SIDE_IN_VOLUMES if image.shape[1] > 1 else _SIDE, _HALOS_IN_SIDE * max(halo))
-    out = np.zeros_like(image.values)
+    side = side or max(
+        _SIDE_IN_VOLUMES if image.shape[1] > 1 else _SIDE, _HALOS_IN_SIDE * max(halo)
+    )
+    out = np.zeros((channels or image.channels, *image.shape), np.float32)
 
     def fill(box: Box) -> None:
         outer, inner = with_halo(box, (0, *halo), image.shape)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from segfcm._image.image import Array, Box, nonzero
+from segfcm._image.image import Array, Box, crop_layer, nonzero
 from segfcm._io import orientation
 from segfcm._io.reading import Input, check_memory, opened
 from segfcm._io.source import FileProblem, Source
@@ -14,7 +14,10 @@ from segfcm._measure.scoring import color_classes
 
 
 class Companion:
-    """A file in some `role`, lined up with the image `like`. It is open until `stack` closes."""
+    """A file in some `role`, lined up with the image `like`. It is open until `stack` closes.
+
+    The role `priors` is that of one file with a map for each class.
+    """
 
     def __init__(
         self, path: Path, role: str, like: Source, limit: int | None, stack: ExitStack
@@ -23,20 +26,29 @@ class Companion:
         self._whole: Array | None = None
         self.warnings: list[str] = []
         with blamed_on(role, path):
-            self._source = orientation.with_axes_of(stack.enter_context(opened(Input(path))), like)
+            source = stack.enter_context(opened(Input(path)))
+            if role in ("mask", "scribbles"):
+                source = source.with_indices(must_number=role != "mask")
+            if role == "priors":
+                source = orientation.with_maps_as_channels(source, like)
+            self._source = orientation.with_axes_of(source, like)
             if self._source.lazy and not self._has_affines:
                 orientation.check_extent(self._source, self._source.extent, like)
             else:
                 self._whole = self._read_whole()
 
+    @property
+    def frames(self) -> int:
+        return self._source.size("t")
+
     def read(self, box: Box | None = None) -> Array:
-        """A box (t, z, y, x) of the image, or all: a mask as true or false, else class numbers."""
+        """A box (t, z, y, x) of the image, or all, in the form that `as_plane` gives it."""
         with blamed_on(self._role, self._path):
             if box and self._whole is None:
-                frames = box[0] if self._source.size("t") > 1 else slice(0, 1)
+                frames = box[0] if self.frames > 1 else slice(0, 1)
                 return as_plane(*self._source.read((frames, *box[1:])), self._role)
             whole = self._read_whole() if self._whole is None else self._whole
-        return whole[box] if box else whole
+        return crop_layer(whole, box) if box else whole
 
     @property
     def _has_affines(self) -> bool:
@@ -53,12 +65,16 @@ class Companion:
                     f"the {self._role} {self._path} has another affine; "
                     "it is matched voxel by voxel"
                 )
-        orientation.check_extent(source, plane.shape, like)
-        return np.broadcast_to(plane, like.extent)
+        orientation.check_extent(source, plane.shape[-4:], like)
+        return np.broadcast_to(plane, (*plane.shape[:-4], *like.extent))
 
 
 def as_plane(values: Array, visible: Array | None, role: str) -> Array:
-    """Pixels (c, t, z, y, x) of a `mask` as true or false; of others, as class numbers."""
+    """Pixels (c, t, z, y, x) of a `mask` as true or false, of priors as maps, else as classes."""
+    if role.startswith("prior"):
+        return values if role == "priors" else values[:1]
+    if role == "scribbles":
+        return np.nan_to_num(values[0])
     if role == "mask":
         inside = nonzero(values)
         return inside if visible is None else inside & visible

@@ -18,6 +18,22 @@ def with_axes_of(source: Source, like: Source) -> Source:
     return source
 
 
+def with_maps_as_channels(source: Source, like: Source) -> Source:
+    """A file that has the image's shape and one more axis, first or last, which lists maps."""
+    axes = "".join(a for a, n in zip(like.label_axes, like.label_shape, strict=True) if n > 1)
+    wanted, shape = ([n for n in each if n > 1] for each in (like.label_shape, source.shape))
+    if source.size("c") > 1 and source.extent == like.extent:
+        return source.with_axes(source.axes, all_channels=True)
+    if source.size("t") > 1 == like.size("t") and source.extent[1:] == like.extent[1:]:
+        return source.with_axes(source.axes.replace("t", "c"))
+    if wanted in (shape[1:], shape[:-1]):
+        return source.with_axes("c" + axes if shape[1:] == wanted else axes + "c")
+    raise FileProblem(
+        f"it has shape {source.shape}, and the image {like.label_shape}; give a file that holds "
+        "a map of that shape for each class, or several files, joined by commas"
+    )
+
+
 def check_extent(source: Source, extent: tuple[int, ...], like: Source) -> None:
     """Refuse another shape than the image's. One mask or truth may serve every time point."""
     if extent[1:] != like.extent[1:] or extent[0] not in (1, like.extent[0]):
@@ -28,14 +44,14 @@ def check_extent(source: Source, extent: tuple[int, ...], like: Source) -> None:
 
 
 def reoriented(values: Array, source: Source, like: Source) -> tuple[Array, bool]:
-    """(t, z, y, x) of `source`, turned to the voxel order of `like`; and whether they overlay."""
+    """(..., t, z, y, x) of `source` in the voxel order of `like`; and whether they overlay."""
     from nibabel import orientations
 
     ours, theirs = source.geometry["affine"], like.geometry["affine"]
     turn = orientations.io_orientation(np.linalg.pinv(theirs) @ ours)
     if np.isnan(turn).any():
         return values, False
-    turned = ours @ orientations.inv_ornt_aff(turn, values.shape[:0:-1])
+    turned = ours @ orientations.inv_ornt_aff(turn, values.shape[:-4:-1])
     columns = [*range(like.rank), 3]
     if not np.allclose(turned[:, columns], theirs[:, columns], atol=_OVERLAY * min(like.steps)):
         return values, False

@@ -63,6 +63,7 @@ class Source:
         spacing: The pixel's size along those of z, y and x where the file gives it, in `unit`.
         geometry: What the writers carry over, such as an affine or GeoTIFF tags.
         record: The text of the result that segfcm stored in its own label map.
+        palette: If its colors come from a table: that, and the same file read as indices into it.
     """
 
     shape: tuple[int, ...]
@@ -77,6 +78,7 @@ class Source:
     geometry: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     record: str | None = None
+    palette: "tuple[Array, Source] | None" = None
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
@@ -139,8 +141,33 @@ class Source:
             return None
         return math.prod(self.spacing[axis] for axis in axes), f"{self.unit}^{len(axes)}"
 
-    def with_axes(self, axes: str) -> "Source":
-        """The user's word on the axes. Those of length 1 may be left out."""
+    def with_indices(self, must_number: bool = False) -> "Source":
+        """A palette image as its indices, unless a program has shuffled them to save space.
+
+        That shows in a black entry that is not the first, or, where the values `must_number`
+        classes, in a table of grays, or in a ground that is not index 0.
+        """
+        if not self.palette:
+            return self
+        colors, indexed = self.palette
+        counts = np.bincount(indexed.read()[0].ravel().astype(np.intp))
+        used = np.flatnonzero(counts)
+        shown = colors[np.minimum(used, len(colors) - 1), :3].astype(int)
+        is_inverting = np.all(shown == 255 - used[:, None])  # as ImageJ saves a mask
+        shuffled = not shown[used > 0].any(axis=1).all()
+        if must_number:
+            shuffled |= bool(np.all(shown == shown[:, :1])) or len(used) > 64
+            shuffled |= bool(counts[0] and counts.argmax() and colors[0, :3].any())
+        if shuffled and not is_inverting:
+            return self
+        axes = self.label_axes
+        return indexed.with_axes(axes) if len(axes) == len(indexed.axes) else indexed
+
+    def with_axes(self, axes: str, all_channels: bool = False) -> "Source":
+        """The user's word on the axes. Those of length 1 may be left out.
+
+        With `all_channels`, none is taken for alpha.
+        """
         if len(axes) != len(self.shape):
             named = iter(axes)
             if len(axes) != sum(size > 1 for size in self.shape):
@@ -152,7 +179,8 @@ class Source:
         pairs = list(zip(self.axes, axes, self.shape, strict=True))
         spacing = {new: self.spacing[old] for old, new, _ in pairs if old in self.spacing}
         recast = any((old == "c") != (new == "c") and size > 1 for old, new, size in pairs)
-        develop = as_stored if recast and self.develop is without_alpha else self.develop
+        keeps_alpha = (recast or all_channels) and self.develop is without_alpha
+        develop = as_stored if keeps_alpha else self.develop
         return replace(self, axes=axes, guess=None, spacing=spacing, develop=develop)
 
 

@@ -13,13 +13,14 @@ from segfcm._image.image import Array, Image
 from segfcm._image.sampling import sample_pixels
 from segfcm._image.scaling import fit_intervals, scale_in_place
 from segfcm._image.working import Crop, is_gray_as_rgb, to_gray
-from segfcm._model import Classes, Model
+from segfcm._model import Model
 from segfcm._pipeline.fit_classes import fit_classes
 from segfcm._pipeline.fit_steps import fit_steps
-from segfcm._pipeline.labelling import as_points, class_values, move_far_points
-from segfcm._pipeline.pooling import Images
+from segfcm._pipeline.fit_taught import fit_taught
+from segfcm._pipeline.labelling import as_points, class_values, keep_marks, move_far_points
+from segfcm._pipeline.pooling import Images, with_channels
 from segfcm._result import Result
-from segfcm._settings import Scale, Settings
+from segfcm._settings import Centers, Rows, Scale, Settings
 from segfcm._solver import kmeans
 from segfcm._solver.objective import NEIGHBORS
 from segfcm._solver.solve import solve
@@ -32,13 +33,14 @@ _COINCIDING = 0.05  # of the spread within classes: centers so close are one cla
 
 @dataclass(frozen=True)
 class Prediction:
-    """One image's result, with its labels as (frames, z, y, x).
+    """One image's result, with its labels as (frames, z, y, x). `ranks` number them 1 to k.
 
     `model` has the steps as they were fitted to this image, and the centers fixed where they ended,
     so it labels any part of the image alike. `features` is what the solver saw, in `crop`.
     """
 
     result: Result
+    ranks: Array
     model: Model
     features: Image
     crop: Crop
@@ -49,7 +51,8 @@ def fit(images: Images, settings: Settings, progress: Progress = None) -> Model:
     watched = _Watched(images, progress if len(images) > 1 else None)
     model = _fit_and_label(watched, settings, progress if len(images) == 1 else None).model
     check_has_classes(model)
-    warnings = (*units.mixed_units_warnings(list(watched.ranges.values())), *model.notes.warnings)
+    mixed = [] if model.learned else units.mixed_units_warnings(list(watched.ranges.values()))
+    warnings = (*mixed, *model.notes.warnings)
     return replace(model.for_other_images(), notes=replace(model.notes, warnings=warnings))
 
 
@@ -61,7 +64,9 @@ def fit_predict(image: Image, settings: Settings, progress: Progress = None) -> 
 def predict(model: Model, image: Image, progress: Progress = None) -> Prediction:
     """Label an image with a model that was fitted before."""
     working, crop = model.intake.apply(image := matched(model, image))
-    warnings = [*model.notes.warnings, *units.other_units_warnings(image, model.classes.in_input)]
+    warnings = list(model.notes.warnings)
+    if not model.learned:  # which finds each image's exposure for itself
+        warnings += units.other_units_warnings(image, model.classes.in_input)
     working, steps = apply_steps(working, model.steps, len(model.classes))
     features = scale_in_place(working, model.scale.intervals)
     model = replace(model, steps=steps)
@@ -69,7 +74,13 @@ def predict(model: Model, image: Image, progress: Progress = None) -> Prediction
 
 
 def _fit_and_label(images: Images, settings: Settings, progress: Progress) -> Prediction:
-    prepared = fit_steps(images, settings)
+    # Either all the images have scribbles, or none has.
+    if is_taught := next(("scribbles" in image.layers for image in images if image), False):
+        prepared = fit_taught(images, settings)
+        # The learned step gives probabilities, so each class's center is its certainty.
+        settings = replace(settings, init=Centers(Rows.of(np.eye(prepared.classes)).rows, True))
+    else:
+        prepared = fit_steps(images, settings)
     asked = prepared.scale
     scale = Scale("from", fit_intervals(prepared.image, asked.kind, asked.intervals))
     features = scale_in_place(prepared.image, scale.intervals)
@@ -80,22 +91,32 @@ def _fit_and_label(images: Images, settings: Settings, progress: Progress) -> Pr
         reasons=prepared.notes.reasons + found.notes.reasons,
         gamma_curve=found.notes.gamma_curve,
     )
+    if settings.names and len(settings.names) != prepared.classes:
+        raise ValueError(
+            Message(
+                f"there are {len(settings.names)} `names` for {prepared.classes} classes; "
+                "give one for each"
+            )
+        )
+    names = settings.names and settings.names[: len(found.classes)]
+    classes = replace(found.classes, means=prepared.means, labels=prepared.labels, names=names)
     model = Model(
         prepared.intake,
         prepared.steps,
         scale,
-        found.classes,
+        classes,
         found.objective,
         found.stopping,
         notes,
+        needs_priors="priors" in features.layers,
     )
     # A named model's settings stay as they were asked for. The start of `auto` is spelled out.
-    repeat = replace(model.as_settings(), scale=asked)
+    repeat = replace(model.as_settings(), scale=None if is_taught else asked)
     spelled_out = defaults.is_automatic(settings, features.rank) or model.classes.fixed
     if not spelled_out or len(model.classes) < 2:
         init, restarts = settings.init or "auto", settings.restarts or 1
         repeat = replace(repeat, classes=prepared.classes, init=init, restarts=restarts)
-    is_judged = len(images) == 1 and notes.preset is not None
+    is_judged = len(images) == 1 and notes.preset is not None and not model.needs_priors
     return _label(model, features, prepared.crop, repeat, notes.warnings, progress, is_judged)
 
 
@@ -111,15 +132,23 @@ def _label(
     """Solve from the model's centers, and number the classes from the darkest."""
     objective, fixed = model.objective, model.classes.fixed
     start, problem = features.from_input(model.classes.centers), as_points(features, objective)
-    if fixed:
+    labels = model.classes.labels
+    marked = labels if model.learned and "scribbles" in features.layers else None
+    if marked:
+        keep_marks(features, marked, problem.points.values)
+    elif fixed and not model.learned:
         move_far_points(problem.points, objective, start)
     solution = solve(problem.points, objective, start, model.stopping, not fixed, progress)
+    if marked:
+        keep_marks(features, marked, solution.memberships)
     centers = model.classes.centers if fixed else features.to_input(solution.centers)
     means = model.classes.means
     if model.transforms and means is None:
         means = class_values(features, solution.memberships, model.intake.gray)
     reported = centers if means is None else means
-    order = np.lexsort((*reported.T[::-1], reported.sum(axis=1)))
+    order = (
+        np.arange(len(labels)) if labels else np.lexsort((*reported.T[::-1], reported.sum(axis=1)))
+    )
     found = problem.labelling(solution.memberships, order)
     if sum(found.counts) != features.count or not np.isfinite(centers).all():
         raise ValueError("the settings overflow; give numbers nearer to their defaults")
@@ -128,7 +157,10 @@ def _label(
         late += doubts_about_result(features, solution.centers, found.labels)
     notes, memberships = model.notes, found.memberships
     result = Result(
-        labels=crop.undone(found.labels),
+        labels=_numbered(ranks := crop.undone(found.labels), labels),
+        label_values=list(labels or range(1, len(order) + 1)),
+        names=None if model.classes.names is None else list(model.classes.names),
+        stroke_accuracy=notes.stroke_accuracy,
         centers=reported[order],
         counts=found.counts,
         iterations=solution.iterations,
@@ -144,11 +176,22 @@ def _label(
     )
     final = replace(
         model,
-        classes=Classes(centers[order], True, None if means is None else means[order]),
+        classes=replace(
+            model.classes,
+            centers=centers[order],
+            fixed=True,
+            means=None if means is None else means[order],
+        ),
         objective=replace(objective, shapes=objective.shapes and objective.shapes.ordered(order)),
         notes=replace(notes, warnings=(*notes.warnings, *late)),
     )
-    return Prediction(result, final, features, crop)
+    return Prediction(result, ranks, final, features, crop)
+
+
+def _numbered(ranks: Array, labels: tuple[int, ...] | None) -> Array:
+    if labels is None or labels[-1] == len(labels):
+        return ranks
+    return np.array([0, *labels], np.min_scalar_type(labels[-1]))[ranks]
 
 
 def check_has_classes(model: Model) -> None:
@@ -170,13 +213,27 @@ def _coinciding(features: Image, centers: Array, fuzziness: float) -> list[str]:
 def matched(model: Model, image: Image) -> Image:
     """The image with the model's channels, if the model can label it at all."""
     neighbors, channels = model.objective.neighbors, model.classes.channels
-    if model.objective.penalty != "none" and neighbors not in NEIGHBORS[image.rank]:
+    if model.learned and model.objective.penalty == "none":
+        neighbors = NEIGHBORS[model.learned.lens.rank][0]
+    if (model.objective.penalty != "none" or model.learned) and neighbors not in NEIGHBORS[
+        image.rank
+    ]:
         kind = next(defaults.KINDS[rank] for rank in NEIGHBORS if neighbors in NEIGHBORS[rank])
         raise ValueError(
             f"it is {defaults.KINDS[image.rank]}, but the model was fitted on {kind}; "
             "fit a model on images like this one"
         )
-    if channels == 1 and is_gray_as_rgb(image):
+    priors = len(image.layers.get("priors", ()))
+    if priors != len(model.classes) * model.needs_priors:
+        wanted = (
+            f"{len(model.classes)} `priors`; give those"
+            if model.needs_priors
+            else "no `priors`; leave them out"
+        )
+        raise ValueError(Message(f"the model was fitted with {wanted}"))
+    if model.learned and image.channels == 1:
+        return image if model.intake.gray else with_channels(image, channels)
+    if channels == 1 and (is_gray_as_rgb(image) or (model.learned and image.channels == 3)):
         return to_gray(image)
     if image.channels != channels and not model.intake.gray:
         raise ValueError(

@@ -11,11 +11,12 @@ from segfcm._auto.filters import RemovedNoise
 from segfcm._auto.objective import choose_gamma, kernel_beta
 from segfcm._image.image import Array, Image
 from segfcm._model import Classes, Notes
-from segfcm._pipeline.fit_shapes import fitted_shapes
+from segfcm._pipeline.fit_shapes import fitted_shapes, shapes_for_priors
 from segfcm._pipeline.labelling import PixelPoints, as_points, extent_of
 from segfcm._settings import Centers, Settings
 from segfcm._solver import holdout, parameters
 from segfcm._solver.objective import Objective, Stopping
+from segfcm._solver.shapes import ClassShapes
 from segfcm._solver.solve import solve
 from segfcm._steps.recipe import Recipe
 from segfcm._text import Message, plural
@@ -37,19 +38,21 @@ def fit_classes(
     """For `wanted` classes, or for as many as the scaled image has distinct values."""
     automatic = defaults.is_automatic(settings, features.rank)
     stopping, given = defaults.stopping(settings, features.rank), settings.centers
-    sample = None if given and given.fixed else Sample.of(features, wanted)
-    count = min(wanted, len(sample.mass)) if sample else wanted
-    if given and count == wanted:
-        starts, centers = Starts([], given.fixed), [_shaped(given, count, features.channels)]
+    if "priors" in features.layers:
+        sample, count, starts = None, wanted, Starts([], fixed=True)
+        start = _shaped(given, count, features.channels) if given else None
+        shapes: ClassShapes | None
+        start, shapes = shapes_for_priors(features, settings, start)
+        centers = [start]
     else:
-        assert sample
-        starts, centers = _starts(features, sample, count, settings, removed)
-    if starts.class_size and not recipe.transform and recipe.class_size == "equal":
-        recipe = replace(recipe, class_size=starts.class_size)
-    held = starts.fixed and (bool(given) or not recipe.transform)
-    shaped, shapes, is_fitted = fitted_shapes(features, settings, recipe, centers[0], held)
-    if is_fitted:  # centers, spreads and sizes are then one description, which stays whole
-        starts, centers = Starts([], True, None, starts.reasons * held), [shaped]
+        sample = None if given and given.fixed else Sample.of(features, wanted)
+        count = min(wanted, len(sample.mass)) if sample else wanted
+        if given and count == wanted:
+            starts, centers = Starts([], given.fixed), [_shaped(given, count, features.channels)]
+        else:
+            assert sample
+            starts, centers = _starts(features, sample, count, settings, removed)
+        starts, centers, shapes = _with_shapes(features, settings, recipe, starts, centers)
     objective, warnings = _objective(features, settings, features.from_input(centers[0]))
     objective = replace(objective, shapes=shapes)
     if sample and objective.penalty != "none" and not (automatic or given or starts.fixed):
@@ -95,6 +98,19 @@ def _starts(
     return starts, [features.to_input(each) for each in starts.centers]
 
 
+def _with_shapes(
+    features: Image, settings: Settings, recipe: Recipe, starts: Starts, centers: list[Array]
+) -> tuple[Starts, list[Array], ClassShapes | None]:
+    """Spreads and sizes that are fitted are one description with their centers, which then stay."""
+    if starts.class_size and not recipe.transform and recipe.class_size == "equal":
+        recipe = replace(recipe, class_size=starts.class_size)
+    held = starts.fixed and (bool(settings.centers) or not recipe.transform)
+    shaped, shapes, is_fitted = fitted_shapes(features, settings, recipe, centers[0], held)
+    if is_fitted:
+        return Starts([], True, None, starts.reasons * held), [shaped], shapes
+    return starts, centers, shapes
+
+
 def _objective(features: Image, settings: Settings, start: Array) -> tuple[Objective, list[str]]:
     """The objective with all its numbers but γ."""
     given = defaults.objective_fields(settings, features.rank)
@@ -116,7 +132,10 @@ def _with_gamma(
     if objective.penalty == "none" or len(start) < 2:
         gamma = 0.0
     elif gamma == "cv":
-        points, stopping = PixelPoints(features).points, defaults.stopping(settings, features.rank)
+        points, stopping = (
+            PixelPoints(features, objective).points,
+            defaults.stopping(settings, features.rank),
+        )
         curve = tuple(holdout.search_gamma(points, objective, start, stopping, settings.seed))
         gamma = min(curve, key=lambda pair: pair[1])[0] if curve else 0.0
     elif gamma is None or gamma == "auto":

@@ -6,6 +6,7 @@ from segfcm._auto.centers import readable
 from segfcm._image.image import Array, Image
 from segfcm._image.sampling import condensed, sample_pixels
 from segfcm._model import shapes_as_numbers, shapes_from_numbers
+from segfcm._pipeline.priors import fit_with_priors
 from segfcm._settings import FREEDOMS, Rows, Settings
 from segfcm._solver.shapes import ClassShapes, Freedom, fit_shapes
 from segfcm._steps.recipe import Recipe
@@ -27,13 +28,7 @@ def fitted_shapes(
     )
     if spread == size == "equal" or len(centers) < 2:
         return centers, None, False
-    if not has_distance:
-        raise ValueError(
-            Message(
-                f"`kernel={settings.kernel}` has no distance for `class_spread` or `class_size` "
-                "to act on; use `kernel=rbf` or `kernel=linear`"
-            )
-        )
+    _check_kernel(settings, "`class_spread` or `class_size`")
     if is_fitted := isinstance(spread, str) or isinstance(size, str):
         seen, given = sample_pixels(features, _SAMPLE), settings.centers
         seen = np.clip(seen, *np.quantile(seen, (_TAIL, 1 - _TAIL), axis=1, keepdims=True))
@@ -51,3 +46,30 @@ def fitted_shapes(
         size = own_size if isinstance(size, str) else size
     assert isinstance(spread, Rows) and isinstance(size, Rows)
     return centers, shapes_from_numbers(spread, size, len(centers), features.unit), is_fitted
+
+
+def shapes_for_priors(
+    features: Image, settings: Settings, given: Array | None
+) -> tuple[Array, ClassShapes]:
+    """Centers in the input's units and in the priors' order, and shapes in scaled units."""
+    _check_kernel(settings, "`priors`")
+    spread, size = settings.class_spread or "half", settings.class_size
+    start = None if given is None else features.from_input(given)
+    moves = not (settings.centers and settings.centers.fixed)
+    freedom = FREEDOMS[spread] if isinstance(spread, str) else 1
+    scaled, shapes = fit_with_priors(features, start, moves, freedom)
+    own_spread, own_size = shapes_as_numbers(shapes, features.unit, digits=5)
+    spread = spread if isinstance(spread, Rows) else own_spread
+    size = size if isinstance(size, Rows) else own_size
+    centers = readable(features, scaled) if moves or given is None else given
+    return centers, shapes_from_numbers(spread, size, len(centers), features.unit)
+
+
+def _check_kernel(settings: Settings, what: str) -> None:
+    if settings.kernel in ("poly", "tanh"):
+        raise ValueError(
+            Message(
+                f"`kernel={settings.kernel}` has no distance for {what} to act on; "
+                "use `kernel=rbf` or `kernel=linear`"
+            )
+        )

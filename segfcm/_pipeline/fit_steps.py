@@ -16,7 +16,7 @@ from segfcm._auto.filters import (
     without_outliers,
 )
 from segfcm._auto.presets import Denoised, PresetChoice, choose_preset, named_preset
-from segfcm._image.image import Image, crop_layer
+from segfcm._image.image import Array, Image, crop_layer
 from segfcm._image.sampling import few_values
 from segfcm._image.working import Crop
 from segfcm._model import Intake, Notes
@@ -25,6 +25,7 @@ from segfcm._settings import Scale, Settings
 from segfcm._steps.chain import apply_steps
 from segfcm._steps.recipe import Recipe
 from segfcm._steps.step import Correction, Step
+from segfcm._text import Message
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class FittedSteps:
     """The steps, and the working copy after them: of the one image, or of blocks from all.
 
     After a transform, the working copy has the pixels as they were read as its layer `input`.
+    Scribbles and priors give the classes' `labels`; scribbles also their `means` in the input.
     """
 
     intake: Intake
@@ -43,6 +45,8 @@ class FittedSteps:
     recipe: Recipe
     removed: RemovedNoise
     notes: Notes
+    labels: tuple[int, ...] | None = None
+    means: Array | None = None
 
 
 def fit_steps(images: Images, settings: Settings) -> FittedSteps:
@@ -62,7 +66,7 @@ def fit_steps(images: Images, settings: Settings) -> FittedSteps:
     if not (settings.centers and settings.centers.fixed) and (few := few_values(image, classes)):
         count = min(classes, len(few[1]))
     cleaned, filtered, choice = _filters_and_preset(image, several, settings, count)
-    is_judged = choice.name and not several
+    is_judged = choice.name and not several and "priors" not in read.layers
     doubts = tuple(doubts_about_input(read, cleaned or image)) if is_judged else ()
     del image, cleaned
     recipe = choice.recipe
@@ -89,18 +93,30 @@ def fit_steps(images: Images, settings: Settings) -> FittedSteps:
         recipe,
         RemovedNoise(impulses=removed.impulses) if transforms else removed,
         replace(notes, runner_up=runner_up),
+        tuple(range(1, classes + 1)) if "priors" in read.layers else None,
     )
 
 
 def with_input(working: Image, read: Image, crop: Crop) -> Image:
     """A working copy with the pixels as they were read as its layer `input`."""
-    return replace(working, layers={**working.layers, "input": crop_layer(read.values, crop.box)})
+    return working.with_layer("input", crop_layer(read.values, crop.box))
 
 
 def class_count(image: Image, settings: Settings, scale: Scale) -> tuple[int, int | None]:
     """k, and the runner-up if k is chosen. A named preset parts objects from their ground."""
+    if (priors := image.layers.get("priors")) is not None:
+        if settings.classes not in ("auto", len(priors)):
+            raise ValueError(
+                Message(
+                    f"there are {len(priors)} `priors`, not `classes={settings.classes}`; "
+                    "leave `classes` out"
+                )
+            )
+        return len(priors), None
     if settings.classes != "auto":
         return settings.classes, None
+    if settings.names:
+        return len(settings.names), None
     if given := settings.centers:
         channels = given.channels or (1 if settings.transform else image.channels)
         return max(2, given.size // channels), None
@@ -173,10 +189,12 @@ def _filters_and_preset(
     if several:
         smoothing, each = filtered.steps[len(cleaned.steps) :], several.voters(cleaned.steps, count)
         whole = (Denoised(voter, apply_steps(voter, smoothing, count)[0]) for voter in each)
-    if settings.preset in (None, "auto"):
+    if settings.preset in (None, "auto") and "priors" not in image.layers:
         choice = choose_preset(whole, settings, count)
     else:
-        choice = named_preset(str(settings.preset), whole, count)
+        choice = named_preset(
+            "plain" if settings.preset in (None, "auto") else str(settings.preset), whole, count
+        )
     if chooses:
         filtered = with_blur(filtered if choice.recipe.smooths else cleaned, choice.recipe.blur)
     return cleaned.image if chooses else None, filtered, choice

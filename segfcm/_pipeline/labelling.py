@@ -1,13 +1,15 @@
 """Between a scaled image and the solver: pixels to points, and memberships back to labels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from segfcm._image.image import Array, Image
 from segfcm._image.sampling import sample_indices, values_at
 from segfcm._image.working import to_gray
+from segfcm._learning.teaching import marks_of
+from segfcm._pipeline.priors import prior_costs
 from segfcm._solver import kmeans
 from segfcm._solver.objective import Objective
 from segfcm._solver.parameters import Extent, trusted_distance
@@ -39,10 +41,13 @@ def extent_of(features: Image, with_radius: bool) -> Extent:
 class PixelPoints:
     """A scaled image with one point for each pixel."""
 
-    def __init__(self, features: Image) -> None:
+    def __init__(self, features: Image, objective: Objective) -> None:
         self._shape = features.shape
         inside = None if features.mask is None else features.mask.ravel()
         self.points = Points(features.flat, features.shape[1:], inside, spacing=features.spacing)
+        if "priors" in features.layers and objective.shapes:
+            costs = prior_costs(features.layers["priors"], objective.shapes)
+            self.points = replace(self.points, priors=costs)
 
     def labelling(self, memberships: Array, order: Array) -> Labelling:
         """Label 1 is the class `order[0]`."""
@@ -94,8 +99,8 @@ class HistogramPoints:
 
 def as_points(features: Image, objective: Objective) -> PixelPoints | HistogramPoints:
     """The fewest points on which the objective can be solved."""
-    if features.codes is None or objective.penalized:
-        return PixelPoints(features)
+    if features.codes is None or objective.penalized or "priors" in features.layers:
+        return PixelPoints(features, objective)
     return HistogramPoints(features, features.codes)
 
 
@@ -112,6 +117,17 @@ def class_values(features: Image, memberships: Array, gray: bool) -> Array:
         pixels = Image(values_at(features.layers["input"], ours)[:, None, None, None])
         medians.append(np.median((to_gray(pixels) if gray else pixels).flat.astype(float), axis=1))
     return np.array(medians)
+
+
+def keep_marks(features: Image, labels: tuple[int, ...], rows: Array) -> None:
+    """Make each marked pixel wholly its class, in probabilities or memberships (k, pixels)."""
+    marks = marks_of(features).ravel()
+    marked = np.flatnonzero(marks)
+    if unknown := set(np.unique(marks[marked]).tolist()) - set(labels):
+        raise ValueError(
+            f"its scribbles have the label {min(unknown)}, which the model lacks; teach it anew"
+        )
+    rows[:, marked] = marks[marked] == np.array(labels)[:, None]
 
 
 def move_far_points(points: Points, objective: Objective, centers: Array) -> None:

@@ -53,7 +53,8 @@ def solve(box: Box, run: BlockRun) -> None:
         for name in run.request.side_outputs:
             if maps := SIDE_OUTPUTS[name].blockwise:
                 _store(run.folder / name, maps(prediction)[:, *inner], box, files.source)
-        counts = sum(np.bincount(plane.ravel(), minlength=classes + 1) for plane in labels[0])
+        ranks = prediction.ranks[inner][0]
+        counts = sum(np.bincount(plane.ravel(), minlength=classes + 1) for plane in ranks)
         receipt |= {
             "counts": np.asarray(counts)[1:].tolist(),
             "iterations": result.iterations,

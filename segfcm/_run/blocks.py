@@ -141,8 +141,9 @@ def _create_unless_resumed(run: BlockRun, source: Source, sides: tuple[int, ...]
     shutil.rmtree(run.folder, ignore_errors=True)
     first = source.index(tuple(slice(0, side) for side in sides), source.label_axes)
     chunks = tuple(part.stop for part in first)
+    highest = max(run.model.classes.labels or [classes])
     with atomic_write(mark) as file:
-        stores.create(run.folder / "labels", source, chunks, np.min_scalar_type(classes))
+        stores.create(run.folder / "labels", source, chunks, np.min_scalar_type(highest))
         for name in run.request.side_outputs:
             stores.create(run.folder / name, source, chunks, np.float32, classes)
         file.write(run.token.encode())

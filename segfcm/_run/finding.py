@@ -3,17 +3,23 @@
 import os
 import sys
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from segfcm._io import format_table
 from segfcm._io.format_table import split_name
+from segfcm._io.marks import points
 from segfcm._io.reading import Input, opened
 from segfcm._io.source import STAMP, FileProblem, decoding
 from segfcm._run.outputs import SIDE_OUTPUTS
 
-_ENDINGS = {"truth": ("_truth", "_gt", "", "_mask"), "mask": ("_mask", "", "_truth", "_gt")}
+_ENDINGS = {
+    "truth": ("_truth", "_gt", "", "_mask"),
+    "mask": ("_mask", "", "_truth", "_gt"),
+    "scribbles": ("_scribbles", ""),
+    "priors": ("_priors", ""),
+}
 _SIDE_OUTPUTS = tuple(f"_{name}.npy" for name in SIDE_OUTPUTS)  # these carry no stamp
 
 
@@ -170,10 +176,10 @@ def is_own_output(path: Path, head: bytes | None = None) -> bool:
 
 
 class CompanionFinder:
-    """Masks or truths: one file for all inputs, or a folder matched by stem."""
+    """Masks, truths and the like: one file for all inputs, or a folder matched by stem."""
 
     def __init__(self, path: Path, role: str, recursive: bool) -> None:
-        self._path, self._role = path, role
+        self.path, self._role = path, role
         self._by_stem: dict[tuple[Path, str], list[Path]] | None = None
         self.files = [path]
         if os.path.isdir(path) and not format_table.is_zarr(path):
@@ -182,6 +188,9 @@ class CompanionFinder:
                 for item in Finder(recursive, own_outputs=True).find([path])
                 if not item.problem
             ]
+            if role == "scribbles":
+                tables = (p for p in path.glob("**/*" if recursive else "*") if _is_table(p))
+                found += [Found(Input(p), p.parent.relative_to(path), p.stem, "") for p in tables]
             self.files = [item.input.path for item in found]
             self._by_stem = defaultdict(list)
             for item in found:
@@ -189,11 +198,20 @@ class CompanionFinder:
 
     def of(self, image: Found, unique: bool = True) -> Path:
         """`unique` says that no other input has this stem, so a flat folder may serve a tree."""
+        if found := self.find(image, unique):
+            return found
+        stem = image.stem.removesuffix(".ome")
+        raise FileProblem(
+            f"it has no {self._role} in {self.path}; add one named {stem} or {stem}_{self._role}"
+        )
+
+    def find(self, image: Found, unique: bool) -> Path | None:
+        """Like `of`, for a companion that an image may lack."""
         if self._by_stem is None:
-            return self._path
+            return self.path
         stem = image.stem.removesuffix(".ome")
         for place in (image.place, Path()) if unique else (image.place,):
-            for ending in _ENDINGS[self._role]:
+            for ending in _ENDINGS.get(self._role, ("",)):
                 matches = [
                     path
                     for path in self._by_stem.get((place, stem + ending), ())
@@ -206,13 +224,15 @@ class CompanionFinder:
                     raise FileProblem(f"both {names} could be its {self._role}; keep one of them")
                 if matches:
                     return matches[0]
-        raise FileProblem(
-            f"it has no {self._role} in {self._path}; add one named {stem} or {stem}_{self._role}"
-        )
+        return None
+
+
+def _is_table(path: Path) -> bool:
+    return path.suffix.lower() in points.SUFFIXES and not path.name.startswith(".")
 
 
 def without_sidecars(
-    found: list[Found], skipped: list[Path], endings: Sequence[str] = ("truth", "gt", "mask")
+    found: list[Found], skipped: list[Path], endings: Collection[str]
 ) -> list[Found]:
     """Leave out `a_truth`, `a_gt` and `a_mask` where a folder also holds `a`."""
     stems = {(item.input.path.parent, item.stem) for item in found}

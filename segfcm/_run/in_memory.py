@@ -12,7 +12,7 @@ from segfcm._io.reading import Input, opened
 from segfcm._io.source import Output
 from segfcm._io.writing import write
 from segfcm._measure import scoring
-from segfcm._result import Result
+from segfcm._pipeline.core import Prediction
 from segfcm._run import records
 from segfcm._run.jobs import STDOUT, Job, Request
 from segfcm._run.loading import OpenInput
@@ -29,7 +29,7 @@ def segment(job: Job, request: Request, progress: Progress) -> Record:
     done = Segmented(source, image, truth, request.label(image, progress))
     result = done.prediction.result
     record = records.of_result(result, source.pixel_size, files.warnings)
-    values, colors = _painted(result, request.labels_as, image.values.dtype)
+    values, colors = _painted(done.prediction, request.labels_as, image.values.dtype)
     label_map = Output(values, source, records.stored(record), colors)
     if truth is not None:
         record |= records.of_score(scoring.score(result.labels, truth, result.labels))
@@ -45,13 +45,14 @@ def segment(job: Job, request: Request, progress: Progress) -> Record:
     if request.thumbnail:
         from segfcm._draw import preview
 
-        record["_thumbnail"] = preview.thumbnail(result.labels, source)
+        record["_thumbnail"] = preview.thumbnail(done.prediction.ranks, source)
     return record
 
 
-def _painted(result: Result, style: str, dtype: np.dtype) -> tuple[Array, Array | None]:
+def _painted(prediction: Prediction, style: str, dtype: np.dtype) -> tuple[Array, Array | None]:
     """The label map as (c, t, z, y, x), and its palette if it has one."""
-    labels, count = result.labels, len(result.centers)
+    result, labels = prediction.result, prediction.ranks
+    count = len(result.centers)
     if style == "gray":
         # Black is kept for unlabelled pixels only if there are some.
         first = int(sum(result.counts) == labels.size and count > 1)
@@ -65,7 +66,9 @@ def _painted(result: Result, style: str, dtype: np.dtype) -> tuple[Array, Array 
             table, dtype = table * 255, np.dtype(np.uint8)
         table = table.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
         return table.astype(dtype.name)[:, labels], None
-    return labels[None], palette.colors(count) if style == "palette" else None
+    return result.labels[None], palette.by_label(
+        result.label_values
+    ) if style == "palette" else None
 
 
 def recall(job: Job, request: Request) -> Record:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from segfcm._image.image import Image
 from segfcm._io.format_table import split_name
+from segfcm._io.marks.paint import Paint
 from segfcm._io.reading import Input
 from segfcm._model import Model
 from segfcm._pipeline import core
@@ -18,7 +19,10 @@ STDOUT = Path("-")
 
 @dataclass(frozen=True)
 class Request:
-    """What is the same for every input. Without a `model`, each gets its own."""
+    """What is the same for every input. Without a `model`, each gets its own.
+
+    `paints` are the colors of painted scribbles, in the order of their labels.
+    """
 
     settings: Settings
     model: Model | None = None
@@ -31,6 +35,7 @@ class Request:
     scheduler: str | None = None
     block_size: int | None = None
     thumbnail: bool = False
+    paints: tuple[Paint, ...] = ()
 
     @property
     def expected_classes(self) -> int:
@@ -45,10 +50,18 @@ class Request:
         given = self.model.classes if self.model else self.settings.centers
         return given is not None and given.channels == 3
 
+    @property
+    def reasons(self) -> list[str]:
+        """What was decided for all inputs before the fit."""
+        each = (f"{paint} is label {label}" for label, paint in enumerate(self.paints, 1))
+        return [f"In the scribbles, {', '.join(each)}."] if self.paints else []
+
     def label(self, image: Image, progress: Progress = None) -> core.Prediction:
         if self.model:
             return core.predict(self.model.with_noise(self.settings), image, progress)
-        return core.fit_predict(image, self.settings, progress)
+        found = core.fit_predict(image, self.settings, progress)
+        found.result.reasons[:0] = self.reasons
+        return found
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,10 @@ from segfcm._image.tiles import boxes
 from segfcm._image.working import is_gray_as_rgb, to_gray
 from segfcm._io import reading
 from segfcm._io.companions import Companion
+from segfcm._io.marks.scribbles import Scribbles
 from segfcm._io.source import FileProblem
+from segfcm._learning.step import TILE_SIDES
+from segfcm._learning.teaching import covering_tiles
 from segfcm._run.jobs import Job, Request
 
 _SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
@@ -35,7 +38,12 @@ class OpenInput:
                 reading.check_memory(self.source, request.expected_classes, request.max_memory)
             elif not self.source.lazy:
                 reading.check_memory(self.source, 0, request.max_memory)
-            self._companions = {role: self.open(p, role) for role, p in job.companions.items()}
+            paths = dict(job.companions)
+            self.scribbles = None
+            if path := paths.pop("scribbles", None):
+                asked = request.paints, request.settings.names or (), request.max_memory
+                self.scribbles = Scribbles(path, self.source, *asked, self._stack)
+            self._companions = {role: self.open(path, role) for role, path in paths.items()}
             self._stack = self._stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -56,6 +64,7 @@ class OpenInput:
             *source.warnings,
             *[f"{guess}; --axes settles it"] * bool(source.guess),
             *(warning for other in self._companions.values() for warning in other.warnings),
+            *(self.scribbles.warnings if self.scribbles else ()),
         ]
 
     def companion(self, role: str, box: Box | None = None) -> Array | None:
@@ -81,6 +90,10 @@ class OpenInput:
             raise FileProblem(f"the mask {path} is empty; give one that is not zero everywhere")
         values, visible = self.source.read(box)
         image = Image(values, {}, self.source.steps, self.source.rank).within(mask).within(visible)
+        if self.scribbles:
+            image = image.with_layer("scribbles", self.scribbles.read(box))
+        if maps := [c.read(box) for role, c in self._companions.items() if "prior" in role]:
+            image = image.with_layer("priors", np.concatenate(maps))
         if box:
             corner = np.array([[part.start for part in box[1:]]])
             image = replace(image, placement=Placement(corner, self.source.extent[1:]))
@@ -110,9 +123,10 @@ class OpenInput:
         extent, budget = self.source.extent, _SURVEY_PIXELS
         if math.prod(extent) <= budget:
             return mosaic([self.part(box) for box in boxes(extent, (1, *extent[1:]))])
+        side = (TILE_SIDES if self.scribbles else _SURVEY_SIDES)[self.source.rank]
         while True:  # a mask may cover little: look closer until enough of it has been met
             kept, seen = [], 0
-            for box in scattered_boxes(extent, budget, _SURVEY_SIDES[self.source.rank]):
+            for box in scattered_boxes(extent, budget, side):
                 if seen < 2 * _SURVEY_PIXELS and (part := self.part(box)).has_pixels:
                     kept.append(part)
                     seen += part.values[0].size
@@ -121,4 +135,7 @@ class OpenInput:
             budget *= 8
         if not kept:
             raise FileProblem("the mask leaves no pixel; give a mask that covers the image")
+        if self.scribbles:
+            tiles = list(boxes(extent, (1, side, side, side)))
+            kept += map(self.part, covering_tiles(tiles, self.scribbles.read))
         return mosaic(kept)

@@ -54,10 +54,9 @@ def _write_memberships(path: Path, done: Segmented) -> None:
 
 
 def _write_preview(path: Path, done: Segmented) -> None:
-    from segfcm._draw import preview
+    from segfcm._draw import panels, preview
 
-    labels = done.prediction.result.labels
-    preview.save(path, preview.draw(done.image.values, labels, done.truth, done.source))
+    panels.save(path, preview.draw(done.image, done.prediction, done.truth, done.source))
 
 
 def _write_corrected(path: Path, done: Segmented) -> None:

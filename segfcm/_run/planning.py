@@ -41,6 +41,7 @@ class Batch:
     jobs: list[Job]
     skipped: list[Path]
     protected: Protected
+    unused_scribbles: list[Path]
 
     def check_free(
         self,
@@ -79,7 +80,7 @@ def plan(
     target, to_file = Path(output), names_a_file(output)
     finder = Finder(recursive, [target, *given.values()])
     everything = finder.find(inputs)
-    found = without_sidecars(everything, finder.skipped)
+    found = without_sidecars(everything, finder.skipped, {"truth", "gt", "mask", *given})
     # A single mask or truth that lies in an input folder is no input.
     singles = Protected([path for path in given.values() if not os.path.isdir(path)])
     found = [item for item in found if not (item.listed and item.input.path in singles)] or found
@@ -95,8 +96,7 @@ def plan(
         job = Job(item.input, path, problem=item.problem)
         try:
             if not item.problem:
-                matched = {role: h.of(item, stems[item.stem] == 1) for role, h in helpers.items()}
-                job = Job(item.input, path, matched)
+                job = Job(item.input, path, _matched(item, helpers, stems))
         except FileProblem as problem:
             job = replace(job, problem=str(problem))
         jobs.append(job)
@@ -114,7 +114,26 @@ def plan(
     )
     if writes:
         jobs = [_guarded(job, request, protected, to_file) for job in jobs]
-    return Batch(jobs, finder.skipped, protected)
+    used = {job.companions.get("scribbles") for job in jobs} | {i.input.path for i in found}
+    unused = (
+        [p for p in helpers["scribbles"].files if p not in used] if "scribbles" in given else []
+    )
+    return Batch(jobs, finder.skipped, protected, unused)
+
+
+def _matched(
+    item: Found, helpers: Mapping[str, CompanionFinder], stems: Counter[str]
+) -> dict[str, Path]:
+    """An input's companions. It may lack scribbles; a lone file is for the input it names."""
+    unique, matched = stems[item.stem] == 1, {}
+    for role, helper in helpers.items():
+        if role != "scribbles":
+            matched[role] = helper.of(item, unique)
+        elif path := helper.find(item, unique):
+            is_named = split_name(path)[0].removesuffix("_scribbles") == item.stem
+            if is_named or stems.total() == 1 or path != helper.path:
+                matched[role] = path
+    return matched
 
 
 def names_a_file(output: str) -> bool:

@@ -22,6 +22,8 @@ def of_result(
     record = {
         "classes": len(result.centers),
         "centers": result.centers.tolist(),
+        "label_values": result.label_values,
+        "names": result.names,
         **of_counts(result.counts, pixel_size),
         "preset": result.preset,
         "reasons": result.reasons,
@@ -31,6 +33,8 @@ def of_result(
         "settings": result.settings,
         "warnings": [*file_warnings, *map(with_flags, result.warnings)],
     }
+    if result.stroke_accuracy is not None:
+        record["stroke_accuracy"] = result.stroke_accuracy
     if result.runner_up:
         record["runner_up"] = result.runner_up
     if result.gamma_curve is not None:
@@ -39,13 +43,16 @@ def of_result(
 
 
 def of_counts(counts: list[int], pixel_size: tuple[float, str] | None) -> Record:
-    if not pixel_size:
-        return {"counts": counts}
-    return {
-        "counts": counts,
-        "sizes": [n * pixel_size[0] for n in counts],
-        "size_unit": pixel_size[1],
-    }
+    record: Record = {"counts": counts}
+    record["shares"] = shares(record)
+    if pixel_size:
+        record |= {"sizes": [n * pixel_size[0] for n in counts], "size_unit": pixel_size[1]}
+    return record
+
+
+def shares(record: Record) -> list[float]:
+    """Each class's percent of the labelled pixels."""
+    return [100 * count / (sum(record["counts"]) or 1) for count in record["counts"]]
 
 
 def of_score(score: "Score") -> Record:

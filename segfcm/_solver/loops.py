@@ -354,6 +354,7 @@ def sweeper(general: bool) -> Callable[..., int]:
         inside: Array,
         held: Array,
         mass: Array,
+        priors: Array,
         u: Array,
         centers: Array,
         metrics: Array,
@@ -370,8 +371,8 @@ def sweeper(general: bool) -> Callable[..., int]:
     ) -> int:
         """Update rows `first` to `last`; return how many memberships moved by the tolerance.
 
-        x is (channels, points) and u (classes, points). `inside`, `held`, `mass` and `metrics`
-        may be empty.
+        x is (channels, points) and u (classes, points). `inside`, `held`, `mass`, `priors` and
+        `metrics` may be empty.
         `before` and `after` are the previous memberships of the rows within reach of this band.
         `sums` has one entry for each group of rows, so that threads do not change their order.
         """
@@ -424,6 +425,10 @@ def sweeper(general: bool) -> Callable[..., int]:
                         _shaped_distances(d, spare, x, at, centers[k], metrics[k])
                     else:
                         _distances(d, x, at, centers[k])
+                    if priors.size:
+                        added = priors[k, at:]
+                        for i in range(n):
+                            d[i] += added[i]
                     _fetch(u[k], soon + CHUNK // 4)
                     if model.kernel == RBF:
                         _rbf(d, a, model.kernel_beta)

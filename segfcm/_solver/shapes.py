@@ -26,10 +26,17 @@ class ClassShapes:
     sizes: Array
 
     @cached_property
+    def typical_variance(self) -> float:
+        """s²"""
+        return float(
+            np.exp(np.linalg.slogdet(self.covariances)[1].mean() / self.covariances.shape[1])
+        )
+
+    @cached_property
     def metric(self) -> tuple[Array, Array]:
         """W (k, channels, channels) and c (k,), for the squared distance ‖W·(x − v)‖² + c."""
         log_volumes = np.linalg.slogdet(self.covariances)[1]
-        typical = np.exp(log_volumes.mean() / self.covariances.shape[1])
+        typical = self.typical_variance
         offsets = typical * (log_volumes - 2 * np.log(self.sizes))
         whitening = np.linalg.inv(np.linalg.cholesky(self.covariances / typical))
         return whitening, offsets - offsets.min()
@@ -37,13 +44,13 @@ class ClassShapes:
     def ordered(self, order: Array) -> "ClassShapes":
         return ClassShapes(self.covariances[order], self.sizes[order])
 
-    def nearest(self, points: Array, centers: Array) -> Array:
-        """The class of least distance for each of the points (channels, n)."""
+    def distances(self, points: Array, centers: Array) -> Array:
+        """Squared, (k, n), for points (channels, n)."""
         distances = [
             np.square(whitening @ (points - center[:, None])).sum(axis=0) + offset
             for center, whitening, offset in zip(centers, *self.metric, strict=True)
         ]
-        return np.argmin(distances, axis=0)
+        return np.array(distances)
 
 
 @dataclass(frozen=True)
@@ -98,8 +105,11 @@ def fit_shapes(
         shares = weights.sum(axis=1, keepdims=True)
         if move:
             centers = np.where(shares > 0, weights @ points.T / np.maximum(shares, 1e-300), centers)
-        shapes = _measured(points, weights, centers, freedom)
-        before, labels = labels, shapes.nearest(within_centers(points, centers), centers)
+        shapes = measure_shapes(points, weights, centers, freedom)
+        before, labels = (
+            labels,
+            shapes.distances(within_centers(points, centers), centers).argmin(0),
+        )
         smallest = np.bincount(labels, mass, len(centers)).min()
         if np.array_equal(before, labels) or smallest < _LEAST_SHARE * mass.sum():
             break
@@ -111,7 +121,8 @@ def within_centers(points: Array, centers: Array) -> Array:
     return points if len(points) > 1 else np.clip(points, centers.min(), centers.max())
 
 
-def _measured(points: Array, weights: Array, centers: Array, freedom: Freedom) -> ClassShapes:
+def measure_shapes(points: Array, weights: Array, centers: Array, freedom: Freedom) -> ClassShapes:
+    """The shapes around these centers, from weights (k, n) that sum to 1."""
     channels, shares = len(points), np.maximum(weights.sum(axis=1), _LEAST_SHARE / 10)
     offsets = (points - center[:, None] for center in centers)
     own = np.array([(d * w) @ d.T for d, w in zip(offsets, weights, strict=True)])

@@ -19,7 +19,8 @@ class Points:
     """Scaled float32 values, (channels, points), that fill frames of `shape` (z, y, x).
 
     Frames are not neighbors. Points outside `inside` get no membership; `mass` counts a point
-    several times; `held` points take their memberships from their neighbors alone.
+    several times; `held` points take their memberships from their neighbors alone. `priors`
+    (classes, points) are added to the squared distances.
     """
 
     values: np.ndarray
@@ -28,6 +29,7 @@ class Points:
     mass: np.ndarray | None = None
     spacing: tuple[float, ...] = (1.0, 1.0, 1.0)
     held: np.ndarray | None = None
+    priors: np.ndarray | None = None
 
 
 @dataclass
@@ -85,7 +87,8 @@ class Sweep:
             for flags in (points.inside, points.held)
         )
         mass = np.empty(0, np.float32) if points.mass is None else points.mass
-        self._data = (points.values, inside, held, mass)
+        priors = np.empty((0, 0), np.float32) if points.priors is None else points.priors
+        self._data = (points.values, inside, held, mass, priors)
 
     def __call__(self, state: Solution, move_centers: bool = True) -> int:
         """Advance `state` in place, and return how many memberships moved by the tolerance."""

@@ -47,6 +47,16 @@ def read(file: IO[bytes]) -> Source:
 
     dpi = tuple(float(dots) for dots in image.info.get("dpi", ()))[::swapped]
     known = len(dpi) == 2 and min(dpi) > 1
+    palette = None
+    if image.mode == "P" and image.palette and frames == 1:
+
+        def indices() -> Array:
+            return _upright(np.asarray(image)[None], turn)[0]
+
+        table = np.frombuffer(image.palette.getdata()[1], np.uint8)
+        table = table.reshape(-1, len(image.palette.rawmode or image.palette.mode))
+        colors = table[:, 2::-1] if image.format == "BMP" else table
+        palette = colors, Source(shape[:2], np.dtype(np.uint8), "yx", indices)
     return Source(
         shape,
         np.dtype(np.uint16 if deep else np.uint8),
@@ -56,6 +66,7 @@ def read(file: IO[bytes]) -> Source:
         spacing={"x": _MM_PER_INCH / dpi[0], "y": _MM_PER_INCH / dpi[1]} if known else {},
         unit="mm" if known else None,
         record=image.info.get(STAMP),
+        palette=palette,
     )
 
 

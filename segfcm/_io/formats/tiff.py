@@ -4,18 +4,19 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io.source import STAMP, FileProblem, Format, Source
+from segfcm._io.source import STAMP, FileProblem, Format, Source, as_stored
 from segfcm._io.tiff_writer import write
 
 Array = np.ndarray
 Develop = Callable[[Array], tuple[Array, Array | None]]
 # Orientation, then GeoTIFF's pixel scale, tie points, transformation, keys, numbers and text.
 _CARRIED_TAGS = (274, 33550, 33922, 34264, 34735, 34736, 34737)
-_NO_DATA = 42113
+_NO_DATA, _PALETTE = 42113, 3
 _MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _MICRONS = {"micron": "µm", "microns": "µm", "um": "µm", "\\u00B5m": "µm", "μm": "µm"}
 
@@ -57,7 +58,7 @@ def read(file: IO[bytes]) -> Source:
     spacing, unit = _spacing(tiff, page)
     tags = [tag for code in _CARRIED_TAGS if (tag := page.tags.get(code))]
     stamp, _, record = page.software.partition(": ")
-    return Source(
+    source = Source(
         shape,
         series.dtype,
         axes,
@@ -75,6 +76,9 @@ def read(file: IO[bytes]) -> Source:
         (f"only its largest image is used; it holds {left_out} more",) * bool(left_out),
         record if stamp == STAMP else None,
     )
+    if (colors := _color_table(tiff, page)) is None:
+        return source
+    return replace(source, palette=(colors.T, replace(source, develop=as_stored)))
 
 
 def _axes(letters: str, shape: tuple[int, ...]) -> tuple[str, str | None]:
@@ -125,16 +129,20 @@ def _spacing(tiff: Any, page: Any) -> tuple[dict[str, float], str | None]:
     return spacing, None
 
 
+def _color_table(tiff: Any, page: Any) -> Array | None:
+    """(3, entries) bytes. In ImageJ a color table is only a way to show the values."""
+    if page.photometric != _PALETTE or tiff.is_imagej or (colors := page.colormap) is None:
+        return None
+    return np.asarray(colors >> 8 if colors.max() > 255 else colors, np.uint8)
+
+
 def _developer(tiff: Any, page: Any) -> Develop:
     import tifffile
 
     kind, extras = tifffile.PHOTOMETRIC(page.photometric).name, list(page.extrasamples)
     samples, top = page.samplesperpixel, 2**page.bitspersample - 1
     alphas = [samples - len(extras) + i for i, extra in enumerate(extras) if extra in (1, 2)]
-    # In ImageJ a color table is only a way to show the values.
-    colors = page.colormap if kind == "PALETTE" and not tiff.is_imagej else None
-    if colors is not None:
-        colors = (colors >> 8 if colors.max() > 255 else colors).astype(np.uint8)
+    colors = _color_table(tiff, page)
     no_data = page.tags.valueof(_NO_DATA)
 
     def develop(values: Array) -> tuple[Array, Array | None]:

@@ -1,0 +1,1 @@
+"""Scribbles as people make them: label images, paint, and tables of points."""

@@ -1,0 +1,1 @@
+"""Learning from scribbles: features, a small additive model on them, and exposure."""
