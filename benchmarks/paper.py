@@ -109,7 +109,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", nargs="?", type=Path, help="the folder that holds data/")
     parser.add_argument("--quick", action="store_true", help="a small part of each grid")
-    parser.add_argument("--full", action="store_true", help="the whole UCI grid; it takes hours")
+    parser.add_argument("--full", action="store_true", help="the whole UCI grid; half an hour")
     parser.add_argument("-o", "--output", type=Path, default=Path("compare"), help="for the sheets")
     arguments = parser.parse_args()
     size = "quick" if arguments.quick else "full" if arguments.full else "usual"

@@ -1,27 +1,28 @@
 """The paper's ten UCI tables, for paper.py.
 
-Each setting is resolved once by `segfcm.cluster`, which also searches γ. Its random starts then go
-straight to the solver, since the paper's protocol needs the labels of every one of them.
+Its starts go straight to the solver, since the paper's protocol needs the labels of each of them.
 """
 
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from tables import table
 
-import segfcm
 from segfcm._arguments import as_table
 from segfcm._image.scaling import fit_intervals, scale_in_place
 from segfcm._image.working import working_copy
 from segfcm._io.tables import layout
 from segfcm._io.tables.table import read
-from segfcm._settings import Settings
-from segfcm._solver.objective import FIELDS, Objective, Stopping, model_name
-from segfcm._solver.solve import Points, solve
+from segfcm._pipeline.labelling import extent_of
+from segfcm._solver.holdout import search_gamma
+from segfcm._solver.objective import Stopping, model_name
+from segfcm._solver.parameters import Extent, complete
+from segfcm._solver.solve import Points, Solution, Solver
 from segfcm._solver.starts import at_random
 
 _KERNELS = ("poly", "rbf", "tanh")
@@ -57,15 +58,9 @@ SINGLE_BESTS = {
     "M5": (76.03, 72.52, 74.47),
     "M6": (76.66, 71.17, 74.29),
 }
-PAPER_EFFORT = {"max_iter": 20, "tol": 1e-5}
+EFFORT = Stopping(max_iter=20, tol=1e-5)
 # A setting: scale, m, weight, its multiple of σ, kernel, c, θ and d.
 Setting = tuple[str, float, str, int, str, int, float | None, int | None]
-
-
-@cache
-def loaded(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    found = read(layout.recognize(path.read_bytes(), False), None, "-1", None)
-    return found.features, found.truth
 
 
 def grid(size: str) -> Iterator[Setting]:
@@ -83,43 +78,53 @@ def grid(size: str) -> Iterator[Setting]:
             yield scale, float(m), weight, multiple, kernel, c, theta, degree
 
 
+@cache
+def prepared(path: Path, scale: str) -> tuple[np.ndarray, np.ndarray, Extent, list[np.ndarray]]:
+    """Scaled values (features, rows), the classes from 0, their extent, and 20 random starts."""
+    table = read(layout.recognize(path.read_bytes(), False), None, "-1", None)
+    truth = np.unique(table.truth, return_inverse=True)[1]
+    working = working_copy(as_table(table.features)[0])
+    scaled = scale_in_place(working, fit_intervals(working, scale, ()))
+    draw = partial(at_random, scaled.flat, np.ones(len(truth)), truth.max() + 1)
+    starts = [draw(np.random.default_rng(seed)) for seed in range(20)]
+    return scaled.flat, truth, extent_of(scaled, with_radius=True), starts
+
+
+def best_two(runs: list[Solution], truth: np.ndarray) -> tuple[float, float]:
+    """The best SA of some runs, and that of the one with the least objective."""
+    k, scores = len(runs[0].centers), []
+    for run in runs:
+        pairs = np.bincount(run.memberships.argmax(axis=0) * k + truth, None, k * k).reshape(k, k)
+        scores.append(100 * pairs[linear_sum_assignment(pairs, maximize=True)].sum() / len(truth))
+    return max(scores), scores[np.argmin([run.cost for run in runs])]
+
+
 def accuracies(job: tuple[Path, Setting]) -> dict[tuple[str, bool], tuple[float, float]]:
     """For each model with this kernel, and order of rows: the best SA by accuracy and objective."""
     path, (scale, m, weight, multiple, kernel, c, theta, degree) = job
-    rows, truth = loaded(path)
-    k = len(np.unique(truth))
-    common = {"scale": scale, "fuzziness": m, "weight": weight, "kernel": kernel, "threads": 1}
-    common |= {"kernel_theta": theta, "kernel_degree": degree} | PAPER_EFFORT
-    plain = {"model": model_name(kernel, "none")}
-    defaults = segfcm.cluster(rows, k, **common | plain | {"max_iter": 1}).settings
-    for name, factor in (("weight_beta", multiple), ("kernel_beta", 1 / c)):
-        common |= {name: defaults[name] * factor} if name in defaults else {}
-    working = working_copy(as_table(rows)[0])
-    values = scale_in_place(working, fit_intervals(working, scale, ())).flat
-    effort, mass = Stopping(**PAPER_EFFORT), np.ones(len(rows))
-    unpenalized = Objective(**Settings.of(**defaults | common).given(*FIELDS))
-    draws = (at_random(values, mass, k, np.random.default_rng(seed)) for seed in range(20))
-    first = [solve(Points(values), unpenalized, centers, effort) for centers in draws]
+    values, truth, extent, draws = prepared(path, scale)
+    given = {"fuzziness": m, "weight": weight, "kernel": kernel, "neighbors": 2}
+    given |= {name: x for name, x in (("kernel_theta", theta), ("kernel_degree", degree)) if x}
+    plain, k = complete(given, extent)[0], len(draws[0])
+    plain = replace(
+        plain, weight_beta=plain.weight_beta * multiple, kernel_beta=plain.kernel_beta / c
+    )
+    first = sorted(map(Solver(Points(values), plain, k, EFFORT), draws), key=lambda run: run.cost)
     # Starts that ended in the same classes would only repeat each other.
-    starts = {
-        tuple(sorted(np.bincount(run.memberships.argmax(axis=0)))): run.centers for run in first
-    }
+    starts = {tuple(sorted(np.bincount(r.memberships.argmax(axis=0)))): r.centers for r in first}
     found = {}
     for name, model in MODELS.items():
-        for shuffled in (False, True)[: 1 + (model["penalty"] != "none")] * (
-            model["kernel"] == kernel
-        ):
-            order = np.random.default_rng(0).permutation(len(rows)) if shuffled else slice(None)
-            runs = first
-            if model["penalty"] != "none":
-                gamma = segfcm.cluster(rows[order], k, **common | model, gamma="cv").settings[
-                    "gamma"
-                ]
-                penalized = replace(unpenalized, penalty=model["penalty"], gamma=gamma, neighbors=2)
-                points = Points(np.ascontiguousarray(values[:, order]), (1, 1, len(rows)))
-                runs = [solve(points, penalized, centers, effort) for centers in starts.values()]
-            scores = [segfcm.score(run.memberships.argmax(axis=0), truth[order]).sa for run in runs]
-            found[name, shuffled] = max(scores), scores[np.argmin([run.cost for run in runs])]
+        if model["kernel"] == kernel and model["penalty"] == "none":
+            found[name, False] = best_two(first, truth)
+        elif model["kernel"] == kernel:
+            for shuffled in (False, True):
+                order = np.random.default_rng(0).permutation(len(truth)) if shuffled else ...
+                points = Points(np.ascontiguousarray(values[:, order]), (1, 1, len(truth)))
+                objective = replace(plain, penalty=model["penalty"])
+                curve = search_gamma(points, objective, first[0].centers, EFFORT, 0)
+                gamma = min(curve, key=lambda pair: pair[1])[0] if curve else 0.0
+                solver = Solver(points, replace(objective, gamma=gamma), k, EFFORT)
+                found[name, shuffled] = best_two(list(map(solver, starts.values())), truth[order])
     return found
 
 

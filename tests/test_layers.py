@@ -21,7 +21,16 @@ LAYERS = [
         "_presets",
         "_steps",
     ),
-    *("_diagnostics", "_solver", "_image", "_jit", "_threads", "_plugins", "_text"),
+    *(
+        "_diagnostics",
+        "_solver",
+        "_image",
+        "_jit",
+        "_machine_code",
+        "_threads",
+        "_plugins",
+        "_text",
+    ),
 ]
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

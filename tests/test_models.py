@@ -88,8 +88,9 @@ def test_auto_solves_the_whole_image_once_also_when_it_holds_the_centers(monkeyp
     )
 
     def counting(self, state, *rest, **more):
-        sweeps.append(state.memberships.shape[1])
-        return sweep(self, state, *rest, **more)
+        before, moved = state.iterations, sweep(self, state, *rest, **more)
+        sweeps.extend([state.memberships.shape[1]] * (state.iterations - before))
+        return moved
 
     monkeypatch.setattr(solve.Sweep, "__call__", counting)
     result = segfcm.segment(image, 3)

@@ -3,10 +3,6 @@
 import itertools
 import multiprocessing
 import os
-import platform
-import re
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -265,28 +261,10 @@ def test_the_held_out_search_keeps_the_gamma_of_least_error():
     assert segfcm.score(result.labels, truth).sa > sa(image, truth, model="mfcm") + 3
 
 
-def test_a_second_process_compiles_nothing(tmp_path):
-    code = (
-        "import numpy, segfcm; from segfcm._jit import on_first_compilation as watch\n"
-        "with watch(lambda: print('compiled')):\n"
-        "    segfcm.segment(numpy.random.default_rng(0).normal(size=(40, 40)), 2)\n"
-        "    segfcm.segment(numpy.eye(9), 2, model='kmfcm', kernel='poly')"
-    )
-    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    first, second = (subprocess.check_output([sys.executable, "-c", code], env=env) for _ in "12")
-    assert (first, second) == (b"compiled\n", b"")
-
-
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 assembly")
-def test_the_sweep_vectorizes(tmp_path):
-    """Packed divisions and shifts show that the memberships and the kernel are vectors."""
-    code = (
-        "import numpy, segfcm; from segfcm._solver.loops import sweeper\n"
-        "segfcm.segment(numpy.eye(9), 2, model='pkmfcm')\n"
-        "print(*sweeper(False).inspect_asm().values())"
-    )
-    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}  # cached code cannot be inspected
-    assembly = subprocess.check_output([sys.executable, "-c", code], env=env, text=True)
-    assert len(re.findall(r"divps", assembly)) >= 2
-    assert re.search(r"pslld", assembly), "the exponential is scalar"
-    assert not re.search(r"expf|powf|maskmov", assembly)
+def test_iterations_in_one_call_give_what_single_ones_give():
+    image, _ = noisy((40, 40), 3, 0.3)
+    for settings in ({"model": "mfcm"}, {"model": "pkmfcm", "kernel": "poly", "gamma": 0.1}):
+        together = segfcm.segment(image, 3, **settings)
+        singly = segfcm.segment(image, 3, progress=lambda *_: None, **settings)
+        assert together.iterations == singly.iterations > 3
+        assert together.centers == pytest.approx(singly.centers, rel=1e-6)

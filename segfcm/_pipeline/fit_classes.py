@@ -17,7 +17,7 @@ from segfcm._settings import Centers, Settings
 from segfcm._solver import holdout, parameters
 from segfcm._solver.objective import Objective, Stopping
 from segfcm._solver.shapes import ClassShapes
-from segfcm._solver.solve import solve
+from segfcm._solver.solve import Solver
 from segfcm._steps.recipe import Recipe
 from segfcm._text import Message, plural
 
@@ -151,7 +151,5 @@ def _best_start(
     """The start from which the solver reaches the least objective."""
     if len(starts) == 1:
         return starts[0]
-    points = as_points(features, objective).points
-    return min(
-        starts, key=lambda c: solve(points, objective, features.from_input(c), stopping).cost
-    )
+    solver = Solver(as_points(features, objective).points, objective, len(starts[0]), stopping)
+    return min(starts, key=lambda centers: solver(features.from_input(centers)).cost)

@@ -2,21 +2,16 @@
 
 Points are numbered row by row. Each row is worked through in chunks that fit the first-level
 cache. Memberships are updated in place; what the neighbors need of the previous iteration waits
-in a ring of rows. All of it stays in this file because Numba's cache watches only this file.
+in a ring of rows. Compiled functions that call each other have to share a file.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy import float32 as f32
 
-from segfcm._jit import compiled, formula, helper
+from segfcm._jit import compiled, formula, helper, prefetch, with_constants
 
 Array = np.ndarray
 
@@ -29,6 +24,7 @@ NO_PENALTY, S1, S2 = range(3)
 # where g = w·u^m.
 FIT, ROUGHNESS, SUM_A, SUM_B, PULL = range(5)
 
+GENERAL = True  # false in the lean sweep, from which the branches that it guards are left out
 CHUNK = 512
 LINE = 16  # float32 numbers in a cache line
 ZERO, HALF, ONE, TWO = f32(0), f32(0.5), f32(1), f32(2)
@@ -129,24 +125,11 @@ def _raise(out: Array, bases: Array, exponent: f32, flip: bool) -> None:
         out[i] = _exp2(out[i])
 
 
-@intrinsic
-def _hint(_: object, address: object) -> object:
-    """Ask the processor to fetch an address into its cache. No address can make it fail."""
-
-    def emit(context: Any, builder: Any, signature: object, arguments: Any) -> None:
-        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        fetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        builder.call(fetch, [builder.inttoptr(arguments[0], pointer), word(0), word(2), word(1)])
-
-    return types.void(types.intp), emit
-
-
 @helper
 def _fetch(row: Array, at: int) -> None:
     """Fetch a quarter of a chunk, so that memory works while the other loops compute."""
     for line in range(0, CHUNK, 64):
-        _hint(np.intp(row.ctypes.data) + 4 * at + line)
+        prefetch(np.intp(row.ctypes.data) + 4 * at + line)
 
 
 @helper
@@ -344,174 +327,249 @@ def workspace(classes: int, points: int) -> Array:
     return work
 
 
-@cache
-def sweeper(general: bool) -> Callable[..., int]:
-    """The sweep. The lean one, for m = 2, L2 and a linear or RBF kernel, compiles much sooner."""
+@helper
+def _sweep(
+    x: Array,
+    inside: Array,
+    held: Array,
+    mass: Array,
+    priors: Array,
+    u: Array,
+    centers: Array,
+    metrics: Array,
+    model: Numbers,
+    layout: Layout,
+    taps: Array,
+    first: int,
+    last: int,
+    before: Array,
+    after: Array,
+    ring: Array,
+    work: Array,
+    sums: Array,
+) -> int:
+    """Update rows `first` to `last`; return how many memberships moved by the tolerance.
 
-    @compiled
-    def sweep(
-        x: Array,
-        inside: Array,
-        held: Array,
-        mass: Array,
-        priors: Array,
-        u: Array,
-        centers: Array,
-        metrics: Array,
-        model: Numbers,
-        layout: Layout,
-        taps: Array,
-        first: int,
-        last: int,
-        before: Array,
-        after: Array,
-        ring: Array,
-        work: Array,
-        sums: Array,
-    ) -> int:
-        """Update rows `first` to `last`; return how many memberships moved by the tolerance.
-
-        x is (channels, points) and u (classes, points). `inside`, `held`, `mass`, `priors` and
-        `metrics` may be empty.
-        `before` and `after` are the previous memberships of the rows within reach of this band.
-        `sums` has one entry for each group of rows, so that threads do not change their order.
-        """
-        channels, points = x.shape
-        classes = u.shape[0]
-        width, reach = layout.width, layout.reach
-        rows = (points + width - 1) // width
-        group = (rows + sums.shape[0] - 1) // sums.shape[0]
-        robust = general and model.weight != L2
-        curved = general and model.m != TWO
-        moved = 0
-        for ahead in range(max(first - reach, 0), last + reach):
-            if model.penalty != NO_PENALTY and ahead < rows:
-                # What each point of the row ahead costs its neighbors.
-                slot = ring[ahead % (ring.shape[0] - 1)]
-                source, start = u, ahead * width
-                if ahead < first:
-                    source, start = before, before.shape[1] - (first - ahead) * width
-                elif ahead >= last:
-                    source, start = after, (ahead - last) * width
-                for k in range(classes):
-                    old, t = source[k, start : start + width], slot[k, LINE : LINE + width]
-                    if general and curved:
-                        _raise(t, old, model.m, model.penalty == S2)
-                    else:
-                        pivot = ONE if model.penalty == S2 else ZERO
-                        for i in range(t.size):
-                            t[i] = (old[i] - pivot) * (old[i] - pivot)
-                    if inside.size:
-                        keep = inside[ahead * width :]
-                        for i in range(t.size):
-                            t[i] *= f32(keep[i])
-                if model.penalty == S1:
-                    _sum_of_others(slot)
-            row = ahead - reach
-            if row < first:
-                continue
-            total = sums[row // group]
-            end = min((row + 1) * width, points)
-            for at in range(row * width, end, CHUNK):
-                n = min(CHUNK, end - at)
-                norm, g, spare = work[0, 0, :n], work[0, 1, :n], work[0, 2, :n]
-                soon = at + (reach + 1) * width
-                _fill(norm, ZERO)
-                for k in range(classes):
-                    mine = work[k + 1]
-                    d, a, p, cost = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
-                    _fetch(u[k], soon)
-                    if metrics.size:
-                        _shaped_distances(d, spare, x, at, centers[k], metrics[k])
-                    else:
-                        _distances(d, x, at, centers[k])
-                    if priors.size:
-                        added = priors[k, at:]
-                        for i in range(n):
-                            d[i] += added[i]
-                    _fetch(u[k], soon + CHUNK // 4)
-                    if model.kernel == RBF:
-                        _rbf(d, a, model.kernel_beta)
-                    elif general and model.kernel != LINEAR:
-                        vv = _dots(x, at, centers[k], spare, g, model)
-                        mine[5, 0] = _dot_kernel(spare, g, vv, d, a, model)
-                    _fetch(u[k], soon + CHUNK // 2)
-                    if model.penalty != NO_PENALTY:
-                        _penalties(p, ring, taps, layout, row, k, at - row * width + LINE - 1)
-                    _fetch(u[k], soon + 3 * CHUNK // 4)
-                    seen = d
-                    if held.size:
-                        seen, hide = spare, held[at:]
-                        for i in range(n):
-                            seen[i] = d[i] * (ONE - f32(hide[i]))
-                    if general:
-                        w, old = mine[4, :n], u[k, at:]
-                        if robust:
-                            _weights(w, old, seen, model)
-                        for i in range(n):
-                            cost[i] = (seen[i] + p[i]) * w[i] + TINY
-                    else:
-                        for i in range(n):
-                            cost[i] = ONE / (seen[i] + p[i] + TINY)
-                            norm[i] += cost[i]
-                if general:
-                    _ratios(work, n, ONE / (model.m - ONE))
-                for i in range(n):
-                    norm[i] = ONE / norm[i]
-                if general and curved:
-                    _raise(spare, norm, model.m - ONE, False)
+    x is (channels, points) and u (classes, points). `inside`, `held`, `mass`, `priors` and
+    `metrics` may be empty.
+    `before` and `after` are the previous memberships of the rows within reach of this band.
+    `sums` has one entry for each group of rows, so that threads do not change their order.
+    """
+    channels, points = x.shape
+    classes = u.shape[0]
+    width, reach = layout.width, layout.reach
+    rows = (points + width - 1) // width
+    group = (rows + sums.shape[0] - 1) // sums.shape[0]
+    robust = GENERAL and model.weight != L2
+    curved = GENERAL and model.m != TWO
+    moved = 0
+    for ahead in range(max(first - reach, 0), last + reach):
+        if model.penalty != NO_PENALTY and ahead < rows:
+            # What each point of the row ahead costs its neighbors.
+            slot = ring[ahead % (ring.shape[0] - 1)]
+            source, start = u, ahead * width
+            if ahead < first:
+                source, start = before, before.shape[1] - (first - ahead) * width
+            elif ahead >= last:
+                source, start = after, (ahead - last) * width
+            for k in range(classes):
+                old, t = source[k, start : start + width], slot[k, LINE : LINE + width]
+                if GENERAL and curved:
+                    _raise(t, old, model.m, model.penalty == S2)
+                else:
+                    pivot = ONE if model.penalty == S2 else ZERO
+                    for i in range(t.size):
+                        t[i] = (old[i] - pivot) * (old[i] - pivot)
                 if inside.size:
-                    keep = inside[at:]
+                    keep = inside[ahead * width :]
+                    for i in range(t.size):
+                        t[i] *= f32(keep[i])
+            if model.penalty == S1:
+                _sum_of_others(slot)
+        row = ahead - reach
+        if row < first:
+            continue
+        total = sums[row // group]
+        end = min((row + 1) * width, points)
+        for at in range(row * width, end, CHUNK):
+            n = min(CHUNK, end - at)
+            norm, g, spare = work[0, 0, :n], work[0, 1, :n], work[0, 2, :n]
+            soon = at + (reach + 1) * width
+            _fill(norm, ZERO)
+            for k in range(classes):
+                mine = work[k + 1]
+                d, a, p, cost = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
+                _fetch(u[k], soon)
+                if metrics.size:
+                    _shaped_distances(d, spare, x, at, centers[k], metrics[k])
+                else:
+                    _distances(d, x, at, centers[k])
+                if priors.size:
+                    added = priors[k, at:]
                     for i in range(n):
-                        norm[i] *= f32(keep[i])
-                for k in range(classes):
-                    mine = work[k + 1]
-                    d, a, p, ratio = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
-                    old = u[k, at:]
-                    _fetch(x[k // 4 % channels], at + CHUNK + k % 4 * CHUNK // 4)
-                    count = ZERO
+                        d[i] += added[i]
+                _fetch(u[k], soon + CHUNK // 4)
+                if model.kernel == RBF:
+                    _rbf(d, a, model.kernel_beta)
+                elif GENERAL and model.kernel != LINEAR:
+                    vv = _dots(x, at, centers[k], spare, g, model)
+                    mine[5, 0] = _dot_kernel(spare, g, vv, d, a, model)
+                _fetch(u[k], soon + CHUNK // 2)
+                if model.penalty != NO_PENALTY:
+                    _penalties(p, ring, taps, layout, row, k, at - row * width + LINE - 1)
+                _fetch(u[k], soon + 3 * CHUNK // 4)
+                seen = d
+                if held.size:
+                    seen, hide = spare, held[at:]
                     for i in range(n):
-                        new = ratio[i] * norm[i]
-                        new = new if new > NEGLIGIBLE else ZERO
-                        count += ONE if abs(new - old[i]) >= model.tol else ZERO
-                        old[i] = new
-                        g[i] = new * new
-                    moved += int(count)
-                    if general and curved:  # u^m = u · (least cost / cost) · norm^(m−1)
-                        share = mine[6]
-                        for i in range(n):
-                            g[i] = old[i] * share[i] * spare[i]
-                    if general and robust:
-                        w = mine[4, :n]
-                        for i in range(n):
-                            g[i] *= w[i]
-                    if mass.size:
-                        w = mass[at:]
-                        for i in range(n):
-                            g[i] *= w[i]
-                    fit, rough, plain, pulled, pull = ZERO, ZERO, ZERO, ZERO, ZERO
-                    xc, v = x[0, at:], centers[k, 0]
+                        seen[i] = d[i] * (ONE - f32(hide[i]))
+                if GENERAL:
+                    w, old = mine[4, :n], u[k, at:]
+                    if robust:
+                        _weights(w, old, seen, model)
                     for i in range(n):
-                        fit += g[i] * d[i]
-                        rough += g[i] * p[i]
-                        pulled += g[i] * a[i]
+                        cost[i] = (seen[i] + p[i]) * w[i] + TINY
+                else:
+                    for i in range(n):
+                        cost[i] = ONE / (seen[i] + p[i] + TINY)
+                        norm[i] += cost[i]
+            if GENERAL:
+                _ratios(work, n, ONE / (model.m - ONE))
+            for i in range(n):
+                norm[i] = ONE / norm[i]
+            if GENERAL and curved:
+                _raise(spare, norm, model.m - ONE, False)
+            if inside.size:
+                keep = inside[at:]
+                for i in range(n):
+                    norm[i] *= f32(keep[i])
+            for k in range(classes):
+                mine = work[k + 1]
+                d, a, p, ratio = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
+                old = u[k, at:]
+                _fetch(x[k // 4 % channels], at + CHUNK + k % 4 * CHUNK // 4)
+                count = ZERO
+                for i in range(n):
+                    new = ratio[i] * norm[i]
+                    new = new if new > NEGLIGIBLE else ZERO
+                    count += ONE if abs(new - old[i]) >= model.tol else ZERO
+                    old[i] = new
+                    g[i] = new * new
+                moved += int(count)
+                if GENERAL and curved:  # u^m = u · (least cost / cost) · norm^(m−1)
+                    share = mine[6]
+                    for i in range(n):
+                        g[i] = old[i] * share[i] * spare[i]
+                if GENERAL and robust:
+                    w = mine[4, :n]
+                    for i in range(n):
+                        g[i] *= w[i]
+                if mass.size:
+                    w = mass[at:]
+                    for i in range(n):
+                        g[i] *= w[i]
+                fit, rough, plain, pulled, pull = ZERO, ZERO, ZERO, ZERO, ZERO
+                xc, v = x[0, at:], centers[k, 0]
+                for i in range(n):
+                    fit += g[i] * d[i]
+                    rough += g[i] * p[i]
+                    pulled += g[i] * a[i]
+                    pull += g[i] * a[i] * (xc[i] - v)
+                    if GENERAL:
+                        plain += g[i]
+                total[k, FIT] += fit
+                total[k, ROUGHNESS] += rough
+                total[k, SUM_A] += pulled
+                total[k, SUM_B] += pulled if model.kernel <= RBF else plain * mine[5, 0]
+                total[k, PULL] += pull
+                for c in range(1, channels):
+                    xc, v = x[c, at:], centers[k, c]
+                    pull = ZERO
+                    for i in range(n):
                         pull += g[i] * a[i] * (xc[i] - v)
-                        if general:
-                            plain += g[i]
-                    total[k, FIT] += fit
-                    total[k, ROUGHNESS] += rough
-                    total[k, SUM_A] += pulled
-                    total[k, SUM_B] += pulled if model.kernel <= RBF else plain * mine[5, 0]
-                    total[k, PULL] += pull
-                    for c in range(1, channels):
-                        xc, v = x[c, at:], centers[k, c]
-                        pull = ZERO
-                        for i in range(n):
-                            pull += g[i] * a[i] * (xc[i] - v)
-                        total[k, PULL + c] += pull
-        return moved
+                    total[k, PULL + c] += pull
+    return moved
 
-    return sweep
+
+@compiled
+def move_centers(centers: Array, sums: Array, model: Numbers, out: Array) -> None:
+    """From a sweep's sums, to the next centers in `out`. The sums' total is left in their first."""
+    total = sums[0]
+    for group in range(1, sums.shape[0]):
+        for k in range(sums.shape[1]):
+            for i in range(sums.shape[2]):
+                total[k, i] += sums[group, k, i]
+    # The full step of the poly kernel oscillates; 1/d of it has the same fixed point.
+    damping = model.degree if model.kernel == POLY else 1
+    for k in range(centers.shape[0]):
+        a, b = total[k, SUM_A], total[k, SUM_B]
+        for c in range(centers.shape[1]):
+            step = (total[k, PULL + c] + centers[k, c] * (a - b)) / b if b > 0 else 0.0
+            out[k, c] = centers[k, c] + step / damping
+
+
+@compiled
+def sweeps(
+    x: Array,
+    inside: Array,
+    held: Array,
+    mass: Array,
+    priors: Array,
+    u: Array,
+    centers: Array,
+    metrics: Array,
+    model: Numbers,
+    layout: Layout,
+    taps: Array,
+    first: int,
+    last: int,
+    before: Array,
+    after: Array,
+    ring: Array,
+    work: Array,
+    sums: Array,
+    rounds: int,
+    moves: int,
+) -> int:
+    """Sweep up to `rounds` times; return how often, as a negative number if the last was still.
+
+    More than one round needs a band of all the rows. Between rounds, the centers may move.
+    """
+    for done in range(1, rounds + 1):
+        moved = _sweep(
+            x,
+            inside,
+            held,
+            mass,
+            priors,
+            u,
+            centers,
+            metrics,
+            model,
+            layout,
+            taps,
+            first,
+            last,
+            before,
+            after,
+            ring,
+            work,
+            sums,
+        )
+        if not moved:
+            return -done
+        if done < rounds:
+            if moves:
+                move_centers(centers, sums, model, centers)
+            for group in range(sums.shape[0]):
+                for k in range(sums.shape[1]):
+                    for i in range(sums.shape[2]):
+                        sums[group, k, i] = 0
+    return rounds
+
+
+# For m = 2, L2 and a linear or RBF kernel. It compiles much sooner.
+lean_sweeps = with_constants(sweeps, GENERAL=False)
 
 
 @helper

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from segfcm._threads import Progress, parallel_map, thread_count
 
 _GROUPS = 128  # partial sums; threads take whole groups
 _WORK_PER_THREAD = 100_000  # memberships below which a hand-over costs more than it saves
+_WORK_IN_CALL = 20_000_000  # values in one compiled call, during which Ctrl-C is not heard
 _FREE_WIDTH = 4 * loops.CHUNK  # the length of a row when no penalty gives rows a meaning
 
 
@@ -62,7 +64,7 @@ class Sweep:
             and objective.fuzziness == 2
             and objective.kernel in ("linear", "rbf")
         )
-        self._run = loops.sweeper(not lean)
+        self._run = loops.lean_sweeps if lean else loops.sweeps
         self._layout, self._taps = _layout(points, objective)
         rows = -(-count // self._layout.width)
         groups = min(rows, _GROUPS)
@@ -88,34 +90,62 @@ class Sweep:
         )
         mass = np.empty(0, np.float32) if points.mass is None else points.mass
         priors = np.empty((0, 0), np.float32) if points.priors is None else points.priors
-        self._data = (points.values, inside, held, mass, priors)
+        self._data = tuple(map(np.ascontiguousarray, (points.values, inside, held, mass, priors)))
+        self._most_rounds = 1 + _WORK_IN_CALL // (count * classes * channels) * (len(cuts) == 2)
 
-    def __call__(self, state: Solution, move_centers: bool = True) -> int:
-        """Advance `state` in place, and return how many memberships moved by the tolerance."""
+    def __call__(self, state: Solution, move_centers: bool = True, rounds: int = 1) -> bool:
+        """Advance `state` in place by up to `rounds` iterations; return whether the last moved it.
+
+        They end early when no membership moves by the tolerance.
+        """
         u, width, reach = state.memberships, self._layout.width, self._layout.reach
         centers = state.centers.astype(np.float32, order="C")
         shared = (*self._data, u, centers, self._metrics, self._numbers)
-        calls = [
+        calls: list[tuple[Any, ...]] = [
             (
                 *(*shared, self._layout, self._taps, first, last),
                 u[:, max(first - reach, 0) * width : first * width].copy(),
                 u[:, last * width : (last + reach) * width].copy(),
-                *(ring, work, self._sums),
+                *(ring, work, self._sums, min(rounds, self._most_rounds), int(move_centers)),
             )
             for first, last, ring, work in self._bands
         ]
         self._sums.fill(0)
-        moved = sum(parallel_map(lambda call: self._run(*call), calls))
-        sums = self._sums.sum(axis=0)
-        fit, roughness = sums[:, :2].sum(axis=0).tolist()
+        done = max(parallel_map(lambda call: self._run(*call), calls))
+        loops.move_centers(centers, self._sums, self._numbers, moved := np.empty(centers.shape))
+        fit, roughness = self._sums[0, :, :2].sum(axis=0).tolist()
         state.fit, state.roughness = fit, roughness / (2 if self._objective.penalty == "s1" else 1)
-        if move_centers:
-            a, b = sums[:, loops.SUM_A, None], sums[:, loops.SUM_B, None]
-            step = (sums[:, loops.PULL :] + centers * (a - b)) / np.where(b > 0, b, np.inf)
-            # The full step of the poly kernel oscillates; 1/d of it has the same fixed point.
-            damping = self._objective.kernel_degree if self._objective.kernel == "poly" else 1
-            state.centers = centers + step / damping
-        return moved
+        state.centers = moved if move_centers else state.centers
+        state.iterations += abs(done)
+        return done > 0
+
+
+class Solver:
+    """Solves one objective on the same points from any number of starts."""
+
+    def __init__(
+        self, points: Points, objective: Objective, classes: int, stopping: Stopping
+    ) -> None:
+        self._shape, self._limit = (classes, points.values.shape[1]), stopping.max_iter
+        self._sweep = self._first = Sweep(points, objective, classes, stopping.tol)
+        if objective.penalized or objective.weight != "l2" or points.held is not None:
+            plain = replace(objective.unpenalized(), weight="l2")
+            self._first = Sweep(replace(points, held=None), plain, classes)
+
+    def __call__(
+        self, centers: np.ndarray, move_centers: bool = True, progress: Progress = None
+    ) -> Solution:
+        """Iterate from the memberships that `centers` give with neither weight nor penalty."""
+        state = Solution(centers, loops.aligned(*self._shape), iterations=-1)
+        self._first(state, move_centers=False)
+        while state.iterations < self._limit and not state.converged:
+            rounds = 1 if progress else self._limit - state.iterations
+            moved = self._sweep(state, move_centers, rounds)
+            if progress:
+                progress(state.iterations, self._limit)
+            # The first sweep has not seen the centers move, so its stillness proves nothing.
+            state.converged = not moved and (state.iterations > 1 or not move_centers)
+        return state
 
 
 def solve(
@@ -126,20 +156,8 @@ def solve(
     move_centers: bool = True,
     progress: Progress = None,
 ) -> Solution:
-    """Iterate from the memberships that `centers` give with neither weight nor penalty."""
-    state = Solution(centers, loops.aligned(len(centers), points.values.shape[1]))
-    plain = replace(objective.unpenalized(), weight="l2")
-    Sweep(replace(points, held=None), plain, len(centers))(state, move_centers=False)
-    sweep = Sweep(points, objective, len(centers), stopping.tol)
-    for state.iterations in range(1, stopping.max_iter + 1):
-        moved = sweep(state, move_centers)
-        if progress:
-            progress(state.iterations, stopping.max_iter)
-        # The first sweep has not seen the centers move, so its stillness proves nothing.
-        if not moved and (state.iterations > 1 or not move_centers):
-            state.converged = True
-            break
-    return state
+    """Run a `Solver` from one start."""
+    return Solver(points, objective, len(centers), stopping)(centers, move_centers, progress)
 
 
 def _numbers(objective: Objective, tol: float) -> loops.Numbers:
