@@ -63,3 +63,11 @@ def phantom(pattern, classes, side=128, seed=0, **flaws):
         image, truth = np.pad(image, width), np.pad(truth, width) + 1
     assert not flaws, f"there is no such flaw: {flaws}"
     return image, truth
+
+
+def strokes(truth, every=12):
+    """Every so many rows of a truth, away from its borders; 0 elsewhere."""
+    inner = ndimage.minimum_filter(truth, 3) == ndimage.maximum_filter(truth, 3)
+    marks = np.zeros_like(truth)
+    marks[..., every // 2 :: every, :] = (truth * inner)[..., every // 2 :: every, :]
+    return marks

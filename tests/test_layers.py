@@ -9,7 +9,18 @@ import segfcm
 PACKAGE = Path(segfcm.__file__).parent
 # From the top. A module may import those after it, and those in its own folder.
 LAYERS = [
-    *("__main__", "_cli", "_run", "estimator", "_api", "_arguments", "_draw", "_synth", "_io"),
+    *(
+        "__main__",
+        "_napari",
+        "_cli",
+        "_run",
+        "estimator",
+        "_api",
+        "_arguments",
+        "_draw",
+        "_synth",
+        "_io",
+    ),
     *(
         "_measure",
         "_pipeline",

@@ -11,6 +11,7 @@ from segfcm._cli.terminal import safe, say
 from segfcm._run import records
 from segfcm._run.records import Record
 from segfcm._settings import as_flags
+from segfcm._text import plural
 
 _MOST_LISTED = 24
 
@@ -134,7 +135,7 @@ class Results:
             self._say(safe(reason))
         if record.get("settings"):
             ending = "converged after" if record["converged"] else "stopped at"
-            self._say(f"{ending} {record['iterations']} iterations", "dim")
+            self._say(f"{ending} {plural(record['iterations'], 'iteration')}", "dim")
             self._say(safe("settings: " + shlex.join(as_flags(record["settings"]))), "dim")
 
     def _classes(self, record: Record, thumbnail: list[list[int]] | None) -> None:

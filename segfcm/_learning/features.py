@@ -16,6 +16,7 @@ _LOG_KNEE, _COLOR_KNEE = f32(0.05), f32(0.15)  # of the brightness's range, and 
 _LEVEL_SIGMAS, _LOG_SIGMAS = (0.7, 3), (0.7, 1.5, 3, 6)
 _WINDOWS = {2: (15, 61), 3: (11, 31)}  # by rank; a wide halo costs far more in a volume
 _FILL_SIGMA = 3
+_ENVELOPE_SPREAD = 0.25  # of that of the brightness
 _WINDOW_AS_SIGMA, _EDGE_AS_SIGMA = 1 / 5, 5
 
 
@@ -40,6 +41,16 @@ class Features:
             found += [sigma, sigma, sigma, _EDGE_AS_SIGMA * sigma]
         found += [_WINDOW_AS_SIGMA * window for window in _WINDOWS[self.rank] for _ in "oc"]
         return np.array(found + [*_LEVEL_SIGMAS] * len(self.colors))
+
+    def spreads(self, pixels: Array) -> Array:
+        """The deviation of each feature in a sample (n, features).
+
+        An envelope may be flat in one image and not in the next, so it counts as less flat.
+        """
+        spreads, first = pixels.std(axis=0), len(_LEVEL_SIGMAS) + 4 * len(_LOG_SIGMAS)
+        envelopes = spreads[first : first + 2 * len(_WINDOWS[self.rank])]
+        envelopes[:] = np.maximum(envelopes, _ENVELOPE_SPREAD * spreads[len(_LEVEL_SIGMAS)])
+        return spreads
 
     def of(self, level: Array, light: Array, mask: Array | None) -> Iterator[Array]:
         """From the brightness (z, y, x) between 0 and 1, and the channels as shares of its top."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from segfcm._image.image import Array
+from segfcm._learning.features import Features
 
 _RIDGE = 0.005
 _BEND_SCALE = 0.6  # of a feature's own term; bends cost more, so that they come only where needed
@@ -32,11 +33,11 @@ class Additive:
 class Learner:
     """Fits to marked pixels (n, features), standardized by a sample of `unmarked` ones."""
 
-    def __init__(self, marked: Array, classes: Array, unmarked: Array, reaches: Array) -> None:
+    def __init__(self, marked: Array, classes: Array, unmarked: Array, features: Features) -> None:
         self._classes, self._count, self._unmarked = classes, int(classes.max()) + 1, unmarked
         self._knots = np.quantile(marked, (1 / 3, 2 / 3), axis=0).T
-        spread = np.maximum(unmarked.std(axis=0), 0.05 * marked.std(axis=0)) + 1e-4
-        scale = 1 / (spread * np.maximum(reaches / _FINE, 1) ** _REACH_POWER)
+        spread = np.maximum(features.spreads(unmarked), 0.05 * marked.std(axis=0)) + 1e-4
+        scale = 1 / (spread * np.maximum(features.reaches / _FINE, 1) ** _REACH_POWER)
         self._scales = scale[:, None] * [1, _BEND_SCALE, _BEND_SCALE]
         terms = _terms(marked, self._knots)
         self._means = terms.mean(axis=0)

@@ -66,7 +66,7 @@ def teach(images: Callable[[], Iterable[Image]]) -> Taught:
         np.vstack([each.marked for each in found]),
         classes,
         np.vstack([each.unmarked for each in found]),
-        lens.features(image).reaches,
+        lens.features(image),
     )
     additive = Additive(*map(shortened, vars(learner.model()).values()))
     step = Learned(lens, additive, taught, shortened(spans), own if len(seen) == 1 else None)

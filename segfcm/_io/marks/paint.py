@@ -12,6 +12,7 @@ from segfcm._image.image import Array
 _VISIBLE = 40  # from the canvas; JPEG's errors stay below it
 _SAME_EXACT, _SAME_BLURRED = 24, 70
 _SAME_HUE = 15  # degrees; paint that was thinned or compressed keeps its hue
+_FRINGE_HUE = 40  # degrees by which the canvas can turn the hue at the edge of a stroke
 _LEAST_SHARE = 0.02  # of the strokes' cores: less of an inexact color is where two paints meet
 _FEWEST, _MOST_PAINTS = 3, 64
 _HUES = {"red": 15, "orange": 45, "yellow": 70, "green": 160, "cyan": 195, "blue": 260}
@@ -84,14 +85,38 @@ def read_painting(colors: Array, opacity: Array | None, image: Array) -> Paintin
     peak = maximum_filter(strength, (1,) * (strength.ndim - 2) + (5, 5))
     painted = (strength > _VISIBLE) & (strength >= peak / 2)
     paints = _paints(colors[painted & (strength >= 0.97 * peak)])
-    seen, strokes = colors[painted], np.zeros(strength.shape, np.uint8)
+    strokes = _strokes(colors, painted, paints)
+    if (kept := _without_fringes(paints, strokes)) != paints:
+        paints, strokes = kept, _strokes(colors, painted, kept)
+    numbers, under = strokes[painted], np.nan_to_num(image[painted].mean(axis=-1))
+    levels = np.bincount(numbers, under) / np.maximum(np.bincount(numbers), 1)
+    return Painting(paints, strokes, tuple(np.resize(levels, len(paints) + 1)[1:].tolist()))
+
+
+def _strokes(colors: Array, painted: Array, paints: Sequence[Paint]) -> Array:
+    """For each pixel, the number from 1 of the nearest paint that it matches."""
+    seen, strokes = colors[painted], np.zeros(painted.shape, np.uint8)
     numbers, least = np.zeros(len(seen), np.uint8), np.full(len(seen), np.inf)
     for number, paint in enumerate(paints, 1):
         distances = np.where(paint.matches(seen), paint.distances(seen), np.inf)
         numbers[distances < least], least = number, np.minimum(distances, least)
-    strokes[painted], under = numbers, np.nan_to_num(image[painted].mean(axis=-1))
-    levels = np.bincount(numbers, under) / np.maximum(np.bincount(numbers), 1)
-    return Painting(paints, strokes, tuple(np.resize(levels, len(paints) + 1)[1:].tolist()))
+    strokes[painted] = numbers
+    return strokes
+
+
+def _without_fringes(paints: Sequence[Paint], strokes: Array) -> tuple[Paint, ...]:
+    """A duller shade that clings to a paint of like hue is its soft edge, or JPEG's."""
+    from scipy.ndimage import maximum_filter
+
+    chroma, kept = _chroma(np.reshape([paint.color for paint in paints], (-1, 3))), []
+    for at, own in enumerate(chroma):
+        alike = np.abs(np.angle(chroma * own.conj(), deg=True)) < _FRINGE_HUE
+        if (stronger := np.r_[False, alike & (abs(chroma) > abs(chroma)[at])]).any():
+            near = maximum_filter(stronger[strokes], (1,) * (strokes.ndim - 2) + (5, 5))
+            if np.count_nonzero(near & (strokes == at + 1)) >= np.sum(strokes == at + 1) / 2:
+                continue
+        kept.append(paints[at])
+    return tuple(kept)
 
 
 def _canvases(colors: Array, image: Array) -> Iterable[Array]:
