@@ -3,7 +3,6 @@
 python benchmarks/pictures.py
 """
 
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
+from PIL import Image
 from skimage import data
 
 import segfcm
@@ -24,7 +24,9 @@ def from_command(words: str, made: str, picture: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "segfcm", *words.split(), "-o", folder]
         subprocess.run(command, cwd=ROOT, check=True)
-        shutil.copy(Path(folder, made), DOCS / picture)
+        Image.open(Path(folder, made)).quantize(255, Image.Quantize.MAXCOVERAGE, 3).save(
+            DOCS / picture, optimize=True
+        )
 
 
 def remedies() -> None:
@@ -56,5 +58,11 @@ if __name__ == "__main__":
     )
     from_command(
         "compare sample_images/retina.png -k 2 --preset all", "retina_compare.png", "presets.png"
+    )
+    from_command(
+        "segment sample_images/retina.png --scribbles sample_images/retina_scribbles.png "
+        "--names ground,vessel --preview",
+        "retina_preview.png",
+        "scribbles.png",
     )
     remedies()

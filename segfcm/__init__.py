@@ -8,20 +8,23 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "1.0.0"
-__all__ = ["Model", "Result", "Score", "cluster", "fit", "score", "segment"]
+__all__ = ["Model", "Objects", "Result", "Score", "cluster", "fit", "objects", "score", "segment"]
 
 _HOMES = {
     "Model": "_api",
+    "Objects": "_measure.objects",
     "Result": "_result",
     "Score": "_measure.scoring",
     "cluster": "_api",
     "fit": "_api",
+    "objects": "_api",
     "score": "_measure.scoring",
     "segment": "_api",
 }
 
 if _TYPE_CHECKING:
-    from segfcm._api import Model, cluster, fit, segment
+    from segfcm._api import Model, cluster, fit, objects, segment
+    from segfcm._measure.objects import Objects
     from segfcm._measure.scoring import Score, score
     from segfcm._result import Result
 else:

@@ -4,18 +4,21 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from segfcm import _model
-from segfcm._arguments import Shape, as_image, as_settings, as_table, one_for_each
+from segfcm._arguments import Shape, as_image, as_region, as_settings, as_table, one_for_each
 from segfcm._io import models
 from segfcm._pipeline import core
 from segfcm._result import Result
-from segfcm._settings import parse
+from segfcm._settings import parse, parse_min_size
 from segfcm._threads import thread_limit
+
+if TYPE_CHECKING:
+    from segfcm._measure.objects import Objects
 
 
 def segment(
@@ -114,6 +117,41 @@ def fit(
         raise ValueError("priors must have the same number of maps for each image")
     with thread_limit(checked.threads):
         return Model(core.fit(pixels, checked, progress))
+
+
+def objects(
+    region: ArrayLike,
+    *,
+    split: bool = False,
+    fill_holes: bool = False,
+    min_size: int | Literal["auto"] | None = None,
+    drop_border: bool = False,
+    image: ArrayLike | None = None,
+    spacing: Sequence[float] | None = None,
+    channel_axis: int | None = None,
+) -> "Objects":
+    """Number and measure the objects in a picture or volume, such as `result.labels == 2`.
+
+    Args:
+        region: The objects are where it is not zero.
+        split: Whether to part objects that touch, at their necks.
+        fill_holes: Whether what an object encloses belongs to it.
+        min_size: The fewest pixels of an object; with "auto", 0.3 of the typical diameter.
+        drop_border: Whether to leave out the objects that touch the image's border.
+        image: Adds each channel's intensities. One more axis than `region` has is its last,
+            unless `channel_axis` says otherwise.
+        spacing: The size of a pixel along each axis. Sizes and lengths are in its unit.
+
+    Raises:
+        ValueError: If an argument is wrong.
+    """
+    from segfcm._measure.objects import measure_objects
+    from segfcm._measure.splitting import numbered_objects
+
+    inside, steps, values = as_region(region, spacing, image, channel_axis)
+    least = parse_min_size(min_size)
+    found = numbered_objects(inside, steps, split, fill_holes, least, drop_border)
+    return measure_objects(found, steps, values)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -105,6 +105,29 @@ def as_table(rows: ArrayLike) -> tuple[Image, Shape]:
     return Image(values.reshape(len(values), -1).T[:, None, None, None], rank=1), (len(values),)
 
 
+def as_region(
+    region: ArrayLike,
+    spacing: Sequence[float] | None,
+    image: ArrayLike | None,
+    channel_axis: int | None,
+) -> tuple[Array, tuple[float, ...], Array | None]:
+    """A picture or volume of true and false, its spacing, and its image as (channels, ...)."""
+    inside = as_mask(_numbers(np.ma.filled(region, 0), "region"))
+    if inside.ndim not in (2, 3):
+        raise ValueError(f"the region has shape {inside.shape}; give a picture or a volume")
+    steps = _spacing(spacing, inside.ndim)[3 - inside.ndim :]
+    if image is None:
+        return inside, steps, None
+    axis = -1 if channel_axis is None and np.ndim(image) > inside.ndim else channel_axis
+    found, shape = as_image(image, None, axis, None)
+    if shape != inside.shape:
+        raise ValueError(
+            f"the image has shape {shape}, but the region {inside.shape}; "
+            "give one of that shape, and channel_axis for its channels"
+        )
+    return inside, steps, found.values.reshape(-1, *shape)
+
+
 def one_for_each(given: Sequence[Any] | None, name: str, count: int) -> Sequence[Any]:
     """A list that goes with a list of images; all None if it is not given."""
     if given is None:

@@ -28,7 +28,7 @@ FREEDOMS = {"equal": 0.0, "half": 0.5, "own": 1.0}  # how far classes differ in 
 MAX_CLASSES = 65_535
 _NO_EFFECT = ("threads", "names")  # on the labels
 # The panels of `--help`.
-INPUT, MODEL, PREPARING, SOLVING = "Input", "Model", "Before solving", "Solving"
+INPUT, MODEL, PREPARING, SOLVING = "Input", "The paper's model", "Before solving", "Solving"
 
 Auto = Literal["auto"]
 
@@ -390,6 +390,15 @@ def parse(name: str, value: Any) -> Any:
         shown = " ".join(repr(value).split())[:80]
         expected = expected() if callable(expected) else expected
         raise _wrong(f"`{name}` must be {expected}, not {shown}") from None
+
+
+def parse_min_size(value: Any) -> int | Auto | None:
+    """The fewest pixels of an object."""
+    read, expected = _whole(0, math.inf, "auto")
+    try:
+        return None if value is None else read(value)
+    except (ValueError, TypeError, OverflowError):
+        raise _wrong(f"`min_size` must be {expected}, not {value!r}") from None
 
 
 def as_flags(settings: dict[str, Any]) -> list[str]:

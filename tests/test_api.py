@@ -16,7 +16,8 @@ BOTH = pytest.mark.parametrize("model", ["auto", "mfcm", "pkmfcm"])
 
 
 def test_the_public_names():
-    assert segfcm.__all__ == ["Model", "Result", "Score", "cluster", "fit", "score", "segment"]
+    functions = ["cluster", "fit", "objects", "score", "segment"]
+    assert segfcm.__all__ == ["Model", "Objects", "Result", "Score", *functions]
     assert all(getattr(segfcm, name).__doc__ for name in segfcm.__all__)
 
 

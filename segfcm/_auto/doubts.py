@@ -21,7 +21,8 @@ def doubts_about_input(read: Image, working: Image) -> list[str]:
         return []
     if neighbor_likeness(working) < _LEAST_LIKENESS:
         return ["it seems to hold nothing but noise, so the classes mean little; check the image"]
-    if read.mask is None and surround.is_padded(surround.overview(read, _OVERVIEW_PIXELS)[0]):
+    is_whole = read.mask is None and working.count == read.values[0].size
+    if is_whole and surround.is_padded(surround.overview(read, _OVERVIEW_PIXELS)[0]):
         return [_FRAME]
     return []
 

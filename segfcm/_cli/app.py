@@ -10,20 +10,22 @@ from typing import Annotated
 import typer
 
 from segfcm import __version__
-from segfcm._cli import cluster, compare, score, segment, synth
+from segfcm._cli import cluster, compare, measure, options, score, segment, synth
 from segfcm._cli.terminal import complain
 from segfcm._text import SettingsError, with_flags
 
 app = typer.Typer(
     name="segfcm",
-    help="Split an image or volume into classes, with no training data and nothing to tune.",
+    cls=options.PlainGroupHelp,
+    help="Split an image or volume into classes, with no training set, and measure them.",
     epilog="Start with:  segfcm segment scan.png -k 3 --preview",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in (segment, score, synth, compare, cluster):
-    app.command(_module.__name__.rpartition(".")[2], epilog=_module.EXAMPLES)(_module.command)
+for _module in (segment, measure, score, synth, compare, cluster):
+    _name = _module.__name__.rpartition(".")[2]
+    app.command(_name, cls=options.PlainHelp, epilog=_module.EXAMPLES)(_module.command)
 
 
 def _show_version(asked: bool) -> None:

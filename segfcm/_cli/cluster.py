@@ -11,7 +11,7 @@ import typer
 
 from segfcm._cli import options, terminal
 from segfcm._cli.options import OUTPUT, SCORING, option
-from segfcm._cli.results import Results
+from segfcm._cli.results import Gates, Results
 from segfcm._run import records
 from segfcm._settings import INPUT, Settings
 from segfcm._text import SettingsError
@@ -72,6 +72,7 @@ def command(
     memberships: Annotated[
         bool, option("--memberships", panel=OUTPUT, help="Add a column for each class.")
     ] = False,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
     truth_column: Annotated[
@@ -108,6 +109,7 @@ def command(
     from segfcm._io.tables.layout import recognize
     from segfcm._io.tables.table import read
     from segfcm._measure import scoring
+    from segfcm._run.ownership import foreign
     from segfcm._run.planning import Protected
 
     record, began = records.started(table), time.perf_counter()
@@ -119,6 +121,8 @@ def command(
         with decoding():
             data = sys.stdin.buffer.read() if piped else table.read_bytes()
         rows = read(recognize(data, header), columns, truth_column, decimal)
+        if not (overwrite or target == Path(output) or rows.may_replace(target)):
+            raise foreign(target)
         result = _api.cluster(
             rows.features, **settings.as_dict(), **settings.given("threads", "names")
         )
@@ -126,11 +130,13 @@ def command(
             result, None, rows.warnings
         )
         if rows.truth is not None:
-            record |= records.of_score(scoring.score(result.labels, rows.truth, result.labels))
+            record |= records.scored(
+                record, scoring.tally(result.labels, rows.truth, result.labels)
+            )
         with nullcontext(sys.stdout.buffer) if output == "-" else atomic_write(target) as file:
             rows.write(file, result.labels, result.memberships if memberships else None)
         record["seconds"] = round(time.perf_counter() - began, 3)
     stream = sys.stderr if output == "-" else sys.stdout
-    results = Results([table], as_json, quiet, min_sa, truth_column is not None, stream)
+    results = Results([table], as_json, quiet, Gates(min_sa), truth_column is not None, stream)
     results.add(record)
     return results.finish()

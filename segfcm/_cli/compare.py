@@ -11,6 +11,7 @@ import typer
 
 from segfcm._cli import options, terminal
 from segfcm._cli.options import OUTPUT, option
+from segfcm._io.choices import Reading, parse_crop
 from segfcm._run import records
 from segfcm._run.combinations import combinations
 from segfcm._settings import Settings, as_flags
@@ -61,7 +62,12 @@ def command(
         int, option("--repeats", metavar="N", min=1, help="Average over N seeds.")
     ] = 1,
     mask: options.Mask = None,
+    channels: options.Channels = None,
+    crop: options.Crop = None,
     axes: options.Axes = None,
+    stack: options.Stack = None,
+    spacing: options.Spacing = None,
+    raw: options.Raw = None,
     max_memory: options.MaxMemory = None,
     truth: options.Truth = None,
     report: Annotated[
@@ -83,7 +89,7 @@ def command(
     By default it runs the twelve models and auto.
     """
     combinations(given, 2)  # usage errors come before any file is read
-    limit = options.memory_limit(max_memory)
+    limit, reading = options.memory_limit(max_memory), Reading.of(axes, channels, spacing, raw)
 
     from segfcm._draw import contact_sheet, panels
     from segfcm._io.format_table import split_name
@@ -92,9 +98,11 @@ def command(
     from segfcm._run.loading import OpenInput
     from segfcm._run.planning import plan
 
-    request = Request(Settings(), axes=axes, named_mask=options.named_mask(mask), max_memory=limit)
+    request = Request(
+        Settings(), None, reading, parse_crop(crop), options.named_mask(mask), max_memory=limit
+    )
     companions = {"mask": options.mask_file(mask), "truth": truth}
-    batch = plan([image], f"{output}/", request, companions, False, writes=False)
+    batch = plan([image], f"{output}/", request, companions, False, writes=False, stack=stack)
     job, *others = batch.jobs
     if others:
         raise SettingsError(f"{image} holds {len(batch.jobs)} images; compare takes one")
@@ -102,7 +110,7 @@ def command(
     if output.suffix in (".csv", ".png") and not output.is_dir():
         stem = output.with_suffix("")
     table, sheet = report or Path(f"{stem}.csv"), Path(f"{stem}.png")
-    batch.check_free({"the table": table, "the contact sheet": sheet})
+    batch.check_free([("the table", table), ("the contact sheet", sheet)])
     failure = records.started(image)
     with terminal.working("Comparing", quiet) as bar, records.failure_noted(failure):
         if job.problem:
@@ -112,7 +120,8 @@ def command(
         grid = combinations(given, pixels.rank)
         look = partial(panels.view, source=source, side=contact_sheet.SIDE)
         trials = compare(pixels, true, grid, repeats, look, bar.update)
-        paths: dict[str, object] = {"--mask": mask, "--axes": axes}
+        paths: dict[str, object] = {"--mask": mask, "--axes": axes, "--channels": channels}
+        paths |= {"--crop": crop, "--stack": stack, "--spacing": spacing, "--raw": raw}
         paths |= {f"--{role}": path for role, path in job.companions.items()}
         words = [
             "segfcm",
@@ -181,13 +190,11 @@ def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Re
 
 def _write_table(path: Path, rows: list[records.Record], measures: list[str]) -> None:
     from segfcm._io.atomic import atomic_write
-    from segfcm._io.csv_files import cell, rows_to
+    from segfcm._io.csv_files import write_table
 
     columns = ["rank", *_NAMED, *measures, "command", "warnings", "error", "version", *_ADDED]
-    with atomic_write(path) as file, rows_to(file) as put:
-        put(columns)
-        for row in rows:
-            put([cell(row.get(name)) for name in columns])
+    with atomic_write(path) as file:
+        write_table(file, columns, rows)
 
 
 def _show(rows: list[records.Record]) -> None:

@@ -1,19 +1,39 @@
 """Flags that several commands share, also those made from the tables of settings and outputs."""
 
 import inspect
-import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from segfcm._run.outputs import SIDE_OUTPUTS
-from segfcm._settings import DECLARATIONS, INPUT
+from segfcm._settings import DECLARATIONS, INPUT, MODEL, PREPARING, SOLVING
 from segfcm._text import SettingsError, flag
 
-OUTPUT, SCORING = "Output", "Scoring"
+OUTPUT, SCORING, MANY, LARGE = "Output", "Scoring", "Many images", "Larger than memory"
+OBJECTS = "Objects"
+_PANELS = (None, OBJECTS, INPUT, OUTPUT, SCORING, MANY, LARGE, PREPARING, SOLVING, MODEL)
 Command = Callable[..., int]
+
+
+class PlainHelp(TyperCommand):
+    """Help with the everyday flags first and the paper's last, and no Python types."""
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        self.params.sort(key=lambda param: _PANELS.index(getattr(param, "rich_help_panel", None)))
+        for param in self.get_params(ctx):
+            if getattr(param, "is_flag", True):  # a switch or an argument
+                vars(param)["display_type_rich"] = lambda ctx: None
+        super().format_help(ctx, formatter)
+
+
+class PlainGroupHelp(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        for param in self.get_params(ctx):
+            vars(param)["display_type_rich"] = lambda ctx: None
+        super().format_help(ctx, formatter)
 
 
 def option(*names: str, panel: str | None = None, metavar: str | None = None, **more: Any) -> Any:
@@ -31,9 +51,10 @@ def with_settings(*left_out: str, side_outputs: bool = False) -> Callable[[Comma
         first, *own, _ = signature.parameters.values()
         own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
         for name, output in SIDE_OUTPUTS.items() if side_outputs else ():
-            own.append(_parameter(name, bool, option(output.flag, panel=OUTPUT, help=output.help)))
-        k, *others = (_setting(name) for name in DECLARATIONS if name not in left_out)
-        command.__signature__ = signature.replace(parameters=[first, k, *own, *others])  # type: ignore[attr-defined]
+            panel = None if name == "preview" else OUTPUT
+            own.append(_parameter(name, bool, option(output.flag, panel=panel, help=output.help)))
+        k, preset, *others = (_setting(name) for name in DECLARATIONS if name not in left_out)
+        command.__signature__ = signature.replace(parameters=[first, k, preset, *own, *others])  # type: ignore[attr-defined]
         return command
 
     return decorate
@@ -58,18 +79,9 @@ def _parameter(name: str, kind: Any, details: Any) -> inspect.Parameter:
     )
 
 
-def _axes(text: str | None) -> str | None:
-    if text is None:
-        return None
-    axes = text.lower().replace("s", "c")
-    if not re.fullmatch("[ctzyx]+", axes) or any(axes.count(letter) > 1 for letter in "zyx"):
-        raise SettingsError(f"--axes {text}: use c, t, z, y and x once each, as in zyx or yxc")
-    return axes
-
-
-def _percent(value: float | None) -> float | None:
+def _percent(parameter: typer.CallbackParam, value: float | None) -> float | None:
     if value is not None and not 0 <= value < float("inf"):
-        raise SettingsError(f"--min-sa must be a percentage, not {value}")
+        raise SettingsError(f"{parameter.opts[0]} must be a percentage, not {value}")
     return value
 
 
@@ -97,7 +109,6 @@ Mask = Annotated[
     str | None,
     option(
         "--mask",
-        panel=INPUT,
         metavar="PATH|auto|nonzero",
         help="Only pixels where this file is not 0 (a folder is matched by stem); auto leaves out "
         "padding, frames and air; nonzero the input's zeros.",
@@ -123,13 +134,74 @@ MinSa = Annotated[
         help="Exit with 3 if a score is lower.",
     ),
 ]
+MinDice = Annotated[
+    float | None,
+    option(
+        "--min-dice",
+        panel=SCORING,
+        metavar="PERCENT",
+        callback=_percent,
+        help="Exit with 3 if any true class has a lower Dice.",
+    ),
+]
+AsNumbered = Annotated[
+    bool,
+    option(
+        "--as-numbered",
+        panel=SCORING,
+        help="Pair classes by the order of their values, so that a swap counts as wrong.",
+    ),
+]
+Channels = Annotated[
+    str | None,
+    option(
+        "--channels",
+        panel=INPUT,
+        metavar="LIST",
+        help="Use these channels: positions from 1, or the file's names for them.",
+    ),
+]
+Spacing = Annotated[
+    str | None,
+    option(
+        "--spacing",
+        panel=INPUT,
+        metavar="SIZE",
+        help="The pixel size, such as 0.65um or, for z, y and x, 2,0.5,0.5um.",
+    ),
+]
+Stack = Annotated[
+    Literal["z", "c", "t"] | None,
+    option(
+        "--stack",
+        panel=INPUT,
+        metavar="z|c|t",
+        help="Join the inputs, or a folder's files, as slices, channels or time points.",
+    ),
+]
+Crop = Annotated[
+    str | None,
+    option("--crop", panel=INPUT, metavar="Y0:Y1,X0:X1", help="Label only this box."),
+]
+Raw = Annotated[
+    str | None,
+    option(
+        "--raw",
+        panel=INPUT,
+        metavar="SHAPE,TYPE",
+        help="Read bare numbers, such as 300x512x512,uint16.",
+    ),
+]
+Overwrite = Annotated[
+    bool,
+    option("--overwrite", panel=OUTPUT, help="Replace files there that segfcm did not write."),
+]
 Axes = Annotated[
     str | None,
     option(
         "--axes",
         panel=INPUT,
         metavar="AXES",
-        callback=_axes,
         help="What the input's axes are, such as zyx, cyx or yxc.",
     ),
 ]

@@ -4,7 +4,7 @@ import json
 import shlex
 import sys
 from collections.abc import Sequence
-from typing import IO
+from typing import IO, NamedTuple
 
 from segfcm._cli import terminal
 from segfcm._cli.terminal import safe, say
@@ -13,7 +13,23 @@ from segfcm._run.records import Record
 from segfcm._settings import as_flags
 from segfcm._text import plural
 
-_MOST_LISTED = 24
+_MOST_LISTED, _MOST_SHARES = 24, 8
+
+
+class Gates(NamedTuple):
+    """The least scores that pass."""
+
+    sa: float | None = None
+    dice: float | None = None
+
+    def complaints(self, record: Record) -> list[str]:
+        found = []
+        if self.sa is not None and record["sa"] < self.sa:
+            found.append(f"SA {record['sa']:.3f} is below --min-sa {self.sa:g}")
+        if self.dice is not None and (least := min(record["dice"])) < self.dice:
+            place = f"true class {record['dice'].index(least) + 1} of {len(record['dice'])}"
+            found.append(f"Dice {least:.3f} of {place} is below --min-dice {self.dice:g}")
+        return found
 
 
 class Results:
@@ -24,11 +40,11 @@ class Results:
         names: Sequence[object],
         as_json: bool,
         quiet: bool,
-        min_sa: float | None,
+        gates: Gates,
         scored: bool,
         stream: IO[str] | None = None,
     ) -> None:
-        self._json, self._quiet, self._min_sa, self._scored = as_json, quiet, min_sa, scored
+        self._json, self._quiet, self._gates, self._scored = as_json, quiet, gates, scored
         self._stream, self._several = stream or sys.stdout, len(names) > 1
         self._widths = [
             max(len(safe(name)) for name in (*names, "input")),
@@ -50,9 +66,9 @@ class Results:
         self._said.update(warnings)
 
     def add(self, record: Record) -> None:
-        name, thumbnail = record["input"], record.pop("_thumbnail", None)
+        name, thumbnail = records.name_of(record), record.get("_thumbnail")
         if self._json:
-            say(json.dumps(record))
+            say(json.dumps({key: value for key, value in record.items() if key[0] != "_"}))
         if "error" in record:
             self._failed.append(name)
             terminal.complain(f"{name}: {record['error']}")
@@ -69,9 +85,9 @@ class Results:
                 self._row(record)
             else:
                 self._in_full(record, thumbnail)
-        if self._min_sa is not None and record["sa"] < self._min_sa:
+        for complaint in self._gates.complaints(record):
             self._low += 1
-            terminal.complain(f"{name}: SA {record['sa']:.3f} is below --min-sa {self._min_sa:g}")
+            terminal.complain(f"{name}: {complaint}")
 
     def finish(self) -> int:
         """Sum up, and return the exit status."""
@@ -93,28 +109,21 @@ class Results:
 
     def _row(self, record: Record) -> None:
         if self._done == 1:
-            heads = [
-                "input",
-                "classes",
-                *("SA", "Dice") * self._scored,
-                "settings" * ("settings" in record),
-            ]
-            self._say(terminal.aligned(heads, self._widths), "bold")
-        scores = (f"{record['sa']:.2f}", f"{_mean(record['dice']):.2f}") if self._scored else ()
-        settings = {"preset": record.get("preset") or "none"} | (record.get("settings") or {})
-        main = {
-            k: settings[k]
-            for k in ("preset", "model", "gamma", "filter", "bias")
-            if settings.get(k, "none") != "none"
-        }
-        chosen = " ".join(as_flags(main)) + f" (runner-up -k {record.get('runner_up')})" * (
-            "runner_up" in record
-        )
-        self._say(
-            terminal.aligned(
-                [safe(record["input"]), str(record["classes"]), *scores, safe(chosen)], self._widths
+            shares = "shares" + f" of {', '.join(record.get('names') or ())}" * bool(
+                record.get("names")
             )
+            heads = ["input", "classes", *("SA", "Dice") * self._scored]
+            last = safe(shares) * ("shares" in record)
+            self._say(terminal.aligned([*heads, last], self._widths), "bold")
+        scores = (f"{record['sa']:.2f}", f"{_mean(record['dice']):.2f}") if self._scored else ()
+        words = [f"{share:5.1f}%" for share in record.get("shares", ())[:_MOST_SHARES]]
+        words += ["..."] * (len(record.get("shares", ())) > _MOST_SHARES)
+        words += [f" --preset {record.get('preset')}"] * (
+            record.get("preset") not in (None, "plain")
         )
+        words += [f" (runner-up -k {record.get('runner_up')})"] * ("runner_up" in record)
+        cells = [records.name_of(record), str(record["classes"]), *scores, " ".join(words)]
+        self._say(terminal.aligned(list(map(safe, cells)), self._widths))
 
     def _in_full(self, record: Record, thumbnail: list[list[int]] | None) -> None:
         target = f" -> {record['output']}" if record.get("output") else ""
@@ -169,9 +178,19 @@ class Results:
 
 
 def _sizes(record: Record) -> dict[str, list[float]]:
-    """The classes' sizes by their unit. Volumes in mm^3 are customarily given in ml too."""
-    sizes = {record["size_unit"]: record["sizes"]} if "sizes" in record else {}
-    return sizes | ({"ml": [size / 1000 for size in sizes["mm^3"]]} if "mm^3" in sizes else {})
+    """The classes' sizes, by their heading."""
+    unit, found = record.get("size_unit", "pixels"), dict[str, list[float]]()
+    if "sizes" in record:
+        found |= customary(record["sizes"], unit)
+    if soft := record.get("soft_sizes", record.get("soft_counts")):
+        unit, sizes = list(customary(soft, unit).items())[-1]
+        found[f"{unit} by memberships"] = sizes
+    return found
+
+
+def customary(sizes: list[float], unit: str) -> dict[str, list[float]]:
+    """Sizes by their unit. Volumes in mm^3 are given in ml too."""
+    return {unit: sizes} | ({"ml": [size / 1000 for size in sizes]} if unit == "mm^3" else {})
 
 
 def listed(names: Sequence[object]) -> str:

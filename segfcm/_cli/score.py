@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from segfcm._cli import options
-from segfcm._cli.results import Results
+from segfcm._cli.results import Gates, Results
+from segfcm._io.choices import Reading
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._text import SettingsError
@@ -41,48 +42,57 @@ def command(
     recursive: options.Recursive = False,
     max_memory: options.MaxMemory = None,
     min_sa: options.MinSa = None,
+    min_dice: options.MinDice = None,
+    as_numbered: options.AsNumbered = False,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> int:
     """Score label maps: SA, and Dice and Jaccard for each true class."""
-    limit = options.memory_limit(max_memory)
+    limit, how = options.memory_limit(max_memory), Reading.of(axes)
     if options.named_mask(mask) == "auto":
         raise SettingsError("--mask auto needs the image; --mask nonzero leaves out label 0")
 
-    from segfcm._run.finding import CompanionFinder, Finder, without_sidecars
+    from segfcm._run.finding import Finder
+    from segfcm._run.matching import CompanionFinder, without_sidecars
 
     found = Finder(recursive, own_outputs=True).find([labels])
     found = without_sidecars(found, [], ("truth", "gt", "mask", *SIDE_OUTPUTS))
     truths = CompanionFinder(truth, "truth", recursive)
     masks = (path := options.mask_file(mask)) and CompanionFinder(path, "mask", recursive)
-    results = Results([item.input.path for item in found], as_json, quiet, min_sa, scored=True)
+    results = Results(
+        [item.input.path for item in found], as_json, quiet, Gates(min_sa, min_dice), True
+    )
     for item in found:
         record = records.started(item.input.path)
         with records.failure_noted(record):
             if item.problem:
                 raise ValueError(item.problem)
             inside = masks.of(item) if masks else mask
-            record |= _scored(item.input, truths.of(item), inside, axes, limit)
+            record |= _scored(item.input, truths.of(item), inside, how, limit, as_numbered)
         results.add(record)
     return results.finish()
 
 
 def _scored(
-    given: "Input", truth: Path, mask: Path | str | None, axes: str | None, limit: int | None
+    given: "Input",
+    truth: Path,
+    mask: Path | str | None,
+    how: Reading,
+    limit: int | None,
+    as_numbered: bool,
 ) -> records.Record:
     from segfcm._io import reading
     from segfcm._io.companions import Companion, as_plane
     from segfcm._measure import scoring
 
     with ExitStack() as stack:
-        source = stack.enter_context(reading.opened(given, axes))
-        if source.guess and not source.geometry and len(source.shape) < 5:
-            source = source.with_axes("tzyx"[4 - len(source.shape) :])  # labels have no channels
+        source = stack.enter_context(reading.opened(given, how)).without_guessed_channels()
         reading.check_memory(source, 0, limit)
+        source = source.with_indices(must_number=True) if as_numbered else source
         pixels = source.read()
         paths = {"mask": mask, "truth": truth}
         others = {
-            role: Companion(path, role, source, limit, stack)
+            role: Companion(path, role, source, limit, stack, as_numbered and role == "truth")
             for role, path in paths.items()
             if isinstance(path, Path)
         }
@@ -90,5 +100,5 @@ def _scored(
         inside = others["mask"].read() if "mask" in others else inside
         pairs = scoring.tally(as_plane(*pixels, "labels"), others["truth"].read(), inside)
     warnings = [warning for other in others.values() for warning in other.warnings]
-    scores = records.of_score(scoring.score_tally(pairs))
-    return {"truth": str(truth), "classes": len(scores["dice"]), **scores, "warnings": warnings}
+    scores = records.scored({"warnings": warnings}, pairs, as_numbered)
+    return {"truth": str(truth), "classes": len(scores["dice"]), **scores}

@@ -1,6 +1,7 @@
 """`segfcm segment`"""
 
 import sys
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -9,8 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from segfcm._cli import options, terminal
-from segfcm._cli.options import OUTPUT, option
-from segfcm._cli.results import Results, listed
+from segfcm._cli.options import LARGE, MANY, OUTPUT, option
+from segfcm._cli.results import Gates, Results, listed
+from segfcm._io.choices import Reading, parse_crop
+from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import INPUT, Settings
 from segfcm._text import SettingsError, flag, with_flags
@@ -25,13 +28,14 @@ EXAMPLES = """Examples:
 
 segfcm segment scan.png -k 3 --preview
 
-segfcm segment scans/ -k 3 -o out/ --truth truth/ --report scores.csv
+segfcm segment plate/ -k 2 --preset fluorescence --channels 1 -o out/ --report qc.html
 
 segfcm segment t1.nii.gz -k 3 --mask nonzero -o tissue.nii.gz --memberships
 
-segfcm segment square.png -k 2 --noise gaussian:10 --model pkmfcm --gamma 3.8
+segfcm segment slices/ --stack z -k 4 --mask auto --spacing 2.5um -o rock.nrrd
+
+segfcm segment scans/ --scribbles drawn/ --names pore,clay,quartz --save-model rock.json
 """
-_MANY, _LARGE = "Many images", "Larger than memory"
 
 
 @options.with_settings(side_outputs=True)
@@ -72,43 +76,51 @@ def command(
         ),
     ] = None,
     mask: options.Mask = None,
+    channels: options.Channels = None,
+    stack: options.Stack = None,
+    crop: options.Crop = None,
+    spacing: options.Spacing = None,
     axes: options.Axes = None,
+    raw: options.Raw = None,
     recursive: options.Recursive = False,
     max_memory: options.MaxMemory = None,
     labels_as: Annotated[
-        Literal["ids", "palette", "gray", "centers"],
+        Literal["ids", "palette", "gray", "centers", "binary"],
         option(
             "--labels-as",
             panel=OUTPUT,
             metavar="STYLE",
-            help="ids (plain integers, the default), palette, gray (0-255), or centers.",
+            help="ids (plain integers, the default), palette, gray (0-255), centers, "
+            "or binary (1 bit).",
         ),
     ] = "ids",
     report: Annotated[
-        Path | None,
+        list[Path] | None,
         option(
             "--report",
             panel=OUTPUT,
-            metavar="FILE.csv",
+            metavar="FILE",
             readable=False,
-            help="Write one row for each input.",
+            help="A .csv with a row for each input, or an .html page that puts doubtful ones "
+            "first. May be repeated.",
         ),
     ] = None,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
     truth: options.Truth = None,
     min_sa: options.MinSa = None,
+    min_dice: options.MinDice = None,
+    as_numbered: options.AsNumbered = False,
     skip_existing: Annotated[
         bool,
-        option(
-            "--skip-existing", panel=_MANY, help="Keep finished outputs, and still report them."
-        ),
+        option("--skip-existing", panel=MANY, help="Keep finished outputs, and still report them."),
     ] = False,
     save_model: Annotated[
         Path | None,
         option(
             "--save-model",
-            panel=_MANY,
+            panel=MANY,
             metavar="FILE",
             readable=False,
             help="Fit one set of classes on all inputs, use it, and save it.",
@@ -117,14 +129,14 @@ def command(
     load_model: Annotated[
         Path | None,
         option(
-            "--load-model", panel=_MANY, metavar="FILE", readable=False, help="Use saved classes."
+            "--load-model", panel=MANY, metavar="FILE", readable=False, help="Use saved classes."
         ),
     ] = None,
     scheduler: Annotated[
         str | None,
         option(
             "--scheduler",
-            panel=_LARGE,
+            panel=LARGE,
             metavar="ADDRESS",
             help="Solve the blocks of a .zarr output on this Dask cluster.",
         ),
@@ -132,7 +144,7 @@ def command(
     block_size: Annotated[
         int | None,
         option(
-            "--block-size", panel=_LARGE, metavar="N", min=8, help="The side of a block, in pixels."
+            "--block-size", panel=LARGE, metavar="N", min=8, help="The side of a block, in pixels."
         ),
     ] = None,
     **given: Any,
@@ -140,8 +152,14 @@ def command(
     """Label images and volumes. With only -k, the other settings are chosen from each image."""
     side_outputs = tuple(name for name in SIDE_OUTPUTS if given.pop(name))
     settings, limit = Settings.of(**given), options.memory_limit(max_memory)
-    if min_sa is not None and not truth:
-        raise SettingsError("--min-sa needs a truth; add --truth PATH")
+    reading, ranges, reports = (
+        Reading.of(axes, channels, spacing, raw),
+        parse_crop(crop),
+        report or [],
+    )
+    scoring = {"--min-sa": min_sa, "--min-dice": min_dice, "--as-numbered": as_numbered or None}
+    for name in (name for name, value in scoring.items() if value is not None and not truth):
+        raise SettingsError(f"{name} needs a truth; add --truth PATH")
     if save_model and load_model:
         raise SettingsError("--save-model and --load-model contradict each other; give one")
     if scribbles and (priors or load_model):
@@ -154,39 +172,48 @@ def command(
 
     from segfcm._run.jobs import Request
     from segfcm._run.planning import plan
+    from segfcm._run.reports import is_page
 
     request = Request(
         settings,
         model=_loaded(load_model, settings) if load_model else None,
-        axes=axes,
+        reading=reading,
+        crop=ranges,
         named_mask=options.named_mask(mask),
         labels_as=labels_as,
         side_outputs=side_outputs,
+        as_numbered=as_numbered,
         skip_existing=skip_existing,
+        overwrite=overwrite,
+        outlines=any(map(is_page, reports)),
         max_memory=limit,
         scheduler=scheduler,
         block_size=block_size,
     )
     companions = {"mask": options.mask_file(mask), "truth": truth}
     companions |= {"scribbles": scribbles} | _prior_files(priors)
-    batch = plan(inputs, output, request, companions, recursive)
+    batch = plan(inputs, output, request, companions, recursive, stack=stack)
     if scribbles:
         _check_scribbles(batch, scribbles, quiet)
     blockwise = any(job.blockwise or job.problem for job in batch.jobs)
     if (scheduler or block_size) and not blockwise:
         raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
-    batch.check_free({"--report": report, "--save-model": save_model}, request, load_model)
+    further = [*(("--report", path) for path in reports), ("--save-model", save_model)]
+    batch.check_free(further, request, load_model)
+    if batch.folder_of_slices and not quiet:
+        terminal.note(
+            f"{batch.folder_of_slices} looks like slices; --stack z makes them one volume"
+        )
     if batch.skipped and not quiet:
         terminal.note(f"passed over as earlier outputs, masks or truths: {listed(batch.skipped)}")
     stream = sys.stderr if output == "-" else sys.stdout
-    results = Results(
-        [job.input.path for job in batch.jobs], as_json, quiet, min_sa, bool(truth), stream
-    )
+    names = [records.name_of(records.started(j.input.path, j.input.page)) for j in batch.jobs]
+    results = Results(names, as_json, quiet, Gates(min_sa, min_dice), bool(truth), stream)
     alone = len(batch.jobs) == 1
     request = replace(
         request, thumbnail=alone and terminal.colorful(stream) and not (quiet or as_json)
     )
-    _run(batch, request, results, report, save_model, quiet)
+    _run(batch, request, results, reports, save_model, quiet)
     return results.finish()
 
 
@@ -214,22 +241,20 @@ def _run(
     batch: "Batch",
     request: "Request",
     results: Results,
-    report: Path | None,
+    reports: list[Path],
     save_model: Path | None,
     quiet: bool,
 ) -> None:
     from segfcm._io import atomic
-    from segfcm._io.csv_files import REPORT_COLUMNS, cell, rows_to
     from segfcm._run import pool, shared_model
+    from segfcm._run.reports import write
 
-    jobs = batch.jobs
-    for folder in {path.parent for path in (report, save_model, *(j.output for j in jobs)) if path}:
+    jobs, kept = batch.jobs, []
+    for folder in {p.parent for p in (*reports, save_model, *(j.output for j in jobs)) if p}:
         atomic.remove_stale_parts(folder)
     with ExitStack() as stack:
         bar = stack.enter_context(terminal.working("Segmenting", quiet))
-        if report:
-            put = stack.enter_context(rows_to(stack.enter_context(atomic.atomic_write(report))))
-            put(REPORT_COLUMNS)
+        files = {path: stack.enter_context(atomic.atomic_write(path)) for path in reports}
         is_taught = any("scribbles" in job.companions for job in jobs)
         if is_taught:
             request = shared_model.with_paints(jobs, request)
@@ -239,20 +264,41 @@ def _run(
             notes = request.model.notes
             results.introduce(notes.reasons, list(map(with_flags, notes.warnings)))
         progress = bar.update if len(jobs) == 1 else None  # one input counts iterations or blocks
-        for done, record in enumerate(pool.run_all(jobs, request, progress), 1):
+        each = pool.run_all(jobs, request, progress)
+        for done, record in enumerate(_joined(each, batch) if batch.joined else each, 1):
             results.add(record)
-            if report:
-                put([cell(record.get(column)) for column in REPORT_COLUMNS])
+            kept += [record] * bool(reports)
             if done < len(jobs):
                 bar.update(done, len(jobs))
+        for path, file in files.items():
+            write(file, path, kept)
+
+
+def _joined(pages: Iterable[records.Record], batch: "Batch") -> list[records.Record]:
+    """Put the pages into their one file. If any has failed, the others stay as they are."""
+    from segfcm._io.atomic import atomic_write
+    from segfcm._io.tiff.writer import join_pages
+
+    done, paths = list(pages), [job.output for job in batch.jobs]
+    if not batch.joined or any("error" in record for record in done):
+        return done
+    with atomic_write(batch.joined) as file:
+        join_pages(file, paths)
+    for path in paths:
+        path.unlink()
+    return [record | {"output": str(batch.joined)} for record in done]
 
 
 def _fitted(batch: "Batch", request: "Request", path: Path | None, progress: Progress) -> "Model":
-    """Fit a model, and save it if asked. A resumed batch keeps the one that it has."""
+    """Fit a model, and save it if asked. A resumed batch keeps the one that it has.
+
+    One that is taught comes out the same again, unless its scribbles have changed.
+    """
     from segfcm._io import models
     from segfcm._run import shared_model
 
-    if path and request.skip_existing and path.exists():
+    is_taught = any("scribbles" in job.companions for job in batch.jobs)
+    if path and request.skip_existing and path.exists() and not is_taught:
         return _loaded(path, request.settings)
     try:
         model = shared_model.fit(batch.jobs, request, progress)

@@ -1,5 +1,7 @@
 """The picture that `--preview` writes, and its small versions."""
 
+import io
+
 import numpy as np
 from PIL import Image as Picture
 
@@ -15,7 +17,9 @@ from segfcm._pipeline.core import Prediction
 _STRIP_HEIGHT, _CHART_HEIGHT, _LEGEND_WIDTH, _BINS = 160, 130, 260, 96
 
 
-def draw(image: Image, found: Prediction, truth: Array | None, source: Source) -> Picture.Image:
+def draw(
+    image: Image, found: Prediction, truth: Array | None, source: Source, as_numbered: bool = False
+) -> Picture.Image:
     """The input, labels, outlines and errors; for a volume, in three orthogonal slices.
 
     With scribbles, also the marks and the least certain places. The slices then go through marks.
@@ -24,8 +28,8 @@ def draw(image: Image, found: Prediction, truth: Array | None, source: Source) -
     colors, at = palette.colors(len(result.counts)), _place(marks, source)
     partner = np.full(len(colors), np.nan)
     if truth is not None:
-        for rank, true in scoring.matching(scoring.tally(ranks, truth, ranks)).items():
-            partner[int(rank)] = true
+        pairs = scoring.matching(scoring.tally(result.labels, truth, ranks), as_numbered)
+        partner[1:] = [pairs.get(label, np.nan) for label in result.label_values]
     grid, is_volume = [], source.size("z") > 1
     for axis in range(3 if is_volume else 1):
 
@@ -67,6 +71,13 @@ def draw(image: Image, found: Prediction, truth: Array | None, source: Source) -
 
 def thumbnail(ranks: Array, source: Source) -> list[list[int]]:
     return view(ranks, source, side=40).tolist()
+
+
+def outlines(values: Array, labels: Array, source: Source, side: int = 224) -> bytes:
+    """A small JPEG of the middle slice, with the outlines of its labels."""
+    picture = outlined(shown(view(values, source, side=side)), view(labels, source, side=side))
+    Picture.fromarray(picture).save(encoded := io.BytesIO(), "jpeg", quality=60, subsampling=0)
+    return encoded.getvalue()
 
 
 def _place(marks: Array | None, source: Source) -> list[int]:

@@ -21,7 +21,7 @@ class CannotWrite(ValueError):
 @contextmanager
 def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     """Write to a hidden file beside `path`, which takes its name only once it is complete."""
-    try:
+    with writing_to(path):
         if path.exists() and not path.is_file():  # a pipe or a device; a folder fails at once
             with open(path, "wb") as file:
                 yield file
@@ -35,6 +35,13 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
         finally:
             with suppress(OSError):
                 partial.unlink()
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Turn the system's errors into a `CannotWrite`."""
+    try:
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -49,10 +56,10 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
 
 def remove_stale_parts(folder: Path) -> None:
     """Remove the hidden parts that killed runs on this machine left in a folder."""
-    import psutil
-
     with suppress(OSError):
         for name in os.listdir(folder):
-            found = re.fullmatch(rf"{re.escape(_PREFIX)}(\d+)-\d+\.part", name)
-            if found and not psutil.pid_exists(int(found[1])):
-                (folder / name).unlink()
+            if found := re.fullmatch(rf"{re.escape(_PREFIX)}(\d+)-\d+\.part", name):
+                import psutil
+
+                if not psutil.pid_exists(int(found[1])):
+                    (folder / name).unlink()

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from segfcm._image.image import Array, Box, crop_layer, nonzero
 from segfcm._io import orientation
-from segfcm._io.reading import Input, check_memory, opened
+from segfcm._io.choices import Reading
+from segfcm._io.reading import check_memory, opened_beside
 from segfcm._io.source import FileProblem, Source
 from segfcm._measure.scoring import color_classes
 
@@ -16,61 +18,82 @@ from segfcm._measure.scoring import color_classes
 class Companion:
     """A file in some `role`, lined up with the image `like`. It is open until `stack` closes.
 
-    The role `priors` is that of one file with a map for each class.
+    The role `priors` is that of one file with a map for each class. If it is `numbered`, a
+    palette image is read as its indices.
     """
 
     def __init__(
-        self, path: Path, role: str, like: Source, limit: int | None, stack: ExitStack
+        self,
+        path: Path,
+        role: str,
+        like: Source,
+        limit: int | None,
+        stack: ExitStack,
+        numbered: bool = False,
+        reading: Reading | None = None,
     ) -> None:
         self._path, self._role, self._like, self._limit = path, role, like, limit
         self._whole: Array | None = None
         self.warnings: list[str] = []
         with blamed_on(role, path):
-            source = stack.enter_context(opened(Input(path)))
-            if role in ("mask", "scribbles"):
+            source = stack.enter_context(opened_beside(path, like, reading))
+            if numbered or role in ("mask", "scribbles", "label map"):
                 source = source.with_indices(must_number=role != "mask")
-            if role == "priors":
+            if role == "mask" and source.lossy:
+                source = replace(source, develop=_without_ringing)
+                self.warnings.append(
+                    f"the mask {path.name} is a JPEG, so its brighter half counts; save it as PNG"
+                )
+            if role == "priors" or (
+                role == "image" and source.guess and len(source.shape) > len(like.shape)
+            ):
                 source = orientation.with_maps_as_channels(source, like)
-            self._source = orientation.with_axes_of(source, like)
-            if self._source.lazy and not self._has_affines:
-                orientation.check_extent(self._source, self._source.extent, like)
+            self.source = orientation.with_axes_of(source, like)
+            if self.source.lazy and not self._has_affines:
+                orientation.check_extent(self.source, self.source.extent, like)
             else:
                 self._whole = self._read_whole()
 
     @property
     def frames(self) -> int:
-        return self._source.size("t")
+        return self.source.size("t")
 
     def read(self, box: Box | None = None) -> Array:
         """A box (t, z, y, x) of the image, or all, in the form that `as_plane` gives it."""
         with blamed_on(self._role, self._path):
             if box and self._whole is None:
                 frames = box[0] if self.frames > 1 else slice(0, 1)
-                return as_plane(*self._source.read((frames, *box[1:])), self._role)
+                return as_plane(*self.source.read((frames, *box[1:])), self._role)
             whole = self._read_whole() if self._whole is None else self._whole
         return crop_layer(whole, box) if box else whole
 
     @property
     def _has_affines(self) -> bool:
-        return "affine" in self._source.geometry and "affine" in self._like.geometry
+        return "affine" in self.source.geometry and "affine" in self._like.geometry
 
     def _read_whole(self) -> Array:
-        source, like = self._source, self._like
+        source, like = self.source, self._like
         check_memory(source, 0, self._limit)
         plane = as_plane(*source.read(), self._role)
         if self._has_affines:
             plane, overlays = orientation.reoriented(plane, source, like)
             if not overlays:
                 self.warnings.append(
-                    f"the {self._role} {self._path} has another affine; "
+                    f"the {self._role} {self._path.name} has another affine; "
                     "it is matched voxel by voxel"
                 )
         orientation.check_extent(source, plane.shape[-4:], like)
         return np.broadcast_to(plane, (*plane.shape[:-4], *like.extent))
 
 
+def _without_ringing(values: Array) -> tuple[Array, None]:
+    return values > values.max() / 2, None
+
+
 def as_plane(values: Array, visible: Array | None, role: str) -> Array:
-    """Pixels (c, t, z, y, x) of a `mask` as true or false, of priors as maps, else as classes."""
+    """From (c, t, z, y, x): a mask as booleans, priors or an image as maps, else classes."""
+    if role == "image":
+        return values
     if role.startswith("prior"):
         return values if role == "priors" else values[:1]
     if role == "scribbles":
@@ -79,7 +102,9 @@ def as_plane(values: Array, visible: Array | None, role: str) -> Array:
         inside = nonzero(values)
         return inside if visible is None else inside & visible
     classes = color_classes(np.moveaxis(values, 0, -1))
-    return classes if visible is None else np.where(visible, classes, np.float64(-np.inf))
+    if visible is None or role == "label map":  # in which 0 says what is hidden
+        return classes
+    return np.where(visible, classes, np.float64(-np.inf))
 
 
 @contextmanager

@@ -4,15 +4,10 @@ import csv
 import io
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
-REPORT_COLUMNS = (
-    *("input", "output", "classes", "sa", "dice", "centers", "counts", "sizes", "size_unit"),
-    *("iterations", "converged", "objective", "seconds", "settings", "warnings", "error"),
-    *("version", "preset", "reasons"),
-)
 _HARMLESS = re.compile(r"[-+]?[\d.,' \xa0]*([eE][-+]?\d+)?%?")
 
 
@@ -39,3 +34,10 @@ def rows_to(
         yield csv.writer(text, delimiter=delimiter).writerow
     finally:
         text.detach()
+
+
+def write_table(file: IO[bytes], columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    with rows_to(file) as put:
+        put(map(as_text, columns))
+        for row in rows:
+            put([cell(row.get(name)) for name in columns])

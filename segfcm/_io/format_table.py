@@ -1,5 +1,6 @@
 """The table of formats, gathered from the files in `formats/`, and what file names say."""
 
+import os
 import re
 import zlib
 from importlib.util import find_spec
@@ -9,44 +10,36 @@ from segfcm import _plugins
 from segfcm._io import formats
 from segfcm._io.source import FileProblem, Format
 
-# A format whose mark is weak comes after those that it could be mistaken for.
-FORMATS: list[Format] = sorted(
-    (
-        row
-        for name in _plugins.module_names(formats)
-        for row in _plugins.load(formats, name).FORMATS
-    ),
-    key=lambda row: row.precedence,
-)
-# Images that cannot be read. In a folder they fail by name, and are not passed over in silence.
-UNREAD = (
-    ".heic",
-    ".heif",
-    ".avif",
-    ".jxl",
-    ".jp2",
-    ".czi",
-    ".nd2",
-    ".lif",
-    ".nrrd",
-    ".mha",
-    ".mhd",
-)
+FORMATS: list[Format] = [
+    row for name in _plugins.module_names(formats) for row in _plugins.load(formats, name).FORMATS
+]
+# Images that at most a plugin of imageio reads. In a folder they are not passed over in silence.
+UNREAD = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".czi", ".nd2", ".lif")
+RAW = (".raw", ".bin", ".vol", ".dat", ".img")
 READABLE = tuple(dict.fromkeys(suffix for row in FORMATS for suffix in row.suffixes))
 WRITERS = {suffix: write for row in FORMATS for suffix, write in row.writers.items()}
 WRITABLE = (*sorted(WRITERS), ".zarr")
 HEAD = 1024
 
 
-def recognize(head: bytes) -> Format | None:
-    """The format of a file that starts with these `HEAD` bytes, whatever its name."""
+def head_of(path: Path) -> bytes:
+    """Nothing for what is no file, such as a named pipe, or may not be read."""
+    try:
+        if not path.is_file():
+            return b""
+        with open(path, "rb") as file:
+            return file.read(HEAD)
+    except OSError:
+        return b""
+
+
+def recognize(head: bytes, suffix: str = "") -> Format | None:
+    """The format of a file that starts with these `HEAD` bytes. Its suffix only breaks a tie."""
     zipped = head.startswith(b"\x1f\x8b")
     if zipped:
         head = unzipped(head)
-    for known in FORMATS:
-        if (known.zipped or not zipped) and re.match(known.magic, head, re.DOTALL):
-            return known
-    return None
+    found = [f for f in FORMATS if (f.zipped or not zipped) and re.match(f.magic, head, re.DOTALL)]
+    return min(found, key=lambda f: (f.precedence, suffix not in f.suffixes), default=None)
 
 
 def unzipped(head: bytes) -> bytes:
@@ -67,8 +60,18 @@ def split_name(path: PurePath) -> tuple[str, str]:
 
 
 def is_zarr(path: Path) -> bool:
-    markers = ("zarr.json", ".zarray", ".zgroup")
-    return path.suffix.lower() == ".zarr" or any((path / name).is_file() for name in markers)
+    return path.suffix.lower() == ".zarr" or holds_zarr(path)
+
+
+def holds_zarr(folder: Path) -> bool:
+    return any(os.path.isfile(folder / name) for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def labelled_store(path: Path) -> Path | None:
+    """For `IMAGE.zarr/labels/NAME`, where viewers look for labels: that image."""
+    return (
+        path.parent.parent if path.parent.name == "labels" and is_zarr(path.parent.parent) else None
+    )
 
 
 def require_large_extra(*modules: str) -> None:

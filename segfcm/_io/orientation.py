@@ -43,16 +43,20 @@ def check_extent(source: Source, extent: tuple[int, ...], like: Source) -> None:
         )
 
 
+def is_same_grid(affine: Array, like: Source) -> bool:
+    columns, slack = [*range(like.rank), 3], _OVERLAY * min(like.steps)
+    return np.allclose(affine[:, columns], like.affine()[:, columns], atol=slack)
+
+
 def reoriented(values: Array, source: Source, like: Source) -> tuple[Array, bool]:
     """(..., t, z, y, x) of `source` in the voxel order of `like`; and whether they overlay."""
     from nibabel import orientations
 
-    ours, theirs = source.geometry["affine"], like.geometry["affine"]
+    ours, theirs = source.affine(like.unit), like.affine()
     turn = orientations.io_orientation(np.linalg.pinv(theirs) @ ours)
     if np.isnan(turn).any():
         return values, False
     turned = ours @ orientations.inv_ornt_aff(turn, values.shape[:-4:-1])
-    columns = [*range(like.rank), 3]
-    if not np.allclose(turned[:, columns], theirs[:, columns], atol=_OVERLAY * min(like.steps)):
+    if not is_same_grid(turned, like):
         return values, False
     return orientations.apply_orientation(values.T, turn).T, True

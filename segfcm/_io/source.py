@@ -1,19 +1,25 @@
 """What a format's reader returns and its writer takes. `Source.read` is the one way to pixels."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from segfcm._io import units
+from segfcm._text import plural
+
 Array = np.ndarray
 CANONICAL = "ctzyx"
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # from the axes of DICOM and ITK to NIfTI's, and back
 STAMP = "segfcm output"  # in the metadata of the files that segfcm derives from an input
+_UNSUPPORTED = r"(?i)not supported|unsupported|not implemented|requires the|plugin"
 
 
 class FileProblem(ValueError):
@@ -36,6 +42,10 @@ def decoding() -> Iterator[None]:
     except Exception as error:
         detail = " ".join(str(error).split())[:100]
         detail = "its header is broken" if "cannot identify" in detail else detail
+        if isinstance(error, NotImplementedError) or re.search(_UNSUPPORTED, detail):
+            raise FileProblem(
+                f"it uses what segfcm cannot read ({detail}); save it as plain TIFF or NIfTI"
+            ) from None
         raise FileProblem(
             f"it is damaged or cut short ({detail or type(error).__name__}); copy or save it again"
         ) from None
@@ -43,11 +53,6 @@ def decoding() -> Iterator[None]:
 
 def as_stored(values: Array) -> tuple[Array, Array | None]:
     return values, None
-
-
-def without_alpha(values: Array) -> tuple[Array, Array | None]:
-    """The last channel is no feature, but says which pixels can be seen."""
-    return values[:-1], None if values[-1].all() else values[-1] != 0
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,11 @@ class Source:
         geometry: What the writers carry over, such as an affine or GeoTIFF tags.
         record: The text of the result that segfcm stored in its own label map.
         palette: If its colors come from a table: that, and the same file read as indices into it.
+        alphas: The channels that are no features, but say which pixels can be seen.
+        mask: A further image in the file that says so.
+        chosen: The features to keep, if not all.
+        lossy: Whether it is compressed as JPEG is, which is no way to store classes.
+        files: The other files that hold its pixels.
     """
 
     shape: tuple[int, ...]
@@ -79,6 +89,12 @@ class Source:
     warnings: tuple[str, ...] = ()
     record: str | None = None
     palette: "tuple[Array, Source] | None" = None
+    alphas: tuple[int, ...] = ()
+    mask: "Source | None" = None
+    channel_names: tuple[str, ...] = ()
+    chosen: tuple[int, ...] = ()
+    lossy: bool = False
+    files: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
@@ -94,8 +110,25 @@ class Source:
         The second is None if all are. A file that is not `lazy` is decoded once for all its boxes.
         """
         with decoding():
-            stored = self.load() if box is None else self._sliceable[self.index(box, self.axes)]
-            return self.develop(to_canonical(np.asarray(stored), self.axes))
+            values, visible = self._features(box)
+        if self.chosen:
+            if max(self.chosen) >= len(values):
+                has = plural(len(values), "channel")
+                raise FileProblem(f"it has {has}, and no {max(self.chosen) + 1}; check --channels")
+            values = values[list(self.chosen)]
+        return values, None if visible is None or visible.all() else visible
+
+    def _features(self, box: tuple[slice, ...] | None) -> tuple[Array, Array | None]:
+        stored = self.load() if box is None else self._sliceable[self.index(box, self.axes)]
+        values, shown = to_canonical(np.asarray(stored), self.axes), []
+        if self.alphas:
+            shown.append(values[self.alphas[0]] != 0)
+            values = np.delete(values, self.alphas, axis=0)
+        if self.mask:
+            shown.append(self.mask.read(box)[0][0] != 0)
+        values, visible = self.develop(values)
+        shown += [] if visible is None else [visible]
+        return values, reduce(np.logical_and, shown) if shown else None
 
     @cached_property
     def _sliceable(self) -> Any:
@@ -141,6 +174,27 @@ class Source:
             return None
         return math.prod(self.spacing[axis] for axis in axes), f"{self.unit}^{len(axes)}"
 
+    @property
+    def dpi(self) -> tuple[float, ...] | None:
+        """Along x and y: from the pixel size, or as the file says that it should be printed."""
+        if units.is_length(self.unit) and {"x", "y"} <= self.spacing.keys():
+            return tuple(units.factor("in", self.unit) / self.spacing[axis] for axis in "xy")
+        return self.geometry.get("dpi")
+
+    def affine(self, unit: str | None = None) -> Array:
+        """From a voxel's (x, y, z) to NIfTI's world, in `unit` if the file's own is known.
+
+        Without one, columns run to the left and rows to the back, as ITK reads a picture.
+        """
+        found = self.geometry.get("affine", LPS_TO_RAS @ np.diag([*self.steps[::-1], 1]))
+        return np.asarray(np.diag([units.factor(self.unit, unit)] * 3 + [1]) @ found)
+
+    def without_guessed_channels(self) -> "Source":
+        """For a label map that does not name its axes: it has no channels."""
+        if self.guess and not self.geometry and len(self.shape) < 5:
+            return self.with_axes("tzyx"[4 - len(self.shape) :])
+        return self
+
     def with_indices(self, must_number: bool = False) -> "Source":
         """A palette image as its indices, unless a program has shuffled them to save space.
 
@@ -179,9 +233,10 @@ class Source:
         pairs = list(zip(self.axes, axes, self.shape, strict=True))
         spacing = {new: self.spacing[old] for old, new, _ in pairs if old in self.spacing}
         recast = any((old == "c") != (new == "c") and size > 1 for old, new, size in pairs)
-        keeps_alpha = (recast or all_channels) and self.develop is without_alpha
-        develop = as_stored if keeps_alpha else self.develop
-        return replace(self, axes=axes, guess=None, spacing=spacing, develop=develop)
+        # Writers of TIFF call any fourth channel alpha, so there the user's word settles that too.
+        is_data = recast or all_channels or "tiff_flavor" in self.geometry
+        found = replace(self, axes=axes, guess=None, spacing=spacing)
+        return replace(found, alphas=() if is_data else self.alphas)
 
 
 @dataclass(frozen=True)
@@ -192,6 +247,7 @@ class Output:
         record: The file is stamped as segfcm's own, with this text, unless it is None.
         palette: Colors (n, 3) into which the values are indices.
         leading: Whether the channels are a list of maps, such as memberships, and not colors.
+        has_no_data: Whether 0 stands for a pixel with no label.
     """
 
     values: Array
@@ -199,6 +255,7 @@ class Output:
     record: str | None = ""
     palette: Array | None = None
     leading: bool = False
+    has_no_data: bool = False
 
     def in_colors(self) -> "Output":
         """For a format whose palette has at most 256 entries: a larger one is painted in."""
@@ -213,6 +270,7 @@ class Format:
 
     Attributes:
         magic: A pattern for a file's first bytes; after gzip, if the format may be `zipped`.
+        read: From an open file, and for a format with `members`, perhaps the name of one.
         label_suffix: What the label map of such a file is written as.
         writers: A function for each suffix that can be written.
         needs_suffix: Such files hold much else besides images, so in a folder the suffix counts.
@@ -222,12 +280,19 @@ class Format:
     name: str
     magic: bytes
     suffixes: tuple[str, ...]
-    read: Callable[[IO[bytes]], Source]
+    read: Callable[..., Source]
     label_suffix: str
     writers: Mapping[str, Callable[[IO[bytes], Output], None]] = field(default_factory=dict)
     zipped: bool = False
     needs_suffix: bool = False
     precedence: int = 0
+    members: bool = False
+
+
+def path_of(file: IO[bytes]) -> Path | None:
+    """None for a pipe."""
+    name = getattr(file, "name", None)
+    return Path(name) if isinstance(name, str) and Path(name).is_file() else None
 
 
 def guess_axes(shape: tuple[int, ...]) -> tuple[str, str | None]:

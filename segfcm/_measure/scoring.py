@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 # How many pixels have each pair (label, true class). Tallies of blocks add up.
 Tally = Counter[tuple[float, float]]
 _CHUNK = 1 << 22
+_MISMATCH, _FEW_CLASSES = 3, 10  # beyond both, a wrong k is no likely cause
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,15 @@ class Score:
     jaccard: list[float]
 
 
-def score(labels: ArrayLike, truth: ArrayLike, mask: ArrayLike | None = None) -> Score:
+def score(
+    labels: ArrayLike, truth: ArrayLike, mask: ArrayLike | None = None, *, as_numbered: bool = False
+) -> Score:
     """Score `labels` against `truth`, over the pixels where `mask` is not zero.
 
     Each distinct value of either array is a class, and the two need not be numbered alike. An
     array with one more axis than the other holds colors. Pixels whose truth is NaN are left out,
-    and so are those that a masked array hides.
+    and so are those that a masked array hides. With `as_numbered`, classes are paired by the order
+    of their values, so that swapped classes count as wrong.
     """
     hidden = [np.ma.getmaskarray(a) for a in (labels, truth, mask) if np.ma.isMaskedArray(a)]
     labels, truth = np.asarray(labels), np.asarray(truth)
@@ -44,7 +48,7 @@ def score(labels: ArrayLike, truth: ArrayLike, mask: ArrayLike | None = None) ->
     for part in hidden:
         shown = ~(part if part.shape == labels.shape else part.any(axis=-1))
         inside = shown if inside is None else np.where(shown, inside, 0)
-    return score_tally(tally(labels, truth, inside))
+    return score_tally(tally(labels, truth, inside), as_numbered)
 
 
 def color_classes(colors: np.ndarray) -> np.ndarray:
@@ -90,16 +94,20 @@ def _numbered(values: np.ndarray) -> tuple[list[float], np.ndarray]:
     return names.tolist(), numbers
 
 
-def matching(pairs: Tally) -> dict[float, float]:
+def matching(pairs: Tally, as_numbered: bool = False) -> dict[float, float]:
     """The true class that each label stands for. Labels without a partner are left out."""
     if not pairs:
         raise ValueError("there is no pixel to score; check the mask and the truth")
+    names, classes = (sorted(set(side)) for side in zip(*pairs, strict=True))
+    if as_numbered:  # where one side lacks a class, equal values still say what belongs together
+        is_part = set(names) < set(classes) or set(classes) < set(names)
+        shared = {name: name for name in set(names) & set(classes)}
+        return shared if is_part else dict(zip(names, classes, strict=False))
     favorite = {label: true for (label, true), _ in reversed(pairs.most_common())}
     if len(set(favorite.values())) == len(favorite):
         return favorite  # each label has its own best class, so no search can do better
     from scipy.optimize import linear_sum_assignment
 
-    names, classes = (sorted(set(side)) for side in zip(*pairs, strict=True))
     if len(names) * len(classes) > 1 << 26:
         raise ValueError(
             f"{len(names)} labels and {len(classes)} true classes are too many to match; "
@@ -113,8 +121,18 @@ def matching(pairs: Tally) -> dict[float, float]:
     return {names[row]: classes[column] for row, column in chosen}
 
 
-def score_tally(pairs: Tally) -> Score:
-    partner = {true: label for label, true in matching(pairs).items()}
+def doubts(pairs: Tally) -> list[str]:
+    """A warning if one side has far more classes than the other."""
+    labels, classes = (len(set(side)) for side in zip(*pairs, strict=True))
+    few, many = sorted((labels, classes))
+    return [
+        f"the truth has {classes} values and the label map {labels}: one was probably saved as "
+        "JPEG or resized smoothly, or numbers its objects; give one value for each class, as PNG"
+    ] * (many > _MISMATCH * few and many > _FEW_CLASSES)
+
+
+def score_tally(pairs: Tally, as_numbered: bool = False) -> Score:
+    partner = {true: label for label, true in matching(pairs, as_numbered).items()}
     found: Counter[float] = Counter()
     wanted: Counter[float] = Counter()
     for (label, true), count in pairs.items():

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from segfcm._image.image import Array, Box
+from segfcm._image.image import Box
 from segfcm._image.tiles import with_halo
-from segfcm._io import stores
 from segfcm._io.atomic import atomic_write
-from segfcm._io.source import Source, from_canonical
+from segfcm._io.stores.writer import write_box
 from segfcm._measure import scoring
 from segfcm._model import Model
 from segfcm._pipeline import core
@@ -46,13 +45,15 @@ def solve(box: Box, run: BlockRun) -> None:
     outer, inner = with_halo(box, (0, *run.halo), files.source.extent)
     receipt: dict[str, Any] = {"counts": [0] * classes, "iterations": 0, "converged": True}
     receipt |= {"objective": 0.0, "pairs": []}
-    if (image := files.part(outer)).has_pixels:
+    if files.is_wanted(box) and (image := files.part(outer)).has_pixels:
         prediction = core.predict(run.model, image)
         result, labels = prediction.result, prediction.result.labels[inner]
-        _store(run.folder / "labels", labels, box, files.source)
+        write_box(run.folder / "labels", labels, box)
         for name in run.request.side_outputs:
             if maps := SIDE_OUTPUTS[name].blockwise:
-                _store(run.folder / name, maps(prediction)[:, *inner], box, files.source)
+                write_box(run.folder / name, maps(prediction)[:, *inner], box)
+        if run.request.wants_memberships:
+            receipt["sums"] = result.memberships[:, *inner].sum((1, 2, 3, 4), float).tolist()
         ranks = prediction.ranks[inner][0]
         counts = sum(np.bincount(plane.ravel(), minlength=classes + 1) for plane in ranks)
         receipt |= {
@@ -82,11 +83,3 @@ def _files(run: BlockRun) -> OpenInput:
             share_files(run.token, OpenInput(run.job, run.request))
             _open_inputs[run.token].part((slice(0, 1),) * 4)  # so that no two threads decode it
         return _open_inputs[run.token]
-
-
-def _store(path: Path, values: Array, box: Box, source: Source) -> None:
-    """Write a box of labels (t, z, y, x), or of maps with one more axis before those."""
-    axes = "c" * (values.ndim - 4) + source.label_axes
-    index = source.index(box, axes)
-    shape = tuple(len(values) if part.stop is None else part.stop - part.start for part in index)
-    stores.writable(path)[index] = from_canonical(values, axes, shape)

@@ -7,8 +7,6 @@ import hashlib
 import itertools
 import json
 import math
-import os
-import shutil
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,15 +16,13 @@ import numpy as np
 
 from segfcm import __version__
 from segfcm._image.image import Box
-from segfcm._io import memory, models, stores
-from segfcm._io.atomic import atomic_write
+from segfcm._io import memory, models
 from segfcm._io.source import FileProblem, Source
+from segfcm._io.stores import reader, staging, writer
 from segfcm._measure import scoring
-from segfcm._model import Model
 from segfcm._pipeline import core
-from segfcm._run import block_worker, records, scheduling
+from segfcm._run import block_worker, provenance, records, scheduling
 from segfcm._run.block_worker import BlockRun
-from segfcm._run.finding import is_own_output
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput
 from segfcm._run.outputs import SIDE_OUTPUTS
@@ -37,18 +33,15 @@ _SOLVER_HALO = 4  # pixels beyond which the penalty has no visible effect
 _BLOCK_PIXELS = 1 << 22
 
 
-def segment(job: Job, request: Request, progress: Progress) -> Record:
+def segment(job: Job, request: Request, made_from: Record, progress: Progress) -> Record:
     names = ("labels", *request.side_outputs)
     targets = dict(zip(names, job.outputs(request.side_outputs), strict=True))
-    for path in targets.values():
-        is_empty = path.is_dir() and not os.listdir(path)
-        if path.exists() and not is_empty and not is_own_output(path):
-            raise _foreign(path)
-    job = _absolute(job)
-    with OpenInput(job, request) as files:
-        run, record = _fitted(files, job, request)
+    with staging.claimed(job.output) as folder, OpenInput(job := _absolute(job), request) as files:
+        run, record = _fitted(files, job, request, folder, made_from)
         source, sides = files.source, _sides(files.source, request, run.halo)
-        _create_unless_resumed(run, source, sides)
+        with staging.unless_resumed(folder, run.token) as is_new:
+            if is_new:
+                _create_stores(run, source, sides)
         every = _blocks(source.extent, sides)
         todo = [box for box in every if not run.receipt(box).exists()]
         block_worker.share_files(run.token, files)
@@ -58,10 +51,11 @@ def segment(job: Job, request: Request, progress: Progress) -> Record:
                 scheduling.run_blocks(todo, run, threads, len(every), progress)
         finally:
             block_worker.share_files(run.token, None)
-    record, pairs = _summed(every, run, record, source)
-    _publish(run.folder, targets, record)
-    scored = "truth" in job.companions
-    return record | (records.of_score(scoring.score_tally(pairs)) if scored else {})
+        record, pairs = _summed(every, run, record, source)
+        staging.publish(folder, targets, records.stored(record, made_from, source))
+    return (
+        records.scored(record, pairs, request.as_numbered) if "truth" in job.companions else record
+    )
 
 
 def refuse_unfit(request: Request) -> None:
@@ -77,8 +71,7 @@ def refuse_unfit(request: Request) -> None:
 
 def recall(job: Job, request: Request) -> Record:
     """The record of a finished store, scored against today's truth."""
-    if (record := records.restored(stores.read(job.output).record)) is None:
-        raise _foreign(job.output)
+    record = records.reported(records.restored(reader.read(job.output).record))
     if "truth" not in job.companions:
         return record
     pairs = Counter[tuple[float, float]]()
@@ -87,22 +80,18 @@ def recall(job: Job, request: Request) -> Record:
         for box in _blocks(files.source.extent, _sides(files.source, request)):
             labels = label_map.read(box)
             pairs.update(scoring.tally(labels, np.asarray(files.companion("truth", box)), labels))
-    return record | records.of_score(scoring.score_tally(pairs))
-
-
-def _foreign(path: Path) -> FileProblem:
-    return FileProblem(f"{path} exists, and segfcm did not write it; remove it or name another")
+    return records.scored(record, pairs, request.as_numbered)
 
 
 def _absolute(job: Job) -> Job:
     """Workers have their own working folder."""
-    slices = tuple(path.absolute() for path in job.input.slices)
-    given = replace(job.input, path=job.input.path.absolute(), slices=slices)
     companions = {role: path.absolute() for role, path in job.companions.items()}
-    return Job(given, job.output.absolute(), companions)
+    return Job(job.input.absolute(), job.output.absolute(), companions)
 
 
-def _fitted(files: OpenInput, job: Job, request: Request) -> tuple[BlockRun, Record]:
+def _fitted(
+    files: OpenInput, job: Job, request: Request, folder: Path, made_from: Record
+) -> tuple[BlockRun, Record]:
     """Fit the model, with its field, on a survey. A resumed run fits the same one again."""
     survey = request.label(files.image())
     model = survey.model
@@ -113,40 +102,23 @@ def _fitted(files: OpenInput, job: Job, request: Request) -> tuple[BlockRun, Rec
     halos += [list(step.halo(survey.features)) for step in model.steps]
     if model.classes.channels == 1:  # a block may have some color that the survey did not meet
         model = replace(model, intake=replace(model.intake, gray=True))
-    folder = job.output.with_name(f".{job.output.name}.partial")
     halo = tuple(np.sum(halos, axis=0).tolist())
-    return BlockRun(job, request, model, halo, folder, _token(job, request, model)), record
+    # The receipts hold scores, so another truth starts afresh too.
+    truth = job.companions.get("truth")
+    asked = made_from, request.block_size, request.as_numbered, truth and provenance.of_file(truth)
+    token = hashlib.sha256(ascii((__version__, asked, models.as_stored(model))).encode())
+    return BlockRun(job, request, model, halo, folder, token.hexdigest()), record
 
 
-def _token(job: Job, request: Request, model: Model) -> str:
-    """It changes with the inputs and the model, and not with where the blocks are run."""
-    digest = hashlib.sha256(job.input.data or b"")
-    asked = request.axes, request.named_mask, request.side_outputs, request.block_size
-    fitted = models.as_stored(model)
-    digest.update(ascii((__version__, asked, fitted, job.input.path, job.companions)).encode())
-    for path in (*job.input.slices, job.input.path, *job.companions.values()):
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-            if file.is_file():
-                found = file.stat()
-                digest.update(f"{found.st_size} {found.st_mtime_ns};".encode())
-    return digest.hexdigest()
-
-
-def _create_unless_resumed(run: BlockRun, source: Source, sides: tuple[int, ...]) -> None:
-    """Make the empty stores, unless an interrupted run of the same job has left them."""
-    mark, classes = run.folder / "token", len(run.model.classes)
-    is_same_job = mark.is_file() and mark.read_bytes() == run.token.encode()
-    if is_same_job and (run.folder / "labels").exists():
-        return
-    shutil.rmtree(run.folder, ignore_errors=True)
-    first = source.index(tuple(slice(0, side) for side in sides), source.label_axes)
-    chunks = tuple(part.stop for part in first)
-    highest = max(run.model.classes.labels or [classes])
-    with atomic_write(mark) as file:
-        stores.create(run.folder / "labels", source, chunks, np.min_scalar_type(highest))
-        for name in run.request.side_outputs:
-            stores.create(run.folder / name, source, chunks, np.float32, classes)
-        file.write(run.token.encode())
+def _create_stores(run: BlockRun, source: Source, sides: tuple[int, ...]) -> None:
+    classes = run.model.classes
+    dtype = np.min_scalar_type(max(classes.labels or [len(classes)]))
+    if writer.is_ome(run.job.output, source):
+        writer.create_labels(run.folder / "labels", run.job.output, source, sides, dtype)
+    else:
+        writer.create_array(run.folder / "labels", source, sides, dtype)
+    for name in run.request.side_outputs:
+        writer.create_array(run.folder / name, source, sides, np.float32, len(classes))
 
 
 def _sides(source: Source, request: Request, halo: Sequence[int] = (0, 0, 0)) -> tuple[int, ...]:
@@ -187,24 +159,16 @@ def _summed(
     every: list[Box], run: BlockRun, record: Record, source: Source
 ) -> tuple[Record, scoring.Tally]:
     counts, pairs = np.zeros(len(run.model.classes), np.int64), Counter[tuple[float, float]]()
+    sums = np.zeros(len(counts))
     record = record | {"iterations": 0, "converged": True, "objective": 0.0}
     for box in every:
         receipt = json.loads(run.receipt(box).read_text())
         counts += receipt["counts"]
+        sums += receipt.get("sums", 0)
         pairs.update({tuple(pair): count for pair, count in receipt["pairs"]})
         record["iterations"] = max(record["iterations"], receipt["iterations"])
         record["converged"] &= receipt["converged"]
         record["objective"] += receipt["objective"]
+    if run.request.wants_memberships:
+        record |= records.of_memberships(sums.tolist(), source.pixel_size)
     return record | records.of_counts(counts.tolist(), source.pixel_size), pairs
-
-
-def _publish(folder: Path, targets: dict[str, Path], record: Record) -> None:
-    """Move the finished stores to their places, the label map last."""
-    for name, path in reversed(targets.items()):
-        if (folder / name).exists():
-            stores.stamp(folder / name, records.stored(record))
-            if path.exists():
-                shutil.rmtree(folder / "replaced", ignore_errors=True)
-                path.rename(folder / "replaced")
-            (folder / name).rename(path)
-    shutil.rmtree(folder)

@@ -2,18 +2,19 @@
 
 import io
 import sys
+from dataclasses import replace
 
 import numpy as np
 
 from segfcm._draw import palette
 from segfcm._io.companions import blamed_on
-from segfcm._io.format_table import WRITERS
+from segfcm._io.format_table import WRITERS, split_name
 from segfcm._io.reading import Input, opened
-from segfcm._io.source import Output
+from segfcm._io.source import FileProblem, Output
 from segfcm._io.writing import write
 from segfcm._measure import scoring
 from segfcm._pipeline.core import Prediction
-from segfcm._run import records
+from segfcm._run import ownership, records
 from segfcm._run.jobs import STDOUT, Job, Request
 from segfcm._run.loading import OpenInput
 from segfcm._run.outputs import SIDE_OUTPUTS, Segmented
@@ -23,36 +24,61 @@ from segfcm._threads import Progress
 Array = np.ndarray
 
 
-def segment(job: Job, request: Request, progress: Progress) -> Record:
+def segment(job: Job, request: Request, made_from: Record, progress: Progress) -> Record:
+    style, suffix = request.labels_as, split_name(job.output)[1]
+    if style == "binary" and suffix not in ("", ".png", ".bmp", ".tif", ".tiff"):
+        raise FileProblem(f"a {suffix} file has no 1-bit form; write .png or .tif")
     with OpenInput(job, request) as files:
         source, truth, image = files.source, files.companion("truth"), files.image()
-    done = Segmented(source, image, truth, request.label(image, progress))
+    done = Segmented(source, image, truth, request.label(image, progress), request.as_numbered)
     result = done.prediction.result
     record = records.of_result(result, source.pixel_size, files.warnings)
-    values, colors = _painted(done.prediction, request.labels_as, image.values.dtype)
-    label_map = Output(values, source, records.stored(record), colors)
+    if request.wants_memberships:
+        sums = result.memberships.sum(axis=(1, 2, 3, 4), dtype=float)
+        record |= records.of_memberships(sums.tolist(), source.pixel_size)
+    values, colors = _painted(done.prediction, style, image.values.dtype)
+    stamp = records.stored(record, made_from, source)
+    label_map = Output(values, source, stamp, colors, has_no_data=style in ("ids", "palette"))
     if truth is not None:
-        record |= records.of_score(scoring.score(result.labels, truth, result.labels))
+        pairs = scoring.tally(result.labels, truth, result.labels)
+        record = records.scored(record, pairs, request.as_numbered)
+    _write_side_outputs(job, request, done)
     # The label map comes last: once it stands, the job is done.
-    for name in request.side_outputs:
-        SIDE_OUTPUTS[name].write(job.beside(name), done)
     if job.output == STDOUT:
         WRITERS[".png"](encoded := io.BytesIO(), label_map)
         sys.stdout.buffer.write(encoded.getbuffer())
         sys.stdout.buffer.flush()
     else:
         write(job.output, label_map)
-    if request.thumbnail:
+    if request.thumbnail or request.outlines:
         from segfcm._draw import preview
 
-        record["_thumbnail"] = preview.thumbnail(done.prediction.ranks, source)
+        if request.thumbnail:
+            record["_thumbnail"] = preview.thumbnail(done.prediction.ranks, source)
+        if request.outlines:
+            record["_outlines"] = preview.outlines(image.values, done.prediction.ranks, source)
     return record
+
+
+def _write_side_outputs(job: Job, request: Request, done: Segmented) -> None:
+    for output in map(SIDE_OUTPUTS.__getitem__, request.side_outputs):
+        labels = done.prediction.result.label_values if output.for_each_class else [0]
+        for rank, label in enumerate(labels):
+            path = job.beside(output.name, label)
+            if label and not (request.overwrite or ownership.is_free(path)):
+                raise ownership.foreign(path)
+            output.write(path, replace(done, rank=rank))
 
 
 def _painted(prediction: Prediction, style: str, dtype: np.dtype) -> tuple[Array, Array | None]:
     """The label map as (c, t, z, y, x), and its palette if it has one."""
     result, labels = prediction.result, prediction.ranks
     count = len(result.centers)
+    if style == "binary":  # what is left out is paper
+        if count > 2:
+            raise FileProblem(f"1 bit holds two classes, not {count}; add -k 2")
+        is_blank = count == 1 and result.centers.any()
+        return ((labels != 1) | is_blank)[None], None
     if style == "gray":
         # Black is kept for unlabelled pixels only if there are some.
         first = int(sum(result.counts) == labels.size and count > 1)
@@ -66,24 +92,24 @@ def _painted(prediction: Prediction, style: str, dtype: np.dtype) -> tuple[Array
             table, dtype = table * 255, np.dtype(np.uint8)
         table = table.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
         return table.astype(dtype.name)[:, labels], None
-    return result.labels[None], palette.by_label(
-        result.label_values
-    ) if style == "palette" else None
+    colors = palette.by_label(result.label_values) if style == "palette" else None
+    return result.labels[None], colors
 
 
 def recall(job: Job, request: Request) -> Record:
     """The record of a job that an earlier run finished, scored against today's truth."""
     with blamed_on("label map", job.output), opened(Input(job.output)) as saved:
-        record = records.restored(saved.record)
-    if record is not None and "truth" not in job.companions:
-        return record
+        stored = records.restored(saved.record)
+    if "counts" in stored and "truth" not in job.companions:
+        return records.reported(stored)
     with OpenInput(job, request) as files:
         labels, truth = files.open(job.output, "label map").read(), files.companion("truth")
         inside = labels != 0 if request.labels_as == "ids" else files.image().mask
-    if record is None:  # the format has no room for one
+    if "counts" not in stored:  # the format has no room for them
         counts = np.unique(labels if inside is None else labels[inside], return_counts=True)[1]
-        record = dict.fromkeys(("centers", "iterations", "converged", "objective", "settings"))
-        record |= {"classes": len(counts), "counts": counts.tolist(), "warnings": []}
-    return (
-        record if truth is None else record | records.of_score(scoring.score(labels, truth, inside))
-    )
+        stored = dict.fromkeys(("centers", "iterations", "converged", "objective", "settings"))
+        stored |= {"classes": len(counts), "counts": counts.tolist(), "warnings": []}
+    record = records.reported(stored)
+    if truth is None:
+        return record
+    return records.scored(record, scoring.tally(labels, truth, inside), request.as_numbered)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from segfcm._image.image import Image
-from segfcm._io.format_table import split_name
+from segfcm._io.choices import Reading
+from segfcm._io.format_table import labelled_store, split_name
 from segfcm._io.marks.paint import Paint
 from segfcm._io.reading import Input
 from segfcm._model import Model
@@ -21,20 +22,25 @@ STDOUT = Path("-")
 class Request:
     """What is the same for every input. Without a `model`, each gets its own.
 
-    `paints` are the colors of painted scribbles, in the order of their labels.
+    `paints` are the colors of painted scribbles, in the order of their labels. `thumbnail` and
+    `outlines` ask for small pictures: for the terminal, and for a report page.
     """
 
     settings: Settings
     model: Model | None = None
-    axes: str | None = None
+    reading: Reading = field(default_factory=Reading)
+    crop: tuple[slice, ...] = ()
     named_mask: str | None = None
     labels_as: str = "ids"
     side_outputs: tuple[str, ...] = ()
+    as_numbered: bool = False
     skip_existing: bool = False
+    overwrite: bool = False
     max_memory: int | None = None
     scheduler: str | None = None
     block_size: int | None = None
     thumbnail: bool = False
+    outlines: bool = False
     paints: tuple[Paint, ...] = ()
 
     @property
@@ -43,6 +49,15 @@ class Request:
         if self.model:
             return len(self.model.classes)
         return 4 if self.settings.classes == "auto" else self.settings.classes
+
+    @property
+    def has_pages(self) -> bool:
+        """Whether the pages of a TIFF file are separate images."""
+        return self.settings.preset == "page"
+
+    @property
+    def wants_memberships(self) -> bool:
+        return any(name.startswith("membership") for name in self.side_outputs)
 
     @property
     def wants_color(self) -> bool:
@@ -75,17 +90,15 @@ class Job:
 
     @property
     def blockwise(self) -> bool:
-        return split_name(self.output)[1] == ".zarr"
+        return split_name(self.output)[1] == ".zarr" or bool(labelled_store(self.output))
 
     def outputs(self, side_outputs: Sequence[str]) -> list[Path]:
-        """The label map, then the side outputs."""
-        return [self.output, *map(self.beside, side_outputs)]
+        """The label map, then the side outputs whose names do not depend on the classes."""
+        single = (name for name in side_outputs if not SIDE_OUTPUTS[name].for_each_class)
+        return [self.output, *map(self.beside, single)]
 
-    def is_done(self, side_outputs: Sequence[str]) -> bool:
-        return all(path.exists() for path in self.outputs(side_outputs))
-
-    def beside(self, name: str) -> Path:
+    def beside(self, name: str, label: int | None = None) -> Path:
         """Where a side output goes. PNG and BMP hold no floats, so TIFF stands in for them."""
         stem, suffix = split_name(self.output)
         suffix = SIDE_OUTPUTS[name].suffix or (".tif" if suffix in (".png", ".bmp") else suffix)
-        return self.output.with_name(f"{stem}_{name}{suffix}")
+        return self.output.with_name(f"{stem}_{name}{f'_{label}' * bool(label)}{suffix}")

@@ -17,7 +17,7 @@ from segfcm._image.working import is_gray_as_rgb, to_gray
 from segfcm._io import reading
 from segfcm._io.companions import Companion
 from segfcm._io.marks.scribbles import Scribbles
-from segfcm._io.source import FileProblem
+from segfcm._io.source import FileProblem, Source
 from segfcm._learning.step import TILE_SIDES
 from segfcm._learning.teaching import covering_tiles
 from segfcm._run.jobs import Job, Request
@@ -25,6 +25,7 @@ from segfcm._run.jobs import Job, Request
 _SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
 _SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by rank
 _OVERVIEW_SIDES = {2: 4096, 3: 256}
+_MOSTLY = 0.5
 
 
 class OpenInput:
@@ -32,8 +33,10 @@ class OpenInput:
 
     def __init__(self, job: Job, request: Request) -> None:
         self._job, self._request, self._companions = job, request, dict[str, Companion]()
+        self._found_in_pixels: list[str] = []
         with ExitStack() as self._stack:
-            self.source = self._stack.enter_context(reading.opened(job.input, request.axes))
+            self.source = self._stack.enter_context(reading.opened(job.input, request.reading))
+            self._crop = _crop_box(request.crop, self.source)
             if not job.blockwise:
                 reading.check_memory(self.source, request.expected_classes, request.max_memory)
             elif not self.source.lazy:
@@ -54,7 +57,8 @@ class OpenInput:
 
     def open(self, path: Path, role: str) -> Companion:
         """A further file that goes with this image."""
-        return Companion(path, role, self.source, self._request.max_memory, self._stack)
+        limit, numbered = self._request.max_memory, role == "truth" and self._request.as_numbered
+        return Companion(path, role, self.source, limit, self._stack, numbered)
 
     @property
     def warnings(self) -> list[str]:
@@ -62,6 +66,7 @@ class OpenInput:
         guess = f"its axes {source.shape} are read as {source.axes}: {source.guess}"
         return [
             *source.warnings,
+            *self._found_in_pixels,
             *[f"{guess}; --axes settles it"] * bool(source.guess),
             *(warning for other in self._companions.values() for warning in other.warnings),
             *(self.scribbles.warnings if self.scribbles else ()),
@@ -74,6 +79,11 @@ class OpenInput:
     def part(self, box: Box) -> Image:
         """A box of one frame, which knows its place in the image."""
         return self._read(box)
+
+    def is_wanted(self, box: Box) -> bool:
+        """Whether a box has any pixel inside the crop."""
+        along = zip(box, self._crop or box, strict=True)
+        return all(max(a.start, b.start) < min(a.stop, b.stop) for a, b in along)
 
     def image(self) -> Image:
         """All the pixels; or, for a job that works block by block, a survey of them.
@@ -90,6 +100,17 @@ class OpenInput:
             raise FileProblem(f"the mask {path} is empty; give one that is not zero everywhere")
         values, visible = self.source.read(box)
         image = Image(values, {}, self.source.steps, self.source.rank).within(mask).within(visible)
+        if box is None and visible is not None and self.source.alphas and visible.mean() < _MOSTLY:
+            self._found_in_pixels = [
+                f"its alpha channel hides {1 - visible.mean():.0%} of its pixels; if that channel "
+                f"is data, use --channels 1-{self.source.size('c')}"
+            ]
+        if self._crop:
+            starts = [part.start for part in box] if box else [0] * 4
+            along = zip(self._crop, starts, strict=True)
+            inside = np.zeros(image.shape, bool)
+            inside[*(slice(max(c.start - at, 0), max(c.stop - at, 0)) for c, at in along)] = True
+            image = image.within(inside)
         if self.scribbles:
             image = image.with_layer("scribbles", self.scribbles.read(box))
         if maps := [c.read(box) for role, c in self._companions.items() if "prior" in role]:
@@ -120,14 +141,20 @@ class OpenInput:
 
     def _survey(self) -> Image:
         """Blocks from all over the image that have pixels inside the mask, as frames."""
-        extent, budget = self.source.extent, _SURVEY_PIXELS
+        region = self._crop or tuple(slice(0, size) for size in self.source.extent)
+        extent, budget = [part.stop - part.start for part in region], _SURVEY_PIXELS
+
+        def placed(box: Box) -> Box:
+            along = zip(box, region, strict=True)
+            return tuple(slice(a.start + b.start, a.stop + b.start) for a, b in along)
+
         if math.prod(extent) <= budget:
-            return mosaic([self.part(box) for box in boxes(extent, (1, *extent[1:]))])
+            return mosaic([self.part(placed(box)) for box in boxes(extent, (1, *extent[1:]))])
         side = (TILE_SIDES if self.scribbles else _SURVEY_SIDES)[self.source.rank]
         while True:  # a mask may cover little: look closer until enough of it has been met
             kept, seen = [], 0
             for box in scattered_boxes(extent, budget, side):
-                if seen < 2 * _SURVEY_PIXELS and (part := self.part(box)).has_pixels:
+                if seen < 2 * _SURVEY_PIXELS and (part := self.part(placed(box))).has_pixels:
                     kept.append(part)
                     seen += part.values[0].size
             if seen >= _SURVEY_PIXELS // 6 or budget >= math.prod(extent):
@@ -136,6 +163,19 @@ class OpenInput:
         if not kept:
             raise FileProblem("the mask leaves no pixel; give a mask that covers the image")
         if self.scribbles:
-            tiles = list(boxes(extent, (1, side, side, side)))
+            tiles = map(placed, boxes(extent, (1, side, side, side)))
             kept += map(self.part, covering_tiles(tiles, self.scribbles.read))
         return mosaic(kept)
+
+
+def _crop_box(ranges: tuple[slice, ...], source: Source) -> Box | None:
+    if not ranges:
+        return None
+    sizes = " x ".join(map(str, source.extent[-len(ranges) :]))
+    if len(ranges) > source.rank:
+        raise FileProblem("it is no volume; give --crop two ranges, for y and x")
+    along = zip((slice(None),) * (4 - len(ranges)) + ranges, source.extent, strict=True)
+    box = tuple(slice(*part.indices(size)[:2]) for part, size in along)
+    if any(part.start >= part.stop for part in box):
+        raise FileProblem(f"--crop leaves none of its {sizes} pixels; give ranges inside them")
+    return box

@@ -13,12 +13,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Segmented:
-    """An input as it was read, its truth if it has one, and its prediction."""
+    """An input as it was read, its truth if it has one, and its prediction.
+
+    `rank` is the class, from 0, for which an output of each class is being written.
+    """
 
     source: "Source"
     image: "Image"
     truth: "Array | None"
     prediction: "Prediction"
+    as_numbered: bool = False
+    rank: int = 0
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class SideOutput:
     Attributes:
         suffix: Its format, if that is not the label map's.
         blockwise: For an output that also works block by block, its maps (k, frames, z, y, x).
+        for_each_class: Whether it is a file `STEM_name_LABEL` for each label.
     """
 
     name: str
@@ -36,6 +42,7 @@ class SideOutput:
     write: Callable[[Path, Segmented], None]
     suffix: str | None = None
     blockwise: "Callable[[Prediction], Array] | None" = None
+    for_each_class: bool = False
 
 
 def _write_maps(path: Path, values: "Array", done: Segmented, leading: bool = False) -> None:
@@ -53,16 +60,28 @@ def _write_memberships(path: Path, done: Segmented) -> None:
     _write_maps(path, _memberships(done.prediction), done, leading=True)
 
 
+def _write_membership(path: Path, done: Segmented) -> None:
+    _write_maps(path, _memberships(done.prediction)[done.rank, None], done)
+
+
 def _write_preview(path: Path, done: Segmented) -> None:
     from segfcm._draw import panels, preview
 
-    panels.save(path, preview.draw(done.image, done.prediction, done.truth, done.source))
+    panels.save(
+        path, preview.draw(done.image, done.prediction, done.truth, done.source, done.as_numbered)
+    )
 
 
 def _write_corrected(path: Path, done: Segmented) -> None:
     from segfcm._pipeline.views import corrected_image
 
     _write_maps(path, corrected_image(done.prediction.model, done.image), done)
+
+
+def _write_unshaded(path: Path, done: Segmented) -> None:
+    from segfcm._pipeline.views import unshaded_image
+
+    _write_maps(path, unshaded_image(done.prediction.model, done.image), done)
 
 
 def _write_field(path: Path, done: Segmented) -> None:
@@ -79,6 +98,19 @@ _TABLE = (
         "Also write STEM_memberships.",
         _write_memberships,
         blockwise=_memberships,
+    ),
+    SideOutput(
+        "membership",
+        "--membership-files",
+        "Also write STEM_membership_1 and so on, a file for each class.",
+        _write_membership,
+        for_each_class=True,
+    ),
+    SideOutput(
+        "unshaded",
+        "--save-unshaded",
+        "Also write STEM_unshaded, the input with only its shading removed.",
+        _write_unshaded,
     ),
     SideOutput(
         "corrected",

@@ -8,9 +8,12 @@ from pathlib import Path
 
 from segfcm._io import format_table
 from segfcm._io.format_table import split_name
+from segfcm._io.reading import all_files, split_member
 from segfcm._io.source import FileProblem
-from segfcm._run.finding import CompanionFinder, Finder, Found, is_own_output, without_sidecars
+from segfcm._run import grouping, ownership
+from segfcm._run.finding import Finder, Found
 from segfcm._run.jobs import STDOUT, Job, Request
+from segfcm._run.matching import CompanionFinder, without_sidecars
 from segfcm._text import SettingsError
 
 
@@ -18,14 +21,17 @@ class Protected:
     """Files and stores that no output may replace or enter, under any of their names."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
-        self._known = {identity for path in paths if (identity := _identity(path))}
-        self._stores = [
+        self._known = {found for path in paths if (found := _identity(split_member(path)[0]))}
+        self._stores = {
             path.resolve() for path in paths if os.path.isdir(path) and format_table.is_zarr(path)
-        ]
+        }
 
     def __contains__(self, path: Path) -> bool:
-        inside = any(store in path.resolve().parents for store in self._stores)
-        return inside or _identity(path) in self._known
+        """A store's folder `labels` is there to be written to."""
+        above = set(path.resolve().parents) if self._stores else set()
+        if image := format_table.labelled_store(path):
+            above -= {image.resolve(), *image.resolve().parents}
+        return not above.isdisjoint(self._stores) or _identity(path) in self._known
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -38,14 +44,18 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 @dataclass(frozen=True)
 class Batch:
+    """`joined` is the one file that the jobs' pages go into, if `-o` names it."""
+
     jobs: list[Job]
     skipped: list[Path]
     protected: Protected
     unused_scribbles: list[Path]
+    folder_of_slices: Path | None = None
+    joined: Path | None = None
 
     def check_free(
         self,
-        paths: dict[str, Path | None],
+        paths: Sequence[tuple[str, Path | None]],
         request: Request | None = None,
         also_read: Path | None = None,
     ) -> None:
@@ -56,7 +66,7 @@ class Batch:
             for job in self.jobs
             for path in (job.outputs(request.side_outputs) if request else ())
         }
-        for name, path in paths.items():
+        for name, path in paths:
             if path and (path in self.protected or path in read or os.path.abspath(path) in taken):
                 raise SettingsError(
                     f"{name} {path} would replace another file of this run; name another"
@@ -71,25 +81,33 @@ def plan(
     companions: Mapping[str, Path | None],
     recursive: bool,
     writes: bool = True,
+    stack: str | None = None,
 ) -> Batch:
     """A job for each input. `companions` are files or folders, by role.
 
-    `writes` says whether the label maps will be written.
+    `writes` says whether the label maps will be written. `stack` joins inputs along that axis.
     """
     given = {role: path for role, path in companions.items() if path}
     target, to_file = Path(output), names_a_file(output)
-    finder = Finder(recursive, [target, *given.values()])
+    finder = Finder(recursive, [target, *given.values()], raw=bool(request.reading.raw))
     everything = finder.find(inputs)
     found = without_sidecars(everything, finder.skipped, {"truth", "gt", "mask", *given})
     # A single mask or truth that lies in an input folder is no input.
     singles = Protected([path for path in given.values() if not os.path.isdir(path)])
     found = [item for item in found if not (item.listed and item.input.path in singles)] or found
+    slices = None if stack or not writes else grouping.folder_of_slices(found)
+    found = grouping.stacked(found, stack) if stack else found
     if to_file and len(found) > 1:
         raise SettingsError(
-            f"-o {output} is one file, but there are {len(found)} inputs; name a folder"
+            f"-o {output} is one file, but there are {len(found)} inputs; name a folder, "
+            "or join them with --stack"
         )
+    if writes and request.has_pages and not (stack or request.reading.axes):
+        found = list(grouping.paged(found))
+    joined = target if to_file and len(found) > 1 else None
+    outputs = [target] if to_file else distinct_outputs(found, target, request.side_outputs)
+    outputs = _page_outputs(found, target) if joined else outputs
     helpers = {role: CompanionFinder(path, role, recursive) for role, path in given.items()}
-    outputs = [target] if to_file else _distinct_outputs(found, target, request.side_outputs)
     stems = Counter(item.stem for item in found)
     jobs = []
     for item, path in zip(found, outputs, strict=True):
@@ -102,23 +120,35 @@ def plan(
         jobs.append(job)
     protected = Protected(
         [
-            *(path for item in everything for path in item.input.slices or [item.input.path]),
+            *(path for item in everything for path in all_files(item.input)),
             *(path for job in jobs for path in job.companions.values()),
             *(
                 path
                 for helper in helpers.values()
                 for path in helper.files
-                if not is_own_output(path)
+                if not ownership.is_own_output(path)
             ),
         ]
     )
+    if joined and joined in protected:
+        raise SettingsError(f"-o {output} would replace an input, mask or truth; choose another")
     if writes:
-        jobs = [_guarded(job, request, protected, to_file) for job in jobs]
+        jobs = [_guarded(job, request, protected, to_file and not joined) for job in jobs]
     used = {job.companions.get("scribbles") for job in jobs} | {i.input.path for i in found}
     unused = (
         [p for p in helpers["scribbles"].files if p not in used] if "scribbles" in given else []
     )
-    return Batch(jobs, finder.skipped, protected, unused)
+    return Batch(jobs, finder.skipped, protected, unused, slices, joined)
+
+
+def _page_outputs(pages: list[Found], target: Path) -> list[Path]:
+    """Where each page waits until all are joined in the TIFF file `target`."""
+    stem, suffix = split_name(target)
+    if suffix not in (".tif", ".tiff"):
+        raise SettingsError(
+            f"-o {target} holds one page, but there are {len(pages)}; name a .tif file or a folder"
+        )
+    return [target.with_name(f"{stem}_{page.stem.rpartition('_')[2]}{suffix}") for page in pages]
 
 
 def _matched(
@@ -139,7 +169,7 @@ def _matched(
 def names_a_file(output: str) -> bool:
     path = Path(output)
     suffix = split_name(path)[1]
-    if output == "-" or suffix == ".zarr":
+    if output == "-" or suffix == ".zarr" or format_table.labelled_store(path):
         return True
     if os.path.isdir(path) or output.endswith(("/", os.sep)):
         return False
@@ -154,9 +184,7 @@ def names_a_file(output: str) -> bool:
     return suffix in format_table.WRITABLE
 
 
-def _distinct_outputs(
-    found: list[Found], folder: Path, side_outputs: tuple[str, ...]
-) -> list[Path]:
+def distinct_outputs(found: list[Found], folder: Path, side_outputs: tuple[str, ...]) -> list[Path]:
     """Inputs that would share an output get their suffix, their folder or a number in its name."""
     stems = [item.stem for item in found]
 
@@ -189,15 +217,22 @@ def _distinct_outputs(
 
 
 def _guarded(job: Job, request: Request, protected: Protected, named: bool) -> Job:
-    """Beside the inputs, only segfcm's own earlier outputs and a file named by -o are replaced."""
+    """Only segfcm's own earlier outputs are replaced, and a file that -o names."""
     if job.problem or job.output == STDOUT:
         return job
-    among_inputs = _identity(job.output.parent) == _identity(job.input.path.parent)
     for path in job.outputs(request.side_outputs):
         if path in protected:
             problem = f"its output {path} would replace an input, mask or truth; choose another -o"
             return replace(job, problem=problem)
-        if among_inputs and not named and os.path.exists(path) and not is_own_output(path):
-            cause = "would replace a file that segfcm did not write"
-            return replace(job, problem=f"its output {path} {cause}; choose another -o")
+        is_label_map = path == job.output
+        if os.path.isdir(path):  # a whole folder goes only if it is a store, and on request
+            is_allowed = request.overwrite and format_table.holds_zarr(path)
+        else:
+            is_allowed = request.overwrite or (named and is_label_map)
+        if not (
+            is_allowed
+            or ownership.is_free(path)
+            or (is_label_map and ownership.may_lack_stamp(job, request))
+        ):
+            return replace(job, problem=str(ownership.foreign(path)))
     return job

@@ -41,8 +41,9 @@ def run_all(jobs: Sequence[Job], request: Request, progress: Progress = None) ->
             try:
                 yield from _pooled(suspect, request, 1, share, progress)
             except BrokenProcessPool:
+                given = suspect[0].input
                 problem = "its process was killed; check the file, and the memory that is free"
-                yield records.started(suspect[0].input.path) | {"error": problem}
+                yield records.started(given.path, given.page) | {"error": problem}
 
 
 def _pooled(
@@ -67,10 +68,10 @@ def _pooled(
 
 
 def _run_if_small(job: Job, request: Request, share: int) -> Record | None:
-    if job.blockwise:
-        return None
+    if job.problem or job.blockwise:
+        return single.run(job, request) if job.problem else None
     try:
-        with opened(job.input, request.axes) as source:
+        with opened(job.input, request.reading) as source:
             pixels = math.prod(source.extent)
             need = reading.memory_for(source, request.expected_classes)
     except FileProblem:

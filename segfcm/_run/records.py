@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Any
 from segfcm._text import with_flags
 
 if TYPE_CHECKING:
-    from segfcm._measure.scoring import Score
+    from segfcm._io.source import Source
+    from segfcm._measure.scoring import Tally
     from segfcm._result import Result
 
 Record = dict[str, Any]
-VERSION = 1
+VERSION = 1  # of JSON lines and reports
+_STORED_VERSION = 2  # of the result inside a label map
+_ONLY_STORED = ("version", "made_from", "spacing", "unit")
 
 
 def of_result(
@@ -55,25 +58,53 @@ def shares(record: Record) -> list[float]:
     return [100 * count / (sum(record["counts"]) or 1) for count in record["counts"]]
 
 
-def of_score(score: "Score") -> Record:
-    return {"sa": score.sa, "dice": score.dice, "jaccard": score.jaccard}
+def of_memberships(sums: list[float], pixel_size: tuple[float, str] | None) -> Record:
+    """Sizes in which a mixed pixel counts in part for each of its classes."""
+    sizes = {"soft_sizes": [n * pixel_size[0] for n in sums]} if pixel_size else {}
+    return {"soft_counts": sums} | sizes
 
 
-def stored(record: Record) -> str:
-    """The text that a label map carries, so that a resumed batch can report it."""
-    return json.dumps({"version": VERSION} | record)
+def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
+    from segfcm._measure import scoring
+
+    score = scoring.score_tally(pairs, as_numbered)
+    warnings = [*record.get("warnings", ()), *scoring.doubts(pairs)]
+    return record | {
+        "sa": score.sa,
+        "dice": score.dice,
+        "jaccard": score.jaccard,
+        "warnings": warnings,
+    }
 
 
-def restored(text: str | None) -> Record | None:
+def stored(record: Record, made_from: Record, source: "Source") -> str:
+    """The text that a label map carries, so that a resumed batch can check and report it."""
+    own = zip(_ONLY_STORED, (_STORED_VERSION, made_from, source.spacing, source.unit), strict=True)
+    return json.dumps(dict(own) | record)
+
+
+def restored(text: str | None) -> Record:
+    """What `stored` wrote, in any version; empty if that is not what the text is."""
     try:
         record = json.loads(text or "")
     except ValueError:
-        return None
-    return record if isinstance(record, dict) and record.get("version") == VERSION else None
+        return {}
+    is_known = isinstance(record, dict) and record.get("version") in range(1, _STORED_VERSION + 1)
+    return record if is_known else {}
 
 
-def started(name: object) -> Record:
-    return {"version": VERSION, "input": str(name)}
+def reported(stored: Record) -> Record:
+    """A restored record as a JSON line has it."""
+    found = {key: value for key, value in stored.items() if key not in _ONLY_STORED}
+    return found | {"shares": shares(found)}
+
+
+def name_of(record: Record) -> str:
+    return str(record["input"]) + f", page {record.get('page')}" * ("page" in record)
+
+
+def started(name: object, page: int | None = None) -> Record:
+    return {"version": VERSION, "input": str(name)} | ({"page": page} if page else {})
 
 
 @contextmanager
@@ -92,6 +123,6 @@ def failure_noted(record: Record) -> Iterator[None]:
             cause = with_flags(error)
         else:
             cause = f"segfcm failed ({type(error).__name__}: {error}); please report this as a bug"
-        name = record["input"]
+        first = started(record["input"], record.get("page"))
         record.clear()
-        record |= started(name) | {"error": cause}
+        record |= first | {"error": cause}

@@ -1,38 +1,83 @@
-"""NumPy's `.npy` files. Pickles are never loaded."""
+"""NumPy's `.npy` files, and raw volumes. Pickles are never loaded."""
 
+import math
 import os
-from typing import IO
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from segfcm._io.source import FileProblem, Format, Output, Source, from_canonical, guess_axes
+from segfcm._io.choices import RawLayout
+from segfcm._io.source import (
+    STAMP,
+    FileProblem,
+    Format,
+    Output,
+    Source,
+    from_canonical,
+    guess_axes,
+    path_of,
+)
+
+_TRAILER = f"\n{STAMP}: ".encode()  # the header has no room for a stamp; NumPy ignores what follows
 
 
 def read(file: IO[bytes]) -> Source:
     first = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    shape, by_columns, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+        file
+    )
     if dtype.hasobject:
         raise FileProblem("it holds pickled objects, which are unsafe to load; save plain numbers")
+    lazy = mapped(path_of(file), dtype, file.tell(), shape, "F" if by_columns else "C")
+    file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
+    record = file.read().decode() if file.read(len(_TRAILER)) == _TRAILER else None
 
     def load() -> np.ndarray:
         file.seek(0)
         return np.load(file, allow_pickle=False)
 
     axes, guess = guess_axes(shape)
-    path = getattr(file, "name", None)
-    lazy = (lambda: _Remapped(path)) if isinstance(path, str) and os.path.isfile(path) else None
+    return Source(shape, dtype, axes, load, lazy, guess=guess, record=record)
+
+
+def read_raw(file: IO[bytes], layout: RawLayout) -> Source:
+    shape, dtype, offset = layout.shape, np.dtype(layout.dtype), layout.offset
+    wanted, size = offset + math.prod(shape) * dtype.itemsize, file.seek(0, os.SEEK_END)
+    if size != wanted:
+        raise FileProblem(
+            f"it has {size:,} bytes, but --raw describes {wanted:,}; check the shape and the type"
+        )
+
+    def load() -> np.ndarray:
+        file.seek(offset)
+        return np.frombuffer(file.read(), dtype).reshape(shape)
+
+    lazy = mapped(path_of(file), dtype, offset, shape)
+    axes, guess = ("zyx", None) if len(shape) == 3 and shape[2] > 4 else guess_axes(shape)
     return Source(shape, dtype, axes, load, lazy, guess=guess)
+
+
+def mapped(
+    path: Path | None, dtype: np.dtype, offset: int, shape: tuple[int, ...], order: Any = "C"
+) -> Callable[[], Any] | None:
+    """A `Source.lazy` for bare numbers in a file; None for a pipe."""
+    if not path:
+        return None
+    return partial(_Remapped, partial(np.memmap, path, dtype, "r", offset, shape, order))
 
 
 class _Remapped:
     """Slices of a file on disk. A lasting memory map would come to hold every page that it read."""
 
-    def __init__(self, path: str) -> None:
-        self._path = path
+    def __init__(self, mapped: Callable[[], np.ndarray]) -> None:
+        self._mapped = mapped
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        return np.array(np.load(self._path, mmap_mode="r", allow_pickle=False)[index])
+        return np.array(self._mapped()[index])
 
 
 def write(file: IO[bytes], output: Output) -> None:
@@ -47,6 +92,8 @@ def write(file: IO[bytes], output: Output) -> None:
     else:
         axes, shape = like.label_axes, like.label_shape
     np.save(file, from_canonical(values, axes, shape), allow_pickle=False)
+    if output.record is not None:
+        file.write(_TRAILER + output.record.encode())
 
 
 FORMATS = (Format("NumPy", rb"\x93NUMPY", (".npy",), read, ".npy", {".npy": write}),)

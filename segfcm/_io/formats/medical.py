@@ -3,10 +3,12 @@
 import gzip
 import io
 from functools import partial
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from segfcm._io import units
 from segfcm._io.source import STAMP, FileProblem, Format, Output, Source, from_canonical
 
 Array = np.ndarray
@@ -23,10 +25,15 @@ def read(file: IO[bytes], kind: str) -> Source:
 
     zipped = file.read(2) == b"\x1f\x8b"
     file.seek(0)
+    stream: Any = gzip.GzipFile(fileobj=file) if zipped else file
+    others = []
     if kind == "Pair":
         image = nibabel.load(file.name)
+        others = [Path(image.file_map["image"].filename)]
+    elif kind == "Minc1" and b"image" not in stream.read(1 << 20):
+        raise FileProblem("it is a NetCDF file, but no MINC image; save it as NetCDF-4 or TIFF")
     else:
-        stream: Any = gzip.GzipFile(fileobj=file) if zipped else file
+        stream.seek(0)
         holder = nibabel.FileHolder(
             filename=getattr(file, "name", None) if kind == "Minc2" else None
         )
@@ -40,6 +47,11 @@ def read(file: IO[bytes], kind: str) -> Source:
 
     def load() -> Array:
         values = np.asarray(image.dataobj)
+        if zipped:
+            _read_to_checksum(stream)
+        for path in (path for path in others if path.suffix == ".gz"):
+            with gzip.open(path) as pixels:
+                _read_to_checksum(pixels)
         if colors:
             return np.stack([values[name] for name in dtype.names[:3]], axis=-1)
         return np.moveaxis(values, 0, -1) if time_first else values
@@ -61,7 +73,18 @@ def read(file: IO[bytes], kind: str) -> Source:
         unit=unit,
         geometry={"affine": image.affine, "nifti_header": header, "voxel_order": True},
         record=record,
+        files=tuple(others),
     )
+
+
+def _read_to_checksum(stream: Any) -> None:
+    """It lies at the end of a gzip stream, which nibabel has no need to reach."""
+    try:
+        while stream.read(1 << 24):
+            pass
+    except gzip.BadGzipFile as error:
+        if not str(error).startswith("Not a gzipped file"):  # bytes after a sound stream
+            raise
 
 
 def write(file: IO[bytes], output: Output, suffix: str) -> None:
@@ -77,26 +100,27 @@ def write(file: IO[bytes], output: Output, suffix: str) -> None:
         padding = max(3 - len(axes), 0)
         axes, shape = axes + "t" * padding + "c", (*shape, *[1] * padding, len(values))
     data = from_canonical(values, axes, shape)
-    affine = like.geometry.get("affine")
-    if affine is None:  # columns run to the left and rows to the back, as ITK reads a picture
-        affine = np.diag([-like.steps[2], -like.steps[1], like.steps[0], 1])
     if suffix == ".mgz":
         if data.ndim > 4:
             raise FileProblem("an MGZ file holds at most 4 axes; write .nii.gz")
         known = data.dtype in (np.uint8, np.int16, np.float32)
         wider = np.float32 if data.dtype.kind == "f" else np.int32
-        image = nibabel.MGHImage(data if known else data.astype(wider), affine)
+        image = nibabel.MGHImage(data if known else data.astype(wider), like.affine("mm"))
     else:
-        image = _nifti(data, affine, like, output.record)
+        image = _nifti(data, like, output.record)
     encoded = io.BytesIO()
     image.to_file_map({"image": nibabel.FileHolder(fileobj=encoded)})
     zipped = suffix != ".nii"
     file.write(gzip.compress(encoded.getbuffer(), 1, mtime=0) if zipped else encoded.getbuffer())
 
 
-def _nifti(data: Array, affine: Array, like: Source, record: str | None) -> Any:
+def _nifti(data: Array, like: Source, record: str | None) -> Any:
     import nibabel
 
+    unit = like.unit  # NIfTI has three
+    if units.is_length(unit) and unit not in ("m", "mm", "µm"):
+        unit = "µm" if units.factor(unit, "mm") < 1 else "mm"
+    affine = like.affine(unit)
     kind = nibabel.Nifti2Image if max(data.shape) > 32_767 else nibabel.Nifti1Image
     image = kind(data, affine, dtype=data.dtype)
     if (original := like.geometry.get("nifti_header")) is not None:
@@ -108,7 +132,7 @@ def _nifti(data: Array, affine: Array, like: Source, record: str | None) -> Any:
         image.set_qform(affine, "scanner")
         image.set_sform(affine, "scanner")
         names = {"mm": "mm"} | {ours: theirs for theirs, ours in _UNITS.items()}
-        image.header.set_xyzt_units(names.get(like.unit or "", "unknown"))
+        image.header.set_xyzt_units(names.get(unit or "", "unknown"))
     image.header["descrip"] = "" if record is None else STAMP
     if record:
         image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", record.encode()))
@@ -133,7 +157,14 @@ FORMATS = (
     ),
     _format("NIfTI-2", rb".{4}n\+2\0", "Nifti2", ".nii", ".nii.gz", zipped=True, precedence=1),
     _format(
-        "Analyze", rb"\x5c\x01\0\0|\0\0\x01\x5c", "Pair", ".hdr", needs_suffix=True, precedence=2
+        "Analyze",
+        rb"\x5c\x01\0\0|\0\0\x01\x5c",
+        "Pair",
+        ".hdr",
+        ".hdr.gz",
+        zipped=True,
+        needs_suffix=True,
+        precedence=2,
     ),
     _format("MGH", rb"\0\0\0\x01(\0\0..){4}\0\0\0[\0-\x0a]", "MGH", ".mgz", ".mgh", zipped=True),
     _format("MINC", rb"CDF[\x01\x02]", "Minc1", ".mnc", ".mnc.gz", zipped=True, needs_suffix=True),

@@ -2,16 +2,20 @@
 
 import io
 import re
+import struct
+import zlib
 from functools import partial
 from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io.source import STAMP, FileProblem, Format, Output, Source, as_stored, without_alpha
+from segfcm._io import units
+from segfcm._io.source import STAMP, FileProblem, Format, Output, Source
 
 Array = np.ndarray
-_ORIENTATION = 0x0112
+_ORIENTATION, _EXIF, _EXPOSURE_TIME, _FOCAL_LENGTH = 0x0112, 0x8769, 0x829A, 0x920A
 _MM_PER_INCH = 25.4
+_AFTER_HEADER = 33  # bytes into a PNG file
 
 
 def read(file: IO[bytes]) -> Source:
@@ -30,13 +34,18 @@ def read(file: IO[bytes]) -> Source:
     alpha = image.has_transparency_data
     gray = image.mode in ("1", "L", "LA", "I", "I;16", "F") and frames == 1
     deep = image.mode in ("I", "I;16") or ";16" in str(image.tile[0].args if image.tile else "")
-    if image.format == "PNG" and frames == 1 and image.tile[0].args == "LA;16B":
-        gray = True
+    if image.format == "PNG" and deep:
+        gray = not str(image.tile[0].args).startswith("RGB")
     channels = (1 if gray else 3) + alpha
     shape = (frames,) * (frames > 1) + image.size[::-1][::swapped] + (channels,) * (channels > 1)
 
     def load() -> Array:
-        if frames > 1:
+        data = _checked_png(file, image) if image.format == "PNG" else b""
+        if data and (deep or frames == 1):  # Pillow would cut 16 bits to 8
+            import imagecodecs
+
+            values = (imagecodecs.apng_decode if frames > 1 else imagecodecs.png_decode)(data)
+        elif frames > 1:
             mode = "RGBA" if alpha else "RGB"
             values = np.stack(
                 [np.array(frame.convert(mode)) for frame in ImageSequence.Iterator(image)]
@@ -47,10 +56,15 @@ def read(file: IO[bytes]) -> Source:
 
     dpi = tuple(float(dots) for dots in image.info.get("dpi", ()))[::swapped]
     known = len(dpi) == 2 and min(dpi) > 1
+    # A camera's resolution, like a screen's, says how large to print it.
+    is_photograph = known and {_EXPOSURE_TIME, _FOCAL_LENGTH} & exif.get_ifd(_EXIF).keys()
+    is_measured = known and not (is_photograph or units.is_screen_resolution(dpi[0]))
     palette = None
     if image.mode == "P" and image.palette and frames == 1:
 
         def indices() -> Array:
+            if image.format == "PNG":
+                _checked_png(file, image)
             return _upright(np.asarray(image)[None], turn)[0]
 
         table = np.frombuffer(image.palette.getdata()[1], np.uint8)
@@ -62,24 +76,36 @@ def read(file: IO[bytes]) -> Source:
         np.dtype(np.uint16 if deep else np.uint8),
         "t" * (frames > 1) + "yx" + "c" * (channels > 1),
         load,
-        develop=without_alpha if alpha else as_stored,
         spacing={"x": _MM_PER_INCH / dpi[0], "y": _MM_PER_INCH / dpi[1]} if known else {},
-        unit="mm" if known else None,
+        unit="mm" if is_measured else None,
+        geometry={"dpi": dpi} if known else {},
         record=image.info.get(STAMP),
         palette=palette,
+        alphas=(channels - 1,) * alpha,
+        channel_names=() if gray else ("red", "green", "blue"),
+        lossy=image.format in ("JPEG", "MPO"),
     )
 
 
-def _decode(image: Any, file: IO[bytes], mode: str) -> Array:
-    if image.format == "PNG":  # Pillow would cut 16-bit color to 8 bits
-        import imagecodecs
+def _checked_png(file: IO[bytes], image: Any) -> bytes:
+    """The file, once each chunk has met its checksum, which the decoders verify only in part."""
+    file.seek(0)
+    data, at = memoryview(file.read()), 8
+    while at < len(data) and data[at + 4 : at + 8] != b"IEND":
+        end = at + 8 + int.from_bytes(data[at : at + 4])
+        if zlib.crc32(data[at + 4 : end]).to_bytes(4) != data[end : end + 4]:
+            raise EOFError("a checksum does not match")
+        at = end + 4
+    if at >= len(data):
+        image.load()  # raises if pixels are missing
+    return bytes(data[:at]) + _chunk(b"IEND")
 
-        file.seek(0)
-        data = file.read()
-        if b"IEND" not in data:
-            image.load()  # raises if pixels are missing
-            data += b"\0\0\0\0IEND\xaeB`\x82"
-        return imagecodecs.png_decode(data)
+
+def _chunk(content: bytes) -> bytes:
+    return struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))
+
+
+def _decode(image: Any, file: IO[bytes], mode: str) -> Array:
     if image.format == "PPM" and image.mode not in ("1", "F"):
         return _netpbm(image, file)
     return np.asarray(image if image.mode in (mode, "F") else image.convert(mode))
@@ -115,7 +141,7 @@ def write(file: IO[bytes], output: Output, suffix: str) -> None:
     channels, frames, depth = values.shape[:3]
     if frames * depth > 1:
         raise FileProblem(f"a {suffix} file holds one picture, not a stack; write .tif or .nii.gz")
-    fits = ("u1",) if suffix == ".bmp" else ("u1", "u2")
+    fits = ("b1", "u1") if suffix == ".bmp" else ("b1", "u1", "u2")
     if channels not in (1, 3) or values.dtype.str[1:] not in fits:
         raise FileProblem(
             f"a {suffix} file cannot hold {channels} channel(s) of {values.dtype}; write .tif"
@@ -124,15 +150,16 @@ def write(file: IO[bytes], output: Output, suffix: str) -> None:
     if channels == 3 and values.itemsize == 2:
         import imagecodecs
 
-        file.write(imagecodecs.png_encode(pixels))
+        data = bytes(imagecodecs.png_encode(pixels))
+        stamp = b"" if record is None else _chunk(f"tEXt{STAMP}\0{record}".encode())
+        file.write(data[:_AFTER_HEADER] + stamp + data[_AFTER_HEADER:])
         return
     image = Image.fromarray(pixels[..., 0] if channels == 1 else pixels)
     options: dict[str, Any] = {}
     if palette is not None:
         image.putpalette(palette.tobytes())
-    if like.unit == "mm" and {"x", "y"} <= like.spacing.keys():
-        dpi = [_MM_PER_INCH / like.spacing[axis] for axis in "xy"]
-        options |= {"dpi": dpi} if max(dpi) < 1e7 else {}
+    if (dpi := like.dpi) and 1 < min(dpi) <= max(dpi) < 1e7:
+        options["dpi"] = dpi
     if suffix == ".png":
         from PIL.PngImagePlugin import PngInfo
 

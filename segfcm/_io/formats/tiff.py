@@ -2,42 +2,73 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from segfcm._io.source import STAMP, FileProblem, Format, Source, as_stored
-from segfcm._io.tiff_writer import write
+from segfcm._io.tiff import colors, metadata
+from segfcm._io.tiff.writer import write
 
 Array = np.ndarray
-Develop = Callable[[Array], tuple[Array, Array | None]]
 # Orientation, then GeoTIFF's pixel scale, tie points, transformation, keys, numbers and text.
 _CARRIED_TAGS = (274, 33550, 33922, 34264, 34735, 34736, 34737)
-_NO_DATA, _PALETTE = 42113, 3
-_MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
-_MICRONS = {"micron": "µm", "microns": "µm", "um": "µm", "\\u00B5m": "µm", "μm": "µm"}
+_JPEG = (6, 7)
 
 
-def read(file: IO[bytes]) -> Source:
+def read(file: IO[bytes], page: int | None = None) -> Source:
+    """Its largest image; or, as an image of its own, the `page` with this number from 1."""
+    import tifffile
+
+    if isinstance(page, str):
+        raise FileProblem(f"it is a file, and holds no {page}; check the path")
+    with _complaints_raised():
+        tiff = tifffile.TiffFile(file)
+        every = [tifffile.TiffPageSeries([_pages(tiff)[page - 1]])] if page else tiff.series
+    whole = [series for series in every if not series.keyframe.is_reduced] or every
+    masks = [series for series in whole if series.keyframe.is_mask]
+    parts = [series for series in whole if not series.keyframe.is_mask] or masks
+    if tiff.is_ome and len(parts) > 1:  # each file of a set describes the images of all
+        parts = [s for s in parts if any(p and p.parent is tiff for p in s.pages)] or parts
+    if not parts:
+        raise EOFError("it has no image")
+    series = max(parts, key=lambda part: part.size)
+    alike = [part for part in parts if (part.shape, part.dtype) == (series.shape, series.dtype)]
+    # Pages that were written one by one can each be a series of their own.
+    used = alike if not tiff.is_ome and set(series.axes) <= set("YXS") else [series]
+    source = _described(_pixels(tiff, used), tiff, series)
+    if (left_out := len(parts) - len(used)) and not tiff.is_svs:  # a slide has its label too
+        warning = f"only its largest image is used; it holds {left_out} more"
+        source = replace(source, warnings=(*source.warnings, warning))
+    if masks and masks != parts and (mask := _pixels(tiff, masks[:1])).extent == source.extent:
+        source = replace(source, mask=mask)
+    if (table := colors.color_table(tiff, series.keyframe)) is None:
+        return source
+    return replace(source, palette=(table.T, replace(source, develop=as_stored)))
+
+
+def count_pages(file: IO[bytes]) -> int:
+    """1 for a file whose pages are the planes of one image, as its metadata say."""
     import tifffile
 
     with _complaints_raised():
         tiff = tifffile.TiffFile(file)
-        parts = [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series
-    if not parts:
-        raise EOFError("it has no image")
-    series = max(parts, key=lambda part: part.size)
-    page, shape, letters = series.keyframe, series.shape, series.axes
-    alike = [part for part in parts if (part.shape, part.dtype) == (shape, series.dtype)]
-    # Pages that were written one by one can each be a series of their own.
-    stacked = len(alike) > 1 and not tiff.is_ome and set(letters) <= set("YXS")
-    if stacked:
-        shape, letters = (len(alike), *shape), "I" + letters
-    used = alike if stacked else [series]
-    left_out = len(parts) - len(used)
+        return 1 if tiff.is_ome and set(tiff.series[0].axes) & set("CZ") else len(_pages(tiff))
+
+
+def _pages(tiff: Any) -> list[Any]:
+    pages = (page.aspage() for page in tiff.pages)
+    return [page for page in pages if not (page.is_reduced or page.is_mask)]
+
+
+def _pixels(tiff: Any, used: list[Any]) -> Source:
+    """One series, or a stack of several that are alike."""
+    series, stacked = used[0], len(used) > 1
+    shape, letters = (len(used),) * stacked + series.shape, "I" * stacked + series.axes
 
     def load() -> Array:
         _check_whole(tiff, used)
@@ -55,30 +86,40 @@ def read(file: IO[bytes]) -> Source:
     axes, guess = _axes(letters, shape)
     if series.kind == "shaped" and letters == "SYX" and "axes" not in tiff.shaped_metadata[0]:
         guess = "its planes are marked as colors"
-    spacing, unit = _spacing(tiff, page)
+    return Source(shape, series.dtype, axes, load, lazy, guess=guess)
+
+
+def _described(source: Source, tiff: Any, series: Any) -> Source:
+    page = series.keyframe
+    spacing, unit = metadata.spacing(tiff, series)
     tags = [tag for code in _CARRIED_TAGS if (tag := page.tags.get(code))]
     stamp, _, record = page.software.partition(": ")
-    source = Source(
-        shape,
-        series.dtype,
-        axes,
-        load,
-        lazy,
-        _developer(tiff, page),
-        guess,
-        spacing,
-        unit,
-        {
-            "tiff_flavor": series.kind,
+    others = {p.parent for p in series.pages if p} - {tiff} if tiff.is_ome else ()
+    return replace(
+        source,
+        develop=colors.developer(tiff, page),
+        alphas=colors.alphas(page, source.size("c")),
+        channel_names=metadata.channel_names(tiff, series),
+        spacing=spacing,
+        unit=unit,
+        geometry={
+            "tiff_flavor": series.kind or "generic",
             "tiff_resolution": (page.resolution, page.resolutionunit),
-            "tiff_tags": [(tag.code, tag.dtype, tag.count, tag.value, True) for tag in tags],
+            "tiff_tags": [(tag.code, tag.dtype, tag.count, _stored(tag), True) for tag in tags],
         },
-        (f"only its largest image is used; it holds {left_out} more",) * bool(left_out),
-        record if stamp == STAMP else None,
+        warnings=colors.calibration_warnings(tiff),
+        record=record if stamp == STAMP else None,
+        lossy=page.compression in _JPEG,
+        files=tuple(sorted(Path(other.filehandle.path) for other in others)),
     )
-    if (colors := _color_table(tiff, page)) is None:
-        return source
-    return replace(source, palette=(colors.T, replace(source, develop=as_stored)))
+
+
+def _stored(tag: Any) -> Any:
+    """Text as its very bytes: GeoTIFF's keys count in them, and they need not be ASCII."""
+    if not isinstance(tag.value, str):
+        return tag.value
+    tag.parent.filehandle.seek(tag.valueoffset)
+    return tag.parent.filehandle.read(tag.count)
 
 
 def _axes(letters: str, shape: tuple[int, ...]) -> tuple[str, str | None]:
@@ -94,83 +135,6 @@ def _axes(letters: str, shape: tuple[int, ...]) -> tuple[str, str | None]:
         else:
             axes = "t" + axes
     return axes, guess
-
-
-def _spacing(tiff: Any, page: Any) -> tuple[dict[str, float], str | None]:
-    if tiff.is_ome:
-        from tifffile import xml2dict
-
-        images = xml2dict(tiff.ome_metadata)["OME"].get("Image", {})
-        pixels = (images[0] if isinstance(images, list) else images).get("Pixels", {})
-        found = {
-            axis.lower(): (size, pixels.get(f"PhysicalSize{axis}Unit", "µm"))
-            for axis in "XYZ"
-            if (size := pixels.get(f"PhysicalSize{axis}"))
-        }
-        if found:
-            unit = next(iter(found.values()))[1]
-            meters = {"m": 1, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "Å": 1e-10}
-            return {
-                axis: float(size)
-                * (meters[own] / meters[unit] if {own, unit} <= meters.keys() else 1)
-                for axis, (size, own) in found.items()
-            }, unit
-    if scale := page.tags.valueof(33550):
-        keys = page.geotiff_tags or {}
-        metric = keys.get("GTModelTypeGeoKey") == 1 and keys.get("ProjLinearUnitsGeoKey") == 9001
-        return {"x": scale[0], "y": scale[1]}, "m" if metric else None
-    spacing = {axis: 1 / dots for axis, dots in zip("xy", page.resolution, strict=True) if dots}
-    if tiff.is_imagej and ((notes := tiff.imagej_metadata).get("unit") or notes.get("spacing")):
-        unit = str(notes.get("unit", "pixel"))
-        spacing["z"] = abs(float(notes.get("spacing", 1)))
-        return spacing, None if unit.startswith("pixel") else _MICRONS.get(unit, unit)
-    if page.resolutionunit in _MM_PER_UNIT and set(spacing.values()) - {1.0}:
-        return {a: size * _MM_PER_UNIT[page.resolutionunit] for a, size in spacing.items()}, "mm"
-    return spacing, None
-
-
-def _color_table(tiff: Any, page: Any) -> Array | None:
-    """(3, entries) bytes. In ImageJ a color table is only a way to show the values."""
-    if page.photometric != _PALETTE or tiff.is_imagej or (colors := page.colormap) is None:
-        return None
-    return np.asarray(colors >> 8 if colors.max() > 255 else colors, np.uint8)
-
-
-def _developer(tiff: Any, page: Any) -> Develop:
-    import tifffile
-
-    kind, extras = tifffile.PHOTOMETRIC(page.photometric).name, list(page.extrasamples)
-    samples, top = page.samplesperpixel, 2**page.bitspersample - 1
-    alphas = [samples - len(extras) + i for i, extra in enumerate(extras) if extra in (1, 2)]
-    colors = _color_table(tiff, page)
-    no_data = page.tags.valueof(_NO_DATA)
-
-    def develop(values: Array) -> tuple[Array, Array | None]:
-        visible = None
-        if no_data is not None:
-            visible = (values != float(str(no_data).replace(",", "."))).any(axis=0)
-        if alphas and len(values) % samples == 0:
-            opaque = values[alphas[0]] != 0
-            visible = opaque if visible is None else visible & opaque
-            values = values[[i for i in range(len(values)) if i % samples not in alphas]]
-        if colors is not None:
-            values = colors[:, values.astype(np.intp)].reshape(-1, *values.shape[1:])
-        elif kind == "MINISWHITE":
-            values = (
-                top - values
-                if values.dtype.kind == "u"
-                else -values
-                if values.dtype.kind == "f"
-                else ~values
-            )
-        elif kind == "SEPARATED" and len(values) == 4 and values.dtype.kind == "u":
-            light = (top - values[:3]) * ((top - values[3]) / np.float32(top))
-            values = light.round().astype(values.dtype)
-        elif kind == "CIELAB" and len(values) == 3 and values.dtype == np.uint8:
-            values = np.concatenate([values[:1], values[1:].view(np.int8)])
-        return values, None if visible is None or visible.all() else visible
-
-    return develop
 
 
 def _check_whole(tiff: Any, used: list[Any]) -> None:
@@ -214,4 +178,4 @@ class _Stack:
 
 _SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".svs")
 _WRITERS = {".tif": write, ".tiff": write}
-FORMATS = (Format("TIFF", rb"II[*+]\0|MM\0[*+]", _SUFFIXES, read, ".tif", _WRITERS),)
+FORMATS = (Format("TIFF", rb"II[*+]\0|MM\0[*+]", _SUFFIXES, read, ".tif", _WRITERS, members=True),)

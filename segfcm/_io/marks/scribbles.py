@@ -13,8 +13,8 @@ from segfcm._io import orientation
 from segfcm._io.companions import Companion, blamed_on
 from segfcm._io.marks import points
 from segfcm._io.marks.paint import Paint, Painting, read_painting
-from segfcm._io.reading import Input, check_memory, opened
-from segfcm._io.source import FileProblem, Source, as_stored, decoding, without_alpha
+from segfcm._io.reading import check_memory, opened_beside
+from segfcm._io.source import FileProblem, Source, decoding
 from segfcm._learning.teaching import MOST_CLASSES
 
 _ROLE = "scribbles"
@@ -41,7 +41,9 @@ class Scribbles:
                 with decoding():
                     self._points = points.read_points(path.read_bytes(), like.extent[1:], names)
             else:
-                self.painting = _painting(stack.enter_context(opened(Input(path))), like, limit)
+                self.painting = _painting(
+                    stack.enter_context(opened_beside(path, like)), like, limit
+                )
         if not (self._points or self.painting):
             self._labels = Companion(path, _ROLE, like, limit, stack)
             self.warnings = self._labels.warnings
@@ -77,10 +79,9 @@ class Scribbles:
 
 def _painting(source: Source, like: Source, limit: int | None) -> Painting | None:
     """The paint in a file, unless it is a label image."""
-    source = orientation.with_axes_of(source, like)
+    source = replace(orientation.with_axes_of(source, like), alphas=source.alphas)
     if source.with_indices(must_number=True) is not source:
         return None
-    has_alpha = source.develop is without_alpha
     if (
         source.size("c") == 1
         and not source.palette
@@ -98,10 +99,10 @@ def _painting(source: Source, like: Source, limit: int | None) -> Painting | Non
         raise FileProblem(f"it has {len(values)} channels; give a label image or a painted picture")
     opacity = None
     if visible is not None:
-        opacity = replace(source, develop=as_stored).read()[0][-1] if has_alpha else visible
+        opacity = replace(source, alphas=()).read()[0][-1] if source.alphas else visible
     colors = (values >> 8 if values.dtype == np.uint16 else values).astype(np.uint8)
     colors = np.moveaxis(np.broadcast_to(colors, (3, *colors.shape[1:])), 0, -1)
-    check_memory(like, 0, limit)
+    check_memory(like := replace(like, chosen=()), 0, limit)  # the copy shows all channels
     painting = read_painting(colors, opacity, np.moveaxis(like.read()[0][:, : len(colors)], 0, -1))
     if len(values) == 1 and not few and np.count_nonzero(painting.strokes) > colors.size / 6:
         raise FileProblem("it has too many values for a label image; save it as PNG or TIFF")

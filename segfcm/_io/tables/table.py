@@ -1,9 +1,11 @@
 """A table's features and truth, and the table written back with its labels."""
 
+import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -29,6 +31,18 @@ class Table:
     truth: Array | None
     mark: str
     warnings: list[str]
+
+    def may_replace(self, path: Path) -> bool:
+        """Whether nothing is there, or what looks like a table of this kind with its labels."""
+        if not path.is_file() or not path.stat().st_size:
+            return not path.exists() or path.is_file()
+        with open(path, encoding="utf-8-sig", errors="replace", newline="") as file:
+            delimiter = self.layout.delimiter.replace(" ", ",")
+            first = next(csv.reader([file.readline(1 << 16)], delimiter=delimiter), [])
+        if not (header := self.layout.header):
+            return len(first) > self.layout.width
+        is_labelled = any(re.fullmatch("(segfcm_)*label", name) for name in first[1:])
+        return is_labelled and 2 * len(set(map(as_text, header)) & set(first)) > len(header)
 
     def write(self, file: IO[bytes], labels: Array, memberships: Array | None) -> None:
         """The cells as they were read, then the label and the memberships."""

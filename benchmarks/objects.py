@@ -1,0 +1,92 @@
+"""Counting nuclei beside the textbook watershed, and measuring beside `regionprops_table`.
+
+python benchmarks/objects.py SHARED_FOLDER
+"""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+from labelled import beside, is_held_out
+from scipy import ndimage
+from skimage import feature, filters, measure, segmentation
+from tables import table
+from timing import side_by_side
+
+import segfcm
+
+Array = np.ndarray
+KINDS = ("u2os", "nih3t3")
+PROPERTIES = (
+    *("label", "num_pixels", "area", "equivalent_diameter_area", "centroid", "bbox"),
+    *("axis_major_length", "axis_minor_length"),
+    *("intensity_mean", "intensity_std", "intensity_min", "intensity_max"),
+)
+
+
+def ours(image: Array) -> Array:
+    region = segfcm.segment(image, 2, preset="fluorescence").labels == 2
+    return segfcm.objects(region, split=True, fill_holes=True, min_size="auto").labels
+
+
+def textbook(image: Array) -> Array:
+    """Li's threshold, filled holes, and a watershed from the peaks of the distance map."""
+    region = ndimage.binary_fill_holes(image > filters.threshold_li(image))
+    distance = ndimage.gaussian_filter(ndimage.distance_transform_edt(region), 2)
+    peaks = feature.peak_local_max(distance, 10, labels=measure.label(region), exclude_border=False)
+    markers = np.zeros(image.shape, int)
+    markers[*peaks.T] = 1 + np.arange(len(peaks))
+    labels = segmentation.watershed(-distance, markers, mask=region)
+    return labels * (np.bincount(labels.ravel()) >= 100)[labels]
+
+
+def f1(labels: Array, truth: Array) -> float:
+    """An object is found if it shares more than half of its union with a true one."""
+    both = np.zeros((labels.max() + 1, int(truth.max()) + 1))
+    np.add.at(both, (labels, truth), 1)
+    found, true = both.sum(axis=1, keepdims=True), both.sum(axis=0)
+    hits = np.count_nonzero((2 * both > found + true - both)[1:, 1:])
+    return 200 * hits / (np.count_nonzero(found[1:]) + np.count_nonzero(true[1:]))
+
+
+def scores(method: Callable[[Array], Array], folder: Path) -> list[float]:
+    paths = sorted((folder / "images").iterdir())
+    return [f1(method(iio.imread(path)), beside(path, "instances")) for path in paths]
+
+
+def accuracy(data: Path) -> None:
+    rows = []
+    for name, method in (("**segfcm**", ours), ("the textbook watershed", textbook)):
+        found = [scores(method, data / "real" / kind) for kind in KINDS]
+        means = [np.mean(each) for each in found]
+        held_out = np.mean([np.mean([x for i, x in enumerate(s) if is_held_out(i)]) for s in found])
+        rows.append([name, *(f"{x:.1f}" for x in (*means, np.mean(means), held_out))])
+    table("Mean F1 of the objects", ["", *KINDS, "mean", "the held-out third"], rows)
+
+
+def speed() -> None:
+    y, x = np.ogrid[:1024, :1024]
+    region = np.hypot(y % 7 - 3, x % 7 - 3) < 2.5
+    image = np.random.default_rng(0).random(region.shape)
+    times = side_by_side(
+        lambda: measure.regionprops_table(measure.label(region), image, PROPERTIES),
+        lambda: segfcm.objects(region, image=image),
+        lambda: segfcm.objects(region, image=image, split=True, fill_holes=True, min_size="auto"),
+        repeats=3,
+    )
+    names = "`regionprops_table`", "segfcm", "segfcm, splitting too"
+    rows = ([n, f"{t:.3g}", f"{t / times[0]:.3f}"] for n, t in zip(names, times, strict=True))
+    table(f"{len(segfcm.objects(region)):,} objects in 1024²", ["", "seconds", "ratio"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shared", type=Path, help="the folder that holds data/")
+    accuracy(parser.parse_args().shared / "data")
+    speed()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,164 @@
+"""`segfcm measure`"""
+
+import json
+import os
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from segfcm._cli import options, terminal
+from segfcm._cli.options import OBJECTS, option
+from segfcm._cli.results import customary, listed
+from segfcm._io.choices import Reading
+from segfcm._run import records
+from segfcm._run.records import Record
+from segfcm._settings import parse, parse_min_size
+from segfcm._text import SettingsError, plural
+
+if TYPE_CHECKING:
+    from segfcm._run.measuring import Measured
+
+EXAMPLES = """Examples:
+
+segfcm measure labels/ --image scans/
+
+segfcm measure labels/ --objects 2 --split --fill-holes --min-size auto -o tables/
+"""
+_MOST_ROWS = 60
+
+
+def command(
+    labels: Annotated[
+        list[Path],
+        typer.Argument(metavar="LABELS", readable=False, help="Label maps, or folders of them."),
+    ],
+    output: Annotated[
+        Path,
+        option("-o", "--output", metavar="FOLDER", readable=False, help="tables/ by default."),
+    ] = Path("tables"),
+    image: Annotated[
+        Path | None,
+        option(
+            "--image",
+            metavar="PATH",
+            readable=False,
+            help="Add the intensities of this image. A folder is matched by stem.",
+        ),
+    ] = None,
+    names: Annotated[
+        str | None, option("--names", metavar="A,B,...", help="Names for the labels from 1.")
+    ] = None,
+    objects: Annotated[
+        str | None,
+        option(
+            "--objects",
+            panel=OBJECTS,
+            metavar="LABEL",
+            help="Also measure each object of this class, and write their map.",
+        ),
+    ] = None,
+    split: Annotated[bool, option("--split", panel=OBJECTS, help="Part those that touch.")] = False,
+    fill_holes: Annotated[
+        bool, option("--fill-holes", panel=OBJECTS, help="Count what they enclose to them.")
+    ] = False,
+    min_size: Annotated[
+        str | None,
+        option(
+            "--min-size",
+            panel=OBJECTS,
+            metavar="N|auto",
+            help="Drop those with fewer pixels; with auto, under 0.3 of the typical diameter.",
+        ),
+    ] = None,
+    drop_border: Annotated[
+        bool, option("--drop-border", panel=OBJECTS, help="Drop those that touch the border.")
+    ] = False,
+    channels: options.Channels = None,
+    spacing: options.Spacing = None,
+    axes: options.Axes = None,
+    recursive: options.Recursive = False,
+    max_memory: options.MaxMemory = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> int:
+    """Measure the classes of label maps, and count and measure their objects."""
+    if not objects and (split or fill_holes or min_size or drop_border):
+        raise SettingsError("those flags are for objects; name their class with --objects LABEL")
+    if channels and not image:
+        raise SettingsError("--channels picks from an image; add --image PATH")
+    reading, given = Reading.of(axes, channels, spacing), parse("names", names) if names else ()
+    how = objects, split, fill_holes, parse_min_size(min_size), drop_border
+    limit = options.memory_limit(max_memory)
+
+    from segfcm._run import measure_files
+    from segfcm._run.measuring import Measuring, measure
+
+    jobs = measure_files.plan(labels, image, output, bool(objects), recursive, overwrite)
+    done, failed = dict[str, "Measured"](), []
+    with terminal.working("Measuring", quiet) as bar:
+        for number, job in enumerate(jobs, 1):
+            record = records.started(job.input.path)
+            with records.failure_noted(record):
+                if job.problem:
+                    raise ValueError(job.problem)
+                done[record["input"]] = found = measure(job, Measuring(reading, given, *how, limit))
+                record |= {"classes": found.classes, "warnings": found.warnings}
+            if as_json:
+                terminal.say(json.dumps(record))
+            if "error" in record:
+                failed.append(record["input"])
+                terminal.complain(f"{record['input']}: {record['error']}")
+            for warning in () if quiet else record.get("warnings", ()):
+                terminal.warn(f"{record['input']}: {warning}")
+            bar.update(number, len(jobs))
+    written = measure_files.write_tables(output, done) if done else []
+    if done and not (quiet or as_json):
+        for number, line in enumerate(_summary(done)):
+            terminal.say(line, "" if number else "bold")
+    if done and not quiet:
+        failures = f"; {len(failed)} failed: {listed(failed)}" * bool(failed)
+        terminal.note(f"wrote {', '.join(map(os.fspath, written))}{failures}")
+    return int(bool(failed))
+
+
+def _summary(done: dict[str, "Measured"]) -> Iterator[str]:
+    rows = [_cells(name, row) for name, found in done.items() for row in found.classes]
+    heads = [
+        head for head in Counter(h for row in rows for h in row) if any(r.get(head) for r in rows)
+    ]
+    shown = [
+        heads,
+        *([terminal.safe(row.get(head, "")) for head in heads] for row in rows[:_MOST_ROWS]),
+    ]
+    numeric = [at for at, head in enumerate(heads) if head not in ("input", "name")]
+    yield from terminal.table(shown, numeric) if rows else ()
+    if len(rows) > _MOST_ROWS:
+        yield f"and {len(rows) - _MOST_ROWS} more rows"
+    diameters = defaultdict[str, list[float]](list)
+    for found in done.values():
+        if len(found.objects.get("object", ())):
+            diameters[found.objects["length_unit"][0]] += found.objects[
+                "equivalent_diameter"
+            ].tolist()
+    for unit, each in diameters.items():
+        yield terminal.safe(
+            f"{plural(len(each), 'object')}, {min(each):.3g} to {max(each):.3g} "
+            f"{_counted(unit)} across; the median is {statistics.median(each):.3g}"
+        )
+
+
+def _counted(unit: str) -> str:
+    return "pixels" if unit == "pixel" else unit
+
+
+def _cells(name: str, row: Record) -> dict[str, str]:
+    cells = {"input": name, "label": str(row["label"]), "name": row["name"] or ""}
+    cells["share"] = f"{row['share']:.1f}%"
+    sizes = customary([row["size"]], _counted(row["size_unit"]))
+    cells |= {terminal.safe(unit): f"{size:.7g}" for unit, (size,) in sizes.items()}
+    return cells | {"objects": str(row.get("objects", ""))}

@@ -1,0 +1,174 @@
+"""From DICOM files and their frames to volumes."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from segfcm._io.dicom.frames import Frame, frames_of, read_header
+from segfcm._io.dicom.pixels import planes
+from segfcm._io.source import LPS_TO_RAS, FileProblem, Source
+
+Array = np.ndarray
+_SAME_HEIGHT = 0.01  # mm
+_UNEVEN_GAPS = 0.05  # of the usual gap
+_LEAST_TILT = 0.1  # degrees
+
+
+def series_in(paths: Sequence[Path]) -> list[list[Path]]:
+    """The files of one folder, as series and as single images. Files with no image are dropped."""
+    kinds: dict[Any, list[list[tuple[Path, Frame]]]] = defaultdict(list)
+    found = []
+    for path in paths:
+        try:
+            if "Rows" not in (header := read_header(path)):
+                kind = header.file_meta.get("MediaStorageSOPClassUID") or header.SOPClassUID
+                whole = "SeriesInstanceUID" in header or "FileSetID" in header
+                if whole and "Image" not in kind.name:
+                    continue
+                raise EOFError
+            frame, *more = frames_of(header)
+            if more or frame.position is None:
+                found.append([path])
+                continue
+            groups = kinds[header.get("SeriesInstanceUID"), header.Rows, header.Columns]
+            if group := next((g for g in groups if frame.is_parallel_to(g[0][1])), None):
+                group.append((path, frame))
+            else:
+                groups.append([(path, frame)])
+        except Exception:  # it becomes an input of its own, and fails with its own message
+            found.append([path])
+    for members in (group for groups in kinds.values() for group in groups):
+        if len({(str(frame.position), frame.echo) for _, frame in members}) > 1:
+            found.append([path for path, _ in members])
+        else:
+            found += [[path] for path, _ in members]
+    return found
+
+
+def read(file: IO[bytes]) -> Source:
+    if "Rows" not in (header := read_header(file)):
+        raise FileProblem("it is a DICOM file without an image, or cut short; give an image file")
+
+    def load() -> list[Array]:
+        file.seek(0)
+        return planes(file)
+
+    frames = frames_of(header)
+    if not all(frame.is_parallel_to(frames[0]) for frame in frames):
+        raise FileProblem(
+            "its frames face different ways, as a localizer's do, so they are no volume; "
+            "export each as an image of its own"
+        )
+    if len(frames) > 1 and any(frame.position is None for frame in frames):
+        source = _stacked(frames[0], np.arange(len(frames))[None, None], None, load)
+        moving = "FrameTime" in header or "FrameTimeVector" in header
+        axes = source.axes.replace("z", "t") if moving else source.axes
+        return replace(source, axes=axes, guess="its frames have no positions")
+    return _sorted(frames, load)
+
+
+def read_files(paths: Sequence[Path]) -> Source:
+    """A series. A slice that was exported twice counts once."""
+    each = ((path, Frame(read_header(path), 0)) for path in paths)
+    unique = {(f.header.get("SOPInstanceUID"), str(f.position)): (path, f) for path, f in each}
+
+    def load() -> list[Array]:
+        found = []
+        for path, _ in unique.values():
+            try:
+                found += planes(path)
+            except (ValueError, EOFError, OSError, AttributeError) as error:
+                raise FileProblem(
+                    f"its slice {path.name} cannot be decoded ({error}); copy that file again"
+                ) from None
+        return found
+
+    return _sorted([frame for _, frame in unique.values()], load)
+
+
+def _sorted(frames: list[Frame], load: Callable[[], list[Array]]) -> Source:
+    """Planes in order along their normal. Those at one place are echoes, then time points."""
+    if len(frames) == 1:
+        return _stacked(frames[0], np.zeros((1, 1, 1), int), None, load)
+    positions = np.array([frame.position for frame in frames])
+    heights = positions @ frames[0].normal
+    if frames[-1].is_in_stored_order and heights[-1] < heights[0]:
+        heights = -heights
+    rising = np.sort(heights)
+    levels = rising[np.r_[True, np.diff(rising) > _SAME_HEIGHT]]
+    slices = np.searchsorted(levels, heights, "right") - 1
+    echoes = np.unique([frame.echo for frame in frames], axis=0, return_inverse=True)[1].ravel()
+    if (
+        len(set(np.bincount(echoes * len(levels) + slices, None, (echoes.max() + 1) * len(levels))))
+        > 1
+    ):
+        echoes = 0 * echoes  # they go with the place or the time, and are no axis of their own
+    if len(set(np.bincount(slices))) > 1:
+        raise FileProblem(
+            "some of its slice positions have more images than others; "
+            "put each acquisition in a folder of its own"
+        )
+    ranked = sorted(range(len(frames)), key=lambda i: (echoes[i], slices[i], frames[i].time))
+    order = np.reshape(ranked, (echoes.max() + 1, len(levels), -1)).swapaxes(1, 2)
+    first, last = order[0, 0, [0, -1]]
+    step = (positions[last] - positions[first]) / (len(levels) - 1) if len(levels) > 1 else None
+    source = _stacked(frames[first], order, step, load)
+    return replace(source, warnings=tuple(_warnings(np.diff(levels), step, frames[0].normal)))
+
+
+def _warnings(gaps: Array, step: Array | None, normal: Array) -> list[str]:
+    found = []
+    if len(gaps) > 1 and np.ptp(gaps) > _UNEVEN_GAPS * np.median(gaps):
+        found.append(
+            f"its slices are {gaps.min():.3g} to {gaps.max():.3g} mm apart, so one may be missing; "
+            "the label map has their mean spacing"
+        )
+    if step is not None:
+        tilt = np.degrees(np.arctan2(np.linalg.norm(np.cross(step, normal)), abs(step @ normal)))
+        if tilt > _LEAST_TILT:
+            found.append(
+                f"its slices are sheared by a gantry tilt of {tilt:.3g} degrees, which a NIfTI "
+                "file holds in its sform but not its qform; view it by the sform, or write .nrrd"
+            )
+    return found
+
+
+def _stacked(first: Frame, order: Array, step: Any, load: Callable[[], list[Array]]) -> Source:
+    """`order` is (echo, t, z): the number of each plane."""
+    header, (row, column), origin = first.header, first.directions, first.position
+    given = first.find("PixelSpacing", "PixelMeasuresSequence") or header.get("ImagerPixelSpacing")
+    down, across = map(float, given or (1, 1))
+    if step is None:
+        thickness = header.get("SpacingBetweenSlices")  # a lone slice has no other, as in ITK
+        if not thickness and order.size > 1:
+            thickness = first.find("SliceThickness", "PixelMeasuresSequence")
+        step = first.normal * (abs(float(thickness or 1)) or 1)
+    affine = np.eye(4)
+    affine[:3] = np.transpose(
+        [row * across, column * down, step, np.zeros(3) if origin is None else origin]
+    )
+    has_palette = header.get("PhotometricInterpretation") == "PALETTE COLOR"
+    color = header.get("SamplesPerPixel", 1) > 1 or has_palette
+    sizes = (*order.shape, header.Rows, header.Columns, 3 if color else 1)
+    kept = [
+        (axis, int(n)) for axis, n in zip("ctzyxc", sizes, strict=True) if n > 1 or axis in "yx"
+    ]
+    shape = tuple(size for _, size in kept)
+
+    def stack() -> Array:
+        found = load()
+        return np.stack([found[i] for i in order.ravel()]).reshape(shape)
+
+    return Source(
+        shape,
+        np.dtype(np.uint8 if color else np.float32),
+        "".join(axis for axis, _ in kept),
+        stack,
+        spacing={"x": across, "y": down, "z": abs(float(step @ first.normal))},
+        unit="mm" if given else None,
+        geometry={"affine": LPS_TO_RAS @ affine},
+    )

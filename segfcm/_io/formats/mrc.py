@@ -1,0 +1,120 @@
+"""MRC, through mrcfile. Its lengths are in Å, and it holds no directions."""
+
+import gzip
+import io
+import json
+import shutil
+import tempfile
+import textwrap
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from segfcm._io import volumes
+from segfcm._io.formats.arrays import mapped
+from segfcm._io.source import (
+    LPS_TO_RAS,
+    STAMP,
+    FileProblem,
+    Format,
+    Output,
+    Source,
+    from_canonical,
+    path_of,
+)
+
+_IMOD, _IMOD_AT = 1146047817, 152  # its mark; the word after that says whether bytes are signed
+_PLACE = ("nxstart", "nystart", "nzstart", "mapc", "mapr", "maps", "origin", "cellb")
+_GRID = ("mx", "my", "mz", "cella")
+
+
+def read(file: IO[bytes]) -> Source:
+    from mrcfile import utils
+    from mrcfile.mrcinterpreter import MrcInterpreter
+
+    zipped = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    stream: Any = gzip.GzipFile(fileobj=file) if zipped else file
+    first = io.BytesIO(stream.read(1024))
+    header = MrcInterpreter(first, permissive=True, header_only=True).header.copy()
+    dtype, offset = utils.data_dtype_from_header(header), header.nbytes + int(header.nsymbt)
+    mark, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_AT)
+    if dtype == np.int8 and (not flags & 1 if mark == _IMOD else header.dmax > 127):
+        dtype = np.dtype(np.uint8)
+    shape = (int(header.nz), int(header.ny), int(header.nx))
+    order = [int(header[name]) for name in ("maps", "mapr", "mapc")]
+    axes = "".join("xyz"[n - 1] for n in order) if sorted(order) == [1, 2, 3] else "zyx"
+
+    def load() -> np.ndarray:
+        stream.seek(offset)
+        return np.frombuffer(stream.read(), dtype, np.prod(shape)).reshape(shape)
+
+    path = None if zipped else path_of(file)
+    if path and path.suffix.lower() in (".mrcs", ".st"):  # separate pictures
+        axes = axes.replace("z", "t")
+    cells = [max(int(header[f"m{axis}"]), 1) for axis in "xyz"]
+    sizes = np.array(header.cella.item()) / cells
+    is_measured = sizes[:2].min() > 0
+    steps = np.diag(np.where(sizes > 0, sizes, 1))
+    text = "".join(label.decode("ascii", "replace") for label in header.label)
+    return Source(
+        shape,
+        dtype,
+        axes,
+        load,
+        mapped(path, dtype, offset, shape),
+        spacing=dict(zip("xyz", sizes, strict=True)),
+        unit="Å" if is_measured else None,
+        geometry=volumes.geometry(steps, np.array(header.origin.item())) | {"mrc_header": header},
+        record=text.removeprefix(STAMP).strip() if text.startswith(STAMP) else None,
+    )
+
+
+def write(file: IO[bytes], output: Output) -> None:
+    import mrcfile
+
+    values, like = output.in_colors().values, output.like
+    if len(values) > 1 < like.size("t") or (len(values) > 1 and not output.leading):
+        raise FileProblem("an MRC file holds no colors, and at most 4 axes; write .tif or .nrrd")
+    original = like.geometry.get("mrc_header")
+    axes = like.label_axes if original is not None else "t" * (like.size("t") > 1) + "zyx"
+    shape = tuple(map(like.size, axes))
+    if len(values) > 1:
+        axes, shape = "c" + axes, (len(values), *shape)
+    data = from_canonical(values, axes, shape)
+    narrow = (kind for kind in ("i1", "i2", "u2") if np.array_equal(data.astype(kind), data))
+    data = data.astype("f4" if data.dtype.kind == "f" else next(narrow, "f4"), order="C")
+    with tempfile.TemporaryDirectory() as folder:  # mrcfile writes only to a path
+        with mrcfile.new(path := Path(folder, "image.mrc"), data) as image:
+            _place(image, output)
+            _stamp(image.header, output.record)
+        with open(path, "rb") as written:
+            shutil.copyfileobj(written, file)
+
+
+def _place(image: Any, output: Output) -> None:
+    original, has_its_shape = output.like.geometry.get("mrc_header"), len(output.values) == 1
+    if original is not None:
+        for name in (*_PLACE, *_GRID * has_its_shape):
+            image.header[name] = original[name]
+    if original is None or not has_its_shape:
+        affine = LPS_TO_RAS @ output.like.affine("Å")
+        image.voxel_size = tuple(np.linalg.norm(affine[:3, :3], axis=0) * bool(output.like.unit))
+        image.header.origin = tuple(affine[:3, 3])
+
+
+def _stamp(header: Any, record: str | None) -> None:
+    """The ten labels can hold where a result came from, but not the result."""
+    found = json.loads(record or "{}")
+    brief = json.dumps({key: found[key] for key in ("version", "made_from") if key in found})
+    labels = [] if record is None else [STAMP, *textwrap.wrap(brief, 80, break_on_hyphens=False)]
+    header.label[:], header.nlabl = [*labels, *[""] * (10 - len(labels))], len(labels)
+
+
+_SUFFIXES = (".mrc", ".mrcs", ".rec", ".st", ".mrc.gz", ".map.gz")
+_SIZES = rb"(.{2}\0\0){3}[\0-\x02\x06\x0c]\0\0\0.{48}([\x01-\x03]\0\0\0){3}"
+FORMATS = (
+    Format("MRC", rb".{208}MAP[ \0]", _SUFFIXES, read, ".mrc", {".mrc": write}, zipped=True),
+    Format("MRC before 2000", _SIZES, _SUFFIXES, read, ".mrc", needs_suffix=True, precedence=3),
+)

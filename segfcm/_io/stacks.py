@@ -1,0 +1,202 @@
+"""Several files as one image: its slices, time points or channels."""
+
+import os
+import re
+import tempfile
+import threading
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from segfcm._io import format_table, orientation, units
+from segfcm._io.source import CANONICAL, FileProblem, Source
+
+Array = np.ndarray
+Pixels = tuple[Array, Array | None]
+Opener = Callable[[], AbstractContextManager[Source]]
+_MOST_KEPT_OPEN = 32
+
+
+def natural_order(path: Path) -> list[Any]:
+    """A key under which 2 comes before 10."""
+    return [int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", str(path).casefold()))]
+
+
+def numbers_of(paths: Sequence[Path]) -> list[int]:
+    """Each file's number, if their names differ in nothing else; otherwise none."""
+    names = [natural_order(Path(format_table.split_name(path)[0])) for path in paths]
+    if len(set(map(len, names))) > 1:
+        return []
+    varying = [parts for parts in zip(*names, strict=True) if len(set(parts)) > 1]
+    return list(varying[0]) if len(varying) == 1 and isinstance(varying[0][0], int) else []
+
+
+def join(paths: Sequence[Path], openers: Sequence[Opener], axis: str, stack: ExitStack) -> Source:
+    """The files along `axis`, which is c, t or z. They must agree in all else."""
+    parts: list[_Part] = []
+    spill = _Spill(stack)
+    for path, opener in zip(paths, openers, strict=True):
+        with ExitStack() as own:
+            try:
+                source = own.enter_context(opener())
+            except FileProblem as problem:
+                raise FileProblem(f"{path.name}: {problem}") from None
+            if is_open := bool(source.lazy) and len(paths) <= _MOST_KEPT_OPEN:
+                stack.enter_context(own.pop_all())
+        parts.append(_Part(path, source, opener, is_open, spill))
+    first = _check_agreement(parts, axis)
+    sizes = {a: first.size(a) for a in CANONICAL} | {axis: sum(p.source.size(axis) for p in parts)}
+    order = "xyztc" if first.geometry.get("voxel_order") else "tzyxc"
+    axes = "".join(a for a in order if sizes[a] > 1 or a in "yx" or (a == "z" and a in first.axes))
+    names = first.channel_names
+    if axis == "c":
+        stems = tuple(format_table.split_name(path)[0] for path in paths)
+        names = stems if sizes["c"] == len(parts) else ()
+    warnings = dict.fromkeys(w for part in parts for w in part.source.warnings)
+    return Stack(
+        tuple(sizes[a] for a in axes),
+        np.result_type(*{part.source.dtype for part in parts}),
+        axes,
+        first.load,
+        lazy=lambda: None,
+        guess=first.guess,
+        spacing=first.spacing,
+        unit=first.unit,
+        geometry=first.geometry | {"joined": axis},
+        warnings=(*warnings, *(_gaps(numbers_of(paths)) if axis != "c" else ())),
+        channel_names=names,
+        lossy=first.lossy,
+        parts=tuple(parts),
+    )
+
+
+def _check_agreement(parts: Sequence["_Part"], axis: str) -> Source:
+    """The first file of the commonest kind. The odd one out is named."""
+
+    def kind(source: Source) -> tuple[Any, ...]:
+        sizes = (source.size(a) for a in "ctzyx" if a != axis)
+        return *sizes, axis == "c" or source.dtype.newbyteorder("=")
+
+    def described(part: _Part) -> str:
+        return f"{part.path.name} is {' x '.join(map(str, part.source.shape))} {part.source.dtype}"
+
+    usual = Counter(kind(part.source) for part in parts).most_common(1)[0][0]
+    first = next(part for part in parts if kind(part.source) == usual)
+    for part in parts:
+        if kind(part.source) != usual:
+            raise FileProblem(f"{described(part)}, but {described(first)}; stack files of one kind")
+        if axis != "z" and not _overlay(part.source, first.source):
+            raise FileProblem(
+                f"{part.path.name} does not overlay {first.path.name}; resample it to that grid"
+            )
+    return first.source
+
+
+def _overlay(source: Source, like: Source) -> bool:
+    """What one of them does not say cannot disagree."""
+    if "affine" in source.geometry and "affine" in like.geometry:
+        return orientation.is_same_grid(source.affine(like.unit), like)
+    places = [[t for t in s.geometry.get("tiff_tags", ()) if t[0] < 34735] for s in (source, like)]
+    if all(places) and places[0] != places[1]:
+        return False
+    factor = units.factor(source.unit, like.unit)
+    shared = source.spacing.keys() & like.spacing.keys() if source.unit and like.unit else ()
+    return all(np.isclose(source.spacing[a] * factor, like.spacing[a], 1e-3, 0) for a in shared)
+
+
+def _gaps(numbers: list[int]) -> list[str]:
+    steps = [b - a for a, b in pairwise(numbers) if b > a]
+    if not steps:
+        return []
+    step = min(Counter(steps).most_common(), key=lambda pair: (-pair[1], pair[0]))[0]
+    missing = [n for a, b in pairwise(numbers) for n in range(a + step, b, step)[:9]]
+    listed = ", ".join(map(str, missing[:8])) + " and more" * (len(missing) > 8)
+    return [f"no file has the number {listed}; the others are joined with no gap"] * bool(missing)
+
+
+@dataclass(frozen=True)
+class Stack(Source):
+    """A source that reads its `parts`."""
+
+    parts: tuple["_Part", ...] = ()
+
+    def _features(self, box: tuple[slice, ...] | None) -> Pixels:
+        letter = self.geometry["joined"]
+        axis, start, found = CANONICAL.index(letter), 0, []
+        for part in self.parts:
+            if box is None or letter == "c":
+                found.append(part.read(box))
+                continue
+            wanted, size = box[axis - 1], part.source.size(letter)
+            own = slice(max(wanted.start - start, 0), min(wanted.stop - start, size))
+            start += size
+            if own.start < own.stop:
+                found.append(part.read((*box[: axis - 1], own, *box[axis:])))
+        values = np.concatenate([values for values, _ in found], axis)
+        if all(visible is None for _, visible in found):
+            return values, None
+        shown = [np.ones(v.shape[1:], bool) if seen is None else seen for v, seen in found]
+        return values, np.concatenate(shown, axis - 1) if axis else np.all(shown, axis=0)
+
+
+@dataclass
+class _Part:
+    """One file. Unless it `is_open`, it is decoded once, and its boxes come from the spill."""
+
+    path: Path
+    source: Source
+    opener: Opener
+    is_open: bool
+    spill: "_Spill"
+
+    def read(self, box: tuple[slice, ...] | None) -> Pixels:
+        try:
+            if self.is_open:
+                return self.source.read(box)
+            return self._whole() if box is None else self.spill.read(self.path, self._whole, box)
+        except FileProblem as problem:
+            raise FileProblem(f"{self.path.name}: {problem}") from None
+
+    def _whole(self) -> Pixels:
+        with self.opener() as source:
+            return source.read()
+
+
+class _Spill:
+    """Decoded files in one temporary file, so that boxes need no second decoding."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack, self._lock = stack, threading.Lock()
+        self._file: Any = None
+        self._places: dict[Path, list[Any]] = {}
+
+    def read(self, path: Path, decode: Callable[[], Pixels], box: tuple[slice, ...]) -> Pixels:
+        with self._lock:
+            if path not in self._places:
+                self._places[path] = [a if a is None else self._kept(a) for a in decode()]
+            values, visible = (
+                place
+                and np.array(
+                    np.memmap(self._file, mode="r", **place)[
+                        (slice(None),) * (len(place["shape"]) - 4) + box
+                    ]
+                )
+                for place in self._places[path]
+            )
+        return values, visible
+
+    def _kept(self, values: Array) -> dict[str, Any]:
+        try:
+            self._file = self._file or self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            offset = self._file.seek(0, os.SEEK_END)
+            self._file.write(np.ascontiguousarray(values).data)
+            self._file.flush()
+        except OSError:
+            raise FileProblem("the temporary folder has no room for it; set TMPDIR") from None
+        return {"dtype": values.dtype, "offset": offset, "shape": values.shape}

@@ -1,0 +1,1 @@
+"""The parts of reading and writing TIFF, which `formats/tiff.py` puts together."""

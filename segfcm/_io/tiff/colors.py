@@ -1,0 +1,63 @@
+"""From a TIFF file's stored numbers to the values that they stand for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Array = np.ndarray
+NO_DATA = 42113  # GDAL's tag
+_MIN_IS_WHITE, _PALETTE, _CMYK, _CIELAB = 0, 3, 5, 8
+_POLYNOMIALS = range(4)  # ImageJ's numbers for calibrations of degree 1 to 4
+
+
+def color_table(tiff: Any, page: Any) -> Array | None:
+    """(3, entries) bytes. In ImageJ a color table is only a way to show the values."""
+    if page.photometric != _PALETTE or tiff.is_imagej or (colors := page.colormap) is None:
+        return None
+    return np.asarray(colors >> 8 if colors.max() > 255 else colors, np.uint8)
+
+
+def alphas(page: Any, channels: int) -> tuple[int, ...]:
+    samples, extras = page.samplesperpixel, page.extrasamples
+    own = [samples - len(extras) + i for i, extra in enumerate(extras) if extra in (1, 2)]
+    return tuple(i for i in range(channels) if i % samples in own and channels % samples == 0)
+
+
+def calibration_warnings(tiff: Any) -> tuple[str, ...]:
+    is_odd = tiff.is_imagej and tiff.imagej_metadata.get("cf", 0) not in _POLYNOMIALS
+    return ("its ImageJ calibration is no polynomial, so the stored values are used",) * is_odd
+
+
+def developer(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | None]]:
+    """The function for `Source.develop`."""
+    kind, top, colors = page.photometric, 2**page.bitspersample - 1, color_table(tiff, page)
+    notes, no_data = tiff.imagej_metadata if tiff.is_imagej else {}, page.tags.valueof(NO_DATA)
+    terms = (
+        [notes.get(f"c{i}", 0) for i in range(notes["cf"] + 2)]
+        if notes.get("cf") in _POLYNOMIALS
+        else []
+    )
+
+    def develop(values: Array) -> tuple[Array, Array | None]:
+        visible, is_unsigned = None, values.dtype.kind == "u"
+        if no_data is not None:
+            visible = (values != float(str(no_data).replace(",", "."))).any(axis=0)
+        if colors is not None:
+            values = colors[:, values.astype(np.intp)].reshape(-1, *values.shape[1:])
+        elif terms == [-32768, 1] and values.dtype == np.uint16:  # signed numbers
+            values = (values ^ 0x8000).view(np.int16)
+        elif terms:
+            values = np.polynomial.polynomial.polyval(values, terms).astype(np.float32)
+        elif kind == _MIN_IS_WHITE and not tiff.is_imagej:  # there, it is an inverting table
+            values = (
+                top - values if is_unsigned else -values if values.dtype.kind == "f" else ~values
+            )
+        elif kind == _CMYK and len(values) == 4 and is_unsigned:
+            light = (top - values[:3]) * ((top - values[3]) / np.float32(top))
+            values = light.round().astype(values.dtype)
+        elif kind == _CIELAB and len(values) == 3 and values.dtype == np.uint8:
+            values = np.concatenate([values[:1], values[1:].view(np.int8)])
+        return values, visible
+
+    return develop

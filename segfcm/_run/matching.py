@@ -1,0 +1,105 @@
+"""Which mask, truth or other companion belongs to each input."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Collection
+from pathlib import Path
+
+from segfcm._io import format_table
+from segfcm._io.marks import points
+from segfcm._io.reading import Input
+from segfcm._io.source import FileProblem
+from segfcm._io.stacks import numbers_of
+from segfcm._run.finding import Finder, Found
+
+_ENDINGS = {
+    "truth": ("_truth", "_gt", "", "_mask"),
+    "mask": ("_mask", "", "_truth", "_gt"),
+    "scribbles": ("_scribbles", ""),
+    "priors": ("_priors", ""),
+}
+
+
+class CompanionFinder:
+    """Masks, truths and the like: one file for all inputs, or a folder matched by stem.
+
+    `is_alone` says that there is only one input.
+    """
+
+    def __init__(self, path: Path, role: str, recursive: bool, is_alone: bool = False) -> None:
+        self.path, self._role, self._is_alone = path, role, is_alone
+        self._by_stem: dict[tuple[Path, str], list[Path]] | None = None
+        self.files = [path]
+        if os.path.isdir(path) and not format_table.is_zarr(path):
+            found = [
+                item
+                for item in Finder(recursive, own_outputs=role != "image").find([path])
+                if not item.problem
+            ]
+            if role == "scribbles":
+                tables = (p for p in path.glob("**/*" if recursive else "*") if _is_table(p))
+                found += [Found(Input(p), p.parent.relative_to(path), p.stem, "") for p in tables]
+            self.files = [item.input.path for item in found]
+            self._by_stem = defaultdict(list)
+            for item in found:
+                self._by_stem[item.place, item.stem.removesuffix(".ome")].append(item.input.path)
+
+    def of(self, image: Found, unique: bool = True) -> Path:
+        """`unique` says that no other input has this stem, so a flat folder may serve a tree."""
+        if found := self.find(image, unique):
+            return found
+        if (image.input.parts or self._role == "image") and self._holds_slices(image):
+            return self.path
+        stem = image.stem.removesuffix(".ome")
+        raise FileProblem(
+            f"it has no {self._role} in {self.path}; add one named {stem} or {stem}_{self._role}"
+        )
+
+    def _holds_slices(self, image: Found) -> bool:
+        """Whether the folder is one volume: it has the image's name, or numbered files."""
+        named = os.path.basename(os.path.abspath(self.path)) == image.stem
+        return named or (
+            bool(numbers_of(self.files)) and (self._is_alone or bool(image.input.parts))
+        )
+
+    def find(self, image: Found, unique: bool) -> Path | None:
+        """Like `of`, for a companion that an image may lack."""
+        if self._by_stem is None:
+            return self.path
+        stem = image.stem.removesuffix(".ome")
+        for place in (image.place, Path()) if unique else (image.place,):
+            for ending in _ENDINGS.get(self._role, ("",)):
+                matches = [
+                    path
+                    for path in self._by_stem.get((place, stem + ending), ())
+                    if os.path.realpath(path) != os.path.realpath(image.input.path)
+                ]
+                if len(matches) > 1:
+                    matches = [p for p in matches if p.suffix == image.input.path.suffix] or matches
+                if len(matches) > 1:
+                    names = " and ".join(path.name for path in matches)
+                    raise FileProblem(f"both {names} could be its {self._role}; keep one of them")
+                if matches:
+                    return matches[0]
+        return None
+
+
+def _is_table(path: Path) -> bool:
+    return path.suffix.lower() in points.SUFFIXES and not path.name.startswith(".")
+
+
+def without_sidecars(
+    found: list[Found], skipped: list[Path], endings: Collection[str]
+) -> list[Found]:
+    """Leave out `a_truth`, `a_gt` and `a_mask` where a folder also holds `a`."""
+    stems = {(item.input.path.parent, item.stem) for item in found}
+    kept = []
+    for item in found:
+        whole = re.sub(r"(?<=_membership)_\d+$", "", item.stem)
+        stem, _, ending = whole.rpartition("_")
+        if item.listed and ending in endings and (item.input.path.parent, stem) in stems:
+            skipped.append(item.input.path)
+        else:
+            kept.append(item)
+    return kept

@@ -1,0 +1,87 @@
+"""Which input and which request a label map came from, as digests that give no path away."""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from segfcm._io import models
+from segfcm._io.reading import Input, all_files, opened, split_member
+from segfcm._io.source import FileProblem, decoding
+from segfcm._run import ownership, records
+from segfcm._run.jobs import Job, Request
+from segfcm._run.records import Record
+
+_MOST_HASHED = 1 << 30  # bytes; larger inputs are known by their files' sizes and dates
+
+
+def made_from(job: Job, request: Request) -> Record:
+    """It changes with whatever can change the labels, and not with a name or a place."""
+    settings, given = request.settings, job.input
+    asked: object = settings.as_dict(), settings.names, request.paints
+    if request.model:
+        stored = models.as_stored(request.model)
+        said = ("warnings", "reasons", "runner_up", "stroke_accuracy", "preset")
+        asked = {k: v for k, v in stored.items() if k not in said}, settings.noise, settings.seed
+    with decoding():
+        others = {role: of_file(path) for role, path in job.companions.items() if role != "truth"}
+        place = [given.data, given.page, given.join, split_member(given.path)[1]]
+        pixels = _digest([*place, *(part.data for part in given.parts)], all_files(given))
+    how = request.reading, request.named_mask, request.crop, request.labels_as
+    text = json.dumps([asked, how, others], sort_keys=True, default=repr)
+    return {"input": pixels, "request": _digest([text]), "with": list(request.side_outputs)}
+
+
+def of_file(path: Path) -> str:
+    return _digest([split_member(path)[1]], all_files(Input(path)))
+
+
+def _digest(values: Iterable[object], paths: Iterable[Path] = ()) -> str:
+    digest, files = hashlib.sha256(), [file for path in paths for file in _files_in(path)]
+    for value in values:
+        digest.update(value if isinstance(value, bytes) else ascii(value).encode())
+    facts = [(found.st_size, found.st_mtime_ns) for found in map(os.stat, files)]
+    if sum(size for size, _ in facts) > _MOST_HASHED:
+        digest.update(ascii(facts).encode())
+    else:
+        for path in files:
+            with open(path, "rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:24]
+
+
+def _files_in(path: Path) -> list[Path]:
+    """Of a store, all but the label images that it holds."""
+    if not path.is_dir():
+        return [path] if path.is_file() else []
+    tops = (top for top in sorted(path.iterdir()) if top.name != "labels")
+    return [file for top in tops for file in (top, *sorted(top.rglob("*"))) if file.is_file()]
+
+
+def is_done(job: Job, request: Request, wanted: Record) -> bool:
+    """Whether the job's outputs stand, and were made from what is `wanted`, as far as they say."""
+    if not all(map(os.path.exists, job.outputs(request.side_outputs))):
+        return False
+    try:
+        with opened(Input(job.output)) as saved:
+            text = saved.record
+    except FileProblem:
+        return False
+    found = records.restored(text)
+    if made := found.get("made_from"):
+        is_same = all(made[key] == wanted[key] for key in ("input", "request"))
+        return is_same and set(wanted["with"]) <= set(made["with"])
+    if found:  # version 1 does not say, but its centers show whether a model made it
+        return not request.model or _are_close(found["centers"], request.model.classes.in_input)
+    if text is not None or request.model or not ownership.may_lack_stamp(job, request):
+        return False
+    return all(
+        os.path.getmtime(f) <= os.path.getmtime(job.output) for f in job.input.files if f.exists()
+    )
+
+
+def _are_close(stored: list[list[float]], centers: Iterable[Iterable[float]]) -> bool:
+    ours, theirs = ([x for row in rows for x in row] for rows in (stored, centers))
+    return len(ours) == len(theirs) and all(map(math.isclose, ours, theirs))

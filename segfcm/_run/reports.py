@@ -1,0 +1,75 @@
+"""The reports of a whole run: a CSV file, or a page."""
+
+import statistics
+from collections import Counter
+from pathlib import Path
+from typing import IO
+
+from segfcm._io.csv_files import write_table
+from segfcm._run.records import Record, name_of
+
+_COLUMNS = (
+    *("input", "output", "classes", "sa", "dice", "centers", "counts", "sizes", "size_unit"),
+    *("iterations", "converged", "objective", "seconds", "settings", "warnings", "error"),
+    *("version", "jaccard", "skipped", "runner_up", "gamma_curve", "preset", "reasons", "names"),
+    *("stroke_accuracy", "page"),
+)
+_FOR_EACH_CLASS = {"shares": "share", "sizes": "size", "soft_sizes": "soft_size"}
+_MOST_CLASS_COLUMNS = 256
+_FEWEST_TO_COMPARE = 5
+_UNUSUAL = 3.5  # robust deviations from the median, as Iglewicz and Hoaglin advise
+_LEAST_DEVIATION = 0.5  # percent, so that in a uniform batch a trifle is not unusual
+
+
+def is_page(path: Path) -> bool:
+    return path.suffix.lower() in (".html", ".htm")
+
+
+def write(file: IO[bytes], path: Path, records: list[Record]) -> None:
+    if is_page(path):
+        from segfcm._draw import report_page
+
+        named = [record | {"name": name_of(record)} for record in records]
+        file.write(report_page.render(named, _oddities(records)).encode(errors="backslashreplace"))
+        return
+    rows = [record | _plain_columns(record) for record in records]
+    labels = sorted({label for record in records for label in _labels(record)})
+    kinds = ["share", "size", *["soft_size"] * any("soft_sizes" in record for record in records)]
+    added = [f"{kind}_{label}" for kind in kinds for label in labels[:_MOST_CLASS_COLUMNS]]
+    write_table(file, [*_COLUMNS, *added], rows)
+
+
+def _labels(record: Record) -> list[int]:
+    return record.get("label_values") or list(range(1, len(record.get("shares", ())) + 1))
+
+
+def _plain_columns(record: Record) -> Record:
+    return {
+        f"{column}_{label}": value
+        for key, column in _FOR_EACH_CLASS.items()
+        for label, value in zip(_labels(record), record.get(key, ()), strict=False)
+    }
+
+
+def _oddities(records: list[Record]) -> list[tuple[float, str]]:
+    """For each record, how far it is from the others; and in words, if that is unusual."""
+    found, done = [(0.0, "")] * len(records), [r for r in records if "shares" in r]
+    if len(done) < _FEWEST_TO_COMPARE:
+        return found
+    usual = Counter(len(record["shares"]) for record in done).most_common(1)[0][0]
+    columns = list(zip(*(r["shares"] for r in done if len(r["shares"]) == usual), strict=True))
+    middles = [statistics.median(column) for column in columns]
+    spreads = [
+        max(1.4826 * statistics.median(abs(x - middle) for x in column), _LEAST_DEVIATION)
+        for column, middle in zip(columns, middles, strict=True)
+    ]
+    for at, record in enumerate(records):
+        if len(shares := record.get("shares", ())) == usual:
+            far, k = max((abs(shares[k] - middles[k]) / spreads[k], k) for k in range(usual))
+            said = (
+                f"label {_labels(record)[k]} has {shares[k]:.1f}%, and {middles[k]:.1f}% is usual"
+            )
+            found[at] = far, said * (far > _UNUSUAL)
+        elif shares:
+            found[at] = _UNUSUAL, f"it has {len(shares)} classes, and most have {usual}"
+    return found
