@@ -57,7 +57,7 @@ def other_sets(data: Path) -> Sets:
 
 
 def is_held_out(index: int) -> bool:
-    """Every third image of a real kind, by name, took no part in any tuning or fit."""
+    """Every third image of a real kind, by name, took no part in fitting the chooser's weights."""
     return index % 3 == 2
 
 

@@ -117,6 +117,8 @@ def main() -> int:
         close = synthetic(pool.map, arguments.quick)
         if arguments.shared:
             paper_tables.report(arguments.shared / "data/uci", pool.map, size)
+            if not arguments.quick:
+                paper_tables.report_gap(arguments.shared / "data/uci", pool.map)
             pictures(arguments.shared / "data", arguments.output, arguments.quick)
     return 0 if close else 1
 

@@ -45,6 +45,7 @@ TABLES = (
     "ecoli",
     "pima",
 )
+GAP_TABLES = ("ionosphere", "sonar", "glass")  # where the paper's bests are far above ours
 SCALES = ("n01", "none", "u01")
 # The paper's figures: M1's best on each table, each model's mean of those bests, and the means
 # at the best single setting with the L2 weight.
@@ -126,6 +127,33 @@ def accuracies(job: tuple[Path, Setting]) -> dict[tuple[str, bool], tuple[float,
                 solver = Solver(points, replace(objective, gamma=gamma), k, EFFORT)
                 found[name, shuffled] = best_two(list(map(solver, starts.values())), truth[order])
     return found
+
+
+def unbounded(job: tuple[Path, str, bool]) -> float:
+    """A penalized model's best SA when it starts at random, and the truth picks γ as well."""
+    path, name, shuffled = job
+    values, truth, extent, draws = prepared(path, "n01")
+    order = np.random.default_rng(0).permutation(len(truth)) if shuffled else ...
+    points, best = Points(np.ascontiguousarray(values[:, order]), (1, 1, len(truth))), 0.0
+    for m, weight in itertools.product((1.2, 1.6, 2.0, 2.4, 2.8), WEIGHTS):
+        given = {"fuzziness": m, "weight": weight, "kernel": MODELS[name]["kernel"], "neighbors": 2}
+        plain = complete(given, extent)[0]
+        for gamma in np.geomspace(0.01, 1000, 21):
+            objective = replace(plain, penalty=MODELS[name]["penalty"], gamma=gamma)
+            runs = list(map(Solver(points, objective, len(draws[0]), EFFORT), draws))
+            best = max(best, best_two(runs, truth[order])[0])
+    return best
+
+
+def report_gap(folder: Path, each: Callable) -> None:
+    cases = list(itertools.product(("M2", "M7"), (False, True)))
+    jobs = [(folder / f"{name}.csv", *case) for case in cases for name in GAP_TABLES]
+    found = np.reshape(list(each(unbounded, jobs)), (len(cases), -1))
+    rows = [
+        [model + ", shuffled" * shuffled, *(f"{value:.1f}" for value in values)]
+        for (model, shuffled), values in zip(cases, found, strict=True)
+    ]
+    table("From random starts, with γ picked by accuracy too", ["", *GAP_TABLES], rows)
 
 
 def report(folder: Path, each: Callable, size: str) -> None:

@@ -30,9 +30,9 @@ Kinds = tuple[Any, ...]  # for each argument: its type; for an array, its dtype 
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
-    "no_cfunc_wrapper": True,
     "_nrt": False,
 }
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _KEEPS_CODE = sys.platform == "linux"  # elsewhere, Numba's own cache serves
 _compiling = threading.Lock()
 _listeners: list[Callable[[], None]] = []
@@ -125,11 +125,12 @@ class _Loop:
         import numba
         from numba import types
 
-        scope = self._scope() | {"np": np, "carray": numba.carray}
+        # Inlined by Numba, the function goes through LLVM once, and not again with each caller.
+        scope = self._scope(inline="always") | {"np": np, "carray": _array_view()}
         exec(f"def entry(p, i, x):\n    return {self.function.__name__}({call})", scope)
         result = {int: types.int64, float: types.float64}.get(self._result, types.void)
         views = map(types.CPointer, (types.voidptr, types.int64, types.float64))
-        entry = numba.cfunc(result(*views), error_model="numpy")(scope["entry"])
+        entry = numba.cfunc(result(*views), **_OPTIONS)(scope["entry"])
         _made.append(entry)
         _machine_code.store(path, entry.inspect_llvm(), entry.native_name)
         return _machine_code.load(path) or entry.address
@@ -144,7 +145,7 @@ class _Loop:
                 copy = FunctionType(value.function.__code__, scope)
                 copy.__qualname__ += "".join(f"_{each}" for each in self._constants.values())
                 own = more if value.function is self.function else {}
-                options = _OPTIONS | {"no_cpython_wrapper": not own} | value.options | own
+                options = _OPTIONS | _NO_WRAPPERS | value.options | own
                 scope[name] = numba.njit(**options)(copy)
             elif value is prefetch:
                 scope[name] = _prefetch_intrinsic()
@@ -154,12 +155,12 @@ class _Loop:
         import numba
 
         _announce_numba()
-        usual = numba.config.CACHE_DIR
+        usual, called = numba.config.CACHE_DIR, {"nogil": True, "no_cpython_wrapper": False}
         try:
             numba.config.CACHE_DIR = str(folder or usual)
-            return self._scope(nogil=True, cache=True)[self.function.__name__]
+            return self._scope(**called, cache=True)[self.function.__name__]
         except RuntimeError:  # no folder is writable
-            return self._scope(nogil=True)[self.function.__name__]
+            return self._scope(**called)[self.function.__name__]
         finally:
             numba.config.CACHE_DIR = usual
 
@@ -222,6 +223,15 @@ def _announce_numba() -> None:
             """Only the start is of interest."""
 
     event.register("numba:compile", Listener())
+
+
+@cache
+def _array_view() -> Any:
+    """`numba.carray`, for code that has no runtime."""
+    import numba
+
+    view = lambda pointer, shape, dtype: numba.carray(pointer, shape, dtype)  # noqa: E731
+    return numba.njit(_nrt=True, forceinline=True, **_NO_WRAPPERS)(view)
 
 
 @cache

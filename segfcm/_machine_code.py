@@ -19,7 +19,6 @@ import llvmlite.binding as llvm
 
 # What Numba calls to raise an exception or free an array, which compiled code here never does.
 _ERROR_PATHS = re.compile(r"(?m)^declare (.* @(?:numba_|NRT_|_?Py)\w+\(.*\)).*$")
-_engines: list[Any] = []  # code lives for as long as its engine
 
 
 @cache
@@ -49,7 +48,10 @@ def store(path: Path, module_text: str, entry: str) -> None:
     """Keep the code of an LLVM module, unless it needs more than the C library."""
     trap = r"define internal \1 {\n  call void @llvm.trap()\n  unreachable\n}"
     module = llvm.parse_assembly(_ERROR_PATHS.sub(trap, module_text))
-    module.get_function(entry).name = "entry"
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != entry:
+            value.linkage = "internal"  # so that one engine can hold all the files
+    module.get_function(entry).name = path.stem
     needed = [v.name for v in (*module.functions, *module.global_variables) if v.is_declaration]
     if not all(name.startswith("llvm.") or hasattr(ctypes.CDLL(None), name) for name in needed):
         return
@@ -68,10 +70,15 @@ def load(path: Path) -> int | None:
         return None
     if hashlib.sha256(data[32:]).digest() != data[:32]:
         return None
-    _engines.append(engine := llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine()))
+    engine = _engine()
     engine.add_object_file(llvm.ObjectFileRef.from_data(data[32:]))
     engine.finalize_object()
-    return engine.get_function_address("entry") or None
+    return engine.get_function_address(path.stem) or None
+
+
+@cache
+def _engine() -> Any:
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
 
 
 def _machine() -> Any:

@@ -37,9 +37,19 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+@cache
+def _keep_freed_tiles() -> None:
+    """Once glibc has seen a large block freed, it reuses smaller ones and does not map them anew.
+
+    Fresh pages for each tile's temporary arrays would cost as much as the work on them.
+    """
+    bytes(1 << 23)
+
+
 @contextmanager
 def thread_limit(threads: int | None) -> Iterator[None]:
     """Let `parallel_map` use this many threads, or all usable cores, within the context."""
+    _keep_freed_tiles()
     token = _threads.set(threads or usable_cores())
     try:
         yield

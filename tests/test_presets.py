@@ -48,7 +48,7 @@ def test_its_settings_repeat_its_labels_and_its_centers_are_in_the_inputs_units(
     assert "preset" not in result.settings
     assert np.array_equal(run(image, truth, **result.settings)[0].labels, result.labels)
     medians = [np.atleast_1d(np.median(image[result.labels == k], axis=0)) for k in (1, 2)]
-    np.testing.assert_allclose(result.centers, medians, atol=3)
+    np.testing.assert_allclose(result.centers, medians, atol=3, rtol=0.01)  # from a sample
     assert result.centers[0].sum() < result.centers[1].sum()
 
 

@@ -10,6 +10,7 @@ from segfcm._auto.filters import RemovedNoise
 from segfcm._diagnostics.borders import interior_centers
 from segfcm._diagnostics.classes import find_weighted_classes
 from segfcm._image.image import Array, Image
+from segfcm._image.mosaic import survey
 from segfcm._image.sampling import SIZE, condensed, few_values, sample_pixels
 from segfcm._settings import Settings
 from segfcm._solver import kmeans, starts
@@ -22,6 +23,7 @@ from segfcm._solver.solve import Points, solve
 _WIDE_OVERLAP, _MOSTLY_NOISE, _MANY_BORDERS = 0.08, 0.8, 0.09
 _DRAGGED = 0.15  # of the gap: a center that is off by less does not move a border much
 _MERGING = 0.6  # of a center's gap at the start: with less, two centers are after one class
+_SETTLING_PIXELS, _SETTLING_SIDES = 1 << 16, {2: 16, 3: 10}
 _LOWER_FUZZINESS = (1.5, 1.25, 1.1)  # each halves m − 1, or a little more
 
 
@@ -113,6 +115,25 @@ def would_merge(sample: Sample, objective: Objective, stopping: Stopping, start:
     """Whether the solver would take two of the start's centers into one class."""
     end = sample.settle(objective, start, stopping)
     return bool(np.any(kmeans.gaps(end) < _MERGING * kmeans.gaps(start)))
+
+
+def settled(features: Image, objective: Objective, stopping: Stopping, start: Array) -> Array:
+    """Where the solver takes the centers on small blocks of a large image, in the input's units.
+
+    A block's pixels are alike, so the blocks' class means stray from the image's, and the centers
+    are corrected by as much. They stay at the start if the blocks have missed much of a class.
+    """
+    seen = survey(features, _SETTLING_PIXELS, _SETTLING_SIDES[features.rank])
+    inside = None if seen.mask is None else seen.mask.ravel()
+    points = Points(seen.flat, seen.shape[1:], inside, spacing=seen.spacing)
+    found = solve(points, objective, start, stopping).centers
+    of_blocks, of_image = (
+        kmeans.refine(sample, np.ones(sample.shape[1]), found, 1)
+        for sample in map(sample_pixels, (seen, features))
+    )
+    if np.any(of_blocks.shares < of_image.shares / 2):
+        return readable(features, start)
+    return readable(features, found + of_image.centers - of_blocks.centers)
 
 
 def with_centers_apart(

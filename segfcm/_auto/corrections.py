@@ -14,9 +14,10 @@ import numpy as np
 
 from segfcm._diagnostics.classes import MOST_CLASSES, find_classes, has_distinct_classes
 from segfcm._diagnostics.drift import row_roughness
-from segfcm._diagnostics.ground import object_window
+from segfcm._diagnostics.ground import SURVEY_PIXELS, SURVEY_SIDE, object_window
 from segfcm._diagnostics.shading import Fit, ShadingFitter
 from segfcm._image.image import Array, Image
+from segfcm._image.mosaic import survey
 from segfcm._image.sampling import sample_pixels
 from segfcm._solver import kmeans
 from segfcm._solver.kmeans import Partition
@@ -148,19 +149,25 @@ def uneven_ground(image: Image, plain: Partition, bar: float) -> Correcting | No
     ground = brightest if dark_objects else darkest
     if count > 2 and plain.shares[ground] < _GROUND_SHARE:
         return None
-    seen = sample_pixels(image)
+    part = survey(
+        image, SURVEY_PIXELS, SURVEY_SIDE
+    )  # only what passes this trial is applied to all
+    seen = sample_pixels(part)
     on_ground = kmeans.nearest(seen, plain.centers)[0] == ground
-    if not (window := object_window(image, dark_objects)):
+    if not (window := object_window(part, dark_objects)):
         return None
     step = (Dark if dark_objects else Bright)(window).fit(image, FitContext(count))
-    leveled = step.apply(image)
+    leveled = step.apply(part)
     corrected = sample_pixels(leveled)
-    if np.std((corrected - seen)[:, on_ground].mean(axis=0)) <= _UNEVEN_GROUND * plain.gap:
+    removed = (corrected - seen)[:, on_ground].mean(axis=0)
+    if not removed.size or removed.std() <= _UNEVEN_GROUND * plain.gap:
         return None
+    if part is not image:
+        bar *= find_classes(seen, count).overlap / plain.overlap
     if find_classes(corrected, count).overlap >= bar:
         return None
     reason = f"An uneven ground behind {step.name} objects was leveled."
-    return Correcting(leveled, (step,), (reason,))
+    return Correcting(leveled if part is image else step.apply(image), (step,), (reason,))
 
 
 def elect(votes: Sequence[Correcting]) -> Correcting | None:

@@ -1,5 +1,6 @@
 """The `segfcm` command. Nothing here imports NumPy or Numba before a command needs them."""
 
+import gc
 import logging
 import os
 import signal
@@ -73,11 +74,13 @@ def main() -> None:
     # BLAS would start a thread for each core, and spin them against ours.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # Typer would search all packages
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     status = run(sys.argv[1:])
+    gc.freeze()  # the last collection would only free what the exit frees
     if status == 130:
         complain("interrupted; finished outputs are whole, and --skip-existing does the rest")
     sys.exit(status)

@@ -7,6 +7,7 @@ from segfcm._image.local import box_radii, envelope, local_mean
 from segfcm._image.mosaic import survey
 from segfcm._image.sampling import sample_indices
 
+SURVEY_PIXELS, SURVEY_SIDE = 1 << 20, 512
 _WINDOWS = (7, 11, 15, 23, 31, 47, 63, 95, 127)
 _WINDOWS_IN_IMAGE = 3  # objects wider than a third of the image are not small
 _STEEPEST = 0.995  # the quantile of gradients that stands for a full edge; an edge has half of it
@@ -21,7 +22,7 @@ def object_window(image: Image, dark_objects: bool) -> int | None:
 
     An object wider than the window keeps its sharp edge in the ground's estimate.
     """
-    seen = survey(image.brightness(), 1 << 20, 512)
+    seen = survey(image, SURVEY_PIXELS, SURVEY_SIDE).brightness()
     values = local_mean(seen.values[0], seen.mask, seen.window_radii)
     chosen = sample_indices(seen, 65_536)
     edges = _gradient_size(seen, values, chosen)
@@ -29,16 +30,20 @@ def object_window(image: Image, dark_objects: bool) -> int | None:
     chosen, edges = chosen[edges > steepest / 2], edges[edges > steepest / 2]
     sides = zip(seen.shape[1:], seen.relative_spacing, strict=True)
     longest = max((size * step for size, step in sides if size > 1), default=1)
-    kept, kept_whole = [], []  # shares of the edges, for each window
-    for window in _WINDOWS:
-        if not len(chosen) or window > longest / _WINDOWS_IN_IMAGE:
-            break
+
+    def shares_kept(window: int) -> tuple[float, float]:
+        """Of the edges: in part, and whole."""
         ground = envelope(values, seen.mask, dark_objects, box_radii(window, seen.relative_spacing))
         left = _gradient_size(seen, ground, chosen)
-        kept.append(np.mean(left > edges / 2))
-        kept_whole.append(np.mean(left > _FULL_EDGE * steepest))
-    for window, share, whole in zip(_WINDOWS, kept, kept_whole, strict=False):
-        if share < min(kept[-1], _LASTING_EDGES) + _EDGE_SLACK and whole < _MOST_FULL_EDGES:
+        return np.mean(left > edges / 2), np.mean(left > _FULL_EDGE * steepest)
+
+    windows = [window for window in _WINDOWS if window <= longest / _WINDOWS_IN_IMAGE]
+    if not (windows and len(chosen)):
+        return None
+    widest = shares_kept(windows[-1])
+    for window in windows:
+        share, whole = widest if window == windows[-1] else shares_kept(window)
+        if share < min(widest[0], _LASTING_EDGES) + _EDGE_SLACK and whole < _MOST_FULL_EDGES:
             return int(_SAFETY * window) | 1
     return None
 

@@ -7,8 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from segfcm._threads import parallel_map
+
 Array = np.ndarray
 Box = tuple[slice, ...]  # along (frames, z, y, x)
+_CHUNK = 1 << 19  # values that stay in the cache from one pass to the next
 
 
 @dataclass(frozen=True)
@@ -105,11 +108,16 @@ class Image:
     @cached_property
     def limits(self) -> tuple[Array, Array]:
         """The least and greatest value of each channel of a working copy."""
-        low, high = self.flat.min(axis=1), self.flat.max(axis=1)
-        if self.mask is not None and not (np.all(low < 0) and np.all(high > 0)):
-            kept = self.flat[:, self.mask.ravel()]
-            low, high = kept.min(axis=1), kept.max(axis=1)
-        return low, high
+        flat, inside = self.flat, None if self.mask is None else self.mask.ravel()
+        step = max(_CHUNK // self.channels, 1 << 10)
+
+        def of_chunk(at: int) -> tuple[Array, Array]:
+            part = flat[:, at : at + step]
+            part = part if inside is None else part.compress(inside[at : at + step], axis=1)
+            return part.min(axis=1, initial=np.inf), part.max(axis=1, initial=-np.inf)
+
+        lows, highs = zip(*parallel_map(of_chunk, range(0, flat.shape[1], step)), strict=True)
+        return np.min(lows, axis=0), np.max(highs, axis=0)
 
     def with_values(self, values: Array) -> "Image":
         """The same image after a step has changed its pixels."""

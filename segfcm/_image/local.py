@@ -2,27 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
+from numpy import float32 as f32
 
 from segfcm._image.image import Array
 from segfcm._image.sampling import window_offsets
 from segfcm._jit import compiled
 
 Kernels = Sequence[Sequence[float]]  # along z, y and x; each runs from its middle, 1, outward
-_CHUNK = 2048
+_COLUMNS = 64
 
 
 def weighted_mean(values: Array, mask: Array | None, kernels: Kernels) -> Array:
     """The weighted mean of those neighbors that lie in the tile and the mask."""
-    if mask is not None:
-        return _convolve(values, kernels) / np.maximum(_convolve(mask, kernels), 1)
-    values = _convolve(values, kernels)
-    for axis, kernel in enumerate(kernels):
-        if len(kernel) > 1:
-            line = np.ones([size if a == axis else 1 for a, size in enumerate(values.shape[-3:])])
-            values /= _convolve(line, kernels)
-    return values
+    if mask is None:
+        return _convolve(values, kernels, normalize=True)
+    return _convolve(values, kernels) / np.maximum(_convolve(mask, kernels), 1)
 
 
 def local_mean(values: Array, mask: Array | None, radii: Sequence[int]) -> Array:
@@ -39,37 +36,73 @@ def gaussian_kernels(sigma: float, spacing: Sequence[float]) -> Kernels:
     ]
 
 
-def _convolve(values: Array, kernels: Kernels) -> Array:
+def _convolve(values: Array, kernels: Kernels, normalize: bool = False) -> Array:
     """A float32 copy, convolved along the last three axes with zeros beyond the tile."""
-    result, is_copy = np.ascontiguousarray(values, np.float32), False
+    result, is_copy = np.ascontiguousarray(values, f32), False
     for axis, kernel in zip((-3, -2, -1), kernels, strict=True):
-        if len(weights := np.array(kernel[: values.shape[axis]], np.float32)) > 1:
-            stride = math.prod(values.shape[axis:]) // values.shape[axis]
-            lines = result.reshape(-1, stride * values.shape[axis])
-            result, is_copy = np.empty_like(lines), True
-            _convolve_lines(lines, result, weights, stride)
-    return result.reshape(values.shape) if is_copy else result.copy()
+        if len(kernel) > 1 < values.shape[axis]:
+            weights, scales = _weights(tuple(kernel), values.shape[axis], normalize)
+            lines = _as_lines(result, axis)
+            result, is_copy = np.empty(values.shape, f32), True
+            padded = np.zeros(
+                max(len(scales) + 2 * len(weights), lines.shape[1] // len(scales)), f32
+            )
+            _convolve_lines(lines, _as_lines(result, axis), weights, scales, padded)
+    return result if is_copy else result.copy()
+
+
+def _as_lines(values: Array, axis: int) -> Array:
+    """A row for each index before an axis."""
+    return values.reshape(math.prod(values.shape[:axis]), -1)
+
+
+@lru_cache(maxsize=256)
+def _weights(kernel: tuple[float, ...], length: int, normalize: bool) -> tuple[Array, Array]:
+    """An odd number of weights; and for each place, a factor that makes up for those it lacks."""
+    weights = np.zeros(min(len(kernel), length) | 1, f32)
+    weights[: min(len(kernel), length)] = kernel[:length]
+    reached = np.cumsum(weights, dtype=float)[np.arange(length).clip(max=len(weights) - 1)]
+    totals = reached + reached[::-1] - weights[0]
+    return weights, (1 / totals if normalize else np.ones(length)).astype(f32)
 
 
 @compiled
-def _convolve_lines(lines: Array, out: Array, weights: Array, stride: int) -> None:
-    """Each value plus its weighted neighbors at multiples of `stride` within its line."""
-    length = lines.shape[1]
+def _convolve_lines(lines: Array, out: Array, weights: Array, scales: Array, padded: Array) -> None:
+    """Four neighbors at a time, along lines that have a place for each scale.
+
+    `padded` arrives as zeros.
+    """
+    length, reach = scales.size, weights.size - 1
+    width = lines.shape[1] // length
+    is_last_axis = width == 1
     for line in range(lines.shape[0]):
         source, target = lines[line], out[line]
-        for start in range(0, length, _CHUNK):
-            stop = min(start + _CHUNK, length)
-            total, here = target[start:stop], source[start:stop]
-            for i in range(total.size):
-                total[i] = here[i]
-            for tap in range(1, weights.size):
-                weight = weights[tap]
-                for shift in (-tap * stride, tap * stride):
-                    first, last = max(start, -shift), min(stop, length - shift)
-                    if first < last:
-                        total, there = target[first:last], source[first + shift :]
-                        for i in range(total.size):
-                            total[i] += weight * there[i]
+        if is_last_axis:
+            middle = padded[reach:]
+            for i in range(length):
+                middle[i] = source[i]
+        for at in range(1 if is_last_axis else length):
+            total = target if is_last_axis else target[at * width : (at + 1) * width]
+            here, scale = source[at * width :], f32(1) if is_last_axis else scales[at]
+            for tap in range(1, reach, 2):
+                if is_last_axis:
+                    a, b = padded[reach - tap :], padded[reach + tap :]
+                    c, d = padded[reach - tap - 1 :], padded[reach + tap + 1 :]
+                else:
+                    a = source[(at - tap) * width :] if at >= tap else padded
+                    b = source[(at + tap) * width :] if at + tap < length else padded
+                    c = source[(at - tap - 1) * width :] if at > tap else padded
+                    d = source[(at + tap + 1) * width :] if at + tap + 1 < length else padded
+                near, far = weights[tap] * scale, weights[tap + 1] * scale
+                if tap == 1:
+                    for i in range(total.size):
+                        total[i] = scale * here[i] + near * (a[i] + b[i]) + far * (c[i] + d[i])
+                else:
+                    for i in range(total.size):
+                        total[i] += near * (a[i] + b[i]) + far * (c[i] + d[i])
+            if is_last_axis:
+                for i in range(length):
+                    total[i] *= scales[i]
 
 
 def shifted_views(values: Array, mask: Array | None, radii: Sequence[int]) -> list[Array]:
@@ -102,26 +135,53 @@ def box_radii(window: float, spacing: Sequence[float]) -> list[int]:
 
 def envelope(values: Array, mask: Array | None, upper: bool, radii: Sequence[int]) -> Array:
     """A gray closing (the `upper` envelope) or opening with a box, over the last three axes."""
-    passes = [(np.maximum, -np.inf), (np.minimum, np.inf)]
-    for extreme, neutral in passes if upper else passes[::-1]:
+    for sign in (1, -1) if upper else (-1, 1):
         if mask is not None:
-            values = np.where(mask, values, np.float32(neutral))
+            values = np.where(mask, values, f32(-sign * np.inf))
         for axis, radius in zip((-3, -2, -1), radii, strict=True):
-            if radius := min(radius, values.shape[axis] - 1):
-                values = _running_extreme(values, axis, radius, extreme, neutral)
+            if radius := min(radius, (length := values.shape[axis]) - 1):
+                lines = _as_lines(np.ascontiguousarray(values, f32), axis)
+                values, columns = (
+                    np.empty(values.shape, f32),
+                    min(lines.shape[1] // length, _COLUMNS),
+                )
+                spare = np.empty((2, (length + 2 * radius) * columns), f32)
+                _running_extreme(lines, _as_lines(values, axis), length, radius, f32(sign), spare)
     return values if mask is None else np.where(mask, values, 0)
 
 
+@compiled
 def _running_extreme(
-    values: Array, axis: int, radius: int, extreme: np.ufunc, neutral: float
-) -> Array:
-    """The extreme within `radius`, by doubling the covered length."""
-    shape = list(values.shape)
-    shape[axis] += 2 * radius
-    line = np.full(shape, neutral, np.float32).swapaxes(axis, 0)
-    line[radius:-radius] = values.swapaxes(axis, 0)
-    covered = 1
-    while shift := min(covered, 2 * radius + 1 - covered):
-        line = extreme(line[:-shift], line[shift:])
-        covered += shift
-    return line.swapaxes(axis, 0)
+    lines: Array, out: Array, length: int, radius: int, sign: f32, spare: Array
+) -> None:
+    """The greatest within `radius`, or with a `sign` of −1 the least, for a few columns at a time.
+
+    Each pass makes the length that a value covers up to four times as long.
+    """
+    width, window = lines.shape[1] // length, 2 * radius + 1
+    for line in range(lines.shape[0]):
+        for first in range(0, width, _COLUMNS):
+            columns = min(_COLUMNS, width - first)
+            now, margin = spare[0], radius * columns
+            after = now[margin + length * columns :]
+            for i in range(margin):
+                now[i] = after[i] = -np.inf
+            # Whole rows follow each other, and are then copied in one run.
+            runs, run = (1, length * width) if columns == width else (length, columns)
+            for at in range(runs):
+                source, target = lines[line, at * width + first :], now[margin + at * columns :]
+                for i in range(run):
+                    target[i] = sign * source[i]
+            covered, turn = 1, 1
+            while covered < window:
+                now, later = spare[1 - turn], spare[turn]
+                last = min(3 * covered, window - covered)
+                a, b = now[min(covered, last) * columns :], now[min(2 * covered, last) * columns :]
+                c, covered = now[last * columns :], covered + last
+                for i in range((length + window - covered) * columns):
+                    later[i] = max(max(now[i], a[i]), max(b[i], c[i]))
+                turn = 1 - turn
+            for at in range(runs):
+                source, target = spare[1 - turn, at * columns :], out[line, at * width + first :]
+                for i in range(run):
+                    target[i] = sign * source[i]

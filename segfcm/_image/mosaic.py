@@ -43,12 +43,15 @@ def mosaic(parts: Sequence[Image]) -> Image:
     """Images with the same units as the frames of one. Smaller ones are padded outside the mask."""
     sides = np.max([part.shape[1:] for part in parts], axis=0)
     names = {name for part in parts for name in part.layers}
-    if any(part.shape[1:] != tuple(sides) for part in parts):
+    whole = tuple(sides.tolist())
+    if any(part.shape[1:] != whole for part in parts):
         names.add("mask")
 
     def joined(arrays: Iterable[Array]) -> Array:
         padded = (
-            np.pad(a, [(0, 0)] * (a.ndim - 3) + [(0, n) for n in sides - a.shape[-3:]])
+            a
+            if a.shape[-3:] == whole
+            else np.pad(a, [(0, 0)] * (a.ndim - 3) + [(0, n) for n in sides - a.shape[-3:]])
             for a in arrays
         )
         return np.concatenate(list(padded), axis=-4)
@@ -80,7 +83,7 @@ def survey(image: Image, budget: int, side: int) -> Image:
         return image
     rank = sum(size > 1 for size in image.shape[1:])
     chosen = scattered_boxes(image.shape, budget, min(side, round(budget ** (1 / rank))))
-    found = mosaic([image.placed().crop(box) for box in chosen])
+    found = mosaic(list(map(image.placed().crop, chosen)))
     return found if found.count else image
 
 

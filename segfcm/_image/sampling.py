@@ -9,6 +9,7 @@ from segfcm._image.image import Image
 
 SIZE = 16_384
 _BINS = 256
+_MOST_VALUES = 1 << 22  # in the neighborhoods of a sample, however many channels there are
 # Steps of an additive recurrence that fills up to four dimensions evenly (powers of 1/φ₄).
 _STRIDES = 1.1673039782614187 ** -np.arange(1, 5)
 
@@ -82,7 +83,8 @@ def neighborhoods(image: Image, offsets: np.ndarray, size: int) -> tuple[np.ndar
 
     `offsets` is (offsets, 3). Where a neighbor is missing, the pixel's own value stands in.
     """
-    chosen = sample_indices(image, size)
+    most = max(64, _MOST_VALUES // (len(image.values) * len(offsets)))
+    chosen = sample_indices(image, min(size, most))
     present = np.ones((len(offsets), len(chosen)), bool)
     index = np.broadcast_to(chosen, present.shape).copy()
     stride = 1

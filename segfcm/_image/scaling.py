@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from segfcm._image.image import Image, per_channel
+from segfcm._image.image import Box, Image, per_channel
+from segfcm._image.tiles import map_rows
 from segfcm._text import Message
 
 Intervals = tuple[tuple[float, float], ...]
@@ -42,9 +43,17 @@ def fit_intervals(image: Image, kind: str, given: Intervals) -> Intervals:
 def scale_in_place(image: Image, intervals: Intervals) -> Image:
     """A working copy in scaled units. It takes over the buffer, which spoils the one given."""
     start, end = np.broadcast_to(np.array(intervals).T, (2, image.channels))
-    values = image.values
-    values -= per_channel(image.from_input(start))
-    values *= per_channel(image.unit / (end - start))
-    if image.mask is not None:
-        values *= image.mask
-    return replace(image, values=values, origin=start, unit=end - start)
+    shift, factor = per_channel(image.from_input(start)), per_channel(image.unit / (end - start))
+
+    def scale(box: Box) -> None:
+        values = image.values[:, *box]
+        values -= shift
+        values *= factor
+        if image.mask is not None:
+            values *= image.mask[box]
+
+    map_rows(scale, image.shape, image.channels)
+    scaled = replace(image, origin=start, unit=end - start)
+    if known := vars(image).get("limits"):  # they need no second pass
+        vars(scaled)["limits"] = tuple((each - shift.ravel()) * factor.ravel() for each in known)
+    return scaled

@@ -2,16 +2,19 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from segfcm._image.image import Array, Box, Image
 from segfcm._threads import parallel_map
 
+R = TypeVar("R")
 # From a tile's values (channels, z, y, x) and its mask, if it has one, to new values.
 TileFunction = Callable[[Array, Array | None], Array]
 _SIDE, _SIDE_IN_VOLUMES = 272, 96  # a tile's temporary arrays then stay in the cache
-_HALOS_IN_SIDE = 6  # a wide halo gets larger tiles, so that little is computed twice
+_ROW_VALUES = 1 << 18
+_HALOS_IN_SIDE = 10  # a wide halo gets larger tiles, so that little is computed twice
 
 
 def boxes(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Box]:
@@ -37,12 +40,18 @@ def with_halo(box: Box, halo: Sequence[int], shape: Sequence[int]) -> tuple[Box,
 
 
 def map_tiles(
-    image: Image, function: TileFunction, halo: Sequence[int], channels: int = 0, side: int = 0
+    image: Image,
+    function: TileFunction,
+    halo: Sequence[int],
+    channels: int = 0,
+    side: int = 0,
+    combine: Callable[[Array, Array], Array] = lambda values, done: done,
 ) -> Array:
     """A function's results on overlapping tiles of a working copy, joined into one array.
 
     The tiles do not depend on the number of threads. The result is 0 outside the mask, and has
-    the image's channels unless `channels` says otherwise.
+    the image's channels unless `channels` says otherwise. `combine` may make it from a tile's
+    values and the function's result, both without their halo.
     """
     side = side or max(
         _SIDE_IN_VOLUMES if image.shape[1] > 1 else _SIDE, _HALOS_IN_SIDE * max(halo)
@@ -55,9 +64,19 @@ def map_tiles(
         if mask is not None and not mask.any():
             return
         values = image.values[:, *outer][:, 0]
-        done = function(values, None if mask is None or mask.all() else mask)[:, *inner[1:]]
+        done = function(values, None if mask is None or mask.all() else mask)
+        done = combine(values[:, *inner[1:]], done[:, *inner[1:]])
         out[:, *box][:, 0] = done if mask is None else np.where(mask[inner[1:]], done, 0)
 
     width = side if image.shape[2] > 1 else side * side
     parallel_map(fill, list(boxes(image.shape, (1, side, side, width))))
     return out
+
+
+def map_rows(function: Callable[[Box], R], shape: Sequence[int], channels: int = 1) -> list[R]:
+    """A function's results on boxes of whole rows, each small enough to stay in the cache."""
+    sides, left = [], max(_ROW_VALUES // channels, 1)
+    for size in shape[::-1]:
+        sides.append(min(size, left))
+        left = max(left // size, 1)
+    return parallel_map(function, list(boxes(shape, sides[::-1])))

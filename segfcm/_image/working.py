@@ -7,6 +7,7 @@ import numpy as np
 
 from segfcm._image.image import Array, Box, Image, crop_layer
 from segfcm._image.sampling import neighborhoods
+from segfcm._image.tiles import map_rows
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
 _LARGEST_VALUE = 1e9  # in units of the typical spread; squares of squares must fit float32
@@ -94,15 +95,23 @@ def working_copy(image: Image, separate_units: bool = False) -> Image:
     stored, separate_units = image.values, separate_units and image.channels > 1
     small_integers = stored.dtype.kind in "iu" and stored.itemsize <= 2
     if small_integers and not separate_units:
-        values = stored.astype(np.float32, order="C")
         origin, unit = np.zeros(image.channels), np.ones(image.channels)
     else:
         origin, unit = _origin_and_unit(stored, separate_units)
         if separate_units:
             unit = np.where((own := channel_units(image)) > 0, own, unit)
-        values = _as_float32(stored, origin, unit, not separate_units)
-    if image.mask is not None:
-        values *= image.mask
+    values = np.empty(stored.shape, np.float32)
+
+    def convert(box: Box) -> None:
+        out = values[:, *box]
+        if small_integers and not separate_units:
+            out[...] = stored[:, *box]
+        else:
+            _as_float32(stored[:, *box], origin, unit, not separate_units, out)
+        if image.mask is not None:
+            out *= image.mask[box]
+
+    map_rows(convert, image.shape, image.channels)
     codes = stored[0] if small_integers and image.channels == 1 else None
     return replace(
         image, values=values, origin=origin, unit=unit, separate_units=separate_units, codes=codes
@@ -140,13 +149,12 @@ def _origin_and_unit(stored: Array, separate_units: bool) -> tuple[Array, Array]
     return origin, np.full(len(stored), unit)
 
 
-def _as_float32(stored: Array, origin: Array, unit: Array, power_of_two: bool) -> Array:
+def _as_float32(stored: Array, origin: Array, unit: Array, power_of_two: bool, out: Array) -> None:
     """Rounded as `Image.from_input` is, so that a limit in the input's units meets its pixels."""
-    values = np.empty(stored.shape, np.float32)
     narrow = stored.dtype == np.float32 and power_of_two and 1e-30 < unit[0] < 1e30
     exact = np.float32 if narrow else np.float64
+    zero, size = (numbers.astype(exact).reshape(-1, 1, 1, 1, 1) for numbers in (origin, unit))
     with np.errstate(over="ignore"):
-        for out, channel, zero, size in zip(values, stored, origin, unit, strict=True):
-            shifted = np.subtract(channel, zero, dtype=exact) if zero else channel
-            np.divide(shifted, size, out=out, dtype=exact, casting="same_kind")
-    return np.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE, out=values)
+        shifted = np.subtract(stored, zero, dtype=exact) if origin.any() else stored
+        np.divide(shifted, size, out=out, dtype=exact, casting="same_kind")
+    np.clip(out, -_LARGEST_VALUE, _LARGEST_VALUE, out=out)

@@ -58,8 +58,16 @@ def remove_stale_parts(folder: Path) -> None:
     """Remove the hidden parts that killed runs on this machine left in a folder."""
     with suppress(OSError):
         for name in os.listdir(folder):
-            if found := re.fullmatch(rf"{re.escape(_PREFIX)}(\d+)-\d+\.part", name):
-                import psutil
+            found = re.fullmatch(rf"{re.escape(_PREFIX)}(\d+)-\d+\.part", name)
+            if found and not _is_running(int(found[1])):
+                (folder / name).unlink()
 
-                if not psutil.pid_exists(int(found[1])):
-                    (folder / name).unlink()
+
+def _is_running(process: int) -> bool:
+    """A killed run's workers can stay listed as zombies for long, above all in a container."""
+    import psutil
+
+    try:
+        return bool(psutil.Process(process).status() != psutil.STATUS_ZOMBIE)
+    except psutil.Error as error:
+        return not isinstance(error, psutil.NoSuchProcess)

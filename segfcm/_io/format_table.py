@@ -15,6 +15,7 @@ FORMATS: list[Format] = [
 ]
 # Images that at most a plugin of imageio reads. In a folder they are not passed over in silence.
 UNREAD = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".czi", ".nd2", ".lif")
+POINTS = (".csv", ".tsv", ".txt")  # of scribbles
 RAW = (".raw", ".bin", ".vol", ".dat", ".img")
 READABLE = tuple(dict.fromkeys(suffix for row in FORMATS for suffix in row.suffixes))
 WRITERS = {suffix: write for row in FORMATS for suffix, write in row.writers.items()}

@@ -1,6 +1,7 @@
 """How much memory an input needs, and how much there is."""
 
 import math
+import os
 import re
 from contextlib import suppress
 from functools import cache
@@ -12,9 +13,12 @@ _UNITS = "KMGTPE"
 @cache
 def machine_memory() -> int:
     """The machine's memory, or the limit of the container or the process where that is lower."""
-    import psutil
+    try:
+        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    except (AttributeError, ValueError):
+        import psutil
 
-    limits = [psutil.virtual_memory().total]
+        limits = [psutil.virtual_memory().total]
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))

@@ -17,13 +17,13 @@ from segfcm._model import Model
 from segfcm._pipeline.fit_classes import fit_classes
 from segfcm._pipeline.fit_steps import fit_steps
 from segfcm._pipeline.fit_taught import fit_taught
-from segfcm._pipeline.labelling import as_points, class_values, keep_marks, move_far_points
+from segfcm._pipeline.labelling import class_values
 from segfcm._pipeline.pooling import Images, with_channels
+from segfcm._pipeline.solving import solve_image
 from segfcm._result import Result
 from segfcm._settings import Centers, Rows, Scale, Settings
 from segfcm._solver import kmeans
 from segfcm._solver.objective import NEIGHBORS
-from segfcm._solver.solve import solve
 from segfcm._steps.chain import apply_steps
 from segfcm._text import Message, plural
 from segfcm._threads import Progress
@@ -131,41 +131,32 @@ def _label(
 ) -> Prediction:
     """Solve from the model's centers, and number the classes from the darkest."""
     objective, fixed = model.objective, model.classes.fixed
-    start, problem = features.from_input(model.classes.centers), as_points(features, objective)
-    labels = model.classes.labels
-    marked = labels if model.learned and "scribbles" in features.layers else None
-    if marked:
-        keep_marks(features, marked, problem.points.values)
-    elif fixed and not model.learned:
-        move_far_points(problem.points, objective, start)
-    solution = solve(problem.points, objective, start, model.stopping, not fixed, progress)
-    if marked:
-        keep_marks(features, marked, solution.memberships)
-    centers = model.classes.centers if fixed else features.to_input(solution.centers)
-    means = model.classes.means
+    labels, means = model.classes.labels, model.classes.means
+    found = solve_image(features, model, progress)
+    centers = model.classes.centers if fixed else features.to_input(found.centers)
     if model.transforms and means is None:
-        means = class_values(features, solution.memberships, model.intake.gray)
+        means = class_values(features, found.ranks, found.centers, model.intake.gray)
     reported = centers if means is None else means
     order = (
         np.arange(len(labels)) if labels else np.lexsort((*reported.T[::-1], reported.sum(axis=1)))
     )
-    found = problem.labelling(solution.memberships, order)
+    found = found.ordered(order)
     if sum(found.counts) != features.count or not np.isfinite(centers).all():
         raise ValueError("the settings overflow; give numbers nearer to their defaults")
-    late = [] if fixed else _coinciding(features, solution.centers, objective.fuzziness)
+    late = [] if fixed else _coinciding(features, found.centers, objective.fuzziness)
     if is_judged and not warnings:
-        late += doubts_about_result(features, solution.centers, found.labels)
+        late += doubts_about_result(features, found.centers, found.ranks)
     notes, memberships = model.notes, found.memberships
     result = Result(
-        labels=_numbered(ranks := crop.undone(found.labels), labels),
+        labels=_numbered(ranks := crop.undone(found.ranks), labels),
         label_values=list(labels or range(1, len(order) + 1)),
         names=None if model.classes.names is None else list(model.classes.names),
         stroke_accuracy=notes.stroke_accuracy,
         centers=reported[order],
-        counts=found.counts,
-        iterations=solution.iterations,
-        converged=solution.converged,
-        objective=solution.cost,
+        counts=found.counts.tolist(),
+        iterations=found.iterations,
+        converged=found.converged,
+        objective=found.cost,
         settings=repeat.as_dict(),
         warnings=[*warnings, *late],
         preset=notes.preset,

@@ -13,6 +13,7 @@ from segfcm._image.image import Array, Image
 from segfcm._model import Classes, Notes
 from segfcm._pipeline.fit_shapes import fitted_shapes, shapes_for_priors
 from segfcm._pipeline.labelling import PixelPoints, as_points, extent_of
+from segfcm._pipeline.solving import suits_tiles
 from segfcm._settings import Centers, Settings
 from segfcm._solver import holdout, parameters
 from segfcm._solver.objective import Objective, Stopping
@@ -66,6 +67,8 @@ def fit_classes(
         trial = sample, objective, stopping, features.from_input(start)
         if automatic and auto_centers.would_merge(*trial):
             fixed, reasons = True, (*reasons, _HELD_REASON)
+        elif automatic and not given and suits_tiles(features, objective):
+            fixed, start = True, auto_centers.settled(features, objective, stopping, trial[3])
         elif features.is_table and settings.fuzziness is None:
             objective = auto_centers.with_centers_apart(*trial)
     if count < wanted:

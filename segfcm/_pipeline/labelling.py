@@ -1,7 +1,6 @@
-"""Between a scaled image and the solver: pixels to points, and memberships back to labels."""
+"""Between a scaled image and the solver: from pixels to points, and back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,16 +16,7 @@ from segfcm._solver.shapes import within_centers
 from segfcm._solver.solve import Points
 from segfcm._threads import parallel_map
 
-_CHUNK = 1 << 17
-
-
-@dataclass(frozen=True)
-class Labelling:
-    """Labels (frames, z, y, x), the number of pixels with each, and memberships on demand."""
-
-    labels: Array
-    counts: list[int]
-    memberships: Callable[[], Array]
+_CHUNK, _MEDIAN_SAMPLE = 1 << 17, 1 << 14
 
 
 def extent_of(features: Image, with_radius: bool) -> Extent:
@@ -49,15 +39,9 @@ class PixelPoints:
             costs = prior_costs(features.layers["priors"], objective.shapes)
             self.points = replace(self.points, priors=costs)
 
-    def labelling(self, memberships: Array, order: Array) -> Labelling:
-        """Label 1 is the class `order[0]`."""
-        shape, labels = self._shape, _strongest(memberships, order)
-        in_order = np.array_equal(order, np.arange(len(order)))
-        return Labelling(
-            labels.reshape(shape),
-            _count(labels, None, len(order) + 1)[1:].tolist(),
-            lambda: (memberships if in_order else memberships[order]).reshape(-1, *shape),
-        )
+    def at_pixels(self, rows: Array) -> Array:
+        """From (n, points) to (n, frames, z, y, x)."""
+        return rows.reshape(-1, *self._shape)
 
 
 class HistogramPoints:
@@ -72,21 +56,10 @@ class HistogramPoints:
         self._codes = codes.ravel().astype(f"u{codes.itemsize}", copy=False)
         counts = _count(self._codes, self._inside, 1 << 8 * codes.itemsize)
         self._present = np.flatnonzero(counts)
-        self._counts = counts[self._present]
         levels = features.from_input(self._present.astype(codes.dtype)).astype(np.float32)
-        self.points = Points(levels[None], mass=self._counts.astype(np.float32))
+        self.points = Points(levels[None], mass=counts[self._present].astype(np.float32))
 
-    def labelling(self, memberships: Array, order: Array) -> Labelling:
-        """Label 1 is the class `order[0]`."""
-        labels, counts = _strongest(memberships, order), np.zeros(len(order) + 1, np.int64)
-        np.add.at(counts, labels, self._counts)
-        return Labelling(
-            self._at_pixels(labels[None])[0],
-            counts[1:].tolist(),
-            lambda: self._at_pixels(memberships[order]),
-        )
-
-    def _at_pixels(self, rows: Array) -> Array:
+    def at_pixels(self, rows: Array) -> Array:
         table = np.zeros((len(rows), 1 << 8 * self._codes.itemsize), rows.dtype)
         table[:, self._present] = rows
         out = np.empty((len(rows), len(self._codes)), rows.dtype)
@@ -97,25 +70,30 @@ class HistogramPoints:
         return out.reshape(-1, *self._shape)
 
 
+def is_on_histogram(features: Image, objective: Objective) -> bool:
+    return not (features.codes is None or objective.penalized or "priors" in features.layers)
+
+
 def as_points(features: Image, objective: Objective) -> PixelPoints | HistogramPoints:
     """The fewest points on which the objective can be solved."""
-    if features.codes is None or objective.penalized or "priors" in features.layers:
+    if features.codes is None or not is_on_histogram(features, objective):
         return PixelPoints(features, objective)
     return HistogramPoints(features, features.codes)
 
 
-def class_values(features: Image, memberships: Array, gray: bool) -> Array:
-    """Each class's median (k, channels) in the layer `input`, from memberships (k, pixels).
+def class_values(features: Image, ranks: Array, centers: Array, gray: bool) -> Array:
+    """Each class's median (k, channels) in the layer `input`, from its pixels' `ranks` from 1.
 
-    A class that the sample misses is stood in for by the pixel that is most like it.
+    A class that the sample misses is stood in for by the sampled pixel nearest to its center.
     """
-    chosen = sample_indices(features, 1 << 16)
-    labels = memberships[:, chosen].argmax(axis=0)
-    medians = []
-    for k, row in enumerate(memberships):
-        ours = chosen[labels == k] if k in labels else row.argmax(keepdims=True)
-        pixels = Image(values_at(features.layers["input"], ours)[:, None, None, None])
-        medians.append(np.median((to_gray(pixels) if gray else pixels).flat.astype(float), axis=1))
+    chosen, medians = sample_indices(features, _MEDIAN_SAMPLE), []
+    seen, pixels = ranks.ravel()[chosen], values_at(features.layers["input"], chosen)
+    for rank, center in enumerate(centers, 1):
+        if not (ours := np.flatnonzero(seen == rank)).size:
+            distances = kmeans.nearest(values_at(features.values, chosen), center[None])[1]
+            ours = distances.argmin(0, keepdims=True)
+        own = Image(pixels[:, None, None, None, ours])
+        medians.append(np.median((to_gray(own) if gray else own).flat.astype(float), axis=1))
     return np.array(medians)
 
 
@@ -136,8 +114,11 @@ def move_far_points(points: Points, objective: Objective, centers: Array) -> Non
 
     def move(at: int) -> None:
         values = points.values[:, at : at + _CHUNK]
-        if objective.shapes:
+        if objective.shapes and len(values) == 1:
             values[...] = within_centers(values, centers)
+        reach = np.maximum(values.max(axis=1) - centers, centers - values.min(axis=1))
+        if np.square(reach).sum(axis=1).min() <= limit:  # one center is near enough to them all
+            return
         squared = kmeans.nearest(values, centers)[1]
         if (far := np.flatnonzero(squared > limit)).size:
             # The nearest center has the largest 2x·v − v·v, which does not cancel as ‖x−v‖² does.
@@ -155,18 +136,3 @@ def _count(values: Array, inside: Array | None, length: int) -> Array:
             part if inside is None else part[inside[at : at + _CHUNK]], None, length
         )
     return counts
-
-
-def _strongest(u: Array, order: Array) -> Array:
-    """The label of each point's largest membership; 0 where it has none. Ties go to the lower."""
-    labels = np.zeros(u.shape[1], np.min_scalar_type(len(order)))
-
-    def fill(at: int) -> None:
-        part, out = u[:, at : at + _CHUNK], labels[at : at + _CHUNK]
-        top = part.max(axis=0)
-        for rank, k in enumerate(order[::-1], 1):
-            np.maximum(out, (part[k] == top) * labels.dtype.type(rank), out=out)
-        out[...] = (labels.dtype.type(len(order)) - out + 1) * (top > 0)
-
-    parallel_map(fill, range(0, len(labels), _CHUNK))
-    return labels

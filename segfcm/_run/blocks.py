@@ -21,6 +21,7 @@ from segfcm._io.source import FileProblem, Source
 from segfcm._io.stores import reader, staging, writer
 from segfcm._measure import scoring
 from segfcm._pipeline import core
+from segfcm._pipeline.solving import PENALTY_HALO
 from segfcm._run import block_worker, provenance, records, scheduling
 from segfcm._run.block_worker import BlockRun
 from segfcm._run.jobs import Job, Request
@@ -29,7 +30,6 @@ from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.records import Record
 from segfcm._threads import Progress, thread_count, thread_limit
 
-_SOLVER_HALO = 4  # pixels beyond which the penalty has no visible effect
 _BLOCK_PIXELS = 1 << 22
 
 
@@ -98,7 +98,7 @@ def _fitted(
     core.check_has_classes(model)
     record = records.of_result(survey.result, None, files.warnings)
     record["settings"] = model.as_settings().as_dict()
-    halos = [[_SOLVER_HALO * model.objective.penalized] * 3]
+    halos = [[PENALTY_HALO * model.objective.penalized] * 3]
     halos += [list(step.halo(survey.features)) for step in model.steps]
     if model.classes.channels == 1:  # a block may have some color that the survey did not meet
         model = replace(model, intake=replace(model.intake, gray=True))

@@ -16,7 +16,6 @@ from segfcm._image.tiles import boxes
 from segfcm._image.working import is_gray_as_rgb, to_gray
 from segfcm._io import reading
 from segfcm._io.companions import Companion
-from segfcm._io.marks.scribbles import Scribbles
 from segfcm._io.source import FileProblem, Source
 from segfcm._learning.step import TILE_SIDES
 from segfcm._learning.teaching import covering_tiles
@@ -44,6 +43,8 @@ class OpenInput:
             paths = dict(job.companions)
             self.scribbles = None
             if path := paths.pop("scribbles", None):
+                from segfcm._io.marks.scribbles import Scribbles
+
                 asked = request.paints, request.settings.names or (), request.max_memory
                 self.scribbles = Scribbles(path, self.source, *asked, self._stack)
             self._companions = {role: self.open(path, role) for role, path in paths.items()}

@@ -7,7 +7,6 @@ from collections.abc import Collection
 from pathlib import Path
 
 from segfcm._io import format_table
-from segfcm._io.marks import points
 from segfcm._io.reading import Input
 from segfcm._io.source import FileProblem
 from segfcm._io.stacks import numbers_of
@@ -86,7 +85,7 @@ class CompanionFinder:
 
 
 def _is_table(path: Path) -> bool:
-    return path.suffix.lower() in points.SUFFIXES and not path.name.startswith(".")
+    return path.suffix.lower() in format_table.POINTS and not path.name.startswith(".")
 
 
 def without_sidecars(

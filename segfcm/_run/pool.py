@@ -1,15 +1,13 @@
 """Run jobs in order: small images side by side in processes, large ones alone on all threads."""
 
 import math
-import multiprocessing
 import os
 import signal
 import sys
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
+from concurrent.futures import BrokenExecutor, Future, wait
 from dataclasses import replace
 
 from segfcm._io import memory, reading
@@ -36,11 +34,11 @@ def run_all(jobs: Sequence[Job], request: Request, progress: Progress = None) ->
     while todo:
         try:
             yield from _pooled(todo, request, workers, share, progress)
-        except BrokenProcessPool:  # run the first alone, to see whether it was the cause
+        except BrokenExecutor:  # run the first alone, to see whether it was the cause
             suspect = deque([todo.popleft()])
             try:
                 yield from _pooled(suspect, request, 1, share, progress)
-            except BrokenProcessPool:
+            except BrokenExecutor:
                 given = suspect[0].input
                 problem = "its process was killed; check the file, and the memory that is free"
                 yield records.started(given.path, given.page) | {"error": problem}
@@ -50,6 +48,9 @@ def _pooled(
     todo: deque[Job], request: Request, workers: int, share: int, progress: Progress
 ) -> Iterator[Record]:
     """A job leaves `todo` only once it has a record."""
+    import multiprocessing
+    from concurrent.futures import ProcessPoolExecutor
+
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     alone = replace(request, settings=replace(request.settings, threads=1))
     pool = ProcessPoolExecutor(workers, context, _follow_parent)
@@ -81,6 +82,8 @@ def _run_if_small(job: Job, request: Request, share: int) -> Record | None:
 
 def _follow_parent() -> None:
     """Leave Ctrl-C to the parent, and end when it does."""
+
+    import multiprocessing
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

@@ -9,6 +9,7 @@ from numpy import float32 as f32
 from segfcm._jit import compiled, helper
 
 Array = np.ndarray
+_FEW_CLASSES = 10
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,30 @@ def _assign(points: Array, centers: Array, labels: Array, work: Array) -> None:
                 least[i], labels[i] = trial[i], k
 
 
+@helper
+def _add_up(points: Array, mass: Array, labels: Array, spare: Array, sums: Array) -> None:
+    """For each class, its weighted points and its mass. A pass for each of a few vectorizes."""
+    channels, classes = points.shape[0], sums.shape[0]
+    for k in range(classes):
+        for c in range(channels + 1):
+            sums[k, c] = 0
+        if classes <= _FEW_CLASSES:
+            total = 0.0
+            for i in range(mass.size):
+                spare[i] = mass[i] * f32(labels[i] == k)
+                total += spare[i]
+            sums[k, channels] = total
+            for c in range(channels):
+                row, total = points[c], 0.0
+                for i in range(mass.size):
+                    total += np.float64(spare[i]) * row[i]
+                sums[k, c] = total
+    for i in range(mass.size * (classes > _FEW_CLASSES)):
+        sums[labels[i], channels] += mass[i]
+        for c in range(channels):
+            sums[labels[i], c] += np.float64(mass[i]) * points[c, i]
+
+
 @compiled
 def _lloyd(
     points: Array,
@@ -127,15 +152,10 @@ def _lloyd(
     previous, residual = np.inf, 0.0
     for iteration in range(iterations + 1):
         _assign(points, centers, labels, work)
-        for k in range(centers.shape[0]):
-            for c in range(channels + 1):
-                sums[k, c] = 0
         residual = 0.0
         for i in range(count):
             residual += float(mass[i]) * work[0, i]
-            sums[labels[i], channels] += mass[i]
-            for c in range(channels):
-                sums[labels[i], c] += float(mass[i]) * points[c, i]
+        _add_up(points, mass, labels, work[1], sums)
         if iteration == iterations or residual >= previous * (1 - 1e-4):
             break
         previous = residual

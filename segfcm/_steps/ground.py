@@ -5,6 +5,7 @@ With one level, all channels share the ground of their mean. With several, each 
 
 import dataclasses
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,13 +13,15 @@ import numpy as np
 from segfcm._diagnostics.ground import object_window
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._image.local import box_radii, envelope, local_mean
+from segfcm._image.mosaic import survey
 from segfcm._image.sampling import sample_pixels
 from segfcm._image.tiles import map_tiles
 from segfcm._image.working import UNLIKE_UNITS
-from segfcm._steps.shading import without_field
+from segfcm._steps.shading import field_removed
 from segfcm._steps.step import Correction, FitContext, PerChannel, number
 from segfcm._text import rounded
 
+_LEVEL_PIXELS, _LEVEL_SIDE, _WINDOWS_IN_SIDE = 1 << 19, 240, 3
 _LEAST_GROUND = 0.05  # of its usual level; dividing by less would only magnify noise
 
 
@@ -40,40 +43,47 @@ class GroundCorrection(Correction):
         spare = self.spare_window or max(image.shape[1:]) // 2 | 3
         window = self.window or object_window(image, self.dark_objects) or spare
         shared = image.unit.max() <= UNLIKE_UNITS * image.unit.min()
-        ground = replace(self, window=window)._ground(image.brightness() if shared else image)
+        # A few blocks give its level as well as the whole image does.
+        side = max(_LEVEL_SIDE, _WINDOWS_IN_SIDE * window)
+        seen = survey(image, max(_LEVEL_PIXELS, side**image.rank), side)
+        seen = seen.brightness() if shared else seen
+        step = replace(self, window=window)
+        ground = seen.with_values(map_tiles(seen, partial(step._ground, seen), step.halo(seen)))
         levels = ground.to_input(np.median(sample_pixels(ground), axis=1))
-        return replace(self, window=window, level=tuple(rounded(level, 6) for level in levels))
+        return replace(step, level=tuple(rounded(level, 6) for level in levels))
 
     def for_trial(self) -> Self:
         return replace(self, window=self.window or self.spare_window)  # type: ignore[arg-type]
 
     def field(self, image: Image) -> Array:
-        return self._departure(image) + np.float32(self._divides(image))
+        departure = partial(self._departure, image)
+        field = map_tiles(image, departure, self.halo(image), len(self.level))
+        return field + np.float32(self._divides(image))
 
     def apply(self, image: Image) -> Image:
-        return without_field(image, self._departure(image), self._divides(image))
+        level = partial(field_removed, image, is_gain=self._divides(image))
+        departure = partial(self._departure, image)
+        return image.with_values(map_tiles(image, departure, self.halo(image), combine=level))
 
     def halo(self, image: Image) -> list[int]:
         return [2 * radius + 1 for radius in box_radii(self.window, image.relative_spacing)]
 
-    def _departure(self, image: Image) -> Array:
-        """How far the ground is from its level: as a share of that, if it divides."""
-        ground = self._ground(image.brightness() if len(self.level) == 1 else image)
-        departure = ground.values
-        departure -= per_channel(ground.from_input(self.level))
+    def _departure(self, image: Image, values: Array, mask: Array | None) -> Array:
+        """How far a tile's ground is from its level: as a share of that, if it divides."""
+        tile = image.with_values(values[:, None])
+        tile = tile.brightness() if len(self.level) == 1 else tile
+        departure = self._ground(image, tile.values[:, 0], mask)
+        departure -= per_channel(tile.from_input(self.level), 4)
         if not self._divides(image):
-            return departure * per_channel(ground.unit)
-        return np.maximum(departure * per_channel(ground.unit / self.level), _LEAST_GROUND - 1)
+            return np.multiply(departure, per_channel(tile.unit, 4), out=departure)
+        departure *= per_channel(tile.unit / self.level, 4)
+        return np.maximum(departure, _LEAST_GROUND - 1, out=departure)
 
     def _divides(self, image: Image) -> bool:
         """Ink and stain take a share of the light that falls on them; emitted light adds."""
         return self.dark_objects and min(self.level) > 0 and not image.logarithmic
 
-    def _ground(self, image: Image) -> Image:
+    def _ground(self, image: Image, values: Array, mask: Array | None) -> Array:
+        smooth = local_mean(values, mask, image.window_radii)
         radii = box_radii(self.window, image.relative_spacing)
-
-        def ground(values: Array, mask: Array | None) -> Array:
-            smooth = local_mean(values, mask, image.window_radii)
-            return envelope(smooth, mask, self.dark_objects, radii)
-
-        return image.with_values(map_tiles(image, ground, self.halo(image)))
+        return envelope(smooth, mask, self.dark_objects, radii)

@@ -7,7 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from segfcm._diagnostics.shading import Shading, ShadingFitter
-from segfcm._image.image import Array, Image, per_channel
+from segfcm._image.image import Array, Box, Image, per_channel
+from segfcm._image.tiles import map_rows
 from segfcm._steps.step import Correction, FitContext, number
 
 
@@ -38,16 +39,28 @@ class ShadingCorrection(Correction):
 
     def _departure(self, image: Image) -> Array:
         assert self.shading
-        return self.shading.on(image)[None] * per_channel(self.shading.units)
+        field, units = self.shading.on(image)[None], per_channel(self.shading.units)
+        return np.multiply(field, units, out=field) if len(units) == 1 else field * units
 
 
 def without_field(image: Image, departure: Array, is_gain: bool) -> Image:
     """A working copy divided by 1 + `departure`, or less that offset in the input's units."""
-    if is_gain:
-        zero = per_channel(image.from_input(0))
-        values = (image.values + zero * departure if zero.any() else image.values) / (1 + departure)
-    else:
-        values = image.values - departure / per_channel(image.unit)
-    if image.mask is not None:
-        values *= image.mask
-    return image.with_values(values)
+    channels = len(departure) if departure.ndim == 5 else 1
+    out, field = np.empty_like(image.values), np.broadcast_to(departure, (channels, *image.shape))
+
+    def fill(box: Box) -> None:
+        out[:, *box] = field_removed(image, image.values[:, *box], field[:, *box], is_gain)
+        if image.mask is not None:
+            out[:, *box] *= image.mask[box]
+
+    map_rows(fill, image.shape, image.channels)
+    return image.with_values(out)
+
+
+def field_removed(image: Image, values: Array, departure: Array, is_gain: bool) -> Array:
+    """The same for some of its values."""
+    if not is_gain:
+        unit = image.unit if np.ptp(image.unit) else image.unit[:1]
+        return values - departure / per_channel(unit, values.ndim)
+    zero = per_channel(image.from_input(0), values.ndim)
+    return (values + zero * departure if zero.any() else values) / (1 + departure)

@@ -90,19 +90,16 @@ class Step:
         return ":".join([self.name, *("/".join(map(shortest, group)) for group in groups)])
 
 
-@dataclass(frozen=True)
 class Filter(Step):
     """A step of `--filter`. One that `smooths` hides the noise, so that is measured before it."""
 
     smooths: ClassVar[bool] = True
 
 
-@dataclass(frozen=True)
 class Transform(Step):
     """A step of `--transform`. All numbers after it are in the units of its result."""
 
 
-@dataclass(frozen=True)
 class Correction(Step):
     """A step of `--bias`: it takes a slowly varying field out of the image."""
 

@@ -10,8 +10,6 @@ from segfcm._io.tables import cells
 from segfcm._io.tables.layout import recognize
 from segfcm._settings import MAX_CLASSES
 
-SUFFIXES = (".csv", ".tsv", ".txt")
-
 
 def read_points(data: bytes, extent: Sequence[int], names: Sequence[str]) -> tuple[Array, Array]:
     """Places (n, 3) within `extent` (z, y, x), and their labels, which `names` may spell."""

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from segfcm._image.image import Array, Box, as_labels
-from segfcm._io import orientation
+from segfcm._io import format_table, orientation
 from segfcm._io.companions import Companion, blamed_on
 from segfcm._io.marks import points
 from segfcm._io.marks.paint import Paint, Painting, read_painting
@@ -37,7 +37,7 @@ class Scribbles:
         self.painting: Painting | None = None
         self.warnings: list[str] = []
         with blamed_on(_ROLE, path):
-            if path.suffix.lower() in points.SUFFIXES:
+            if path.suffix.lower() in format_table.POINTS:
                 with decoding():
                     self._points = points.read_points(path.read_bytes(), like.extent[1:], names)
             else:

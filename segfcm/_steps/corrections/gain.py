@@ -1,12 +1,10 @@
 """`gain:DEGREE`: divide all channels by a polynomial that is fitted with the classes."""
 
-from dataclasses import dataclass
 from typing import ClassVar
 
 from segfcm._steps.shading import ShadingCorrection
 
 
-@dataclass(frozen=True)
 class Gain(ShadingCorrection):
     is_gain: ClassVar[bool] = True
 

@@ -1,12 +1,10 @@
 """`offset:DEGREE`: subtract a polynomial that is fitted with the classes."""
 
-from dataclasses import dataclass
 from typing import ClassVar
 
 from segfcm._steps.shading import ShadingCorrection
 
 
-@dataclass(frozen=True)
 class Offset(ShadingCorrection):
     is_gain: ClassVar[bool] = False
 

@@ -1,12 +1,10 @@
 """`slices`: even out the offset and gain of each slice of a volume."""
 
-from dataclasses import dataclass
 from typing import ClassVar
 
 from segfcm._steps.drift import DriftCorrection
 
 
-@dataclass(frozen=True)
 class Slices(DriftCorrection):
     axes: ClassVar[int] = 2
 

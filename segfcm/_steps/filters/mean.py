@@ -1,6 +1,5 @@
 """`mean`: the mean over a 3×3 window."""
 
-from dataclasses import dataclass
 from functools import partial
 
 from segfcm._image.image import Image
@@ -9,7 +8,6 @@ from segfcm._image.tiles import map_tiles
 from segfcm._steps.step import Filter
 
 
-@dataclass(frozen=True)
 class Mean(Filter):
     def apply(self, image: Image) -> Image:
         mean = partial(local_mean, radii=image.window_radii)

@@ -1,14 +1,11 @@
 """`median`: the median over a 3×3 window."""
 
-from dataclasses import dataclass
-
 from segfcm._image.image import Array, Image
 from segfcm._image.local import median_of, shifted_views
 from segfcm._image.tiles import map_tiles
 from segfcm._steps.step import Filter
 
 
-@dataclass(frozen=True)
 class Median(Filter):
     def apply(self, image: Image) -> Image:
         def median(values: Array, mask: Array | None) -> Array:

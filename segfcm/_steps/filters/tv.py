@@ -103,6 +103,23 @@ def _descend(
         sigma, share, over = f32(1.0 / (bound * tau)), f32(tau / (1.0 + tau)), f32(theta)
         for at in range(0, size, _CHUNK):
             n = min(_CHUNK, size - at)
+            if channels == 1 and slopes.size == 2:  # the same, in two loops that do more at once
+                p, q = dual[0, 0, margin + at :], dual[1, 0, margin + at :]
+                here, below, beside = leap[0, at:], leap[0, at + margin :], leap[0, at + 1 :]
+                down, across, dy, dx = linked[0, at:], linked[1, at:], slopes[0], slopes[1]
+                for i in range(n):
+                    y = p[i] + sigma * dy * f32(down[i]) * (below[i] - here[i])
+                    x = q[i] + sigma * dx * f32(across[i]) * (beside[i] - here[i])
+                    shrink = f32(1) / np.sqrt(max(y * y + x * x, f32(1)))
+                    p[i], q[i] = y * shrink, x * shrink
+                above, before = dual[0, 0, at:], dual[1, 0, margin + at - 1 :]
+                mine, given = u[0, at:], noisy[0, at:]
+                for i in range(n):
+                    flow = dy * (p[i] - above[i]) + dx * (q[i] - before[i])
+                    change = share * (given[i] - mine[i] + flow)
+                    mine[i] += change
+                    here[i] = mine[i] + over * change
+                continue
             for i in range(n):
                 norm[i] = 0
             for a in range(slopes.size):

@@ -1,12 +1,10 @@
 """`dark-ridges:SIGMA`: how strongly a pixel lies on a dark line or sheet."""
 
-from dataclasses import dataclass
 from typing import ClassVar
 
 from segfcm._steps.ridges import Ridges
 
 
-@dataclass(frozen=True)
 class DarkRidges(Ridges):
     dark: ClassVar[bool] = True
 
