@@ -37,6 +37,7 @@ _FLAWLESS = 0.002  # an overlap so low that no correction could change a label
 _USUAL_GAIN_BAR, _OTHER_FIELD_BAR, _NEXT_FIELD_BAR = 0.89, 0.7, 0.85
 _DRIFT_BAR, _TRIED_LINES = 0.5, 16  # two numbers for each slice would fit much by chance
 _ROUGH_ROWS = 1.5  # steps between rows over steps along them, from which on rows are tried
+_CLOSE_CALL = 0.5  # blocks can miss a stain, and so this share of the ground's unevenness
 _HOPELESS = 0.92  # after a degree that leaves more, higher ones are not tried
 # Two classes are objects and their ground. With more, the ground might be a class's shape.
 _GROUND_BAR, _GROUND_BAR_OF_TWO = 0.85, 0.99
@@ -149,23 +150,27 @@ def uneven_ground(image: Image, plain: Partition, bar: float) -> Correcting | No
     ground = brightest if dark_objects else darkest
     if count > 2 and plain.shares[ground] < _GROUND_SHARE:
         return None
-    part = survey(
-        image, SURVEY_PIXELS, SURVEY_SIDE
-    )  # only what passes this trial is applied to all
-    seen = sample_pixels(part)
-    on_ground = kmeans.nearest(seen, plain.centers)[0] == ground
-    if not (window := object_window(part, dark_objects)):
-        return None
-    step = (Dark if dark_objects else Bright)(window).fit(image, FitContext(count))
-    leveled = step.apply(part)
-    corrected = sample_pixels(leveled)
-    removed = (corrected - seen)[:, on_ground].mean(axis=0)
-    if not removed.size or removed.std() <= _UNEVEN_GROUND * plain.gap:
-        return None
-    if part is not image:
-        bar *= find_classes(seen, count).overlap / plain.overlap
-    if find_classes(corrected, count).overlap >= bar:
-        return None
+    kind = Dark if dark_objects else Bright
+    # Blocks settle a clear case. A close one is tried again on the whole image.
+    for part in (survey(image, SURVEY_PIXELS, SURVEY_SIDE), image):
+        seen = sample_pixels(part)
+        on_ground = kmeans.nearest(seen, plain.centers)[0] == ground
+        if not (window := object_window(part, dark_objects)):
+            return None
+        step = kind(window).fit(image, FitContext(count))
+        leveled = step.apply(part)
+        corrected = sample_pixels(leveled)
+        removed = (corrected - seen)[:, on_ground].mean(axis=0)
+        if not removed.size:
+            return None
+        before = plain.overlap if part is image else find_classes(seen, count).overlap
+        unevenness = removed.std() / (_UNEVEN_GROUND * plain.gap)
+        if unevenness <= (1 if part is image else _CLOSE_CALL):
+            return None
+        if find_classes(corrected, count).overlap >= bar * before / plain.overlap:
+            return None
+        if unevenness > 1:
+            break
     reason = f"An uneven ground behind {step.name} objects was leveled."
     return Correcting(leveled if part is image else step.apply(image), (step,), (reason,))
 

@@ -4,7 +4,7 @@ from segfcm._diagnostics import surround
 from segfcm._diagnostics.classes import MOST_CLASSES, valley_height
 from segfcm._diagnostics.noise import neighbor_likeness
 from segfcm._image.image import Array, Image
-from segfcm._image.sampling import condensed, sample_pixels
+from segfcm._image.sampling import affordable, condensed, sample_pixels
 from segfcm._solver import kmeans
 from segfcm._text import Message
 
@@ -22,7 +22,8 @@ def doubts_about_input(read: Image, working: Image) -> list[str]:
     if neighbor_likeness(working) < _LEAST_LIKENESS:
         return ["it seems to hold nothing but noise, so the classes mean little; check the image"]
     is_whole = read.mask is None and working.count == read.values[0].size
-    if is_whole and surround.is_padded(surround.overview(read, _OVERVIEW_PIXELS)[0]):
+    pixels = affordable(_OVERVIEW_PIXELS, read.channels)
+    if is_whole and surround.is_padded(surround.overview(read, pixels)[0]):
         return [_FRAME]
     return []
 

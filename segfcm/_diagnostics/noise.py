@@ -8,7 +8,7 @@ from segfcm._diagnostics import classes
 from segfcm._diagnostics.windows import Windows
 from segfcm._image.image import Image, per_channel
 from segfcm._image.reduction import reduced
-from segfcm._image.sampling import condensed
+from segfcm._image.sampling import affordable, condensed
 from segfcm._solver import kmeans
 
 _THIN_CLASS_CAP = 2  # times the overall σ; the windows of a thin class are all edges
@@ -73,7 +73,8 @@ def neighbor_likeness(image: Image) -> float:
 
     Faint, large shapes show only in a reduced copy, so that is looked at too.
     """
-    return max(_likeness(reduced(image, factor, _LIKENESS_PIXELS)) for factor in (1, 4))
+    pixels = affordable(_LIKENESS_PIXELS, image.channels)
+    return max(_likeness(reduced(image, factor, pixels)) for factor in (1, 4))
 
 
 def _likeness(picture: Image) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial.legendre import legval3d, legvander
 
 from segfcm._image.image import Array, Image
-from segfcm._image.sampling import condensed, sample_indices
+from segfcm._image.sampling import affordable, condensed, sample_indices
 from segfcm._solver import kmeans, starts
 from segfcm._solver.kmeans import Partition
 
@@ -80,7 +80,7 @@ class ShadingFitter:
     FEWEST_PIXELS = 1024  # in fewer, a field cannot be told from the objects
 
     def __init__(self, image: Image, is_gain: bool, classes: int) -> None:
-        chosen = sample_indices(image, max(_SAMPLE, 20 * classes))
+        chosen = sample_indices(image, max(affordable(_SAMPLE, image.channels), 20 * classes))
         self._image, self._gain, self._classes = image, is_gain, classes
         self._position = _positions(image, chosen)
         self._points = image.flat[:, chosen].astype(float)

@@ -9,9 +9,14 @@ from segfcm._image.image import Image
 
 SIZE = 16_384
 _BINS = 256
-_MOST_VALUES = 1 << 22  # in the neighborhoods of a sample, however many channels there are
+_MOST_VALUES = 1 << 21  # in one sample, however many channels there are
 # Steps of an additive recurrence that fills up to four dimensions evenly (powers of 1/φ₄).
 _STRIDES = 1.1673039782614187 ** -np.arange(1, 5)
+
+
+def affordable(size: int, values_each: int) -> int:
+    """A sample's size, lowered where its pixels have so many values that memory would suffer."""
+    return min(size, max(64, _MOST_VALUES // values_each))
 
 
 def sample_indices(image: Image, size: int = SIZE) -> np.ndarray:
@@ -83,8 +88,7 @@ def neighborhoods(image: Image, offsets: np.ndarray, size: int) -> tuple[np.ndar
 
     `offsets` is (offsets, 3). Where a neighbor is missing, the pixel's own value stands in.
     """
-    most = max(64, _MOST_VALUES // (len(image.values) * len(offsets)))
-    chosen = sample_indices(image, min(size, most))
+    chosen = sample_indices(image, affordable(size, len(image.values) * len(offsets)))
     present = np.ones((len(offsets), len(chosen)), bool)
     index = np.broadcast_to(chosen, present.shape).copy()
     stride = 1

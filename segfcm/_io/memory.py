@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 _UNITS = "KMGTPE"
+_SAMPLED_PIXELS = 1 << 14
 
 
 @cache
@@ -43,5 +44,9 @@ def spoken_size(size: float) -> str:
 
 
 def needed(pixels: int, channels: int, itemsize: int, classes: int) -> int:
-    """Peak bytes: the decoded image twice, three float32 copies, memberships, masks and labels."""
-    return pixels * (channels * (2 * itemsize + 12) + 4 * classes + 6)
+    """Peak bytes: the decoded image twice, three float32 copies, memberships, masks and labels.
+
+    Estimates make three more copies of a sample, which counts where there are many channels.
+    """
+    samples = 12 * channels * min(pixels, _SAMPLED_PIXELS)
+    return pixels * (channels * (2 * itemsize + 12) + 4 * classes + 6) + samples
