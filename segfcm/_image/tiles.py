@@ -13,6 +13,7 @@ R = TypeVar("R")
 # From a tile's values (channels, z, y, x) and its mask, if it has one, to new values.
 TileFunction = Callable[[Array, Array | None], Array]
 _SIDE, _SIDE_IN_VOLUMES = 272, 96  # a tile's temporary arrays then stay in the cache
+VOLUME_TILE_SIDE = 128  # for wide halos: larger tiles would waste less time, but much memory
 _ROW_VALUES = 1 << 18
 _HALOS_IN_SIDE = 10  # a wide halo gets larger tiles, so that little is computed twice
 

@@ -3,12 +3,14 @@
 import math
 import os
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 _UNITS = "KMGTPE"
 _SAMPLED_PIXELS = 1 << 14
+_TILE_SIDE, _TILE_BYTES = 208, 48  # of a volume's tile with a wide halo, and for each of its voxels
 
 
 @cache
@@ -50,3 +52,9 @@ def needed(pixels: int, channels: int, itemsize: int, classes: int) -> int:
     """
     samples = 12 * channels * min(pixels, _SAMPLED_PIXELS)
     return pixels * (channels * (2 * itemsize + 12) + 4 * classes + 6) + samples
+
+
+def needed_for_features(extent: Sequence[int], threads: int) -> int:
+    """Further bytes where each thread works out ridges or learned features in a tile."""
+    tile = math.prod(min(size, _TILE_SIDE) for size in extent[1:])
+    return _TILE_BYTES * min(threads * tile, 2 * math.prod(extent))

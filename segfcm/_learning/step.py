@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from segfcm._image.image import Array, Image, per_channel
-from segfcm._image.tiles import map_tiles
+from segfcm._image.tiles import VOLUME_TILE_SIDE, map_tiles
 from segfcm._jit import compiled
 from segfcm._learning.exposure import Exposure, matched_exposure
 from segfcm._learning.features import Features
@@ -15,7 +15,7 @@ from segfcm._learning.regression import Additive
 from segfcm._steps.step import FitContext, Step
 from segfcm._text import require, rounded
 
-TILE_SIDES = {2: 512, 3: 128}  # by rank
+TILE_SIDES = {2: 512, 3: VOLUME_TILE_SIDE}  # by rank
 _ARRAYS = ("channel_weights", "colors", "spans")
 
 

@@ -51,6 +51,14 @@ class Request:
         return 4 if self.settings.classes == "auto" else self.settings.classes
 
     @property
+    def has_features(self) -> bool:
+        """Whether ridges or learned features are asked for, which need memory of their own."""
+        steps = self.model.steps if self.model else self.settings.transform
+        found = [step.name for step in steps] if isinstance(steps, tuple) else []
+        wanted = {"learned", "dark-ridges", "bright-ridges"}
+        return self.settings.preset == "lines" or not wanted.isdisjoint(found)
+
+    @property
     def has_pages(self) -> bool:
         """Whether the pages of a TIFF file are separate images."""
         return self.settings.preset == "page"

@@ -37,7 +37,9 @@ class OpenInput:
             self.source = self._stack.enter_context(reading.opened(job.input, request.reading))
             self._crop = _crop_box(request.crop, self.source)
             if not job.blockwise:
-                reading.check_memory(self.source, request.expected_classes, request.max_memory)
+                features = request.has_features or "scribbles" in dict(job.companions)
+                limit = request.max_memory
+                reading.check_memory(self.source, request.expected_classes, limit, features)
             elif not self.source.lazy:
                 reading.check_memory(self.source, 0, request.max_memory)
             paths = dict(job.companions)

@@ -74,7 +74,7 @@ def _run_if_small(job: Job, request: Request, share: int) -> Record | None:
     try:
         with opened(job.input, request.reading) as source:
             pixels = math.prod(source.extent)
-            need = reading.memory_for(source, request.expected_classes)
+            need = reading.memory_for(source, request.expected_classes, request.has_features)
     except FileProblem:
         pixels = need = 0
     return single.run(job, request) if pixels <= _SMALL and need <= share else None

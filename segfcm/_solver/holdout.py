@@ -26,20 +26,21 @@ def search_gamma(
     validation = replace(training, mass=(inside & held).astype(np.float32))
 
     def terms(where: Points, gamma: float, state: Solution) -> Solution:
-        copy = replace(state, memberships=state.memberships.copy())
-        Sweep(where, replace(objective, gamma=gamma), len(centers))(copy, move_centers=False)
-        return copy
+        """One more sweep, in place."""
+        Sweep(where, replace(objective, gamma=gamma), len(centers))(state, move_centers=False)
+        return state
 
     state = solve(replace(training, held=None), objective.unpenalized(), centers, stopping)
     # So weak a penalty changes no membership, and its term is γ times the S of γ = 1.
-    gamma, faint = 0.0, max(1e-6 * state.fit / count, 1e-20)
-    fit, roughness = state.fit, terms(replace(training, held=None), faint, state).roughness / faint
-    start, curve = state.centers, []
+    gamma, faint, fit = 0.0, max(1e-6 * state.fit / count, 1e-20), state.fit
+    start, curve = state.centers.copy(), []
+    roughness = terms(replace(training, held=None), faint, state).roughness / faint
     for _ in range(_STEPS):
         if fit <= 0 or roughness <= 0:
             break
+        del state  # one set of memberships at a time
         gamma = rounded(gamma + 0.1 * fit / roughness, 4)
         state = solve(training, replace(objective, gamma=gamma), start, stopping)
-        curve.append((gamma, terms(validation, gamma, state).fit))
         fit, roughness = state.fit, state.roughness / gamma
+        curve.append((gamma, terms(validation, gamma, state).fit))
     return curve

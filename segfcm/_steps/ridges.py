@@ -6,6 +6,7 @@ of it, tells it from grain and spots, whose directions cancel.
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -14,7 +15,7 @@ import numpy as np
 from segfcm._diagnostics.scales import measure_scales
 from segfcm._image.image import Array, Image
 from segfcm._image.local import box_radii, envelope, gaussian_kernels, weighted_mean
-from segfcm._image.tiles import map_tiles
+from segfcm._image.tiles import VOLUME_TILE_SIDE, map_tiles
 from segfcm._steps.step import FitContext, Transform, number
 from segfcm._text import rounded
 
@@ -48,34 +49,42 @@ class Ridges(Transform):
             return weighted_mean(values if mask is None else values * mask, mask, kernels)
 
         def strength(values: Array, mask: Array | None) -> Array:
-            fine = blurred(values, mask, 1)
-            ground = envelope(fine, mask, self.dark, box_radii(_WINDOW * self.sigma, spacing))
             hessian = _traceless_hessian(blurred(values, mask, _HESSIAN)[0], mask, spacing)
-            anisotropy = np.sqrt(np.square(blurred(hessian, mask, _STRETCH)).sum(axis=0))
-            anisotropy *= np.float32((_HESSIAN * self.sigma) ** 2)
-            return np.abs(fine - ground) ** _DEPTH_WEIGHT * anisotropy ** (1 - _DEPTH_WEIGHT)
+            anisotropy = np.zeros(values.shape[1:], np.float32)
+            for entry in hessian:
+                anisotropy += np.square(blurred(entry, mask, _STRETCH))
+            anisotropy = np.sqrt(anisotropy) * np.float32((_HESSIAN * self.sigma) ** 2)
+            fine = blurred(values, mask, 1)
+            fine -= envelope(fine, mask, self.dark, box_radii(_WINDOW * self.sigma, spacing))
+            return np.abs(fine) ** _DEPTH_WEIGHT * anisotropy ** (1 - _DEPTH_WEIGHT)
 
-        return replace(
-            gray.with_values(map_tiles(gray, strength, self.halo(image))), origin=np.zeros(1)
-        )
+        side = VOLUME_TILE_SIDE if image.rank == 3 else 0
+        found = map_tiles(gray, strength, self.halo(image), side=side)
+        return replace(gray.with_values(found), origin=np.zeros(1))
 
     def halo(self, image: Image) -> list[int]:
         reach = self.sigma * max(_WINDOW + 3, 3 * (_HESSIAN + _STRETCH)) + 2
         return [int(np.ceil(reach / step)) for step in image.relative_spacing]
 
 
-def _traceless_hessian(values: Array, mask: Array | None, spacing: tuple[float, ...]) -> Array:
+def _traceless_hessian(
+    values: Array, mask: Array | None, spacing: tuple[float, ...]
+) -> Iterator[Array]:
     """The Hessian's distinct entries less its mean curvature, weighted to give its norm."""
     axes = [axis for axis in range(3) if values.shape[axis] > 2 and spacing[axis] < np.inf]
     if len(axes) < 2:
-        return np.ones((1, *values.shape), np.float32)
+        yield np.ones(values.shape, np.float32)
+        return
     if mask is not None:  # no derivative may cross the mask
         values = np.where(mask, values, np.float32(np.nan))
-    slopes = {a: np.gradient(values, np.float32(spacing[a]), axis=a) for a in axes}
 
     def second(a: int, b: int) -> Array:
-        return np.asarray(np.gradient(slopes[a], np.float32(spacing[b]), axis=b))
+        slope = np.gradient(values, np.float32(spacing[a]), axis=a)
+        return np.asarray(np.gradient(slope, np.float32(spacing[b]), axis=b))
 
-    diagonal = np.array([second(a, a) for a in axes])
-    mixed = [np.float32(2**0.5) * second(a, b) for a, b in itertools.combinations(axes, 2)]
-    return np.nan_to_num(np.array([*(diagonal - diagonal.mean(axis=0)), *mixed]), copy=False)
+    for a, b in itertools.combinations(axes, 2):
+        yield np.nan_to_num(np.float32(2**0.5) * second(a, b), copy=False)
+    diagonal = [second(a, a) for a in axes]
+    mean = sum(diagonal) / np.float32(len(axes))
+    while diagonal:
+        yield np.nan_to_num(diagonal.pop() - mean, copy=False)
