@@ -4,17 +4,19 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from threading import Lock
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 Progress = Callable[[int, int], None] | None  # hears how much of how much is done
 
 _threads = ContextVar("threads", default=1)
+_limiting_blas = Lock()  # a second caller would take the limit for the user's own, and restore it
 
 
 @cache
@@ -55,6 +57,23 @@ def thread_limit(threads: int | None) -> Iterator[None]:
         yield
     finally:
         _threads.reset(token)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's threads go on spinning after a small product, on the cores that ours need next."""
+    with ExitStack() as stack:
+        if _limiting_blas.acquire(blocking=False):
+            stack.callback(_limiting_blas.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def thread_count() -> int:

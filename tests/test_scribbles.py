@@ -94,7 +94,8 @@ def test_a_taught_model_holds_at_another_exposure_and_where_a_class_is_lacking()
 
 def test_the_features_agree_with_scipy():
     level = np.random.default_rng(0).random((1, 90, 100), np.float32)
-    found = list(Features((np.inf, 1, 1), 2, np.empty((0, 1))).of(level, level[None], None))
+    groups = Features((np.inf, 1, 1), 2, np.empty((0, 1))).in_groups(level, None, None)
+    found = [feature for group in groups for feature in group]
     blurred = ndimage.gaussian_filter(np.log(level[0] + 0.05), 1.5, radius=4)
     yy, xx = (ndimage.correlate1d(blurred, [1, -2, 1], axis) for axis in (0, 1))
     y, x = np.gradient(blurred)

@@ -1,7 +1,7 @@
 """What a pixel's surroundings are like, at several scales. A tile's features come one at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,24 +52,42 @@ class Features:
         envelopes[:] = np.maximum(envelopes, _ENVELOPE_SPREAD * spreads[len(_LEVEL_SIGMAS)])
         return spreads
 
-    def of(self, level: Array, light: Array, mask: Array | None) -> Iterator[Array]:
-        """From the brightness (z, y, x) between 0 and 1, and the channels as shares of its top."""
+    def in_groups(
+        self, level: Array, light: Callable[[], Array], mask: Array | None
+    ) -> list[Iterator[Array]]:
+        """From the brightness (z, y, x) between 0 and 1, and the channels as shares of its top.
+
+        The groups can be worked out side by side.
+        """
         level = self._filled(level, mask)
-        clipped = np.clip(level, f32(-0.2), f32(1.5))
-        yield from (self._blurred(clipped, sigma) for sigma in _LEVEL_SIGMAS)
-        log = np.log(np.maximum(level, f32(0)) + _LOG_KNEE)
+        log = np.maximum(level, f32(0))
+        log = np.log(np.add(log, _LOG_KNEE, out=log), out=log)
+        smooth = self._blurred(log, _LOG_SIGMAS[1])
+        return [
+            self._levels(np.clip(level, f32(-0.2), f32(1.5))),
+            self._shapes(log, smooth),
+            self._envelopes(smooth, mask),
+            self._hues(light, mask),
+        ]
+
+    def _levels(self, values: Array) -> Iterator[Array]:
+        return (self._blurred(values, sigma) for sigma in _LEVEL_SIGMAS)
+
+    def _shapes(self, log: Array, smooth: Array) -> Iterator[Array]:
         for sigma in _LOG_SIGMAS:
-            yield (blurred := self._blurred(log, sigma))
+            yield (blurred := smooth if sigma == _LOG_SIGMAS[1] else self._blurred(log, sigma))
             yield from _derivatives(blurred, sigma, self.spacing)
-            if sigma == _LOG_SIGMAS[1]:
-                smooth = blurred
+
+    def _envelopes(self, smooth: Array, mask: Array | None) -> Iterator[Array]:
         for window in _WINDOWS[self.rank]:
             for upper in (False, True):
                 yield envelope(smooth, mask, upper, box_radii(window, self.spacing))
+
+    def _hues(self, light: Callable[[], Array], mask: Array | None) -> Iterator[Array]:
         if len(self.colors):
-            for axis in np.einsum("ac,czyx->azyx", self.colors.astype(f32), chromaticity(light)):
-                axis = self._filled(axis, mask)
-                yield from (self._blurred(axis, sigma) for sigma in _LEVEL_SIGMAS)
+            axes = self.colors - self.colors.mean(axis=1, keepdims=True)
+            for hue in np.einsum("ac,czyx->azyx", axes.astype(f32), to_logarithms(light())):
+                yield from self._levels(self._filled(hue, mask))
 
     def _blurred(self, values: Array, sigma: float) -> Array:
         return weighted_mean(values, None, gaussian_kernels(sigma, self.spacing))
@@ -84,10 +102,10 @@ class Features:
         )
 
 
-def chromaticity(light: Array) -> Array:
-    """The logarithms of channels (c, ...), less their mean."""
-    logs = np.log(np.maximum(light, f32(0)) + _COLOR_KNEE)
-    return np.asarray(logs - logs.mean(axis=0))
+def to_logarithms(light: Array) -> Array:
+    """In place. Less their mean over the channels, they are the chromaticity."""
+    np.maximum(light, f32(0), out=light)
+    return np.log(np.add(light, _COLOR_KNEE, out=light), out=light)
 
 
 def _derivatives(blurred: Array, sigma: float, spacing: Sequence[float]) -> Array:

@@ -71,6 +71,7 @@ class Learner:
 
 
 def softmax(odds: Array) -> Array:
+    odds = np.asfortranarray(odds)  # sums over the few classes then run along whole columns
     shares = np.exp(odds - odds.max(axis=1, keepdims=True))
     return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
@@ -94,8 +95,9 @@ def _newton(design: Array, classes: Array, weights: Array, steps: int) -> Array:
     least = loss(weights)
     for _ in range(steps):
         shares = softmax(design @ weights.astype(np.float32))
-        slope = (design.T @ ((shares - wanted) * mass[:, None]) + ridge[:, None] * weights) @ basis
-        curvature, along = np.kron(np.eye(count - 1), np.diag(ridge)), shares @ basis
+        errors = ((shares - wanted) * mass[:, None]).astype(np.float32)
+        slope = (design.T @ errors + ridge[:, None] * weights) @ basis
+        curvature, along = np.diag(np.tile(ridge, count - 1)), shares @ basis
         blocks = curvature.reshape(count - 1, size, count - 1, size)
         for a, b in zip(*np.triu_indices(count - 1), strict=True):
             bend = mass * (shares @ (basis[:, a] * basis[:, b]) - along[:, a] * along[:, b])

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -42,17 +44,18 @@ class Lens:
         """Values (channels, ...) of a `weighted` image, as shares of its white."""
         zero = min(exposure.black, 0)
         slope, offset = np.array([image.unit, image.origin - zero]) / (exposure.white - zero)
-        return values * per_channel(slope, values.ndim) + per_channel(offset, values.ndim)
+        light = values * per_channel(slope, values.ndim)
+        return np.add(light, per_channel(offset, values.ndim), out=light)
 
     def tile_features(
         self, image: Image, exposure: Exposure, values: Array, mask: Array | None
-    ) -> Iterator[Array]:
-        """For a tile of a `weighted` image."""
+    ) -> list[Iterator[Array]]:
+        """In groups, for a tile of a `weighted` image."""
         slopes = (image.unit / image.channels / exposure.range).astype(np.float32)
         level = np.einsum("c,czyx->zyx", slopes, values)
         level += np.float32((image.origin.mean() - exposure.black) / exposure.range)
-        light = self.light(image, exposure, values) if len(self.colors) else values
-        return self.features(image).of(level, light, mask)
+        light = partial(self.light, image, exposure, values)
+        return self.features(image).in_groups(level, light, mask)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +103,7 @@ class Learned(Step):
         def probabilities(values: Array, mask: Array | None) -> Array:
             odds = np.empty((count, *values.shape[1:]), np.float32)
             odds[...] = per_channel(bias, 4)
-            features = self.lens.tile_features(weighted, exposure, values, mask)
+            features = chain(*self.lens.tile_features(weighted, exposure, values, mask))
             for feature, its_knots, its_weights in zip(features, knots, weights, strict=True):
                 _add_terms(feature.ravel(), its_knots, its_weights.copy(), odds.reshape(count, -1))
             odds -= odds.max(axis=0)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain
 from statistics import median
 
 import numpy as np
@@ -11,10 +12,10 @@ from segfcm._image.image import Array, Box, Image
 from segfcm._image.sampling import sample_pixels
 from segfcm._image.tiles import boxes, with_halo
 from segfcm._learning.exposure import Exposure, matched_exposure
-from segfcm._learning.features import chromaticity
+from segfcm._learning.features import to_logarithms
 from segfcm._learning.regression import Additive, Learner
 from segfcm._learning.step import TILE_SIDES, Learned, Lens, shortened
-from segfcm._threads import parallel_map
+from segfcm._threads import one_blas_thread, parallel_map
 
 MOST_CLASSES = 32
 _MARKS, _UNMARKED = 8000, 6000  # pixels that are learned from, and that stand for all the others
@@ -44,6 +45,7 @@ class _Examples:
     unmarked: Array
 
 
+@one_blas_thread()
 def teach(images: Callable[[], Iterable[Image]]) -> Taught:
     """`images` gives working copies with marks in their layer `scribbles`, and is called twice."""
     seen = [_Glance(image) for image in images()]
@@ -85,7 +87,7 @@ class _Glance:
         lens = Lens(image.rank, self.unit.min() / self.unit, np.empty((0, image.channels)))
         gray, marks = lens.weighted(image).brightness(), marks_of(image).ravel()
         self.exposure, self.weights = Exposure.of(lens.weighted(image)), lens.channel_weights
-        marked = np.flatnonzero(marks)
+        marked = np.flatnonzero(marks > 0)
         values = gray.to_input(gray.flat[:, marked].T)[:, 0]
         # For each label: its marks' mean brightness, and their spread without most of the noise.
         self.levels = {
@@ -124,7 +126,8 @@ def _lens(seen: list[_Glance]) -> Lens:
     shares = [
         (g.pixels * weights[:, None] - min(g.exposure.black, 0)) / g.exposure.range for g in seen
     ]
-    colors = chromaticity(np.hstack(shares).astype(np.float32)).astype(float)
+    colors = to_logarithms(np.hstack(shares).astype(np.float32)).astype(float)
+    colors -= colors.mean(axis=0)
     colors -= colors.mean(axis=1, keepdims=True)
     axes = np.linalg.eigh(colors @ colors.T)[1].T[::-1][: min(len(weights) - 1, _MOST_COLOR_AXES)]
     return Lens(seen[0].rank, weights, shortened(axes))
@@ -167,7 +170,7 @@ def _examples(image: Image, lens: Lens, exposure: Exposure, groups: int, images:
         places, strokes = [], []
         for label in np.unique(own[own > 0]):
             pieces = ndimage.label(own == label, np.ones((3, 3, 3)))[0].ravel()
-            kept = np.flatnonzero(pieces)
+            kept = np.flatnonzero(pieces > 0)
             kept = kept[:: max(1, math.floor(1 / chance[label]))]
             places.append(kept)
             strokes.append(pieces[kept].astype(np.int64) * len(tiles) + number)
@@ -177,7 +180,7 @@ def _examples(image: Image, lens: Lens, exposure: Exposure, groups: int, images:
         at = np.unravel_index(np.r_[marked, others], own.shape)
         at = tuple(along + part.start for along, part in zip(at, inner[1:], strict=True))
         features = lens.tile_features(image, exposure, tile.values[:, 0], mask)
-        rows = np.transpose([feature[at] for feature in features])
+        rows = np.transpose([*chain(*parallel_map(lambda group: [f[at] for f in group], features))])
         return _Examples(
             rows[: len(marked)], own.ravel()[marked], np.concatenate(strokes), rows[len(marked) :]
         )

@@ -87,7 +87,7 @@ class _Lesson:
         self.marked = {}
         for read in filter(None, (self._images[at] for at in self._taught)):
             image, crop = self.intake.apply(read := with_channels(read, self._channels))
-            if not (marked := np.flatnonzero(marks := marks_of(image))).size:
+            if not (marked := np.flatnonzero((marks := marks_of(image)) > 0)).size:
                 continue
             labels = marks.ravel()[marked]
             for label in np.unique(labels).tolist():

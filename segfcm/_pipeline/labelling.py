@@ -100,7 +100,7 @@ def class_values(features: Image, ranks: Array, centers: Array, gray: bool) -> A
 def keep_marks(features: Image, labels: tuple[int, ...], rows: Array) -> None:
     """Make each marked pixel wholly its class, in probabilities or memberships (k, pixels)."""
     marks = marks_of(features).ravel()
-    marked = np.flatnonzero(marks)
+    marked = np.flatnonzero(marks > 0)
     if unknown := set(np.unique(marks[marked]).tolist()) - set(labels):
         raise ValueError(
             f"its scribbles have the label {min(unknown)}, which the model lacks; teach it anew"
