@@ -164,7 +164,7 @@ def auto(folder: Path, data: Path) -> Iterator[Row]:
         def theirs(i: np.ndarray = image, k: int = k, m: np.ndarray = inside) -> np.ndarray:
             return peers.k_means(i.reshape(*m.shape, -1).astype(np.float32, copy=False), k, m)
 
-        yield row(f"`auto` on {name}, beside k-means", *side_by_side(ours, theirs, repeats=9))
+        yield row(f"`auto` on {name}, beside k-means", *side_by_side(ours, theirs, repeats=21))
 
 
 def batch(folder: Path, data: Path) -> Iterator[Row]:

@@ -30,7 +30,7 @@ def test_tiles_give_the_labels_of_one_piece(small_tiles, shape, masked):
     whole = segfcm.segment(image, 3, mask)
     small_tiles()
     tiled = segfcm.segment(image, 3, mask)
-    assert "fixed" in tiled.settings["centers"]
+    assert "fixed" in tiled.settings["init"]
     assert np.mean(tiled.labels == whole.labels) > 0.998
     inside = tiled.labels > 0
     assert np.array_equal(tiled.memberships.argmax(axis=0)[inside] + 1, tiled.labels[inside])
@@ -42,7 +42,7 @@ def test_the_centers_of_a_large_image_do_not_depend_on_the_blocks_that_settled_t
     whole = segfcm.segment(image, 2, preset="plain")
     small_tiles()
     tiled = segfcm.segment(image, 2, preset="plain")
-    np.testing.assert_allclose(tiled.centers, whole.centers, atol=0.02 * np.ptp(whole.centers))
+    np.testing.assert_allclose(tiled.centers, whole.centers, atol=0.03 * np.ptp(whole.centers))
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -1,11 +1,14 @@
 """How wide a window has to be to pass over an image's objects and see only their ground."""
 
+from itertools import chain
+
 import numpy as np
 
 from segfcm._image.image import Array, Image
 from segfcm._image.local import box_radii, envelope, local_mean
 from segfcm._image.mosaic import survey
 from segfcm._image.sampling import sample_indices
+from segfcm._threads import parallel_map, thread_count
 
 SURVEY_PIXELS, SURVEY_SIDE = 1 << 20, 512
 _WINDOWS = (7, 11, 15, 23, 31, 47, 63, 95, 127)
@@ -40,9 +43,13 @@ def object_window(image: Image, dark_objects: bool) -> int | None:
     windows = [window for window in _WINDOWS if window <= longest / _WINDOWS_IN_IMAGE]
     if not (windows and len(chosen)):
         return None
-    widest = shares_kept(windows[-1])
-    for window in windows:
-        share, whole = widest if window == windows[-1] else shares_kept(window)
+    order, batch = [windows[-1], *windows], thread_count()
+    batches = (
+        parallel_map(shares_kept, order[at : at + batch]) for at in range(0, len(order), batch)
+    )
+    kept = chain.from_iterable(batches)  # lazy, since a narrow window often does
+    widest = next(kept)
+    for window, (share, whole) in zip(windows, kept, strict=True):
         if share < min(widest[0], _LASTING_EDGES) + _EDGE_SLACK and whole < _MOST_FULL_EDGES:
             return int(_SAFETY * window) | 1
     return None

@@ -46,12 +46,12 @@ def map_tiles(
     halo: Sequence[int],
     channels: int = 0,
     side: int = 0,
-    combine: Callable[[Array, Array], Array] = lambda values, done: done,
+    combine: Callable[[Array, Array, Array], object] = lambda _, done, out: np.copyto(out, done),
 ) -> Array:
     """A function's results on overlapping tiles of a working copy, joined into one array.
 
     The tiles do not depend on the number of threads. The result is 0 outside the mask, and has
-    the image's channels unless `channels` says otherwise. `combine` may make it from a tile's
+    the image's channels unless `channels` says otherwise. `combine` may write it from a tile's
     values and the function's result, both without their halo.
     """
     side = side or max(
@@ -66,8 +66,9 @@ def map_tiles(
             return
         values = image.values[:, *outer][:, 0]
         done = function(values, None if mask is None or mask.all() else mask)
-        done = combine(values[:, *inner[1:]], done[:, *inner[1:]])
-        out[:, *box][:, 0] = done if mask is None else np.where(mask[inner[1:]], done, 0)
+        combine(values[:, *inner[1:]], done[:, *inner[1:]], target := out[:, *box][:, 0])
+        if mask is not None:
+            np.copyto(target, 0, where=~mask[inner[1:]])
 
     width = side if image.shape[2] > 1 else side * side
     parallel_map(fill, list(boxes(image.shape, (1, side, side, width))))

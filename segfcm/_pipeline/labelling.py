@@ -108,16 +108,25 @@ def keep_marks(features: Image, labels: tuple[int, ...], rows: Array) -> None:
     rows[:, marked] = marks[marked] == np.array(labels)[:, None]
 
 
-def move_far_points(points: Points, objective: Objective, centers: Array) -> None:
-    """Put each point that is too far from all centers for the objective onto the nearest one."""
+def move_far_points(
+    points: Points, objective: Objective, centers: Array, limits: tuple[Array, Array] | None = None
+) -> None:
+    """Put each point that is too far from all centers for the objective onto the nearest one.
+
+    Known `limits` of the channels may save the search.
+    """
     limit = trusted_distance(objective, centers) ** 2
+
+    def one_center_reaches(low: Array, high: Array) -> bool:
+        return bool(np.square(np.maximum(high - centers, centers - low)).sum(axis=1).min() <= limit)
 
     def move(at: int) -> None:
         values = points.values[:, at : at + _CHUNK]
         if objective.shapes and len(values) == 1:
             values[...] = within_centers(values, centers)
-        reach = np.maximum(values.max(axis=1) - centers, centers - values.min(axis=1))
-        if np.square(reach).sum(axis=1).min() <= limit:  # one center is near enough to them all
+        if limits and one_center_reaches(*limits):
+            return
+        if one_center_reaches(values.min(axis=1), values.max(axis=1)):
             return
         squared = kmeans.nearest(values, centers)[1]
         if (far := np.flatnonzero(squared > limit)).size:

@@ -61,16 +61,20 @@ def solve_image(features: Image, model: Model, progress: Progress) -> Solved:
 
 
 def _in_one_piece(
-    features: Image, model: Model, progress: Progress = None, core: Box | None = None
+    features: Image,
+    model: Model,
+    progress: Progress = None,
+    core: Box | None = None,
+    limits: tuple[Array, Array] | None = None,
 ) -> Solved:
-    """Only the pixels in `core` are counted."""
+    """Of a tile, only the `core` is counted, and `limits` are those of its image."""
     objective, classes = model.objective, model.classes
     start, problem = features.from_input(classes.centers), as_points(features, objective)
     marked = classes.labels if model.learned and "scribbles" in features.layers else None
     if marked:
         keep_marks(features, marked, problem.points.values)
     elif classes.fixed and not model.learned:
-        move_far_points(problem.points, objective, start)
+        move_far_points(problem.points, objective, start, limits)
     found = solve(problem.points, objective, start, model.stopping, not classes.fixed, progress)
     if marked:
         keep_marks(features, marked, found.memberships)
@@ -91,14 +95,14 @@ def _in_tiles(features: Image, model: Model, progress: Progress) -> Solved:
     shape, count = features.shape, len(model.classes)
     tiles = list(boxes(shape, _TILE_SIDES[features.rank]))
     halo = (0, *[PENALTY_HALO * model.objective.penalized] * 3)
-    ranks = np.zeros(shape, np.min_scalar_type(count))
+    ranks, limits = np.zeros(shape, np.min_scalar_type(count)), features.limits
 
     def solved(box: Box) -> Solved | None:
         outer, inner = with_halo(box, halo, shape)
         if (tile := features.crop(outer)).mask is not None and not tile.mask[inner].any():
             return None
         tile = tile.with_values(tile.values.copy())
-        found = _in_one_piece(tile, model, core=inner)
+        found = _in_one_piece(tile, model, core=inner, limits=limits)
         # The halo's part of the objective is taken to be in proportion to its pixels.
         return replace(found, cost=found.cost * found.counts.sum() / tile.count)
 
