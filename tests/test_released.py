@@ -1,5 +1,8 @@
 """Named models, printed settings and saved models keep the labels that the first release gave."""
 
+import csv
+import json
+import shutil
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -36,3 +39,21 @@ def test_the_cases_on_the_labelled_sets(cli, monkeypatch, data):
     }
     assert found
     assert {name: share for name, share in found.items() if share < 0.999} == {}
+
+
+def test_reports_keep_the_keys_and_columns_of_version_1(cli):
+    for name in ("blobs.png", "blobs_truth.png"):
+        shutil.copy(OWN.parents[2] / "sample_images" / name, name)
+    Path("bad.png").write_text("x")
+    line = "segment blobs.png bad.png -k 4 --model mfcm --truth blobs_truth.png --report r.csv"
+    records = cli(line, "--json", status=1).records
+    stored = map(json.loads, (OWN.parent / "report-v1.jsonl").read_text().splitlines())
+    for old, new in zip(stored, records, strict=True):
+        assert {key: type(new[key]) for key in old} == {key: type(old[key]) for key in old}
+        assert all(new.get(key) == old.get(key) for key in ("version", "output", "counts", "sa"))
+    old, new = (
+        list(csv.reader(path.read_text().splitlines()))
+        for path in (OWN.parent / "report-v1.csv", Path("r.csv"))
+    )
+    assert new[0][: len(old[0])] == old[0]
+    assert [row[:3] for row in new] == [row[:3] for row in old]

@@ -155,7 +155,10 @@ class Results:
             "label": list(map(str, record.get("label_values") or range(1, count + 1))),
             "name": record.get("names"),
             "share": [f"{share:.1f}%" for share in records.shares(record)],
-            **{unit: [f"{size:.6g}" for size in sizes] for unit, sizes in _sizes(record).items()},
+            **{
+                unit: [f"{size:.0f}" if 1e5 < size < 1e12 else f"{size:.6g}" for size in sizes]
+                for unit, sizes in _sizes(record).items()
+            },
             "center": [
                 ", ".join(f"{value:.5g}" for value in center[:8]) + ", ..." * (len(center) > 8)
                 for center in record["centers"]

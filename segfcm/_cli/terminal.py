@@ -115,7 +115,7 @@ def working(label: str, quiet: bool) -> Iterator[ProgressBar]:
 
     def announce() -> None:
         if not quiet:
-            note("Compiling for this machine. It takes a few seconds, and only once.")
+            note("Compiling for this machine. It takes up to half a minute, and only once.")
 
     try:
         with on_first_compilation(announce):

@@ -56,7 +56,7 @@ def draw(
     width = max(sum(picture.shape[1] + panels.GAP for _, picture in grid[0]) - panels.GAP, 600)
     names = result.names or [""] * len(result.counts)
     texts = [
-        f"{label}  {name}  {share:.1f}%"
+        f"{label} {name}".rstrip() + f": {share:.1f}%"
         for label, name, share in zip(result.label_values, names, result.shares, strict=True)
     ]
     below = [
