@@ -209,3 +209,10 @@ def test_the_other_faulty_results(faulty, data):
         min(segfcm.score(labels > 0, iio.imread(data / "faults/results/core_mask.png")).dice) > 97
     )
     assert np.mean(labels[labels > 0] == 1) == pytest.approx(0.12, abs=0.01)
+
+
+def test_a_small_mask_in_a_large_image_is_not_taken_for_noise():
+    image = np.tile(noisy((50, 50), 2, pattern="halves")[0], (20, 20))
+    mask = np.zeros(image.shape, bool)
+    mask[:40, :40] = mask[-40:, -40:] = True
+    assert segfcm.segment(image, 2, mask).warnings == []

@@ -71,10 +71,14 @@ def grain_sigma(image: Image, white_sigma: float) -> float:
 def neighbor_likeness(image: Image) -> float:
     """By how many standard errors pixels are more like their neighbors than in white noise.
 
-    Faint, large shapes show only in a reduced copy, so that is looked at too.
+    Faint, large shapes show only in a reduced copy, so that is looked at too. It is infinite if
+    the copy's blocks miss most of a small mask, and so cannot tell.
     """
     pixels = affordable(_LIKENESS_PIXELS, image.channels)
-    return max(_likeness(reduced(image, factor, pixels)) for factor in (1, 4))
+    fine = reduced(image, 1, pixels)
+    if fine.count < min(image.count, pixels) / 8:
+        return np.inf
+    return max(_likeness(fine), _likeness(reduced(image, 4, pixels)))
 
 
 def _likeness(picture: Image) -> float:

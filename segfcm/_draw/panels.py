@@ -31,7 +31,7 @@ def view(
     for a, (size, length) in enumerate(zip(source.extent[1:], lengths, strict=True)):
         count = int(np.clip(round(length * zoom), 1, side))
         index.append([place[a]] if a == axis else (2 * np.arange(count) + 1) * size // (2 * count))
-    z, y, x = np.ix_(*index)
+    z, y, x = np.ix_(index[0], index[1], index[2])
     return upright(values[..., frame, z, y, x].squeeze(axis - 3), source, axis)
 
 

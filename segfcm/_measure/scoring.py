@@ -47,7 +47,7 @@ def score(
             raise ValueError(f"the {name} has shape {other.shape}; give one of {labels.shape}")
     for part in hidden:
         shown = ~(part if part.shape == labels.shape else part.any(axis=-1))
-        inside = shown if inside is None else np.where(shown, inside, 0)
+        inside = np.where(shown, True if inside is None else inside, False)
     return score_tally(tally(labels, truth, inside), as_numbered)
 
 
