@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
@@ -27,11 +28,11 @@ def view(
     zoom = side / lengths[np.array(source.extent[1:]) > 1].max(initial=lengths[2])
     if (magnified := zoom * min(source.steps[1:])) > 1:
         zoom *= int(magnified) / magnified  # whole pixels
-    index = []
+    index: list[Any] = []
     for a, (size, length) in enumerate(zip(source.extent[1:], lengths, strict=True)):
         count = int(np.clip(round(length * zoom), 1, side))
         index.append([place[a]] if a == axis else (2 * np.arange(count) + 1) * size // (2 * count))
-    z, y, x = np.ix_(index[0], index[1], index[2])
+    z, y, x = np.ix_(*index)
     return upright(values[..., frame, z, y, x].squeeze(axis - 3), source, axis)
 
 
