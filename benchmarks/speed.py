@@ -99,27 +99,25 @@ def row(what: str, ours: float, theirs: float, unit: str = "s") -> Row:
     return what, f"{figure(ours)} {unit}", f"{figure(theirs)} {unit}", ratio
 
 
+def installed(folder: Path) -> Path:
+    """A new folder with the package in it, byte-compiled as pip leaves it and the peers."""
+    site = Path(tempfile.mkdtemp(dir=folder))
+    unwanted = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(segfcm.__file__).parent, site / "segfcm", False, unwanted, shutil.copy)
+    process(sys.executable, "-m", "compileall", site)()
+    return site
+
+
 def startup(folder: Path, data: Path) -> Iterator[Row]:
     iio.imwrite(image := folder / "small.png", as_bytes(picture(256)))
     one = (*SEGFCM, "segment", image, "-k", K, "-o", folder / "small")
-    warm, script = (
-        process(*one),
-        process(sys.executable, "-c", OTSU_SCRIPT, image, folder / "b.png"),
-    )
+    warm = process(*one, cwd=installed(folder))
+    script = process(sys.executable, "-c", OTSU_SCRIPT, image, folder / "b.png")
     yield row(
         "one 256² PNG, the whole process, beside a multi-Otsu script",
         *side_by_side(warm, script, repeats=15),
     )
-
-    def reinstalled() -> float:
-        """Fresh files in another place, byte-compiled as pip does it."""
-        site = Path(tempfile.mkdtemp(dir=folder))
-        unwanted = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(Path(segfcm.__file__).parent, site / "segfcm", False, unwanted, shutil.copy)
-        process(sys.executable, "-m", "compileall", site)()
-        return seconds(process(*one, cwd=site))
-
-    pairs = [(reinstalled(), seconds(warm)) for _ in range(5)]
+    pairs = [(seconds(process(*one, cwd=installed(folder))), seconds(warm)) for _ in range(5)]
     yield row(
         "the same after a reinstall that kept the cache, beside that", *np.median(pairs, axis=0)
     )
