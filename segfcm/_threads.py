@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -85,4 +85,11 @@ def parallel_map(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`work` on each item, with the results in order."""
     if thread_count() == 1 or len(items) < 2:
         return [work(item) for item in items]
-    return list(_pool(thread_count()).map(work, items))
+    futures = list[Future[R]]()
+    try:
+        futures += (_pool(thread_count()).submit(work, item) for item in items)
+        wait(futures, return_when=FIRST_EXCEPTION)  # waking for each would take the workers' GIL
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()

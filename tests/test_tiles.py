@@ -62,3 +62,19 @@ def test_the_envelope_is_scipys_closing(shape, radius):
     size = (1, 3, 2 * radius + 1, 2 * radius + 1)
     expected = ndimage.grey_closing(values, size, mode="nearest")
     assert np.array_equal(local.envelope(values, None, True, (1, radius, radius)), expected)
+    opened = ndimage.grey_opening(values, size, mode="nearest")
+    assert np.array_equal(local.envelope(values, None, False, (1, radius, radius)), opened)
+
+
+@pytest.mark.parametrize(("value", "label"), [(-9, 1), (4, 1), (6, 2), (19, 2)])
+@pytest.mark.parametrize("channels", [1, 2])
+def test_in_tiles_a_far_pixel_between_or_beyond_the_centers_gets_the_nearest(
+    small_tiles, channels, value, label
+):
+    image = np.zeros((channels, 120, 160), np.float32)
+    image[..., 80:], image[:, 40:80, 20:60] = 10, value
+    centers = "0,10" if channels == 1 else "0,0/10,10"
+    narrow = {"model": "pkmfcm", "gamma": 0.01, "kernel_beta": 5000, "filter": "none"}
+    small_tiles()
+    result = segfcm.segment(image, 2, channel_axis=0, init=f"fixed:{centers}", **narrow)
+    assert np.all(result.labels[42:78, 22:58] == label)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from segfcm._image.image import Array, Image
 from segfcm._image.local import gaussian_kernels, weighted_mean
 from segfcm._image.reduction import picture_shape, reduced
 from segfcm._image.sampling import sample_pixels
+from segfcm._threads import parallel_map
 
 _PIXELS_IN_OCTAVE = 40_000
 _SMALLEST_SIDE, _FEWEST_PIXELS = 12, 100  # an octave with less shows nothing but its edges
@@ -44,19 +45,21 @@ class Scales:
 
 def measure_scales(image: Image) -> Scales:
     """Of a working copy. A volume is measured on its slices."""
-    slopes, skews = list[float](), list[float]()
     low, middle, high = np.quantile(sample_pixels(image, 4096).mean(axis=0), (0.01, 0.5, 0.99))
-    knee, factor = np.float32(_KNEE * (high - low) or 1), 1
-    while max(picture_shape(image)) >= _SMALLEST_SIDE * factor:
-        octave = reduced(image, factor, _PIXELS_IN_OCTAVE)
+    knee = np.float32(_KNEE * (high - low) or 1)
+
+    def bands_of(level: int) -> list[Array]:
+        octave = reduced(image, 1 << level, _PIXELS_IN_OCTAVE)
         if octave.count < _FEWEST_PIXELS:
-            break
-        values = np.arcsinh((octave.values.mean(axis=0) - np.float32(middle)) / knee)
-        bands = _bands(octave, values)
+            return []
+        return _bands(octave, np.arcsinh((octave.values.mean(axis=0) - np.float32(middle)) / knee))
+
+    levels = range((max(picture_shape(image)) // _SMALLEST_SIDE).bit_length())
+    slopes, skews = list[float](), list[float]()
+    for bands in takewhile(bool, parallel_map(bands_of, levels)):
         energies = [np.sqrt(np.mean(np.square(band))) + 1e-9 for band in bands]
         slopes += np.diff(np.log(energies)).tolist()
         skews += map(_skew, bands[:2], energies)
-        factor *= 2
     if not slopes:
         return Scales(_FINEST, _FINEST, 0.0)
     return Scales(_first_peak(np.array(slopes)), *_line_scale(np.array(skews[:_LINE_BANDS])))

@@ -12,7 +12,6 @@ from segfcm._image.sampling import window_offsets
 from segfcm._jit import compiled
 
 Kernels = Sequence[Sequence[float]]  # along z, y and x; each runs from its middle, 1, outward
-_COLUMNS = 64
 
 
 def weighted_mean(values: Array, mask: Array | None, kernels: Kernels) -> Array:
@@ -141,47 +140,70 @@ def envelope(values: Array, mask: Array | None, upper: bool, radii: Sequence[int
         for axis, radius in zip((-3, -2, -1), radii, strict=True):
             if radius := min(radius, (length := values.shape[axis]) - 1):
                 lines = _as_lines(np.ascontiguousarray(values, f32), axis)
-                values, columns = (
-                    np.empty(values.shape, f32),
-                    min(lines.shape[1] // length, _COLUMNS),
-                )
-                spare = np.empty((2, (length + 2 * radius) * columns), f32)
-                _running_extreme(lines, _as_lines(values, axis), length, radius, f32(sign), spare)
+                values, width = np.empty(values.shape, f32), lines.shape[1] // length
+                extremes = _extremes_along if width == 1 else _extremes_across
+                spare = np.empty((2, max(length + 2 * radius, width)), f32)
+                extremes(lines, _as_lines(values, axis), length, radius, f32(sign), spare)
     return values if mask is None else np.where(mask, values, 0)
 
 
 @compiled
-def _running_extreme(
-    lines: Array, out: Array, length: int, radius: int, sign: f32, spare: Array
+def _extremes_along(
+    rows: Array, out: Array, length: int, radius: int, sign: f32, spare: Array
 ) -> None:
-    """The greatest within `radius`, or with a `sign` of −1 the least, for a few columns at a time.
+    """The greatest within `radius` in each row, or with a `sign` of −1 the least.
 
     Each pass makes the length that a value covers up to four times as long.
     """
+    window = 2 * radius + 1
+    for row in range(rows.shape[0]):
+        now = spare[0]
+        source, middle, after = rows[row], now[radius:], now[radius + length :]
+        for i in range(radius):
+            now[i] = after[i] = -np.inf
+        for i in range(length):
+            middle[i] = sign * source[i]
+        covered, turn = 1, 1
+        while covered < window:
+            now, later = spare[1 - turn], spare[turn]
+            last = min(3 * covered, window - covered)
+            a, b, c = now[min(covered, last) :], now[min(2 * covered, last) :], now[last:]
+            covered += last
+            for i in range(length + window - covered):
+                later[i] = max(max(now[i], a[i]), max(b[i], c[i]))
+            turn = 1 - turn
+        source, target = spare[1 - turn], out[row]
+        for i in range(length):
+            target[i] = sign * source[i]
+
+
+@compiled
+def _extremes_across(
+    lines: Array, out: Array, length: int, radius: int, sign: f32, spare: Array
+) -> None:
+    """The same across `length` whole rows, by the method of van Herk, Gil and Werman.
+
+    The windows of a block of rows all hold one row. An extreme runs up from it, and one down.
+    """
     width, window = lines.shape[1] // length, 2 * radius + 1
+    now, later = spare[0], spare[1]
     for line in range(lines.shape[0]):
-        for first in range(0, width, _COLUMNS):
-            columns = min(_COLUMNS, width - first)
-            now, margin = spare[0], radius * columns
-            after = now[margin + length * columns :]
-            for i in range(margin):
-                now[i] = after[i] = -np.inf
-            # Whole rows follow each other, and are then copied in one run.
-            runs, run = (1, length * width) if columns == width else (length, columns)
-            for at in range(runs):
-                source, target = lines[line, at * width + first :], now[margin + at * columns :]
-                for i in range(run):
-                    target[i] = sign * source[i]
-            covered, turn = 1, 1
-            while covered < window:
-                now, later = spare[1 - turn], spare[turn]
-                last = min(3 * covered, window - covered)
-                a, b = now[min(covered, last) * columns :], now[min(2 * covered, last) * columns :]
-                c, covered = now[last * columns :], covered + last
-                for i in range((length + window - covered) * columns):
-                    later[i] = max(max(now[i], a[i]), max(b[i], c[i]))
-                turn = 1 - turn
-            for at in range(runs):
-                source, target = spare[1 - turn, at * columns :], out[line, at * width + first :]
-                for i in range(run):
-                    target[i] = sign * source[i]
+        for first in range(0, length, window):
+            for i in range(width):
+                now[i] = -np.inf
+            for at in range(first + window - 1, first - 1, -1):
+                source = lines[line, min(max(at - radius, 0), length - 1) * width :]
+                target = out[line, min(at, length - 1) * width :]
+                for i in range(width):
+                    later[i] = top = max(now[i], sign * source[i])
+                    target[i] = sign * top
+                now, later = later, now
+            for i in range(width):
+                now[i] = -np.inf
+            for at in range(first + 1, min(first + window, length)):
+                source = lines[line, min(at + radius, length - 1) * width :]
+                target = out[line, at * width :]
+                for i in range(width):
+                    later[i] = top = max(now[i], sign * source[i])
+                    target[i] = sign * max(sign * target[i], top)
+                now, later = later, now

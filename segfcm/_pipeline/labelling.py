@@ -116,17 +116,16 @@ def move_far_points(
     Known `limits` of the channels may save the search.
     """
     limit = trusted_distance(objective, centers) ** 2
-
-    def one_center_reaches(low: Array, high: Array) -> bool:
-        return bool(np.square(np.maximum(high - centers, centers - low)).sum(axis=1).min() <= limit)
+    is_clipped = objective.shapes and len(points.values) == 1
+    if limits and is_clipped:
+        limits = centers.min(axis=0), centers.max(axis=0)
+    are_near = limits and _farthest(centers, *limits) ** 2 <= limit
 
     def move(at: int) -> None:
         values = points.values[:, at : at + _CHUNK]
-        if objective.shapes and len(values) == 1:
-            values[...] = within_centers(values, centers)
-        if limits and one_center_reaches(*limits):
-            return
-        if one_center_reaches(values.min(axis=1), values.max(axis=1)):
+        if is_clipped:
+            values[...] = within_centers(values, centers.astype(np.float32))
+        if are_near:
             return
         squared = kmeans.nearest(values, centers)[1]
         if (far := np.flatnonzero(squared > limit)).size:
@@ -135,6 +134,14 @@ def move_far_points(
             values[:, far] = centers[affinity.argmax(axis=0)].T
 
     parallel_map(move, range(0, points.values.shape[1], _CHUNK))
+
+
+def _farthest(centers: Array, low: Array, high: Array) -> float:
+    """A bound on the distance to the nearest center, for any point within these limits."""
+    if centers.shape[1] == 1:
+        levels = np.sort(centers[:, 0])
+        return float(np.r_[levels[0] - low, np.diff(levels) / 2, high - levels[-1]].max())
+    return float(np.linalg.norm(np.maximum(high - centers, centers - low), axis=1).min())
 
 
 def _count(values: Array, inside: Array | None, length: int) -> Array:

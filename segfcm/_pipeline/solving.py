@@ -149,9 +149,10 @@ def _counts(ranks: Array, classes: int) -> Array:
 def _strongest(memberships: Array) -> Array:
     """The rank of each point's largest membership; 0 where it has none. Ties go to the lower."""
     ranks = np.empty(memberships.shape[1], np.min_scalar_type(len(memberships)))
+    bits = memberships.view(np.int32)  # they keep their order, and need no slow, masked stores
 
     def fill(at: int) -> None:
-        _rank(memberships, at, ranks[at : at + _CHUNK], np.empty((2, 1024), np.float32))
+        _rank(bits, at, ranks[at : at + _CHUNK], np.empty((2, 1024), np.int32))
 
     parallel_map(fill, range(0, len(ranks), _CHUNK))
     return ranks
@@ -165,9 +166,9 @@ def _rank(memberships: Array, first: int, ranks: Array, spare: Array) -> None:
         for i in range(out.size):
             top[i] = best[i] = 0
         for k in range(memberships.shape[0]):
-            row, rank = memberships[k, first + at :], np.float32(k + 1)
+            row, rank = memberships[k, first + at :], np.int32(k + 1)
             for i in range(out.size):
-                best[i] = max(best[i], rank * np.float32(row[i] > top[i]))
+                best[i] = max(best[i], np.int32(rank * (row[i] > top[i])))
                 top[i] = max(top[i], row[i])
         for i in range(out.size):
-            out[i] = np.int32(best[i])
+            out[i] = best[i]

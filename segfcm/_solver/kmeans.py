@@ -78,14 +78,22 @@ def _distances(points: Array, center: Array, out: Array) -> None:
             out[i] += (row[i] - value) * (row[i] - value)
 
 
+@helper
+def _lesser(a: f32, b: f32) -> f32:
+    """Of two distances, by their bits. In place, `min` would compile to slow, masked stores."""
+    return np.int32(min(f32(a).view(np.int32), f32(b).view(np.int32))).view(f32)
+
+
 @compiled
 def _assign(points: Array, centers: Array, labels: Array, work: Array) -> None:
     least, trial = work[0], work[1]
+    for i in range(least.size):
+        least[i], labels[i] = np.inf, 0
     for k in range(centers.shape[0]):
         _distances(points, centers[k], trial)
         for i in range(least.size):
-            if k == 0 or trial[i] < least[i]:
-                least[i], labels[i] = trial[i], k
+            labels[i] = max(labels[i], np.int32(k * (trial[i] < least[i])))
+            least[i] = _lesser(trial[i], least[i])
 
 
 @helper
@@ -144,7 +152,7 @@ def _lloyd(
             _distances(points, centers[k], trial)
             cost = 0.0
             for i in range(count):
-                trial[i] = min(trial[i], least[i])
+                trial[i] = _lesser(trial[i], least[i])
                 cost += float(mass[i]) * trial[i]
             if cost < best:
                 best, winner = cost, pick

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._threads import parallel_map
 
-_CHUNK = 1 << 15
+_CHUNK_VALUES = 1 << 17
 
 
 def mapped(
@@ -18,14 +18,15 @@ def mapped(
     """A working copy in new units, after a function of pixels (channels, n)."""
     flat, mask = image.flat, None if image.mask is None else image.mask.ravel()
     out = np.empty((len(function(flat[:, :1])), flat.shape[1]), np.float32)
+    step = max(_CHUNK_VALUES // len(flat), 1 << 10)
 
     def fill(at: int) -> None:
-        part = slice(at, at + _CHUNK)
+        part = slice(at, at + step)
         out[:, part] = function(flat[:, part])
         if mask is not None:
             out[:, part] *= mask[part]
 
-    parallel_map(fill, range(0, flat.shape[1], _CHUNK))
+    parallel_map(fill, range(0, flat.shape[1], step))
     unit, origin = (np.broadcast_to(np.asarray(x, float), len(out)) for x in (unit, origin))
     return replace(
         image.with_values(out.reshape(-1, *image.shape)),
