@@ -17,6 +17,7 @@ from segfcm._solver.solve import Points
 from segfcm._threads import parallel_map
 
 _CHUNK, _MEDIAN_SAMPLE = 1 << 17, 1 << 14
+_FEW_CLASSES = 12  # up to which comparing is far quicker than `bincount`
 
 
 def extent_of(features: Image, with_radius: bool) -> Extent:
@@ -142,6 +143,13 @@ def _farthest(centers: Array, low: Array, high: Array) -> float:
         levels = np.sort(centers[:, 0])
         return float(np.r_[levels[0] - low, np.diff(levels) / 2, high - levels[-1]].max())
     return float(np.linalg.norm(np.maximum(high - centers, centers - low), axis=1).min())
+
+
+def class_counts(ranks: Array, classes: int) -> Array:
+    """The number of pixels with each rank from 1."""
+    if classes <= _FEW_CLASSES:
+        return np.array([np.count_nonzero(ranks == rank) for rank in range(1, classes + 1)])
+    return _count(ranks.ravel(), None, classes + 1)[1:]
 
 
 def _count(values: Array, inside: Array | None, length: int) -> Array:

@@ -9,7 +9,13 @@ from segfcm._image.image import Array, Box, Image
 from segfcm._image.tiles import boxes, with_halo
 from segfcm._jit import compiled
 from segfcm._model import Model
-from segfcm._pipeline.labelling import as_points, is_on_histogram, keep_marks, move_far_points
+from segfcm._pipeline.labelling import (
+    as_points,
+    class_counts,
+    is_on_histogram,
+    keep_marks,
+    move_far_points,
+)
 from segfcm._solver.objective import Objective
 from segfcm._solver.solve import solve
 from segfcm._threads import Progress, parallel_map, thread_count
@@ -33,7 +39,7 @@ class Solved:
     memberships: Callable[[], Array]
 
     def ordered(self, order: Array) -> "Solved":
-        """With the class `order[0]` first."""
+        """With the class `order[0]` first. It renumbers `ranks` in place, which spoils this one."""
         if np.array_equal(order, np.arange(len(order))):
             return self
         table, ranks = np.r_[0, 1 + np.argsort(order)].astype(self.ranks.dtype), self.ranks.ravel()
@@ -81,7 +87,7 @@ def _in_one_piece(
     ranks = problem.at_pixels(_strongest(found.memberships)[None])[0][core or ...]
     return Solved(
         ranks,
-        _counts(ranks, len(classes)),
+        class_counts(ranks, len(classes)),
         found.centers,
         found.iterations,
         found.converged,
@@ -133,17 +139,6 @@ def _in_tiles(features: Image, model: Model, progress: Progress) -> Solved:
         converged=all(part.converged for part in parts),
         cost=float(sum(part.cost for part in parts)),
     )
-
-
-def _counts(ranks: Array, classes: int) -> Array:
-    """Comparing is far quicker than `bincount`, while there are few classes."""
-    if classes <= 12:
-        return np.array([np.count_nonzero(ranks == rank) for rank in range(1, classes + 1)])
-    flat = ranks.ravel()
-    each = (
-        np.bincount(flat[at : at + _CHUNK], None, classes + 1) for at in range(0, flat.size, _CHUNK)
-    )
-    return np.asarray(sum(each))[1:]
 
 
 def _strongest(memberships: Array) -> Array:

@@ -15,6 +15,7 @@ from segfcm._io.stores.writer import write_box
 from segfcm._measure import scoring
 from segfcm._model import Model
 from segfcm._pipeline import core
+from segfcm._pipeline.labelling import class_counts
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput
 from segfcm._run.outputs import SIDE_OUTPUTS
@@ -54,10 +55,8 @@ def solve(box: Box, run: BlockRun) -> None:
                 write_box(run.folder / name, maps(prediction)[:, *inner], box)
         if run.request.wants_memberships:
             receipt["sums"] = result.memberships[:, *inner].sum((1, 2, 3, 4), float).tolist()
-        ranks = prediction.ranks[inner][0]
-        counts = sum(np.bincount(plane.ravel(), minlength=classes + 1) for plane in ranks)
         receipt |= {
-            "counts": np.asarray(counts)[1:].tolist(),
+            "counts": class_counts(prediction.ranks[inner][0], classes).tolist(),
             "iterations": result.iterations,
             "converged": result.converged,
             # The halo's part of the objective is taken to be in proportion to its pixels.
