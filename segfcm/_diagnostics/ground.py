@@ -43,13 +43,13 @@ def object_window(image: Image, dark_objects: bool) -> int | None:
     windows = [window for window in _WINDOWS if window <= longest / _WINDOWS_IN_IMAGE]
     if not (windows and len(chosen)):
         return None
-    order, batch = [windows[-1], *windows], thread_count()
+    order, batch = [windows[-1], *windows[:-1]], thread_count()
     batches = (
         parallel_map(shares_kept, order[at : at + batch]) for at in range(0, len(order), batch)
     )
     kept = chain.from_iterable(batches)  # lazy, since a narrow window often does
     widest = next(kept)
-    for window, (share, whole) in zip(windows, kept, strict=True):
+    for window, (share, whole) in zip(windows, chain(kept, [widest]), strict=True):
         if share < min(widest[0], _LASTING_EDGES) + _EDGE_SLACK and whole < _MOST_FULL_EDGES:
             return int(_SAFETY * window) | 1
     return None
