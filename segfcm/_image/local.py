@@ -39,7 +39,7 @@ def _convolve(values: Array, kernels: Kernels, normalize: bool = False) -> Array
     """A float32 copy, convolved along the last three axes with zeros beyond the tile."""
     result, is_copy = np.ascontiguousarray(values, f32), False
     for axis, kernel in zip((-3, -2, -1), kernels, strict=True):
-        if len(kernel) > 1 < values.shape[axis]:
+        if len(kernel) > 1 and values.shape[axis] > 1:
             weights, scales = _weights(tuple(kernel), values.shape[axis], normalize)
             lines = _as_lines(result, axis)
             result, is_copy = np.empty(values.shape, f32), True

@@ -2,14 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
 
 import numpy as np
 
 from segfcm._image.image import Array, Box, Image
 from segfcm._threads import parallel_map
 
-R = TypeVar("R")
 # From a tile's values (channels, z, y, x) and its mask, if it has one, to new values.
 TileFunction = Callable[[Array, Array | None], Array]
 _SIDE, _SIDE_IN_VOLUMES = 272, 96  # a tile's temporary arrays then stay in the cache
@@ -75,10 +73,10 @@ def map_tiles(
     return out
 
 
-def map_rows(function: Callable[[Box], R], shape: Sequence[int], channels: int = 1) -> list[R]:
-    """A function's results on boxes of whole rows, each small enough to stay in the cache."""
+def map_rows(function: Callable[[Box], None], shape: Sequence[int], channels: int) -> None:
+    """Run a function on boxes of whole rows, each small enough to stay in the cache."""
     sides, left = [], max(_ROW_VALUES // channels, 1)
     for size in shape[::-1]:
         sides.append(min(size, left))
         left = max(left // size, 1)
-    return parallel_map(function, list(boxes(shape, sides[::-1])))
+    parallel_map(function, list(boxes(shape, sides[::-1])))

@@ -64,11 +64,12 @@ def fit_classes(
     start = _best_start(features, objective, centers, stopping)
     fixed, reasons = starts.fixed, starts.reasons
     if sample and settings.model == "auto" and not fixed:
-        trial = sample, objective, stopping, features.from_input(start)
+        scaled_start = features.from_input(start)
+        trial = sample, objective, stopping, scaled_start
         if automatic and auto_centers.would_merge(*trial):
             fixed, reasons = True, (*reasons, _HELD_REASON)
         elif automatic and not given and suits_tiles(features, objective):
-            fixed, start = True, auto_centers.settled(features, objective, stopping, trial[3])
+            fixed, start = True, auto_centers.settled(features, objective, stopping, scaled_start)
         elif features.is_table and settings.fuzziness is None:
             objective = auto_centers.with_centers_apart(*trial)
     if count < wanted:

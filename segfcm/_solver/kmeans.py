@@ -114,10 +114,11 @@ def _add_up(points: Array, mass: Array, labels: Array, spare: Array, sums: Array
                 for i in range(mass.size):
                     total += np.float64(spare[i]) * row[i]
                 sums[k, c] = total
-    for i in range(mass.size * (classes > _FEW_CLASSES)):
-        sums[labels[i], channels] += mass[i]
-        for c in range(channels):
-            sums[labels[i], c] += np.float64(mass[i]) * points[c, i]
+    if classes > _FEW_CLASSES:
+        for i in range(mass.size):
+            sums[labels[i], channels] += mass[i]
+            for c in range(channels):
+                sums[labels[i], c] += np.float64(mass[i]) * points[c, i]
 
 
 @compiled

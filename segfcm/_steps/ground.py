@@ -17,7 +17,7 @@ from segfcm._image.mosaic import survey
 from segfcm._image.sampling import sample_pixels
 from segfcm._image.tiles import map_tiles
 from segfcm._image.working import UNLIKE_UNITS
-from segfcm._steps.shading import field_removed
+from segfcm._steps.shading import remove_field
 from segfcm._steps.step import Correction, FitContext, PerChannel, number
 from segfcm._text import rounded
 
@@ -61,7 +61,7 @@ class GroundCorrection(Correction):
         return field + np.float32(self._divides(image))
 
     def apply(self, image: Image) -> Image:
-        level = partial(field_removed, image, is_gain=self._divides(image))
+        level = partial(remove_field, image, is_gain=self._divides(image))
         departure = partial(self._departure, image)
         return image.with_values(map_tiles(image, departure, self.halo(image), combine=level))
 

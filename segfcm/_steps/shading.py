@@ -49,7 +49,7 @@ def without_field(image: Image, departure: Array, is_gain: bool) -> Image:
     out, field = np.empty_like(image.values), np.broadcast_to(departure, (channels, *image.shape))
 
     def fill(box: Box) -> None:
-        field_removed(image, image.values[:, *box], field[:, *box], out[:, *box], is_gain=is_gain)
+        remove_field(image, image.values[:, *box], field[:, *box], out[:, *box], is_gain)
         if image.mask is not None:
             out[:, *box] *= image.mask[box]
 
@@ -57,12 +57,11 @@ def without_field(image: Image, departure: Array, is_gain: bool) -> Image:
     return image.with_values(out)
 
 
-def field_removed(
-    image: Image, values: Array, departure: Array, out: Array | None = None, *, is_gain: bool
-) -> Array:
-    """The same for some of its values."""
-    if not is_gain:
+def remove_field(image: Image, values: Array, departure: Array, out: Array, is_gain: bool) -> None:
+    """The same for some of its values, written to `out`."""
+    if is_gain:
+        zero = per_channel(image.from_input(0), values.ndim)
+        np.divide(values + zero * departure if zero.any() else values, 1 + departure, out=out)
+    else:
         unit = image.unit if np.ptp(image.unit) else image.unit[:1]
-        return np.subtract(values, departure / per_channel(unit, values.ndim), out=out)
-    zero = per_channel(image.from_input(0), values.ndim)
-    return np.divide(values + zero * departure if zero.any() else values, 1 + departure, out=out)
+        np.subtract(values, departure / per_channel(unit, values.ndim), out=out)
