@@ -21,9 +21,9 @@ from tables import table
 
 import segfcm
 from segfcm._arguments import as_image
-from segfcm._auto import presets
-from segfcm._auto.filters import smoothed, without_outliers
-from segfcm._model import Intake
+from segfcm._choose import presets
+from segfcm._choose.filters import with_smoothing, without_outliers
+from segfcm._prepared import Intake
 
 # The terms of the score: those for all presets, and each preset's own. see `Evidence`.
 # They were picked among a few sets of terms by the figures that this script prints.
@@ -126,8 +126,8 @@ def _darkest_class(case: Case) -> np.ndarray:
 
 def evidence(case: Case) -> dict[str, dict[str, float]]:
     read = as_image(case.image, None, -1 if case.color else None, None)[0]
-    cleaned = without_outliers(Intake().apply(read)[0], 2)
-    image = presets.Denoised(cleaned.image, smoothed(cleaned, 2).image)
+    cleaned = without_outliers(Intake().apply(read))
+    image = cleaned, with_smoothing(cleaned)
     trials = presets.try_presets(image, presets.specimen_of(image, 2))
     return {name: {term: found[term] for _, term in COLUMNS} for name, found in trials.items()}
 

@@ -81,7 +81,7 @@ def spoiled_volume(volume: np.ndarray, truth: np.ndarray, seed: int = 0) -> np.n
 
 
 def vessels(seed: int, bright: bool = False, side: int = 360) -> Case:
-    """A branching tree of lines, fainter as they thin out, on an uneven ground."""
+    """A branching tree of lines, fainter as they thin out, on an uneven background."""
     random = np.random.default_rng(seed)
     depth, truth = np.zeros((side, side)), np.ones((side, side), np.uint8)
     rows, columns = np.indices(truth.shape)
@@ -102,10 +102,10 @@ def vessels(seed: int, bright: bool = False, side: int = 360) -> Case:
                 radius *= 0.93
             bend = 0.9 * bend + random.normal(0, 0.02)
             y, x, angle, radius = y + np.sin(angle), x + np.cos(angle), angle + bend, radius * 0.998
-    ground = 130 * (
+    background = 130 * (
         1 + 0.12 * _field(truth.shape, 60, random) + 0.02 * _field(truth.shape, 6, random)
     )
-    image = 20 + ground * (0.2 + 4 * depth) if bright else ground * (1 - depth)
+    image = 20 + background * (0.2 + 4 * depth) if bright else background * (1 - depth)
     image += random.normal(0, random.uniform(1.5, 4) * (1 + 2 * bright), truth.shape)
     return Case(f"vessels{seed}", image.clip(0, 255).astype(np.uint8), truth, 2)
 
@@ -158,7 +158,7 @@ def two_hues(seed: int) -> Case:
 
 
 def glowing(seed: int, side: int = 256) -> Case:
-    """Round objects of unequal brightness on a hazy ground, with photon noise."""
+    """Round objects of unequal brightness on a hazy background, with photon noise."""
     random = np.random.default_rng(seed)
     rows, columns = np.indices((side, side))
     radius, inequality, light = (

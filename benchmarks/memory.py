@@ -1,4 +1,4 @@
-"""The command's peak memory above the idle process, beside the estimate that `--max-memory` tests.
+"""The command's peak memory above the idle process, compared with the estimate of `--max-memory`.
 
     python benchmarks/memory.py [WORD]
 
@@ -99,5 +99,10 @@ def rows(word: str) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    heads = ["channels × pixels, and flags", "peak, MiB", "bytes a pixel", "beside the estimate"]
+    heads = [
+        "channels × pixels, and flags",
+        "peak, MiB",
+        "bytes a pixel",
+        "compared with the estimate",
+    ]
     table("Peak memory", heads, rows("".join(sys.argv[1:])))

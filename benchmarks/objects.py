@@ -1,4 +1,4 @@
-"""Counting nuclei beside the textbook watershed, and measuring beside `regionprops_table`.
+"""Counting and measuring nuclei, compared with the textbook watershed and `regionprops_table`.
 
 python benchmarks/objects.py SHARED_FOLDER
 """

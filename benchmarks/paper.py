@@ -1,4 +1,4 @@
-"""Rebuild the experiments of Liu and Xu (2012), and set our figures beside theirs.
+"""Rebuild the experiments of Liu and Xu (2012), and set our figures compared with theirs.
 
 python benchmarks/paper.py [SHARED_FOLDER] [--quick | --full] [-o FOLDER]
 

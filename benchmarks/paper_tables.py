@@ -14,11 +14,11 @@ from scipy.optimize import linear_sum_assignment
 from tables import table
 
 from segfcm._arguments import as_table
+from segfcm._classify.points import extent_of
 from segfcm._image.scaling import fit_intervals, scale_in_place
 from segfcm._image.working import working_copy
 from segfcm._io.tables import layout
 from segfcm._io.tables.table import read
-from segfcm._pipeline.labelling import extent_of
 from segfcm._solver.holdout import search_gamma
 from segfcm._solver.objective import Stopping, model_name
 from segfcm._solver.parameters import Extent, complete

@@ -61,7 +61,7 @@ if __name__ == "__main__":
     )
     from_command(
         "segment sample_images/retina.png --scribbles sample_images/retina_scribbles.png "
-        "--names ground,vessel --preview",
+        "--names background,vessel --preview",
         "retina_preview.png",
         "scribbles.png",
     )

@@ -1,4 +1,4 @@
-"""Learning from scribbles beside a random forest, and the use of priors.
+"""Learning from scribbles, compared with a random forest, and the use of priors.
 
 python benchmarks/scribbles.py SHARED_FOLDER [--only accuracy,speed,priors] [--no-peers]
 """
@@ -22,31 +22,31 @@ import segfcm
 
 Array = np.ndarray
 Marked = tuple[Case, Array]
-SCORED, TEACHERS = 8, 3
+SCORED, TRAINING = 8, 3
 
 
 def forest_features(case: Case) -> Array:
     return multiscale_basic_features(case.image, channel_axis=-1 if case.color else None)
 
 
-def forest(teachers: Sequence[Marked], pupils: Sequence[Case]) -> list[Array]:
+def forest(training: Sequence[Marked], scored: Sequence[Case]) -> list[Array]:
     """What ilastik and Weka do: 100 trees on multiscale features."""
-    features = {id(case): forest_features(case) for case, _ in teachers}
+    features = {id(case): forest_features(case) for case, _ in training}
     trees = RandomForestClassifier(100, n_jobs=-1, random_state=0).fit(
-        np.vstack([features[id(case)][marks > 0] for case, marks in teachers]),
-        np.hstack([marks[marks > 0] for _, marks in teachers]),
+        np.vstack([features[id(case)][marks > 0] for case, marks in training]),
+        np.hstack([marks[marks > 0] for _, marks in training]),
     )
-    each = (features[id(c)] if id(c) in features else forest_features(c) for c in pupils)
+    each = (features[id(c)] if id(c) in features else forest_features(c) for c in scored)
     return [trees.predict(f.reshape(-1, f.shape[-1])).reshape(f.shape[:-1]) for f in each]
 
 
-def ours(teachers: Sequence[Marked], pupils: Sequence[Case]) -> list[Array]:
-    cases, marks = zip(*teachers, strict=True)
+def ours(training: Sequence[Marked], scored: Sequence[Case]) -> list[Array]:
+    cases, marks = zip(*training, strict=True)
     axis = -1 if cases[0].color else None
-    if pupils[0] is cases[0]:
+    if scored[0] is cases[0]:
         return [segfcm.segment(cases[0].image, scribbles=marks[0], channel_axis=axis).labels]
     model = segfcm.fit([case.image for case in cases], scribbles=marks, channel_axis=axis)
-    return [model.predict(case.image, channel_axis=axis).labels for case in pupils]
+    return [model.predict(case.image, channel_axis=axis).labels for case in scored]
 
 
 def dice(labels: Array, truth: Array) -> float:
@@ -67,15 +67,15 @@ def own(method: Callable, marked: list[Marked]) -> float:
     return np.mean([dice(method([(c, m)], [c])[0], c.truth) for c, m in marked[:SCORED]])
 
 
-def taught(method: Callable, marked: list[Marked]) -> float:
-    pupils = [case for case, _ in marked[TEACHERS:][:SCORED]]
-    found = method(marked[:TEACHERS], pupils)
-    return np.mean([dice(labels, c.truth) for labels, c in zip(found, pupils, strict=True)])
+def trained(method: Callable, marked: list[Marked]) -> float:
+    scored = [case for case, _ in marked[TRAINING:][:SCORED]]
+    found = method(marked[:TRAINING], scored)
+    return np.mean([dice(labels, c.truth) for labels, c in zip(found, scored, strict=True)])
 
 
 def accuracy(data: Path, with_peers: bool) -> None:
     sets, rows = [marked_set(data / "real" / kind) for kind in KINDS], []
-    for title, protocol in (("own scribbles", own), ("taught on three", taught)):
+    for title, protocol in (("own scribbles", own), ("trained on three", trained)):
         for name, method in (("**segfcm**", ours), ("forest", forest))[: 1 + with_peers]:
             means = [protocol(method, marked) for marked in sets]
             rows.append([f"{title}: {name}", *(f"{x:.1f}" for x in (*means, np.mean(means)))])

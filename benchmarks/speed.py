@@ -114,15 +114,16 @@ def startup(folder: Path, data: Path) -> Iterator[Row]:
     warm = process(*one, cwd=installed(folder))
     script = process(sys.executable, "-c", OTSU_SCRIPT, image, folder / "b.png")
     yield row(
-        "one 256² PNG, the whole process, beside a multi-Otsu script",
+        "one 256² PNG, the whole process, compared with a multi-Otsu script",
         *side_by_side(warm, script, repeats=15),
     )
     pairs = [(seconds(process(*one, cwd=installed(folder))), seconds(warm)) for _ in range(5)]
     yield row(
-        "the same after a reinstall that kept the cache, beside that", *np.median(pairs, axis=0)
+        "the same after a reinstall that kept the cache, compared with that",
+        *np.median(pairs, axis=0),
     )
     cold = seconds(process(*one, NUMBA_CACHE_DIR=str(folder / "empty")))
-    yield row("the same with no cache, beside that", cold, *side_by_side(warm))
+    yield row("the same with no cache, compared with that", cold, *side_by_side(warm))
 
 
 def tiled(folder: Path, pixels: int, count: int | None = None) -> np.ndarray:
@@ -162,7 +163,9 @@ def auto(folder: Path, data: Path) -> Iterator[Row]:
         def theirs(i: np.ndarray = image, k: int = k, m: np.ndarray = inside) -> np.ndarray:
             return peers.k_means(i.reshape(*m.shape, -1).astype(np.float32, copy=False), k, m)
 
-        yield row(f"`auto` on {name}, beside k-means", *side_by_side(ours, theirs, repeats=21))
+        yield row(
+            f"`auto` on {name}, compared with k-means", *side_by_side(ours, theirs, repeats=21)
+        )
 
 
 def batch(folder: Path, data: Path) -> Iterator[Row]:
@@ -172,7 +175,7 @@ def batch(folder: Path, data: Path) -> Iterator[Row]:
         shutil.copy(path, folder / f"in/{number:03}{path.suffix}")
     ours = process(*SEGFCM, "segment", folder / "in", "-k", 2, "-o", folder / "ours")
     theirs = process(sys.executable, "-c", PEER_LOOP, folder / "in", folder / "theirs")
-    what = "500 real images, file to file, beside a loop of median + k-means"
+    what = "500 real images, file to file, compared with a loop of median + k-means"
     yield row(what, *side_by_side(ours, theirs, repeats=3))
 
 
@@ -181,7 +184,9 @@ def brain(folder: Path, data: Path) -> Iterator[Row]:
         volume = data / "mni152/t1.nii.gz"
         ours = process(*SEGFCM, "segment", volume, "-k", 3, "--mask", "nonzero", "-o", folder)
         theirs = process(sys.executable, "-c", PEER_ATROPOS, volume, folder / "b.nii.gz")
-        yield row("mni152, file to file, beside Atropos", *side_by_side(ours), seconds(theirs))
+        yield row(
+            "mni152, file to file, compared with Atropos", *side_by_side(ours), seconds(theirs)
+        )
 
 
 def iteration(folder: Path, data: Path) -> Iterator[Row]:
@@ -199,7 +204,7 @@ def iteration(folder: Path, data: Path) -> Iterator[Row]:
     fuzzy = (partial(skfuzzy.cmeans, points, K, 2, 0, n, seed=0) for n in (1, 5))
     short, long, *_ = side_by_side(*fuzzy, partial(ours, 1), partial(ours, 2), repeats=3)
     for threads, name in ((1, "one thread"), (2, "two threads")):
-        what = f"one pKMFCM iteration on {name}, beside scikit-fuzzy's"
+        what = f"one pKMFCM iteration on {name}, compared with scikit-fuzzy's"
         yield row(what, np.median(ticks[threads]) * each, (long - short) / 4 * each, "ns")
 
 
@@ -211,7 +216,7 @@ def peak(image: np.ndarray, folder: Path) -> int:
 def growth(folder: Path, data: Path) -> Iterator[Row]:
     small, large = picture(), picture.__wrapped__(round(SIDE * 10**0.5))
     peaks = [peak(image, folder) for image in (small, large)]
-    what = "peak memory of `auto` for a pixel, with its input, beside that input"
+    what = "peak memory of `auto` for a pixel, with its input, compared with that input"
     yield row(what, peaks[0] / small.size, small.itemsize, "B")
     times = side_by_side(
         *(partial(segfcm.segment, image, K) for image in (large, small)), repeats=3
@@ -240,11 +245,15 @@ def large(folder: Path, data: Path) -> Iterator[Row]:
     began = time.perf_counter()
     most = int(subprocess.check_output([sys.executable, "-c", PEAK_MEMORY, *words]))
     blockwise = (time.perf_counter() - began) / 1024**3 * 1e9
-    yield row("a 1024³ volume in blocks: peak memory, beside its size", most / 2**30, 1, "GiB")
-    yield row("its time for a voxel, beside a part of it in memory", blockwise, in_memory, "ns")
+    yield row(
+        "a 1024³ volume in blocks: peak memory, compared with its size", most / 2**30, 1, "GiB"
+    )
+    yield row(
+        "its time for a voxel, compared with a part of it in memory", blockwise, in_memory, "ns"
+    )
     same = zarr.open(folder / "labels.zarr", mode="r")[:248, :504, :504] == expected[:-8, :-8, :-8]
     seams = np.mean([same[127:129].mean(), same[:, 127:129].mean(), same[:, :, 255:257].mean()])
-    what = "its labels that differ from that part's: at block borders, beside everywhere"
+    what = "its labels that differ from that part's: at block borders, compared with everywhere"
     yield row(what, 100 * (1 - seams), 100 * (1 - same.mean()), "%")
 
 
@@ -262,7 +271,7 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 yield from GROUPS[name](Path(folder), arguments.shared.absolute() / "data")
 
-    table("Medians", ["work", "segfcm", "beside", "ratio"], rows())
+    table("Medians", ["work", "segfcm", "compared with", "ratio"], rows())
 
 
 if __name__ == "__main__":

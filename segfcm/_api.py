@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from segfcm import _model
 from segfcm._arguments import Shape, as_image, as_region, as_settings, as_table, one_for_each
 from segfcm._io import models
-from segfcm._pipeline import core
+from segfcm._model import FittedModel
+from segfcm._pipeline import fit_shared, segment_alone
+from segfcm._predict.result import predict
 from segfcm._result import Result
 from segfcm._settings import parse, parse_min_size
 from segfcm._threads import thread_limit
@@ -54,7 +55,7 @@ def segment(
     checked = as_settings(k, settings)
     pixels, shape = as_image(image, mask, channel_axis, spacing, scribbles, priors)
     with thread_limit(checked.threads):
-        return shaped(core.fit_predict(pixels, checked, progress).result, shape)
+        return shaped(segment_alone(pixels, checked, progress)[1], shape)
 
 
 def cluster(
@@ -74,7 +75,7 @@ def cluster(
     checked = as_settings(k, settings)
     table, shape = as_table(rows)
     with thread_limit(checked.threads):
-        return shaped(core.fit_predict(table, checked, progress).result, shape)
+        return shaped(segment_alone(table, checked, progress)[1], shape)
 
 
 def fit(
@@ -94,7 +95,7 @@ def fit(
     Args:
         images: A list of images with the same units and channels. Their shapes may differ.
         masks: A list with a mask, or None, for each image.
-        scribbles: Likewise. The images that have some teach the model.
+        scribbles: Likewise. The images that have some train the model.
         priors: A list with the maps for each image.
         progress: Is called with the images seen and their number; for one image, with iterations.
 
@@ -104,19 +105,22 @@ def fit(
         ValueError: If an argument is wrong.
     """
     checked = as_settings(k, settings)
-    if hasattr(images, "shape") or not isinstance(images, Iterable) or not (images := list(images)):
+    images = list(images) if isinstance(images, Iterable) and not hasattr(images, "shape") else []
+    if not images:
         raise ValueError("images must be a list of one or more arrays, as in fit([image], 3)")
     given = {"masks": masks, "scribbles": scribbles, "priors": priors}
     each = zip(
         images, *(one_for_each(v, name, len(images)) for name, v in given.items()), strict=True
     )
     pixels = [as_image(image, mask, channel_axis, spacing, *more)[0] for image, mask, *more in each]
-    if scribbles is not None and not (pixels := [p for p in pixels if "scribbles" in p.layers]):
+    if scribbles is not None:
+        pixels = [image for image in pixels if "scribbles" in image.layers]
+    if not pixels:
         raise ValueError("every entry of scribbles is None; mark at least one image")
     if len({len(image.layers.get("priors", ())) for image in pixels}) > 1:
         raise ValueError("priors must have the same number of maps for each image")
     with thread_limit(checked.threads):
-        return Model(core.fit(pixels, checked, progress))
+        return Model(fit_shared(pixels, checked, progress))
 
 
 def objects(
@@ -134,7 +138,7 @@ def objects(
 
     Args:
         region: The objects are where it is not zero.
-        split: Whether to part objects that touch, at their necks.
+        split: Whether to separate objects that touch, at their necks.
         fill_holes: Whether what an object encloses belongs to it.
         min_size: The fewest pixels of an object; with "auto", 0.3 of the typical diameter.
         drop_border: Whether to leave out the objects that touch the image's border.
@@ -158,16 +162,16 @@ def objects(
 class Model:
     """Classes and settings that label any number of images alike. `fit` and `load` make one."""
 
-    _fitted: _model.Model
+    _fitted: FittedModel
 
     @property
     def centers(self) -> np.ndarray:
         """(k, channels), in the images' units. In the order of the labels."""
-        return self._fitted.classes.in_input
+        return self._fitted.classes.values
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The keywords with which `segment` gives the labels of `predict`, unless it was taught."""
+        """With these, `segment` gives the labels of `predict`, unless the model was trained."""
         return self._fitted.as_settings().as_dict()
 
     @property
@@ -183,7 +187,7 @@ class Model:
     @property
     def label_values(self) -> list[int]:
         """The label of each row of `centers`: 1 to k, or the numbers of the scribbles."""
-        return list(self._fitted.classes.labels or range(1, len(self.centers) + 1))
+        return self._fitted.classes.labels
 
     @property
     def names(self) -> list[str] | None:
@@ -212,7 +216,7 @@ class Model:
         """
         pixels, shape = as_image(image, mask, channel_axis, spacing, None, priors)
         with thread_limit(None if threads is None else parse("threads", threads)):
-            return shaped(core.predict(self._fitted, pixels, progress).result, shape)
+            return shaped(predict(self._fitted, pixels, progress), shape)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the JSON file that `load` and `--load-model` read."""

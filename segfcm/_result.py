@@ -60,3 +60,13 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"memberships": self.memberships, "_memberships": None}
+
+
+def ranks_of(result: Result) -> np.ndarray:
+    """Its labels, renumbered from 1 to k."""
+    labels = result.label_values
+    if labels[-1] == len(labels):
+        return result.labels
+    table = np.zeros(labels[-1] + 1, np.min_scalar_type(len(labels)))
+    table[labels] = range(1, len(labels) + 1)
+    return table[result.labels]

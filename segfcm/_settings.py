@@ -16,7 +16,7 @@ from segfcm import _presets
 from segfcm._plugins import module_names
 from segfcm._solver.objective import KERNELS, NEIGHBORS, PENALTIES, WEIGHTS, model_name
 from segfcm._steps import corrections, filters, transforms
-from segfcm._steps.step import Correction, Filter, Transform, parse_step, syntax
+from segfcm._steps.step import Correction, Filter, Step, Transform, parse_step, syntax
 from segfcm._text import Message, SettingsError, finite, flag, require, shortest
 
 MODELS = ("auto", "mfcm", "pmfcm", "kmfcm", "pkmfcm")
@@ -25,9 +25,9 @@ NOISES = ("gaussian", "salt-pepper")
 STARTS = ("auto", "peaks", "random")
 PRESETS = module_names(_presets)
 FREEDOMS = {"equal": 0.0, "half": 0.5, "own": 1.0}  # how far classes differ in spread or size
-MAX_CLASSES = 65_535
+MAX_CLASSES, MAX_TRAINED_CLASSES = 65_535, 32
 _NO_EFFECT = ("threads", "names")  # on the labels
-# The panels of `--help`.
+# Sections of `--help-all`.
 INPUT, MODEL, PREPARING, SOLVING = "Input", "The paper's model", "Before solving", "Solving"
 
 Auto = Literal["auto"]
@@ -65,7 +65,7 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Rows:
+class ClassNumbers:
     """Numbers for each class as they were given: a row for each, or one row of them all."""
 
     rows: tuple[tuple[float, ...], ...]
@@ -90,7 +90,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Centers(Rows):
+class GivenCenters(ClassNumbers):
     fixed: bool = False
 
     @property
@@ -99,7 +99,7 @@ class Centers(Rows):
         return len(self.rows[0]) if len(self.rows) > 1 else None
 
     def __str__(self) -> str:
-        return "fixed:" * self.fixed + super().__str__()
+        return ("fixed:" if self.fixed else "") + super().__str__()
 
 
 class Noise(NamedTuple):
@@ -121,7 +121,7 @@ class Declaration(NamedTuple):
     """A setting's check and help. `choices` are what the shell completes and `all` stands for."""
 
     check: Check
-    panel: str | None
+    section: str | None
     placeholder: str | None
     help: str
     choices: tuple[Any, ...]
@@ -190,17 +190,19 @@ def _names(value: Any) -> tuple[str, ...]:
     return names
 
 
-def _start(value: Any) -> str | Centers:
+def _start(value: Any) -> str | GivenCenters:
     if not isinstance(value, str):
-        return Centers.of(value)
+        return GivenCenters.of(value)
     if value in STARTS:
         return value
-    return Centers(Rows.of(value.removeprefix("fixed:")).rows, value.startswith("fixed:"))
+    return GivenCenters(
+        ClassNumbers.of(value.removeprefix("fixed:")).rows, value.startswith("fixed:")
+    )
 
 
 def _for_each_class(what: str, text: str) -> Any:
-    def parse(value: Any) -> str | Rows:
-        return value if isinstance(value, str) and value in FREEDOMS else Rows.of(value)
+    def parse(value: Any) -> str | ClassNumbers:
+        return value if isinstance(value, str) and value in FREEDOMS else ClassNumbers.of(value)
 
     check = Check(parse, f"{', '.join(FREEDOMS)}, or {what}")
     return _setting(check, MODEL, "HOW", f"{text}: {{}}, or {what}.", tuple(FREEDOMS))
@@ -208,7 +210,7 @@ def _for_each_class(what: str, text: str) -> Any:
 
 def _setting(
     check: Check,
-    panel: str | None,
+    section: str | None,
     placeholder: str | None,
     text: str,
     choices: Sequence[Any] = (),
@@ -216,16 +218,18 @@ def _setting(
 ) -> Any:
     """Declare a setting. `{}` in its help stands for its choices. A switch has no placeholder."""
     text = text.format(", ".join(map(str, choices)))
-    declared = Declaration(check, panel, placeholder, text, tuple(choices))
+    declared = Declaration(check, section, placeholder, text, tuple(choices))
     return field(default=default, metadata={"declared": declared})
 
 
-def _choice(names: Sequence[str], panel: str | None, text: str, default: str | None = None) -> Any:
-    return _setting(_one_of(names), panel, "NAME", text, names, default)
+def _choice(
+    names: Sequence[str], section: str | None, text: str, default: str | None = None
+) -> Any:
+    return _setting(_one_of(names), section, "NAME", text, names, default)
 
 
 def _steps(package: ModuleType, text: str) -> Any:
-    choices = ("none", *module_names(package), "auto")
+    choices = ("none", *package.MODULES, "auto")
     return _setting(_chain(package), PREPARING, "STEPS", text, choices)
 
 
@@ -240,15 +244,17 @@ class Settings:
 
     classes: int | Auto = _setting(
         _whole(2, MAX_CLASSES, "auto"),
-        *(None, "K", "Number of classes, or auto (the default)."),
+        None,
+        "K",
+        "Number of classes, or auto (the default).",
         default="auto",
     )
-    preset: str | None = _choice(
-        ("auto", *PRESETS), None, "What kind of image it is: {}. auto, the default, chooses."
-    )
+    preset: str | None = _choice(("auto", *PRESETS), None, "The kind of image: {}.")
     names: tuple[str, ...] | None = _setting(
         Check(_names, "a different name for each class, joined by commas"),
-        *(None, "A,B,...", "Names for the classes, in the order of their labels."),
+        None,
+        "A,B,...",
+        "Names for the classes, in their labels' order.",
     )
     model: str = _choice(
         MODELS, MODEL, "{}. auto, the default, chooses each setting that you do not give.", "auto"
@@ -272,18 +278,28 @@ class Settings:
     )
     gamma: float | Literal["auto", "cv"] | None = _setting(
         _real(lambda gamma: 0 <= gamma < 1e30, "0 or more, auto or cv", "auto", "cv"),
-        *(MODEL, "X", "The penalty's strength, auto (from the noise) or cv (held-out search)."),
+        MODEL,
+        "X",
+        "The penalty's strength, auto (from the noise) or cv (held-out search).",
         choices=("auto", "cv"),
     )
     fuzziness: float | None = _setting(
         _real(lambda m: 1.00001 <= m <= 100, "a number above 1, at most 100"),
-        *(MODEL, "X", "Above 1; 2 by default."),
+        MODEL,
+        "X",
+        "Above 1; 2 by default.",
     )
-    class_spread: str | Rows | None = _for_each_class("a deviation for each", "The classes' widths")
-    class_size: str | Rows | None = _for_each_class("a share for each", "The classes' sizes")
+    class_spread: str | ClassNumbers | None = _for_each_class(
+        "a deviation for each", "The classes' widths"
+    )
+    class_size: str | ClassNumbers | None = _for_each_class(
+        "a share for each", "The classes' sizes"
+    )
     scale: Scale | None = _setting(
         Check(Scale.parse, f"{', '.join(SCALES)}, LO:HI or from:LO:HI, with LO below HI"),
-        *(PREPARING, "HOW", "{}, LO:HI, or from:LO:HI."),
+        PREPARING,
+        "HOW",
+        "{}, LO:HI, or from:LO:HI.",
         choices=SCALES,
     )
     filter: tuple[Filter, ...] | Auto | None = _steps(
@@ -293,11 +309,12 @@ class Settings:
         transforms, "What the classes differ in: {}. Join several by +."
     )
     bias: tuple[Correction, ...] | Auto | None = _steps(
-        corrections, "Shading or ground to remove: {}. Numbers may follow, as in dark:31."
+        corrections, "Shading or background to remove: {}. Numbers may follow, as in dark:31."
     )
-    init: str | Centers | None = _setting(
+    init: str | GivenCenters | None = _setting(
         Check(_start, f"{', '.join(STARTS)}, or centers such as 40,120,200 or 9,9,9/200,40,40"),
-        *(SOLVING, "START"),
+        SOLVING,
+        "START",
         "{}, or centers: 40,120,200 or, in color, 9,9,9/200,40,40. After fixed: they do not move.",
         choices=STARTS,
     )
@@ -316,7 +333,9 @@ class Settings:
     )
     noise: tuple[Noise, ...] | None = _setting(
         Check(_noises, "gaussian:PERCENT or salt-pepper:PERCENT, with a percent from 0 to 100"),
-        *(INPUT, "KIND:PERCENT", "Add gaussian or salt-pepper noise first. May be repeated."),
+        INPUT,
+        "KIND:PERCENT",
+        "Add gaussian or salt-pepper noise first. May be repeated.",
     )
     gray: bool | None = _setting(
         Check(_switch, "true or false"), INPUT, None, "Use brightness alone."
@@ -335,8 +354,14 @@ class Settings:
         return settings
 
     @property
-    def centers(self) -> Centers | None:
-        return self.init if isinstance(self.init, Centers) else None
+    def centers(self) -> GivenCenters | None:
+        return self.init if isinstance(self.init, GivenCenters) else None
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """The steps that are given, in the order in which they run."""
+        chains = (self.filter, self.transform, self.bias)
+        return tuple(step for chain in chains if isinstance(chain, tuple) for step in chain)
 
     def given(self, *names: str) -> dict[str, Any]:
         """Those of the named settings that are given."""

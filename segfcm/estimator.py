@@ -18,7 +18,8 @@ except ImportError as error:
     ) from error
 
 from segfcm._arguments import as_table
-from segfcm._pipeline import core
+from segfcm._pipeline import segment_alone
+from segfcm._predict.result import predict
 from segfcm._result import Result
 from segfcm._settings import Settings
 from segfcm._threads import thread_limit
@@ -82,12 +83,12 @@ class FuzzyCMeans(ClusterMixin, BaseEstimator):
         if len(rows) < self.n_clusters:
             raise ValueError(f"n_samples={len(rows)} should be >= n_clusters={self.n_clusters}")
         with thread_limit(settings.threads):
-            fitted = core.fit_predict(as_table(rows)[0], settings)
-        for warning in fitted.result.warnings:
+            model, result = segment_alone(as_table(rows)[0], settings)
+        for warning in result.warnings:
             warnings.warn(warning, UserWarning, stacklevel=2)
-        self._model = fitted.model
-        self.cluster_centers_ = np.array(fitted.result.centers)
-        self.n_iter_, self.objective_ = fitted.result.iterations, fitted.result.objective
+        self._model = model
+        self.cluster_centers_ = np.array(result.centers)
+        self.n_iter_, self.objective_ = result.iterations, result.objective
         self.labels_ = self.predict(X)
         return self
 
@@ -105,7 +106,7 @@ class FuzzyCMeans(ClusterMixin, BaseEstimator):
         check_is_fitted(self)
         rows = validate_data(self, X, reset=False)
         with thread_limit(self.threads):
-            return core.predict(self._model, as_table(rows)[0]).result
+            return predict(self._model, as_table(rows)[0])
 
     def _settings(self) -> Settings:
         given = self.get_params()

@@ -51,7 +51,7 @@ def phantom(pattern, classes, side=128, seed=0, **flaws):
 
     image = ndimage.gaussian_filter(20.0 + 40 * truth, flaw("blur"))
     image = 200 - image if flaw("inverted") else image
-    image += flaw("texture") * field(3) + flaw("ground") * field(side / 10)
+    image += flaw("texture") * field(3) + flaw("background") * field(side / 10)
     image *= 1 + flaw("gain") * (0.7 * x - 0.5 * y**2 + 0.17) + flaw("wavy") * np.sin(3 * x + 2 * y)
     image += 40 * (flaw("slope") * x + flaw("shift")) + flaw("grain") * field(0.8)
     image += flaw("noise") * field(0)

@@ -195,7 +195,7 @@ def test_a_pipe(cli):
 def test_a_terminal_gets_colors_and_a_thumbnail(cli, scan):
     ours, theirs = pty.openpty()
     env = os.environ | {"TERM": "xterm-256color", "NO_COLOR": ""}
-    child = subprocess.Popen([*SEGFCM, "segment", "scan.png", "-k", "3"], stdout=theirs, env=env)
+    child = subprocess.Popen([*SEGFCM, "segment", "scan.png", "-vk3"], stdout=theirs, env=env)
     os.close(theirs)
     shown = b""
     while b"--seed" not in shown:

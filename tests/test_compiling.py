@@ -15,7 +15,7 @@ import segfcm
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps machine code")
 RUN = """
 import sys, zlib, numpy as np, segfcm
-from segfcm._jit import on_first_compilation
+from segfcm._compile.jit import on_first_compilation
 {}
 image = np.random.default_rng(0).normal(size=(40, 40)) + 3 * (np.arange(40) > 15)
 with on_first_compilation(lambda: print("compiled")):
@@ -62,13 +62,13 @@ def test_damaged_code_is_made_again(warm, tmp_path, damage):
 
 
 def test_numba_alone_gives_the_same_labels_and_has_a_cache(warm, tmp_path):
-    off = "import segfcm._jit; segfcm._jit._KEEPS_CODE = False"
+    off = "import segfcm._compile.jit; segfcm._compile.jit._KEEPS_CODE = False"
     assert run(tmp_path, off) == (True, True, warm[1])
     assert run(tmp_path, off) == (False, True, warm[1])
 
 
 def test_a_folder_that_others_can_write_is_passed_over(tmp_path, monkeypatch):
-    from segfcm._machine_code import cache_folder
+    from segfcm._compile.machine_code import cache_folder
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "open"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))

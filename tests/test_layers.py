@@ -8,41 +8,11 @@ import segfcm
 
 PACKAGE = Path(segfcm.__file__).parent
 # From the top. A module may import those after it, and those in its own folder.
-LAYERS = [
-    *(
-        "__main__",
-        "_napari",
-        "_cli",
-        "_run",
-        "estimator",
-        "_api",
-        "_arguments",
-        "_draw",
-        "_synth",
-        "_io",
-    ),
-    *(
-        "_measure",
-        "_pipeline",
-        "_result",
-        "_model",
-        "_auto",
-        "_learning",
-        "_settings",
-        "_presets",
-        "_steps",
-    ),
-    *(
-        "_diagnostics",
-        "_solver",
-        "_image",
-        "_jit",
-        "_machine_code",
-        "_threads",
-        "_plugins",
-        "_text",
-    ),
-]
+LAYERS = """
+    __main__ _napari _cli _run estimator _api _arguments _draw _synth _io _measure
+    _pipeline _predict _fit _result _model _choose _image_set _prepared _classify
+    _settings _presets _steps _diagnostics _solver _image _compile _threads _plugins _text
+""".split()  # noqa: SIM905
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in PACKAGE.rglob("*.py")

@@ -85,16 +85,16 @@ def test_from_images_to_tables(cli):
     regions["b"] = balls((64, 96), (1, 1), (30, 30, 9))
     for name, region in regions.items():
         iio.imwrite(f"in/{name}.png", as_bytes(50 + 100.0 * region))
-    cli("segment in -k 2 --names ground,cell --spacing 0.5um --preview --membership-files")
+    cli("segment in -k 2 --names background,cell --spacing 0.5um --preview --membership-files")
     for _ in "12":
         out = cli("measure labels --image in --objects cell --split").out
     assert "4 objects" in out
     classes, objects = rows("tables/classes.csv"), rows("tables/objects.csv")
     assert [(r["name"], r["objects"], r["mean_1"]) for r in classes] == [
         *(
-            ("ground", "", "50.0"),
+            ("background", "", "50.0"),
             ("cell", "3", "150.0"),
-            ("ground", "", "50.0"),
+            ("background", "", "50.0"),
             ("cell", "1", "150.0"),
         )
     ]

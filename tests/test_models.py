@@ -146,7 +146,8 @@ def test_a_shift_gets_a_warning_but_a_blank_frame_does_not():
     bright = ((image - 59) * 300).astype(np.uint16)
     blank = np.random.default_rng(0).normal(300, 30, image.shape).astype(np.uint16)
     model = segfcm.fit([bright, blank], 2)
-    assert model.warnings == model.predict(blank).warnings == []
+    assert model.warnings == []
+    assert ["nothing but noise" in warning for warning in model.predict(blank).warnings] == [True]
     assert "shifted" in segfcm.fit([image], 2).predict(image - 250).warnings[0]
 
 

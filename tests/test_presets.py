@@ -47,8 +47,11 @@ def test_its_settings_repeat_its_labels_and_its_centers_are_in_the_inputs_units(
     result = run(image, truth, preset=preset)[0]
     assert "preset" not in result.settings
     assert np.array_equal(run(image, truth, **result.settings)[0].labels, result.labels)
-    medians = [np.atleast_1d(np.median(image[result.labels == k], axis=0)) for k in (1, 2)]
-    np.testing.assert_allclose(result.centers, medians, atol=3, rtol=0.01)  # from a sample
+    for label, center in enumerate(result.centers, 1):
+        # The median of n sampled pixels has a rank within 1/2 ± 3/(2√n), at three standard errors.
+        slack = 1.5 / np.sqrt(16_384 * np.mean(result.labels == label))
+        low, high = np.quantile(image[result.labels == label], (0.5 - slack, 0.5 + slack), axis=0)
+        assert np.all((low <= center) & (center <= high))
     assert result.centers[0].sum() < result.centers[1].sum()
 
 

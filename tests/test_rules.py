@@ -7,8 +7,8 @@ import pytest
 from images import phantom
 
 import segfcm
-from segfcm._auto.objective import kernel_beta, penalty_needs
 from segfcm._diagnostics.borders import Borders, measure_borders
+from segfcm._fit.objective import kernel_beta, penalty_needs
 from segfcm._image.image import Image
 
 
@@ -45,7 +45,7 @@ RULES = {
         *(
             "filter",
             r"specks:2\d",
-            image("blobs", 3, 48, noise=0.15, ground=0.6, specks=0.05, salt=0.1),
+            image("blobs", 3, 48, noise=0.15, background=0.6, specks=0.05, salt=0.1),
         ),
         [image("blobs", 3, noise=0.15, salt=0.1)],
     ),
@@ -67,11 +67,11 @@ RULES = {
             image("blobs", 3, noise=0.15),
             image("stripes", 3, gain=0.08),
             image("rings", 2, noise=1.0, blur=1.5, inverted=1, wavy=0.2),
-            image("rings", 3, 48, noise=0.06, blur=1.5, ground=0.15, wavy=0.1),
+            image("rings", 3, 48, noise=0.06, blur=1.5, background=0.15, wavy=0.1),
         ],
     ),
     "a gain on classes that overlap by nature": (
-        *("bias", "gain", image("spots", 3, 96, blur=1.5, ground=0.6)),
+        *("bias", "gain", image("spots", 3, 96, blur=1.5, background=0.6)),
         [image("blobs", 3, noise=0.15, blur=2.5)],
     ),
     "a gain behind small objects": (
@@ -86,11 +86,11 @@ RULES = {
         *("bias", "offset", image("blobs", 3, noise=0.1, slope=0.7, shift=-10)),
         [image("blobs", 3, noise=0.1, shift=-10), ramp],
     ),
-    "an uneven ground": (
+    "an uneven background": (
         *("bias", "bright", image("lines", 2, noise=0.15, wavy=0.2)),
         [image("spots", 2, 48, noise=0.06, hot=0.0005), image("lines", 4, blur=1, texture=0.3)],
     ),
-    "a slightly uneven ground behind two classes": (
+    "a slightly uneven background behind two classes": (
         *("bias", "bright", image("lines", 2, 48, noise=0.2, blur=1)),
         [image("blobs", 2, noise=0.1)],
     ),
@@ -99,7 +99,7 @@ RULES = {
         [
             image("blobs", 4, noise=0.06, blur=2.5),
             image("lines", 4, noise=0.2, grain=0.2),
-            image("rings", 4, ground=0.6, wavy=0.2, salt=0.1),
+            image("rings", 4, background=0.6, wavy=0.2, salt=0.1),
         ],
     ),
     "centers that would merge": (

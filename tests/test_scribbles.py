@@ -14,7 +14,9 @@ from PIL import Image
 from scipy import ndimage
 
 import segfcm
-from segfcm._learning.features import Features
+from segfcm._image.image import Image as Pixels
+from segfcm._steps.features.exposure import Exposure
+from segfcm._steps.features.multiscale import Multiscale
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PAINTS = np.array([(0, 0, 0), (237, 28, 36), (34, 177, 76), (63, 72, 204)], np.uint8)
@@ -94,8 +96,9 @@ def test_a_taught_model_holds_at_another_exposure_and_where_a_class_is_lacking()
 
 def test_the_features_agree_with_scipy():
     level = np.random.default_rng(0).random((1, 90, 100), np.float32)
-    groups = Features((np.inf, 1, 1), 2, np.empty((0, 1))).in_groups(level, None, None)
-    found = [feature for group in groups for feature in group]
+    exposure = Exposure(0, 1, 0)
+    step = Multiscale(2, np.ones(1), np.empty((0, 1)), exposure, np.empty((0, 2)), exposure)
+    found = step.apply(Pixels(level[None, None])).values[:, 0]
     blurred = ndimage.gaussian_filter(np.log(level[0] + 0.05), 1.5, radius=4)
     yy, xx = (ndimage.correlate1d(blurred, [1, -2, 1], axis) for axis in (0, 1))
     y, x = np.gradient(blurred)
@@ -197,7 +200,7 @@ def test_a_mistake_gets_one_line(cli, truth, flags, words):
     assert not Path("labels").exists()
 
 
-def test_a_few_images_teach_one_model_for_the_folder(cli):
+def test_a_few_images_train_one_model_for_the_folder(cli):
     Path("scans").mkdir()
     Path("drawn").mkdir()
     truths = {}
@@ -209,7 +212,7 @@ def test_a_few_images_teach_one_model_for_the_folder(cli):
     cli("segment scans --scribbles drawn --names pore,clay,quartz --save-model m.json")
     assert min(agreement(f"labels/{name}.png", truth) for name, truth in truths.items()) > 0.95
     assert Path("m.json").stat().st_size < 20_000
-    assert json.loads(Path("m.json").read_text())["version"] == 3
+    assert json.loads(Path("m.json").read_text())["version"] == 4
     record = cli("segment scans/d.png --load-model m.json -o d.png --json").record
     assert record["names"] == ["pore", "clay", "quartz"]
     assert agreement("d.png", iio.imread("labels/d.png")) == 1

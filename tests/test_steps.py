@@ -7,17 +7,16 @@ from scipy import ndimage
 
 import segfcm
 from segfcm._image.image import Image
-from segfcm._image.tiles import with_halo
+from segfcm._image.tiles import Tile
 from segfcm._image.working import working_copy
-from segfcm._plugins import module_names
 from segfcm._settings import parse
 from segfcm._steps import corrections, filters, transforms
 from segfcm._steps.step import FitContext
 from segfcm._threads import thread_limit
 
-EVERY_STEP = [("filter", name) for name in module_names(filters)]
-EVERY_STEP += [("bias", name) for name in module_names(corrections)]
-EVERY_STEP += [("transform", name) for name in module_names(transforms)]
+EVERY_STEP = [("filter", name) for name in filters.MODULES]
+EVERY_STEP += [("bias", name) for name in corrections.MODULES]
+EVERY_STEP += [("transform", name) for name in transforms.MODULES]
 
 
 def filtered(volume, text):
@@ -51,7 +50,7 @@ def test_a_step_reads_back_from_its_text_and_stays_within_its_halo_and_mask(sett
     assert not whole[:, ~mask].any()
     assert not np.array_equal(whole, image.values)
     box = (slice(0, 2), slice(0, 1), slice(35, 55), slice(35, 55))
-    outer, inner = with_halo(box, (0, *step.halo(image)), image.shape)
+    _, outer, inner = Tile.around(box, step.halo(image), image.shape)
     part = step.apply(image.placed().crop(outer)).values
     np.testing.assert_allclose(part[:, *inner], whole[:, *box], atol=2e-3)
 
@@ -78,7 +77,7 @@ def test_a_channels_unit_does_not_change_the_labels(settings, factor):
     assert np.array_equal(again.labels, other.labels)
 
 
-def test_channels_in_unlike_units_each_get_their_own_ground():
+def test_channels_in_unlike_units_each_get_their_own_background():
     image, truth = noisy((120, 120), 2, 0.1, "lines")
     image += np.linspace(0, 90, 120)
     both = np.stack([image, image * 1000])

@@ -7,8 +7,8 @@ from images import noisy
 from scipy import ndimage
 
 import segfcm
+from segfcm._classify import solving
 from segfcm._image import local
-from segfcm._pipeline import solving
 
 SHAPES = [(1, 5, 70, 130), (2, 1, 1, 9), (1, 2, 3, 1), (1, 1, 200, 2)]
 

@@ -11,22 +11,23 @@ from typing import Annotated
 import typer
 
 from segfcm import __version__
-from segfcm._cli import cluster, compare, measure, options, score, segment, synth
+from segfcm._cli import cluster, compare, measure, score, segment, synth
+from segfcm._cli.help import Command
 from segfcm._cli.terminal import complain
 from segfcm._text import SettingsError, with_flags
 
 app = typer.Typer(
     name="segfcm",
-    cls=options.PlainGroupHelp,
+    rich_markup_mode=None,
     help="Split an image or volume into classes, with no training set, and measure them.",
     epilog="Start with:  segfcm segment scan.png -k 3 --preview",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _module in (segment, measure, score, synth, compare, cluster):
     _name = _module.__name__.rpartition(".")[2]
-    app.command(_name, cls=options.PlainHelp, epilog=_module.EXAMPLES)(_module.command)
+    app.command(_name, cls=Command, epilog=_module.EXAMPLES)(_module.command)
 
 
 def _show_version(asked: bool) -> None:
@@ -63,10 +64,11 @@ def run(arguments: list[str]) -> int:
         if not hasattr(error, "format_message"):  # Typer does not export its usage error
             raise
         if arguments:
-            command = (
-                arguments[0] + " " if arguments[0] in typer.main.get_group(app).commands else ""
-            )
-            complain(f"{error.format_message().rstrip('.')}; see segfcm {command}--help")
+            is_command = arguments[0] in typer.main.get_group(app).commands
+            command = f"segfcm {arguments[0]}" if is_command else "segfcm"
+            complain(f"{error.format_message().rstrip('.')}; see {command} --help")
+        else:
+            print(error.format_message())
         return 2
 
 

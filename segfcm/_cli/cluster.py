@@ -7,19 +7,15 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import typer
-
 from segfcm._cli import options, terminal
-from segfcm._cli.options import OUTPUT, SCORING, option
+from segfcm._cli.options import option, path_argument
 from segfcm._cli.results import Gates, Results
 from segfcm._run import records
 from segfcm._settings import INPUT, Settings
 from segfcm._text import SettingsError
 
-EXAMPLES = """Examples:
-
+EXAMPLES = """\
 segfcm cluster flowers.csv -k 3 --truth-column species
-
 segfcm cluster survey.csv --columns age,income -o grouped.csv --memberships
 """
 _SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
@@ -27,28 +23,23 @@ _SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
 
 @options.with_settings("noise", "gray")
 def command(
-    table: Annotated[
-        Path,
-        typer.Argument(
-            metavar="TABLE", readable=False, help="A CSV or TSV file, or - for standard input."
-        ),
-    ],
+    table: Annotated[Path, path_argument("TABLE", "A CSV or TSV file, or - for standard input.")],
     output: Annotated[
         str,
         option(
-            "-o",
-            "--output",
-            metavar="PATH",
-            help="A folder (labels/ by default), a .csv file, or - for standard output.",
+            "-o --output",
+            "PATH",
+            None,
+            "A folder (labels/ by default), a .csv file, or - for standard output.",
         ),
     ] = "labels/",
     columns: Annotated[
         str | None,
         option(
             "--columns",
-            panel=INPUT,
-            metavar="LIST",
-            help="The features, by name or position from 1: a,b or 1-4. "
+            "LIST",
+            None,
+            "The features, by name or position from 1: a,b or 1-4. "
             "By default, all numbers but ids.",
         ),
     ] = None,
@@ -56,38 +47,35 @@ def command(
         bool | None,
         option(
             "--header/--no-header",
-            panel=INPUT,
-            help="Whether a row names the columns, if the guess is wrong.",
+            None,
+            INPUT,
+            "Whether a row names the columns, if the guess is wrong.",
         ),
     ] = None,
     decimal: Annotated[
         Literal[".", ","] | None,
-        option(
-            "--decimal",
-            panel=INPUT,
-            metavar="MARK",
-            help="The decimal mark, . or , where it is ambiguous.",
-        ),
+        option("--decimal", "MARK", INPUT, "The decimal mark, . or , where it is ambiguous."),
     ] = None,
     memberships: Annotated[
-        bool, option("--memberships", panel=OUTPUT, help="Add a column for each class.")
+        bool, option("--memberships", None, None, "Add a column for each class.")
     ] = False,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
+    verbose: options.Verbose = False,
     truth_column: Annotated[
         str | None,
         option(
             "--truth-column",
-            panel=SCORING,
-            metavar="COLUMN",
-            help="The true classes: a name, a position from 1, or -1 for the last.",
+            "COLUMN",
+            None,
+            "The true classes: a name, a position from 1, or -1 for the last.",
         ),
     ] = None,
     min_sa: options.MinSa = None,
     **given: Any,
 ) -> int:
-    """Cluster the rows of a table, and write it back with a label column."""
+    """Cluster the rows of a table. It is written back with a label column."""
     settings = Settings.of(**given)
     if min_sa is not None and truth_column is None:
         raise SettingsError("--min-sa needs a truth; add --truth-column COLUMN")
@@ -137,6 +125,8 @@ def command(
             rows.write(file, result.labels, result.memberships if memberships else None)
         record["seconds"] = round(time.perf_counter() - began, 3)
     stream = sys.stderr if output == "-" else sys.stdout
-    results = Results([table], as_json, quiet, Gates(min_sa), truth_column is not None, stream)
+    results = Results(
+        [table], as_json, quiet, Gates(min_sa), truth_column is not None, stream, verbose
+    )
     results.add(record)
     return results.finish()

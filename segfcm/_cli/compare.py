@@ -7,10 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from segfcm._cli import options, terminal
-from segfcm._cli.options import OUTPUT, option
+from segfcm._cli.help import OUTPUT
+from segfcm._cli.options import option, path_argument, path_option
 from segfcm._io.choices import Reading, parse_crop
 from segfcm._run import records
 from segfcm._run.combinations import combinations
@@ -22,14 +21,10 @@ if TYPE_CHECKING:
     from segfcm._io.source import Source
     from segfcm._run.compare import Trial
 
-EXAMPLES = """Examples:
-
+EXAMPLES = """\
 segfcm compare scan.png -k 2 --preset all
-
 segfcm compare scan.png -k 3 --truth scan_truth.png
-
 segfcm compare square.png -k 2 --truth square_truth.png --noise gaussian:10 --repeats 5
-
 segfcm compare scan.png -k 3 --model pkmfcm --weight all --gamma 0.05,0.2
 """
 _NAMED = ("model", "kernel", "penalty", "weight", "neighbors", "gamma", "fuzziness", "filter")
@@ -45,22 +40,17 @@ _MEASURES = {
 
 @options.with_settings()
 def command(
-    image: Annotated[
-        Path, typer.Argument(metavar="INPUT", readable=False, help="One image or volume.")
-    ],
+    image: Annotated[Path, path_argument("INPUT", "One image or volume.")],
     output: Annotated[
         Path,
-        option(
-            "-o",
-            "--output",
-            metavar="FOLDER",
-            readable=False,
-            help="Where STEM_compare.csv and STEM_compare.png go; compare/ by default.",
+        path_option(
+            "-o --output",
+            "FOLDER",
+            None,
+            "Where STEM_compare.csv and STEM_compare.png go; compare/ by default.",
         ),
     ] = Path("compare"),
-    repeats: Annotated[
-        int, option("--repeats", metavar="N", min=1, help="Average over N seeds.")
-    ] = 1,
+    repeats: Annotated[int, option("--repeats", "N", None, "Average over N seeds.", min=1)] = 1,
     mask: options.Mask = None,
     channels: options.Channels = None,
     crop: options.Crop = None,
@@ -71,14 +61,7 @@ def command(
     max_memory: options.MaxMemory = None,
     truth: options.Truth = None,
     report: Annotated[
-        Path | None,
-        option(
-            "--report",
-            panel=OUTPUT,
-            metavar="FILE.csv",
-            readable=False,
-            help="Write the table here instead.",
-        ),
+        Path | None, path_option("--report", "FILE.csv", OUTPUT, "Write the table here instead.")
     ] = None,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
@@ -96,13 +79,13 @@ def command(
     from segfcm._run.compare import compare
     from segfcm._run.jobs import Request
     from segfcm._run.loading import OpenInput
-    from segfcm._run.planning import plan
+    from segfcm._run.planning import Inputs, plan_batch
 
     request = Request(
         Settings(), None, reading, parse_crop(crop), options.named_mask(mask), max_memory=limit
     )
     companions = {"mask": options.mask_file(mask), "truth": truth}
-    batch = plan([image], f"{output}/", request, companions, False, writes=False, stack=stack)
+    batch = plan_batch(Inputs([image], companions, stack=stack), request, f"{output}/", False)
     job, *others = batch.jobs
     if others:
         raise SettingsError(f"{image} holds {len(batch.jobs)} images; compare takes one")
@@ -123,11 +106,8 @@ def command(
         paths: dict[str, object] = {"--mask": mask, "--axes": axes, "--channels": channels}
         paths |= {"--crop": crop, "--stack": stack, "--spacing": spacing, "--raw": raw}
         paths |= {f"--{role}": path for role, path in job.companions.items()}
-        words = [
-            "segfcm",
-            "segment",
-            "./" * (str(image) != "-" and str(image)[0] == "-") + str(image),
-        ]
+        looks_like_flag = str(image).startswith("-") and str(image) != "-"
+        words = ["segfcm", "segment", f"./{image}" if looks_like_flag else str(image)]
         words += [word for name, value in paths.items() if value for word in (name, str(value))]
         rows = [_row(rank, trial, words, image) for rank, trial in enumerate(trials, 1)]
         _write_table(table, rows, list(trials[0].measures))

@@ -8,74 +8,68 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from segfcm._cli import options, terminal
-from segfcm._cli.options import OBJECTS, option
-from segfcm._cli.results import customary, listed
+from segfcm._cli.help import OBJECTS
+from segfcm._cli.options import option, path_argument, path_option
+from segfcm._cli.results import listed, size_columns
 from segfcm._io.choices import Reading
 from segfcm._run import records
+from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.records import Record
-from segfcm._settings import parse, parse_min_size
+from segfcm._settings import Settings, parse, parse_min_size
 from segfcm._text import SettingsError, plural
 
 if TYPE_CHECKING:
     from segfcm._run.measuring import Measured
 
-EXAMPLES = """Examples:
-
+EXAMPLES = """\
 segfcm measure labels/ --image scans/
-
 segfcm measure labels/ --objects 2 --split --fill-holes --min-size auto -o tables/
 """
 _MOST_ROWS = 60
 
 
 def command(
-    labels: Annotated[
-        list[Path],
-        typer.Argument(metavar="LABELS", readable=False, help="Label maps, or folders of them."),
-    ],
+    labels: Annotated[list[Path], path_argument("LABELS", "Label maps, or folders of them.")],
     output: Annotated[
-        Path,
-        option("-o", "--output", metavar="FOLDER", readable=False, help="tables/ by default."),
+        Path, path_option("-o --output", "FOLDER", None, "tables/ by default.")
     ] = Path("tables"),
     image: Annotated[
         Path | None,
-        option(
+        path_option(
             "--image",
-            metavar="PATH",
-            readable=False,
-            help="Add the intensities of this image. A folder is matched by stem.",
+            "PATH",
+            None,
+            "Add the intensities of this image. A folder is matched by stem.",
         ),
     ] = None,
     names: Annotated[
-        str | None, option("--names", metavar="A,B,...", help="Names for the labels from 1.")
+        str | None, option("--names", "A,B,...", None, "Names for the labels from 1.")
     ] = None,
     objects: Annotated[
         str | None,
         option(
             "--objects",
-            panel=OBJECTS,
-            metavar="LABEL",
-            help="Also measure each object of this class, and write their map.",
+            "LABEL",
+            OBJECTS,
+            "Also measure each object of this class, and write their map.",
         ),
     ] = None,
-    split: Annotated[bool, option("--split", panel=OBJECTS, help="Part those that touch.")] = False,
+    split: Annotated[bool, option("--split", None, OBJECTS, "Separate those that touch.")] = False,
     fill_holes: Annotated[
-        bool, option("--fill-holes", panel=OBJECTS, help="Count what they enclose to them.")
+        bool, option("--fill-holes", None, OBJECTS, "Count what they enclose to them.")
     ] = False,
     min_size: Annotated[
         str | None,
         option(
             "--min-size",
-            panel=OBJECTS,
-            metavar="N|auto",
-            help="Drop those with fewer pixels; with auto, under 0.3 of the typical diameter.",
+            "N|auto",
+            OBJECTS,
+            "Drop those with fewer pixels; with auto, under 0.3 of the typical diameter.",
         ),
     ] = None,
     drop_border: Annotated[
-        bool, option("--drop-border", panel=OBJECTS, help="Drop those that touch the border.")
+        bool, option("--drop-border", None, OBJECTS, "Drop those that touch the border.")
     ] = False,
     channels: options.Channels = None,
     spacing: options.Spacing = None,
@@ -86,7 +80,7 @@ def command(
     as_json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> int:
-    """Measure the classes of label maps, and count and measure their objects."""
+    """Measure the classes and objects of label maps."""
     if not objects and (split or fill_holes or min_size or drop_border):
         raise SettingsError("those flags are for objects; name their class with --objects LABEL")
     if channels and not image:
@@ -96,9 +90,15 @@ def command(
     limit = options.memory_limit(max_memory)
 
     from segfcm._run import measure_files
+    from segfcm._run.jobs import Request
     from segfcm._run.measuring import Measuring, measure
+    from segfcm._run.planning import Inputs, plan_batch
 
-    jobs = measure_files.plan(labels, image, output, bool(objects), recursive, overwrite)
+    inputs = Inputs(labels, {"image": image}, recursive, None, True, ("objects", *SIDE_OUTPUTS))
+    request = Request(Settings(), overwrite=overwrite)
+    jobs = plan_batch(inputs, request, f"{output}/", bool(objects), "objects").jobs
+    if not overwrite:
+        measure_files.check_free(output, bool(objects))
     done, failed = dict[str, "Measured"](), []
     with terminal.working("Measuring", quiet) as bar:
         for number, job in enumerate(jobs, 1):
@@ -121,7 +121,7 @@ def command(
         for number, line in enumerate(_summary(done)):
             terminal.say(line, "" if number else "bold")
     if done and not quiet:
-        failures = f"; {len(failed)} failed: {listed(failed)}" * bool(failed)
+        failures = f"; {len(failed)} failed: {listed(failed)}" if failed else ""
         terminal.note(f"wrote {', '.join(map(os.fspath, written))}{failures}")
     return int(bool(failed))
 
@@ -159,6 +159,6 @@ def _counted(unit: str) -> str:
 def _cells(name: str, row: Record) -> dict[str, str]:
     cells = {"input": name, "label": str(row["label"]), "name": row["name"] or ""}
     cells["share"] = f"{row['share']:.1f}%"
-    sizes = customary([row["size"]], _counted(row["size_unit"]))
-    cells |= {terminal.safe(unit): f"{size:.7g}" for unit, (size,) in sizes.items()}
+    sizes = size_columns([row["size"]], _counted(row["size_unit"]))
+    cells |= {terminal.safe(unit): size for unit, (size,) in sizes.items()}
     return cells | {"objects": str(row.get("objects", ""))}

@@ -6,38 +6,28 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
-from typer.core import TyperCommand, TyperGroup
 
+from segfcm._cli.help import OUTPUT, SCORING
 from segfcm._run.outputs import SIDE_OUTPUTS
-from segfcm._settings import DECLARATIONS, INPUT, MODEL, PREPARING, SOLVING
+from segfcm._settings import DECLARATIONS, INPUT
 from segfcm._text import SettingsError, flag
 
-OUTPUT, SCORING, MANY, LARGE = "Output", "Scoring", "Many images", "Larger than memory"
-OBJECTS = "Objects"
-_PANELS = (None, OBJECTS, INPUT, OUTPUT, SCORING, MANY, LARGE, PREPARING, SOLVING, MODEL)
 Command = Callable[..., int]
 
 
-class PlainHelp(TyperCommand):
-    """Help with the everyday flags first and the paper's last, and no Python types."""
-
-    def format_help(self, ctx: Any, formatter: Any) -> None:
-        self.params.sort(key=lambda param: _PANELS.index(getattr(param, "rich_help_panel", None)))
-        for param in self.get_params(ctx):
-            if getattr(param, "is_flag", True):  # a switch or an argument
-                vars(param)["display_type_rich"] = lambda ctx: None
-        super().format_help(ctx, formatter)
+def option(names: str, metavar: str | None, section: str | None, text: str, **more: Any) -> Any:
+    """A flag, or several names for one. Without a `section`, it stands in the short help."""
+    words = names.split()
+    return typer.Option(*words, metavar=metavar, rich_help_panel=section, help=text, **more)
 
 
-class PlainGroupHelp(TyperGroup):
-    def format_help(self, ctx: Any, formatter: Any) -> None:
-        for param in self.get_params(ctx):
-            vars(param)["display_type_rich"] = lambda ctx: None
-        super().format_help(ctx, formatter)
+def path_option(names: str, metavar: str, section: str | None, text: str) -> Any:
+    """A file that cannot be read gets its own message later, and does not stop the others."""
+    return option(names, metavar, section, text, readable=False)
 
 
-def option(*names: str, panel: str | None = None, metavar: str | None = None, **more: Any) -> Any:
-    return typer.Option(*names, rich_help_panel=panel, metavar=metavar, show_default=False, **more)
+def path_argument(metavar: str, text: str) -> Any:
+    return typer.Argument(metavar=metavar, help=text, readable=False)
 
 
 def with_settings(*left_out: str, side_outputs: bool = False) -> Callable[[Command], Command]:
@@ -51,8 +41,8 @@ def with_settings(*left_out: str, side_outputs: bool = False) -> Callable[[Comma
         first, *own, _ = signature.parameters.values()
         own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
         for name, output in SIDE_OUTPUTS.items() if side_outputs else ():
-            panel = None if name == "preview" else OUTPUT
-            own.append(_parameter(name, bool, option(output.flag, panel=panel, help=output.help)))
+            section = None if name == "preview" else OUTPUT
+            own.append(_parameter(name, bool, option(output.flag, None, section, output.help)))
         k, preset, *others = (_setting(name) for name in DECLARATIONS if name not in left_out)
         command.__signature__ = signature.replace(parameters=[first, k, preset, *own, *others])  # type: ignore[attr-defined]
         return command
@@ -61,15 +51,13 @@ def with_settings(*left_out: str, side_outputs: bool = False) -> Callable[[Comma
 
 
 def _setting(name: str) -> inspect.Parameter:
-    _, panel, placeholder, text, choices = DECLARATIONS[name]
-    details = option(
-        *dict.fromkeys((flag(name), "--" + name.replace("_", "-"))),
-        panel=panel,
-        metavar=placeholder,
-        help=text,
-        autocompletion=(lambda: list(choices)) if choices else None,
+    _, section, placeholder, text, choices = DECLARATIONS[name]
+    names = " ".join(dict.fromkeys((flag(name), "--" + name.replace("_", "-"))))
+    complete = (lambda: list(choices)) if choices else None
+    kind = list[str] if name == "noise" else str if placeholder else bool
+    return _parameter(
+        name, kind, option(names, placeholder, section, text, autocompletion=complete)
     )
-    return _parameter(name, list[str] if name == "noise" else str if placeholder else bool, details)
 
 
 def _parameter(name: str, kind: Any, details: Any) -> inspect.Parameter:
@@ -105,119 +93,57 @@ def mask_file(mask: str | None) -> Path | None:
     return None if mask is None or named_mask(mask) else Path(mask)
 
 
+def _gate(name: str, text: str) -> Any:
+    return option(name, "PERCENT", SCORING, text, callback=_percent)
+
+
 Mask = Annotated[
     str | None,
     option(
         "--mask",
-        metavar="PATH|auto|nonzero",
-        help="Only pixels where this file is not 0 (a folder is matched by stem); auto leaves out "
-        "padding, frames and air; nonzero the input's zeros.",
+        "PATH|auto|nonzero",
+        None,
+        "Label only where this file is not 0. auto leaves out padding, frames and air; "
+        "nonzero the input's zeros.",
     ),
 ]
 Truth = Annotated[
-    Path | None,
-    option(
-        "--truth",
-        panel=SCORING,
-        metavar="PATH",
-        readable=False,
-        help="True classes to score against. A folder is matched by stem.",
-    ),
+    Path | None, path_option("--truth", "PATH", None, "True classes to score against.")
 ]
-MinSa = Annotated[
-    float | None,
-    option(
-        "--min-sa",
-        panel=SCORING,
-        metavar="PERCENT",
-        callback=_percent,
-        help="Exit with 3 if a score is lower.",
-    ),
-]
-MinDice = Annotated[
-    float | None,
-    option(
-        "--min-dice",
-        panel=SCORING,
-        metavar="PERCENT",
-        callback=_percent,
-        help="Exit with 3 if any true class has a lower Dice.",
-    ),
-]
+MinSa = Annotated[float | None, _gate("--min-sa", "Exit with 3 if a score is lower.")]
+MinDice = Annotated[float | None, _gate("--min-dice", "Exit with 3 if a class has a lower Dice.")]
 AsNumbered = Annotated[
-    bool,
-    option(
-        "--as-numbered",
-        panel=SCORING,
-        help="Pair classes by the order of their values, so that a swap counts as wrong.",
-    ),
+    bool, option("--as-numbered", None, SCORING, "Count swapped classes as wrong.")
 ]
 Channels = Annotated[
     str | None,
-    option(
-        "--channels",
-        panel=INPUT,
-        metavar="LIST",
-        help="Use these channels: positions from 1, or the file's names for them.",
-    ),
+    option("--channels", "LIST", None, "Use these channels: positions from 1, or names."),
 ]
 Spacing = Annotated[
     str | None,
-    option(
-        "--spacing",
-        panel=INPUT,
-        metavar="SIZE",
-        help="The pixel size, such as 0.65um or, for z, y and x, 2,0.5,0.5um.",
-    ),
+    option("--spacing", "SIZE", INPUT, "The pixel size: 0.65um, or 2,0.5,0.5um (z, y, x)."),
 ]
 Stack = Annotated[
     Literal["z", "c", "t"] | None,
-    option(
-        "--stack",
-        panel=INPUT,
-        metavar="z|c|t",
-        help="Join the inputs, or a folder's files, as slices, channels or time points.",
-    ),
+    option("--stack", "z|c|t", None, "Join files as slices, channels or time points."),
 ]
-Crop = Annotated[
-    str | None,
-    option("--crop", panel=INPUT, metavar="Y0:Y1,X0:X1", help="Label only this box."),
-]
+Crop = Annotated[str | None, option("--crop", "Y0:Y1,X0:X1", INPUT, "Label only this box.")]
 Raw = Annotated[
-    str | None,
-    option(
-        "--raw",
-        panel=INPUT,
-        metavar="SHAPE,TYPE",
-        help="Read bare numbers, such as 300x512x512,uint16.",
-    ),
-]
-Overwrite = Annotated[
-    bool,
-    option("--overwrite", panel=OUTPUT, help="Replace files there that segfcm did not write."),
+    str | None, option("--raw", "SHAPE,TYPE", INPUT, "Read bare numbers: 300x512x512,uint16.")
 ]
 Axes = Annotated[
-    str | None,
-    option(
-        "--axes",
-        panel=INPUT,
-        metavar="AXES",
-        help="What the input's axes are, such as zyx, cyx or yxc.",
-    ),
+    str | None, option("--axes", "AXES", INPUT, "The input's axes, such as zyx or yxc.")
 ]
 MaxMemory = Annotated[
     str | None,
-    option(
-        "--max-memory",
-        panel=INPUT,
-        metavar="SIZE",
-        help="Refuse an input that needs more, such as 8G. By default, what the machine has.",
-    ),
+    option("--max-memory", "SIZE", INPUT, "Refuse an input that needs more, such as 8G."),
 ]
-Recursive = Annotated[bool, option("--recursive", panel=INPUT, help="Also look in folders below.")]
-Json = Annotated[
-    bool, option("--json", panel=OUTPUT, help="Print one line of JSON for each result.")
+Recursive = Annotated[bool, option("--recursive", None, INPUT, "Also look in folders below.")]
+Overwrite = Annotated[
+    bool, option("--overwrite", None, OUTPUT, "Replace files that segfcm did not write.")
 ]
-Quiet = Annotated[
-    bool, option("--quiet", "-q", panel=OUTPUT, help="Print only errors, and JSON if asked.")
+Json = Annotated[bool, option("--json", None, None, "Print one line of JSON for each result.")]
+Quiet = Annotated[bool, option("--quiet -q", None, OUTPUT, "Print only errors, and JSON if asked.")]
+Verbose = Annotated[
+    bool, option("--verbose -v", None, OUTPUT, "On a terminal, also print the settings.")
 ]

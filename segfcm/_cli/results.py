@@ -13,7 +13,7 @@ from segfcm._run.records import Record
 from segfcm._settings import as_flags
 from segfcm._text import plural
 
-_MOST_LISTED, _MOST_SHARES = 24, 8
+_MOST_LISTED, _MOST_IN_CELL = 24, 8
 
 
 class Gates(NamedTuple):
@@ -43,15 +43,13 @@ class Results:
         gates: Gates,
         scored: bool,
         stream: IO[str] | None = None,
+        verbose: bool = False,
     ) -> None:
         self._json, self._quiet, self._gates, self._scored = as_json, quiet, gates, scored
         self._stream, self._several = stream or sys.stdout, len(names) > 1
-        self._widths = [
-            max(len(safe(name)) for name in (*names, "input")),
-            -7,
-            *(-6, -6) * scored,
-            1,
-        ]
+        self._shows_settings = verbose or not self._stream.isatty()  # scripts read them
+        widest = max(len(safe(name)) for name in (*names, "input"))
+        self._widths = [widest, -7, -6, -6, 1] if scored else [widest, -7, 1]
         self._failed: list[str] = []
         self._said: set[str] = set()
         self._low = self._done = self._skipped = 0
@@ -95,13 +93,12 @@ class Results:
             if self._scored and self._done and not self._json:
                 means = (f"{total / self._done:.2f}" for total in self._sums)
                 self._say(terminal.aligned(["mean", "", *means, ""], self._widths), "bold")
-            summary = f"{self._done} done" + f" ({self._skipped} of them earlier)" * bool(
-                self._skipped
-            )
-            terminal.note(
-                summary
-                + (f", {len(self._failed)} failed: {listed(self._failed)}" if self._failed else "")
-            )
+            summary = f"{self._done} done"
+            if self._skipped:
+                summary += f" ({self._skipped} of them earlier)"
+            if self._failed:
+                summary += f", {len(self._failed)} failed: {listed(self._failed)}"
+            terminal.note(summary)
         return 1 if self._failed else 3 if self._low else 0
 
     def _say(self, line: str, style: str = "") -> None:
@@ -109,28 +106,24 @@ class Results:
 
     def _row(self, record: Record) -> None:
         if self._done == 1:
-            shares = "shares" + f" of {', '.join(record.get('names') or ())}" * bool(
-                record.get("names")
-            )
-            heads = ["input", "classes", *("SA", "Dice") * self._scored]
-            last = safe(shares) * ("shares" in record)
-            self._say(terminal.aligned([*heads, last], self._widths), "bold")
+            names, heads = record.get("names"), ["input", "classes"]
+            heads += ["SA", "Dice"] if self._scored else []
+            shares = f"shares of {', '.join(names)}" if names else "shares"
+            heads.append(safe(shares) if "shares" in record else "")
+            self._say(terminal.aligned(heads, self._widths), "bold")
         scores = (f"{record['sa']:.2f}", f"{_mean(record['dice']):.2f}") if self._scored else ()
-        words = [f"{share:5.1f}%" for share in record.get("shares", ())[:_MOST_SHARES]]
-        words += ["..."] * (len(record.get("shares", ())) > _MOST_SHARES)
-        words += [f" --preset {record.get('preset')}"] * (
-            record.get("preset") not in (None, "plain")
-        )
-        words += [f" (runner-up -k {record.get('runner_up')})"] * ("runner_up" in record)
+        words = _shortened([f"{share:5.1f}%" for share in record.get("shares", ())])
+        if record.get("preset") not in (None, "plain"):
+            words.append(f" --preset {record['preset']}")
+        if "runner_up" in record:
+            words.append(f" (runner-up -k {record['runner_up']})")
         cells = [records.name_of(record), str(record["classes"]), *scores, " ".join(words)]
         self._say(terminal.aligned(list(map(safe, cells)), self._widths))
 
     def _in_full(self, record: Record, thumbnail: list[list[int]] | None) -> None:
         target = f" -> {record['output']}" if record.get("output") else ""
-        self._say(
-            safe(f"{record['input']}{target}") + " (done earlier)" * bool(record.get("skipped")),
-            "bold",
-        )
+        earlier = " (done earlier)" if record.get("skipped") else ""
+        self._say(safe(f"{record['input']}{target}{earlier}"), "bold")
         if "runner_up" in record:
             self._say(f"chose -k {record['classes']}; the runner-up is {record['runner_up']}")
         if record.get("centers"):
@@ -142,7 +135,7 @@ class Results:
                 self._say(f"{name} {_mean(record[name.lower()]):.2f} (by true class: {each})")
         for reason in record.get("reasons") or ():
             self._say(safe(reason))
-        if record.get("settings"):
+        if record.get("settings") and self._shows_settings:
             ending = "converged after" if record["converged"] else "stopped at"
             self._say(f"{ending} {plural(record['iterations'], 'iteration')}", "dim")
             self._say(safe("settings: " + shlex.join(as_flags(record["settings"]))), "dim")
@@ -155,12 +148,9 @@ class Results:
             "label": list(map(str, record.get("label_values") or range(1, count + 1))),
             "name": record.get("names"),
             "share": [f"{share:.1f}%" for share in records.shares(record)],
-            **{
-                unit: [f"{size:.0f}" if 1e5 < size < 1e12 else f"{size:.6g}" for size in sizes]
-                for unit, sizes in _sizes(record).items()
-            },
+            **_sizes(record),
             "center": [
-                ", ".join(f"{value:.5g}" for value in center[:8]) + ", ..." * (len(center) > 8)
+                ", ".join(_shortened([f"{value:.5g}" for value in center]))
                 for center in record["centers"]
             ],
         }
@@ -180,25 +170,35 @@ class Results:
                 self._say("".join(terminal.painted("▀", palette[a], palette[b]) for a, b in pairs))
 
 
-def _sizes(record: Record) -> dict[str, list[float]]:
+def _sizes(record: Record) -> dict[str, list[str]]:
     """The classes' sizes, by their heading."""
-    unit, found = record.get("size_unit", "pixels"), dict[str, list[float]]()
+    unit, found = record.get("size_unit", "pixels"), dict[str, list[str]]()
     if "sizes" in record:
-        found |= customary(record["sizes"], unit)
+        found |= size_columns(record["sizes"], unit)
     if soft := record.get("soft_sizes", record.get("soft_counts")):
-        unit, sizes = list(customary(soft, unit).items())[-1]
+        unit, sizes = list(size_columns(soft, unit).items())[-1]
         found[f"{unit} by memberships"] = sizes
     return found
 
 
-def customary(sizes: list[float], unit: str) -> dict[str, list[float]]:
-    """Sizes by their unit. Volumes in mm^3 are given in ml too."""
-    return {unit: sizes} | ({"ml": [size / 1000 for size in sizes]} if unit == "mm^3" else {})
+def size_columns(sizes: list[float], unit: str) -> dict[str, list[str]]:
+    """Sizes as every command prints them, by their unit. Volumes in mm^3 are given in ml too."""
+    columns = {unit: sizes}
+    if unit == "mm^3":
+        columns["ml"] = [size / 1000 for size in sizes]
+    return {
+        name: [f"{size:.0f}" if 1e5 < size < 1e12 else f"{size:.6g}" for size in column]
+        for name, column in columns.items()
+    }
 
 
 def listed(names: Sequence[object]) -> str:
-    more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
-    return ", ".join(map(str, names[:_MOST_LISTED])) + more
+    shown = ", ".join(map(str, names[:_MOST_LISTED]))
+    return shown if len(names) <= _MOST_LISTED else f"{shown} and {len(names) - _MOST_LISTED} more"
+
+
+def _shortened(words: list[str]) -> list[str]:
+    return words if len(words) <= _MOST_IN_CELL else [*words[:_MOST_IN_CELL], "..."]
 
 
 def _mean(values: Sequence[float]) -> float:

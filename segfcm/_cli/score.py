@@ -4,38 +4,28 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from segfcm._cli import options
+from segfcm._cli.options import path_argument
 from segfcm._cli.results import Gates, Results
 from segfcm._io.choices import Reading
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
+from segfcm._settings import Settings
 from segfcm._text import SettingsError
 
 if TYPE_CHECKING:
     from segfcm._io.reading import Input
 
-EXAMPLES = """Examples:
-
+EXAMPLES = """\
 segfcm score labels/scan.png scan_truth.png --min-sa 95
-
 segfcm score labels/ truth/ --mask nonzero --json
 """
 
 
 def command(
-    labels: Annotated[
-        Path,
-        typer.Argument(metavar="LABELS", readable=False, help="A label map, or a folder of them."),
-    ],
+    labels: Annotated[Path, path_argument("LABELS", "A label map, or a folder of them.")],
     truth: Annotated[
-        Path,
-        typer.Argument(
-            metavar="TRUTH",
-            readable=False,
-            help="The true classes: a file, or a folder matched by stem.",
-        ),
+        Path, path_argument("TRUTH", "The true classes: a file, or a folder matched by stem.")
     ],
     mask: options.Mask = None,
     axes: options.Axes = None,
@@ -52,23 +42,22 @@ def command(
     if options.named_mask(mask) == "auto":
         raise SettingsError("--mask auto needs the image; --mask nonzero leaves out label 0")
 
-    from segfcm._run.finding import Finder
-    from segfcm._run.matching import CompanionFinder, without_sidecars
+    from segfcm._run.jobs import Request
+    from segfcm._run.planning import Inputs, plan_batch
 
-    found = Finder(recursive, own_outputs=True).find([labels])
-    found = without_sidecars(found, [], ("truth", "gt", "mask", *SIDE_OUTPUTS))
-    truths = CompanionFinder(truth, "truth", recursive)
-    masks = (path := options.mask_file(mask)) and CompanionFinder(path, "mask", recursive)
-    results = Results(
-        [item.input.path for item in found], as_json, quiet, Gates(min_sa, min_dice), True
-    )
-    for item in found:
-        record = records.started(item.input.path)
+    companions = {"mask": options.mask_file(mask), "truth": truth}
+    sidecars = ("truth", "gt", "mask", *SIDE_OUTPUTS)
+    inputs = Inputs([labels], companions, recursive, are_label_maps=True, sidecars=sidecars)
+    jobs = plan_batch(inputs, Request(Settings()), writes=False).jobs
+    names = [job.input.path for job in jobs]
+    results = Results(names, as_json, quiet, Gates(min_sa, min_dice), True)
+    for job in jobs:
+        record = records.started(job.input.path)
         with records.failure_noted(record):
-            if item.problem:
-                raise ValueError(item.problem)
-            inside = masks.of(item) if masks else mask
-            record |= _scored(item.input, truths.of(item), inside, how, limit, as_numbered)
+            if job.problem:
+                raise ValueError(job.problem)
+            inside = job.companions.get("mask", mask)
+            record |= _scored(job.input, job.companions["truth"], inside, how, limit, as_numbered)
         results.add(record)
     return results.finish()
 
@@ -87,7 +76,7 @@ def _scored(
 
     with ExitStack() as stack:
         source = stack.enter_context(reading.opened(given, how)).without_guessed_channels()
-        reading.check_memory(source, 0, limit)
+        reading.check_memory(source, limit)
         source = source.with_indices(must_number=True) if as_numbered else source
         pixels = source.read()
         paths = {"mask": mask, "truth": truth}

@@ -7,10 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import typer
-
 from segfcm._cli import options, terminal
-from segfcm._cli.options import LARGE, MANY, OUTPUT, option
+from segfcm._cli.help import LARGE, MANY, OUTPUT
+from segfcm._cli.options import option, path_argument, path_option
 from segfcm._cli.results import Gates, Results, listed
 from segfcm._io.choices import Reading, parse_crop
 from segfcm._run import records
@@ -20,59 +19,44 @@ from segfcm._text import SettingsError, flag, with_flags
 from segfcm._threads import Progress
 
 if TYPE_CHECKING:
-    from segfcm._model import Model
+    from segfcm._model import FittedModel
     from segfcm._run.jobs import Request
     from segfcm._run.planning import Batch
 
-EXAMPLES = """Examples:
-
+EXAMPLES = """\
 segfcm segment scan.png -k 3 --preview
-
-segfcm segment plate/ -k 2 --preset fluorescence --channels 1 -o out/ --report qc.html
-
-segfcm segment t1.nii.gz -k 3 --mask nonzero -o tissue.nii.gz --memberships
-
-segfcm segment slices/ --stack z -k 4 --mask auto --spacing 2.5um -o rock.nrrd
-
-segfcm segment scans/ --scribbles drawn/ --names pore,clay,quartz --save-model rock.json
+segfcm segment plate/ --preset fluorescence --channels 1 --report qc.html
+segfcm segment t1.nii.gz -k 3 --mask nonzero -o tissue.nii.gz
+segfcm segment slices/ --stack z -k 4 --mask auto -o rock.nrrd
+segfcm segment scans/ --scribbles drawn/ --save-model rock.json
 """
 
 
 @options.with_settings(side_outputs=True)
 def command(
     inputs: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="INPUT", readable=False, help="Files, folders, or - for standard input."
-        ),
+        list[Path], path_argument("INPUT", "Files, folders, or - for standard input.")
     ],
     output: Annotated[
-        str,
-        option(
-            "-o",
-            "--output",
-            metavar="PATH",
-            help="A folder (labels/ by default), a file for one input, "
-            "or - for a PNG on standard output.",
-        ),
+        str, option("-o --output", "PATH", None, "A folder (labels/ by default), a file, or -.")
     ] = "labels/",
     scribbles: Annotated[
         Path | None,
-        option(
+        path_option(
             "--scribbles",
-            metavar="PATH",
-            readable=False,
-            help="Learn the classes from marks: a label image, a painted copy, or a CSV of "
-            "points. In a folder, they are matched by stem and teach one model for all inputs.",
+            "PATH",
+            None,
+            "Learn the classes from marks: a label image, a painted copy, a CSV of "
+            "points, or a folder of such.",
         ),
     ] = None,
     priors: Annotated[
         str | None,
         option(
             "--priors",
-            panel=INPUT,
-            metavar="PATH,...",
-            help="A probability map for each class, or one file that holds them all.",
+            "PATH,...",
+            INPUT,
+            "A probability map for each class, or one file that holds them all.",
         ),
     ] = None,
     mask: options.Mask = None,
@@ -88,78 +72,58 @@ def command(
         Literal["ids", "palette", "gray", "centers", "binary"],
         option(
             "--labels-as",
-            panel=OUTPUT,
-            metavar="STYLE",
-            help="ids (plain integers, the default), palette, gray (0-255), centers, "
-            "or binary (1 bit).",
+            "STYLE",
+            OUTPUT,
+            "ids (plain integers, the default), palette, gray (0-255), centers, or binary (1 bit).",
         ),
     ] = "ids",
     report: Annotated[
         list[Path] | None,
-        option(
-            "--report",
-            panel=OUTPUT,
-            metavar="FILE",
-            readable=False,
-            help="A .csv with a row for each input, or an .html page that puts doubtful ones "
-            "first. May be repeated.",
-        ),
+        path_option("--report", "FILE", None, "A .csv table or an .html page of all results."),
     ] = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
+    verbose: options.Verbose = False,
     truth: options.Truth = None,
     min_sa: options.MinSa = None,
     min_dice: options.MinDice = None,
     as_numbered: options.AsNumbered = False,
     skip_existing: Annotated[
-        bool,
-        option("--skip-existing", panel=MANY, help="Keep finished outputs, and still report them."),
+        bool, option("--skip-existing", None, MANY, "Keep finished outputs, and still report them.")
     ] = False,
     save_model: Annotated[
         Path | None,
-        option(
-            "--save-model",
-            panel=MANY,
-            metavar="FILE",
-            readable=False,
-            help="Fit one set of classes on all inputs, use it, and save it.",
+        path_option(
+            "--save-model", "FILE", None, "Fit one set of classes to all inputs, and save it."
         ),
     ] = None,
     load_model: Annotated[
-        Path | None,
-        option(
-            "--load-model", panel=MANY, metavar="FILE", readable=False, help="Use saved classes."
-        ),
+        Path | None, path_option("--load-model", "FILE", None, "Use saved classes.")
     ] = None,
     scheduler: Annotated[
         str | None,
         option(
             "--scheduler",
-            panel=LARGE,
-            metavar="ADDRESS",
-            help="Solve the blocks of a .zarr output on this Dask cluster.",
+            "ADDRESS",
+            LARGE,
+            "Solve the blocks of a .zarr output on this Dask cluster.",
         ),
     ] = None,
     block_size: Annotated[
-        int | None,
-        option(
-            "--block-size", panel=LARGE, metavar="N", min=8, help="The side of a block, in pixels."
-        ),
+        int | None, option("--block-size", "N", LARGE, "The side of a block, in pixels.", min=8)
     ] = None,
     **given: Any,
 ) -> int:
-    """Label images and volumes. With only -k, the other settings are chosen from each image."""
+    """Label images and volumes. What you do not give is chosen from the images."""
     side_outputs = tuple(name for name in SIDE_OUTPUTS if given.pop(name))
     settings, limit = Settings.of(**given), options.memory_limit(max_memory)
-    reading, ranges, reports = (
-        Reading.of(axes, channels, spacing, raw),
-        parse_crop(crop),
-        report or [],
-    )
+    reading, ranges = Reading.of(axes, channels, spacing, raw), parse_crop(crop)
+    reports = report or []
     scoring = {"--min-sa": min_sa, "--min-dice": min_dice, "--as-numbered": as_numbered or None}
-    for name in (name for name, value in scoring.items() if value is not None and not truth):
-        raise SettingsError(f"{name} needs a truth; add --truth PATH")
+    for name, value in scoring.items():
+        if value is not None and not truth:
+            raise SettingsError(f"{name} needs a truth; add --truth PATH")
     if save_model and load_model:
         raise SettingsError("--save-model and --load-model contradict each other; give one")
     if scribbles and (priors or load_model):
@@ -171,7 +135,7 @@ def command(
         )
 
     from segfcm._run.jobs import Request
-    from segfcm._run.planning import plan
+    from segfcm._run.planning import Inputs, plan_batch
     from segfcm._run.reports import is_page
 
     request = Request(
@@ -192,7 +156,7 @@ def command(
     )
     companions = {"mask": options.mask_file(mask), "truth": truth}
     companions |= {"scribbles": scribbles} | _prior_files(priors)
-    batch = plan(inputs, output, request, companions, recursive, stack=stack)
+    batch = plan_batch(Inputs(inputs, companions, recursive, stack), request, output)
     if scribbles:
         _check_scribbles(batch, scribbles, quiet)
     blockwise = any(job.blockwise or job.problem for job in batch.jobs)
@@ -208,7 +172,7 @@ def command(
         terminal.note(f"passed over as earlier outputs, masks or truths: {listed(batch.skipped)}")
     stream = sys.stderr if output == "-" else sys.stdout
     names = [records.name_of(records.started(j.input.path, j.input.page)) for j in batch.jobs]
-    results = Results(names, as_json, quiet, Gates(min_sa, min_dice), bool(truth), stream)
+    results = Results(names, as_json, quiet, Gates(min_sa, min_dice), bool(truth), stream, verbose)
     alone = len(batch.jobs) == 1
     request = replace(
         request, thumbnail=alone and terminal.colorful(stream) and not (quiet or as_json)
@@ -255,10 +219,10 @@ def _run(
     with ExitStack() as stack:
         bar = stack.enter_context(terminal.working("Segmenting", quiet))
         files = {path: stack.enter_context(atomic.atomic_write(path)) for path in reports}
-        is_taught = any("scribbles" in job.companions for job in jobs)
-        if is_taught:
+        is_trained = any("scribbles" in job.companions for job in jobs)
+        if is_trained:
             request = shared_model.with_paints(jobs, request)
-        if save_model or (is_taught and len(jobs) > 1):
+        if save_model or (is_trained and len(jobs) > 1):
             request = replace(request, model=_fitted(batch, request, save_model, bar.update))
         if request.model:
             notes = request.model.notes
@@ -267,7 +231,8 @@ def _run(
         each = pool.run_all(jobs, request, progress)
         for done, record in enumerate(_joined(each, batch) if batch.joined else each, 1):
             results.add(record)
-            kept += [record] * bool(reports)
+            if reports:
+                kept.append(record)
             if done < len(jobs):
                 bar.update(done, len(jobs))
         for path, file in files.items():
@@ -289,16 +254,18 @@ def _joined(pages: Iterable[records.Record], batch: "Batch") -> list[records.Rec
     return [record | {"output": str(batch.joined)} for record in done]
 
 
-def _fitted(batch: "Batch", request: "Request", path: Path | None, progress: Progress) -> "Model":
+def _fitted(
+    batch: "Batch", request: "Request", path: Path | None, progress: Progress
+) -> "FittedModel":
     """Fit a model, and save it if asked. A resumed batch keeps the one that it has.
 
-    One that is taught comes out the same again, unless its scribbles have changed.
+    One that is trained comes out the same again, unless its scribbles have changed.
     """
     from segfcm._io import models
     from segfcm._run import shared_model
 
-    is_taught = any("scribbles" in job.companions for job in batch.jobs)
-    if path and request.skip_existing and path.exists() and not is_taught:
+    is_trained = any("scribbles" in job.companions for job in batch.jobs)
+    if path and request.skip_existing and path.exists() and not is_trained:
         return _loaded(path, request.settings)
     try:
         model = shared_model.fit(batch.jobs, request, progress)
@@ -309,7 +276,7 @@ def _fitted(batch: "Batch", request: "Request", path: Path | None, progress: Pro
     return model
 
 
-def _loaded(path: Path, settings: Settings) -> "Model":
+def _loaded(path: Path, settings: Settings) -> "FittedModel":
     from segfcm._io import models
 
     model = models.load(path)

@@ -8,14 +8,12 @@ from typing import Annotated, Literal
 import typer
 
 from segfcm._cli import terminal
-from segfcm._cli.options import option
+from segfcm._cli.options import option, path_option
 from segfcm._settings import MAX_CLASSES, Settings
 from segfcm._text import SettingsError
 
-EXAMPLES = """Examples:
-
+EXAMPLES = """\
 segfcm synth square -o square.tif --noise gaussian:10
-
 segfcm synth blobs -o volume.nii.gz --size 64x96x96 -k 4 --noise gaussian:1
 """
 
@@ -31,36 +29,33 @@ def command(
     ],
     output: Annotated[
         Path,
-        option(
-            "-o",
-            "--output",
-            metavar="FILE",
-            readable=False,
-            help="A PNG or BMP clips the noise; TIFF, NIfTI and .npy keep it.",
+        path_option(
+            "-o --output",
+            "FILE",
+            None,
+            "A PNG or BMP clips the noise; TIFF, NIfTI and .npy keep it.",
         ),
     ],
     size: Annotated[
         str,
-        option(
-            "--size", metavar="SIZE", help="N (64 by default), HEIGHTxWIDTH or DEPTHxHEIGHTxWIDTH."
-        ),
+        option("--size", "SIZE", None, "N (64 by default), HEIGHTxWIDTH or DEPTHxHEIGHTxWIDTH."),
     ] = "64",
     classes: Annotated[
         int | None,
         option(
-            "-k",
-            "--classes",
-            metavar="K",
+            "-k --classes",
+            "K",
+            None,
+            "3 by default, where the pattern allows.",
             min=2,
             max=MAX_CLASSES,
-            help="3 by default, where the pattern allows.",
         ),
     ] = None,
     noise: Annotated[
         list[str] | None,
-        option("--noise", metavar="KIND:PERCENT", help="gaussian or salt-pepper. May be repeated."),
+        option("--noise", "KIND:PERCENT", None, "gaussian or salt-pepper. May be repeated."),
     ] = None,
-    seed: Annotated[int, option("--seed", metavar="N", min=0, help="0 by default.")] = 0,
+    seed: Annotated[int, option("--seed", "N", None, "0 by default.", min=0)] = 0,
 ) -> int:
     """Write a test image, and its true classes as STEM_truth beside it."""
     from segfcm._io import format_table, memory

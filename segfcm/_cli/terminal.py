@@ -111,7 +111,7 @@ class ProgressBar:
 def working(label: str, quiet: bool) -> Iterator[ProgressBar]:
     """Show progress, and say so when Numba starts to compile."""
     global _bar
-    from segfcm._jit import on_first_compilation
+    from segfcm._compile.jit import on_first_compilation
 
     def announce() -> None:
         if not quiet:

@@ -9,7 +9,7 @@ from segfcm._solver.kmeans import Partition
 
 CRISP = 0.025  # classes that overlap less than this are apart by six times their σ
 MOST_CLASSES = 16  # with more, samples hold too few pixels of each to measure anything
-NO_VALLEY = 0.8  # two classes with a valley higher than this are one hump
+NO_VALLEY = 0.8  # two classes with a valley higher than this are unimodal
 _DEEP_VALLEY = 0.6  # well below that, so that a bump in a tail does not pass for a class
 _VALLEY_WIDTH = 0.1  # of the distance between two centers: the density estimate's σ
 _LEAST_SHARE = 0.002  # a smaller class is a handful of sampled pixels

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from segfcm._compile.jit import compiled
 from segfcm._image.image import Array
-from segfcm._jit import compiled
 
 
 def elongation(region: Array) -> float:

@@ -1,4 +1,4 @@
-"""How noisy an image is, beside the gap between its classes."""
+"""How noisy an image is, compared with the gap between its classes."""
 
 from dataclasses import dataclass
 
@@ -83,10 +83,16 @@ def neighbor_likeness(image: Image) -> float:
 
 def _likeness(picture: Image) -> float:
     inside = np.ones(picture.shape, bool) if picture.mask is None else picture.mask
-    seen = picture.values[:, inside]
-    if not seen.size or not np.all(spread := seen.std(axis=1)):
-        return np.inf if seen.size else 0.0
-    values = (picture.values - per_channel(seen.mean(axis=1))) / per_channel(spread) * inside
+    if not inside.any():
+        return 0.0
+    # A few hot pixels must not outweigh all the others.
+    low, high = np.quantile(picture.values[:, inside][:, ::7], (0.01, 0.99), axis=1)
+    values = np.clip(picture.values, per_channel(low), per_channel(high))
+    seen = values[:, inside]
+    spread = seen.std(axis=1)
+    if not spread.all():
+        return np.inf
+    values = (values - per_channel(seen.mean(axis=1))) / per_channel(spread) * inside
     products = values[..., 1:] * values[..., :-1], values[..., 1:, :] * values[..., :-1, :]
     total = sum(product.reshape(len(values), -1).sum(axis=1) for product in products)
     return float(np.max(np.abs(total)) / np.sqrt(2 * seen.shape[1]))

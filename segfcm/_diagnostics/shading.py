@@ -18,8 +18,8 @@ _SAMPLE = 6144  # pixels: well over a hundred for each of the 35 terms that a fi
 _ROUNDS = 30  # of fitting the field and the classes in turn
 _STALLED = 0.9985  # a round that leaves more of the variance than this has converged
 _CLEARLY_LESS = 0.97  # of a variance; a smaller gain is what fitting noise would give
-_LEVELED_START_WINS = 0.9  # of the overlap that the plain start leaves
-_LEVELING_SHARES = (0.9, 0.6, 0.4, 0.4)  # of the median residual that each robust round may leave
+_FLATTENED_START_WINS = 0.9  # of the overlap that the plain start leaves
+_FLATTENING_SHARES = (0.9, 0.6, 0.4, 0.4)  # of the median residual that each robust round may leave
 _PIXELS_PER_DEGREE = 8  # a curve along an axis of a few slices would take classes for shading
 
 
@@ -94,9 +94,9 @@ class ShadingFitter:
         corrected, partition = self._points, self._plain
         for degree in range(1, self.HIGHEST_DEGREE + 1):
             fit = self._alternate(degree, corrected, partition)
-            if degree == 2 and (even := self._ground_leveled) is not None:
+            if degree == 2 and (even := self._flattened) is not None:
                 other = self._alternate(degree, even, self._cluster(even))
-                better = other.partition.overlap < _LEVELED_START_WINS * fit.partition.overlap
+                better = other.partition.overlap < _FLATTENED_START_WINS * fit.partition.overlap
                 fit = other if better else fit
             yield fit
             corrected, partition = fit.corrected, fit.partition
@@ -110,11 +110,11 @@ class ShadingFitter:
         field = self._solve(2, expected, self._mass) @ self._terms(2)[1]
         left = self._points - self._shaded(expected, field)
         explained = np.square(left).sum(axis=0).mean() < _CLEARLY_LESS * self._plain.variance
-        return bool(explained) or self._ground_leveled is not None
+        return bool(explained) or self._flattened is not None
 
     @cached_property
-    def _ground_leveled(self) -> Array | None:
-        """The sample less the shading of its ground, if most of it lies near one smooth surface.
+    def _flattened(self) -> Array | None:
+        """The sample less its background's shading, if most of it lies near one smooth surface.
 
         Where one class fills the image, k-means cuts its shading into bands, which then hide it.
         """
@@ -122,7 +122,7 @@ class ShadingFitter:
         middle = np.median(self._points, axis=1, keepdims=True)
         expected = np.broadcast_to(middle, self._points.shape)
         before = np.median(np.square(self._points - middle).sum(axis=0))
-        for share in _LEVELING_SHARES:
+        for share in _FLATTENING_SHARES:
             field = self._solve(2, expected, mass) @ basis
             left = self._points - self._shaded(middle, field)
             left = np.square(left).sum(axis=0)

@@ -13,14 +13,12 @@ from segfcm._solver import starts
 OVERVIEW_PIXELS = 1 << 21  # at most, in the copy in which the specimen is found
 _OWNED_SIDE = 0.9  # of one side of the image, which a surround has to cover
 _SAME = 0.004  # of the range, about one level in 8 bits: padding is so near to one value
-_MOST_PIECES, _LEAST_PIECE = 4, 0.1  # specimens in one image, each beside the largest
-_SPECIMEN_SHARE = 0.85  # of all that is not surround; less means many objects on their ground
+_MOST_PIECES, _LEAST_PIECE = 4, 0.1  # specimens in one image, each as a share of the largest
+_SPECIMEN_SHARE = 0.85  # of all that is not surround; less means many objects on their background
 _LEAST_AREA = 0.03  # of the image
-_LEAST_PICTURE = 0.3  # of the image; a smaller patch on one value is an object on its ground
+_LEAST_PICTURE = 0.3  # of the image; a smaller patch on one value is an object on its background
 _SEALED = 0.04  # of the image's side: the widest pore at the specimen's rim that is closed
-_RIM = (
-    4  # a part in so many of that is trimmed: a rim is blurred with the air, and in CT too bright
-)
+_TRIM_DIVISOR = 4  # of that, to trim a rim that is blurred with the air, and in CT too bright
 _SOLID = 0.9  # a specimen's share of what its rows and columns span
 
 
@@ -92,7 +90,9 @@ def find_surround(values: Array, strides: tuple[int, ...]) -> Surround | None:
     if near[rim].mean() >= _OWNED_SIDE or (not found and _owns_a_side(near)):
         seal = round(_SEALED * min(values.shape[2:]) / 2)
         if (region := _specimens(inside & ~near, seal)) is not None and _is_solid(region):
-            region = ndimage.minimum_filter(region & inside, (1, *[2 * (seal // _RIM) + 1] * 2))
+            region = ndimage.minimum_filter(
+                region & inside, (1, *[2 * (seal // _TRIM_DIVISOR) + 1] * 2)
+            )
             return Surround(region, strides, level, tolerance)
     return found
 
@@ -107,7 +107,7 @@ def is_padded(values: Array) -> bool:
     is_uneven = np.mean((np.diff(values) != 0).any(axis=0)[picture[..., 1:]]) > 0.5
     if not (is_uneven and _is_solid(picture)):
         return False
-    # Padding is exactly constant. A bright ground that is merely calm is a class.
+    # Padding is exactly constant. A bright background that is merely calm is a class.
     return bool(np.mean(_distance(values[:, ~picture], level) == 0) > _OWNED_SIDE)
 
 

@@ -38,7 +38,7 @@ def mixed_units_warnings(ranges: list[ValueRange]) -> list[str]:
         return []
     return [
         f"the images seem to mix units: some reach {low.top:.4g} ({low.units}) and some "
-        f"{high.top:.4g} ({high.units}), so the classes will part the images and not their "
+        f"{high.top:.4g} ({high.units}), so the classes will separate the images and not their "
         "contents; convert them to one kind"
     ]
 
@@ -50,8 +50,8 @@ def other_units_warnings(image: Image, centers: Array) -> list[str]:
     if not seen.size:
         return []
     low, high = centers.min(axis=0)[:, None], centers.max(axis=0)[:, None]
-    beyond = np.linalg.norm(seen - np.clip(seen, low, high), axis=0)
-    far = np.median(beyond) > _FAR_SPANS * np.linalg.norm(high - low)
+    beyond = np.hypot.reduce(np.abs(seen - np.clip(seen, low, high)), axis=0)  # squares overflow
+    far = np.median(beyond) > _FAR_SPANS * np.hypot.reduce((high - low).ravel())
     top = float(np.abs(centers).max())
     theirs = _units_up_to(top)
     # A dark image may just lack the bright classes, unless its very type cannot hold them.

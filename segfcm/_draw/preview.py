@@ -12,19 +12,19 @@ from segfcm._image.sampling import sample_indices, values_at
 from segfcm._image.working import to_gray
 from segfcm._io.source import Source
 from segfcm._measure import scoring
-from segfcm._pipeline.core import Prediction
+from segfcm._result import Result, ranks_of
 
 _STRIP_HEIGHT, _CHART_HEIGHT, _LEGEND_WIDTH, _BINS = 160, 130, 260, 96
 
 
 def draw(
-    image: Image, found: Prediction, truth: Array | None, source: Source, as_numbered: bool = False
+    image: Image, result: Result, truth: Array | None, source: Source, as_numbered: bool = False
 ) -> Picture.Image:
     """The input, labels, outlines and errors; for a volume, in three orthogonal slices.
 
     With scribbles, also the marks and the least certain places. The slices then go through marks.
     """
-    result, ranks, marks = found.result, found.ranks, image.layers.get("scribbles")
+    ranks, marks = ranks_of(result), image.layers.get("scribbles")
     colors, at = palette.colors(len(result.counts)), _place(marks, source)
     partner = np.full(len(colors), np.nan)
     if truth is not None:
@@ -37,7 +37,8 @@ def draw(
             return view(values, source, axis, at=at)
 
         picture, labels = shown(cut(image.values)), cut(ranks)
-        caption, marked = "input" + f", {'zyx'[axis]} = {at[1 + axis]}" * is_volume, picture
+        caption = f"input, {'zyx'[axis]} = {at[1 + axis]}" if is_volume else "input"
+        marked = picture
         if marks is not None:
             strokes, caption = cut(marks), f"{caption}, with the scribbles"
             paints = palette.by_label(result.label_values)
@@ -47,7 +48,7 @@ def draw(
             ("labels", colors[labels]),
             ("outlines", outlined(picture, labels)),
         ]
-        if found.model.learned:
+        if marks is not None or result.stroke_accuracy is not None:
             doubt = np.clip(2 - 2 * cut(result.memberships).max(axis=0), 0, 1) * (labels > 0)
             row.append(("least certain: the next stroke helps here", _lit(picture, doubt)))
         if truth is not None:
@@ -62,7 +63,7 @@ def draw(
     below = [
         [
             ("classes", charts.legend(colors[1:], texts, _LEGEND_WIDTH)),
-            _histogram(image, found, colors, width - _LEGEND_WIDTH - panels.GAP),
+            _histogram(image, result, colors, width - _LEGEND_WIDTH - panels.GAP),
         ],
         [_strip(image.values, ranks, source, at, width)],
     ]
@@ -93,14 +94,14 @@ def _lit(picture: Array, amount: Array) -> Array:
     return (picture // 3 * (1 - share) + panels.mark_color(picture) * share).astype(np.uint8)
 
 
-def _histogram(image: Image, found: Prediction, colors: Array, width: int) -> Panel:
-    chosen = sample_indices(Image(image.values).within(found.ranks > 0), 1 << 16)
+def _histogram(image: Image, result: Result, colors: Array, width: int) -> Panel:
+    chosen = sample_indices(Image(image.values).within(result.labels > 0), 1 << 16)
 
     def brightness(points: Array) -> Array:
         return to_gray(Image(points[:, None, None, None].astype(float))).flat[0]
 
-    values, ranks = brightness(values_at(image.values, chosen)), found.ranks.ravel()[chosen]
-    centers = brightness(found.result.centers.T)
+    values, ranks = brightness(values_at(image.values, chosen)), ranks_of(result).ravel()[chosen]
+    centers = brightness(result.centers.T)
     low, high = np.quantile(values, (0.001, 0.999))
     low, high = min(low, centers.min()), max(high, centers.max())
     edges = np.linspace(low, high if high > low else low + max(abs(low), 1), _BINS + 1)

@@ -58,6 +58,12 @@ class Image:
         return self.layers.get("mask")
 
     @property
+    def marks(self) -> Array:
+        """The layer `scribbles` inside the mask."""
+        marks = self.layers["scribbles"]
+        return marks if self.mask is None else marks * self.mask
+
+    @property
     def channels(self) -> int:
         return len(self.values)
 
@@ -122,6 +128,12 @@ class Image:
     def with_values(self, values: Array) -> "Image":
         """The same image after a step has changed its pixels."""
         return replace(self, values=values, codes=None)
+
+    def in_new_units(self, values: Array, unit: ArrayLike = 1, origin: ArrayLike = 0) -> "Image":
+        """The same image after a step has turned its pixels into other quantities."""
+        unit, origin = (np.broadcast_to(np.asarray(x, float), len(values)) for x in (unit, origin))
+        separate = bool(np.ptp(unit))
+        return replace(self.with_values(values), origin=origin, unit=unit, separate_units=separate)
 
     def with_layer(self, name: str, values: Array) -> "Image":
         return replace(self, layers={**self.layers, name: values})

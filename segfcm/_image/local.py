@@ -7,9 +7,9 @@ from functools import lru_cache
 import numpy as np
 from numpy import float32 as f32
 
+from segfcm._compile.jit import compiled
 from segfcm._image.image import Array
 from segfcm._image.sampling import window_offsets
-from segfcm._jit import compiled
 
 Kernels = Sequence[Sequence[float]]  # along z, y and x; each runs from its middle, 1, outward
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from segfcm._compile.jit import compiled
 from segfcm._image.image import Array, Image
 from segfcm._image.mosaic import scattered_boxes
-from segfcm._jit import compiled
 
 _MOST_TAPS = 4  # along each axis, for one reduced pixel; more would only remove more noise
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,26 +17,39 @@ _ROW_VALUES = 1 << 18
 _HALOS_IN_SIDE = 10  # a wide halo gets larger tiles, so that little is computed twice
 
 
-def boxes(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Box]:
-    """Boxes of nearly equal size, at most `sides`, that cover `shape`."""
+def boxes(shape: Sequence[int], sides: Sequence[int], on_grid: bool = False) -> Iterator[Box]:
+    """Boxes of at most `sides` that cover `shape`: nearly equal ones, or on a grid of `sides`."""
     cuts = []
     for size, side in zip(shape, sides, strict=True):
         parts = -(-size // side)
-        cuts.append([slice(size * i // parts, size * (i + 1) // parts) for i in range(parts)])
+        starts = [side * i if on_grid else size * i // parts for i in range(parts)]
+        cuts.append([slice(*ends) for ends in itertools.pairwise([*starts, size])])
     return itertools.product(*cuts)
 
 
-def with_halo(box: Box, halo: Sequence[int], shape: Sequence[int]) -> tuple[Box, Box]:
-    """The box widened by its halo, and where the box lies in that."""
-    outer = tuple(
-        slice(max(part.start - extra, 0), min(part.stop + extra, size))
-        for part, extra, size in zip(box, halo, shape, strict=True)
-    )
-    inner = tuple(
-        slice(part.start - wide.start, part.stop - wide.start)
-        for part, wide in zip(box, outer, strict=True)
-    )
-    return outer, inner
+class Tile(NamedTuple):
+    """A `box` of an image; the same with its halo; and where the box lies in that."""
+
+    box: Box
+    outer: Box
+    inner: Box
+
+    @classmethod
+    def around(cls, box: Box, halo: Sequence[int], shape: Sequence[int]) -> "Tile":
+        """The halo is along z, y and x."""
+        outer, inner = [], []
+        for part, extra, size in zip(box, (0, *halo), shape, strict=True):
+            start = max(part.start - extra, 0)
+            outer.append(slice(start, min(part.stop + extra, size)))
+            inner.append(slice(part.start - start, part.stop - start))
+        return cls(box, tuple(outer), tuple(inner))
+
+
+def tiles(
+    shape: Sequence[int], sides: Sequence[int], halo: Sequence[int], on_grid: bool = False
+) -> list[Tile]:
+    """The `boxes` that cover (frames, z, y, x), each with its halo."""
+    return [Tile.around(box, halo, shape) for box in boxes(shape, sides, on_grid)]
 
 
 def map_tiles(
@@ -57,19 +71,20 @@ def map_tiles(
     )
     out = np.zeros((channels or image.channels, *image.shape), np.float32)
 
-    def fill(box: Box) -> None:
-        outer, inner = with_halo(box, (0, *halo), image.shape)
+    def fill(tile: Tile) -> None:
+        box, outer, inner = tile
         mask = None if image.mask is None else image.mask[outer][0]
         if mask is not None and not mask.any():
             return
         values = image.values[:, *outer][:, 0]
         done = function(values, None if mask is None or mask.all() else mask)
-        combine(values[:, *inner[1:]], done[:, *inner[1:]], target := out[:, *box][:, 0])
+        target = out[:, *box][:, 0]
+        combine(values[:, *inner[1:]], done[:, *inner[1:]], target)
         if mask is not None:
             np.copyto(target, 0, where=~mask[inner[1:]])
 
     width = side if image.shape[2] > 1 else side * side
-    parallel_map(fill, list(boxes(image.shape, (1, side, side, width))))
+    parallel_map(fill, tiles(image.shape, (1, side, side, width), halo))
     return out
 
 

@@ -86,6 +86,13 @@ def to_gray(image: Image) -> Image:
     return image.with_values(np.tensordot(weights, image.values, 1)[None])
 
 
+def with_channels(image: Image, channels: int) -> Image:
+    """A gray image with so many equal channels."""
+    if image.channels > 1 or channels == 1:
+        return image
+    return image.with_values(np.broadcast_to(image.values, (channels, *image.shape)))
+
+
 def working_copy(image: Image, separate_units: bool = False) -> Image:
     """A float32 copy of finite values, near 1 so that no range loses precision.
 

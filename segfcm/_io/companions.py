@@ -40,7 +40,7 @@ class Companion:
             if numbered or role in ("mask", "scribbles", "label map"):
                 source = source.with_indices(must_number=role != "mask")
             if role == "mask" and source.lossy:
-                source = replace(source, develop=_without_ringing)
+                source = replace(source, decode=_without_ringing)
                 self.warnings.append(
                     f"the mask {path.name} is a JPEG, so its brighter half counts; save it as PNG"
                 )
@@ -73,7 +73,7 @@ class Companion:
 
     def _read_whole(self) -> Array:
         source, like = self.source, self._like
-        check_memory(source, 0, self._limit)
+        check_memory(source, self._limit)
         plane = as_plane(*source.read(), self._role)
         if self._has_affines:
             plane, overlays = orientation.reoriented(plane, source, like)

@@ -54,6 +54,11 @@ def needed(pixels: int, channels: int, itemsize: int, classes: int) -> int:
     return pixels * (channels * (2 * itemsize + 12) + 4 * classes + 6) + samples
 
 
+def needed_for_priors(pixels: int, maps: int, itemsize: int) -> int:
+    """Further bytes: the maps as they are read, stacked and cropped, and their float32 costs."""
+    return pixels * maps * (2 * itemsize + 4)
+
+
 def needed_for_features(extent: Sequence[int], threads: int) -> int:
     """Further bytes where each thread works out ridges or learned features in a tile."""
     tile = math.prod(min(size, _TILE_SIDE) for size in extent[1:])

@@ -1,74 +1,90 @@
 """Saved models. docs/batches.md has the format; later releases must read every version."""
 
 import json
+import math
 import re
-from dataclasses import replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from segfcm._classify.centers import Centers
+from segfcm._classify.learned import Learned
+from segfcm._classify.regression import Additive
 from segfcm._io.atomic import atomic_write
-from segfcm._learning.step import Learned
-from segfcm._model import Classes, Model, Notes
-from segfcm._settings import Rows, Scale, Settings
-from segfcm._steps.step import Correction
+from segfcm._io.model_versions import NEWEST, rows_of, upgraded
+from segfcm._model import Classes, FittedModel
+from segfcm._prepared import Intake, Notes
+from segfcm._settings import parse
+from segfcm._solver.objective import FIELDS, Objective, Stopping
+from segfcm._solver.shapes import ClassShapes
+from segfcm._steps import corrections, filters, transforms
+from segfcm._steps.features.exposure import Exposure
+from segfcm._steps.features.multiscale import Multiscale
+from segfcm._steps.step import Step, step_type, step_with
 from segfcm._text import require, with_flags
 
+Stored = dict[str, Any]
 _FORMAT = "segfcm model"
-_NEWEST = 3
 _LARGEST = 1 << 26
-_STEPS_OF_VERSION_1 = (
-    *("mean", "median", "impulse", "clip", "specks", "gaussian", "tv"),
-    *("gain", "offset", "dark", "bright"),
-)
+_LARGEST_SCALED = 1e15  # in scaled units; the square of more is no float32
 
 
-def save(path: Path, model: Model) -> None:
+def save(path: Path, model: FittedModel) -> None:
+    text = json.dumps(as_stored(model), indent=2)
+    # Each list of numbers goes on one line.
+    text = re.sub(r"\[\n[-+\d\s.,e]*\]", lambda found: json.dumps(json.loads(found[0])), text)
     with atomic_write(path) as file:
-        file.write(_compact(json.dumps(as_stored(model), indent=2)).encode() + b"\n")
+        file.write(text.encode() + b"\n")
 
 
-def _compact(text: str) -> str:
-    """JSON with each list of numbers on one line."""
-    return re.sub(r"\[\n[-+\d\s.,e]*\]", lambda found: json.dumps(json.loads(found[0])), text)
-
-
-def as_stored(model: Model) -> dict[str, Any]:
-    """A model in the oldest version that can hold it, so that earlier releases read it too."""
-    settings, notes = model.as_settings().as_dict(), model.notes
+def as_stored(model: FittedModel) -> Stored:
+    classifier, notes, objective = model.classifier, model.notes, model.objective.used_fields()
+    if shapes := model.objective.shapes:
+        objective |= {"covariances": shapes.covariances.tolist(), "sizes": shapes.sizes.tolist()}
+    settings = model.as_settings().as_dict()
     settings.pop("init", None)
     stored = {
         "format": _FORMAT,
-        "version": _oldest_version(model),
-        "centers": model.classes.centers.tolist(),
-        "settings": settings,
-    }
-    extra: dict[str, Any] = {
+        "version": NEWEST,
+        "centers": model.classes.values.tolist(),
+        "labels": model.classes.own_labels,
+        "names": model.classes.names,
+        "channels": model.picked_channels,
+        "gray": model.intake.gray,
+        "separate_units": model.intake.separate_units,
+        "steps": [{"name": step.name} | step.numbers for step in model.steps],
+        **(_of_learned(classifier) if isinstance(classifier, Learned) else _of_centers(classifier)),
+        "objective": objective,
+        "stopping": asdict(model.stopping),
+        "settings": settings,  # for people and scripts; it is not read back
+        "preset": notes.preset,
+        "reasons": notes.reasons,
         "warnings": list(map(with_flags, notes.warnings)),
         "runner_up": notes.runner_up,
+        "stroke_accuracy": notes.stroke_accuracy,
     }
-    extra |= {"preset": notes.preset, "reasons": list(notes.reasons)}
-    extra |= {"stroke_accuracy": notes.stroke_accuracy, "names": model.classes.names}
-    extra |= {"labels": model.classes.labels, "priors": model.needs_priors}
-    extra |= {"learned": model.learned and model.learned.as_stored()}
-    if model.learned:
-        stored |= {"centers": model.classes.in_input.tolist()}
-    elif model.transforms:
-        stored |= {"centers": model.classes.in_input.tolist()}
-        stored |= {"transformed_centers": model.classes.centers.tolist()}
-    return stored | {name: value for name, value in extra.items() if value}
+    return {key: value for key, value in stored.items() if value}
 
 
-def _oldest_version(model: Model) -> int:
-    if model.classes.labels:
-        return 3
-    fits = all(step.name in _STEPS_OF_VERSION_1 and step.channels == 1 for step in model.steps)
-    corrections = sum(isinstance(step, Correction) for step in model.steps)
-    return 1 if fits and corrections < 2 and not model.objective.shapes else 2
+def _of_centers(classifier: Centers) -> Stored:
+    return {
+        "transformed_centers": classifier.centers.tolist(),
+        "scale": classifier.scale,
+        "priors": classifier.needs_priors,
+    }
 
 
-def load(path: Path) -> Model:
+def _of_learned(classifier: Learned) -> Stored:
+    features, additive = classifier.features, classifier.additive
+    arrays = {"channel_weights": features.channel_weights, "colors": features.colors}
+    arrays |= {"spans": features.spans, **asdict(additive)}
+    learned = {"rank": features.rank, "exposure": asdict(features.usual)}
+    return {"learned": learned | {name: values.tolist() for name, values in arrays.items()}}
+
+
+def load(path: Path) -> FittedModel:
     """Raises ValueError, with a message that names the file."""
 
     def problem(cause: str) -> ValueError:
@@ -87,58 +103,120 @@ def load(path: Path) -> Model:
         stored = None
     if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
         raise problem("it is not a segfcm model; name a file that a fit has saved")
-    if type(version := stored.get("version")) is int and version > _NEWEST:
-        raise problem(f"it has version {version}, but this segfcm reads {_NEWEST}; upgrade segfcm")
+    version = stored.get("version")
+    if type(version) is int and version > NEWEST:
+        raise problem(f"it has version {version}, but this segfcm reads {NEWEST}; upgrade segfcm")
     try:
-        return _from_stored(stored)
-    except (ValueError, KeyError, TypeError) as error:
+        _check_finite(stored)
+        return _from_stored(upgraded(stored))
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
         detail = f"it lacks {error.args[0]}" if isinstance(error, KeyError) else error
+        detail = str(detail) or "a number makes no sense"
         raise problem(f"it is damaged ({detail}); copy it again, or fit it anew") from None
 
 
-def _from_stored(stored: dict[str, Any]) -> Model:
-    if stored["version"] not in range(1, _NEWEST + 1):
-        raise KeyError("a version")
-    if not isinstance(stored["settings"], dict):
-        raise KeyError("settings")
-    settings = Settings.of(**stored["settings"])
-    classes = Classes(centers := _rows(stored["centers"]), fixed=True)
-    learned = None
-    if "learned" in stored:
-        try:
-            learned = Learned.from_stored(stored["learned"], len(centers))
-        except (ValueError, TypeError):
-            raise ValueError("what it learned is incomplete") from None
-        settings = replace(settings, scale=Scale("from", ((0.0, 1.0),)))
-        classes = Classes(np.eye(len(centers)), True, centers)
-    elif settings.transform:
-        classes = Classes(_rows(stored["transformed_centers"]), True, centers)
-    if not settings.classes == len(centers) == len(classes):
-        raise ValueError(f"it has {len(centers)} centers for {settings.classes} classes")
-    warnings, reasons = (tuple(map(str, stored.get(key, ()))) for key in ("warnings", "reasons"))
-    notes = Notes(stored.get("preset"), warnings, reasons, stored.get("runner_up"))
-    notes = replace(notes, stroke_accuracy=stored.get("stroke_accuracy"))
-    labels = tuple(map(int, stored["labels"] if learned else stored.get("labels", ()))) or None
-    names = tuple(map(str, stored.get("names", ()))) or None
-    if any(each and len(each) != len(centers) for each in (labels, names)):
-        raise ValueError("its labels or names do not match its centers")
-    if labels and not (
-        labels == tuple(sorted(set(labels))) and 0 < labels[0] <= labels[-1] < 1 << 16
-    ):
-        raise ValueError("its labels are not rising numbers from 1 to 65,535")
-    classes = replace(classes, labels=labels, names=names)
-    if settings.scale and len(settings.scale.intervals) not in (0, 1, classes.centers.shape[1]):
-        raise ValueError("its scale and its centers differ in channels")
-    model = replace(
-        Model.from_settings(settings, classes, notes), needs_priors=bool(stored.get("priors"))
+def _check_finite(value: Any) -> None:
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"it holds {value}, which is no finite number")
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_finite(item)
+
+
+def _from_stored(stored: Stored) -> FittedModel:
+    classes = _classes(stored)
+    classifier = _learned(stored, classes) if "learned" in stored else _centers(stored, classes)
+    notes = Notes(
+        reasons=tuple(map(str, stored.get("reasons", ()))),
+        warnings=tuple(map(str, stored.get("warnings", ()))),
+        preset=stored.get("preset"),
+        runner_up=stored.get("runner_up"),
+        stroke_accuracy=stored.get("stroke_accuracy"),
     )
-    return replace(model, steps=(*model.steps, learned)) if learned else model
+    return FittedModel(
+        intake=Intake(bool(stored.get("gray")), bool(stored.get("separate_units"))),
+        steps=tuple(map(_step, stored.get("steps", ()))),
+        classifier=classifier,
+        objective=_objective(stored["objective"], classifier.centers.shape),
+        stopping=Stopping(*(parse(name, stored["stopping"][name]) for name in ("max_iter", "tol"))),
+        classes=classes,
+        notes=notes,
+        picked_channels=tuple(map(str, stored.get("channels", ()))),
+    )
 
 
-def _rows(stored: Any) -> np.ndarray:
+def _classes(stored: Stored) -> Classes:
+    values = rows_of(stored["centers"])
+    labels = tuple(map(int, stored.get("labels", ())))
+    names = tuple(map(str, stored.get("names", ())))
+    if len(values) < 2 or {len(labels), len(names)} - {0, len(values)}:
+        raise ValueError("its labels or names do not match its centers")
+    if labels != tuple(sorted({label for label in labels if 0 < label < 1 << 16})):
+        raise ValueError("its labels are not rising numbers from 1 to 65,535")
+    return Classes(values, labels or None, names or None)
+
+
+def _step(stored: Stored) -> Step:
+    numbers = dict(stored)
+    name = numbers.pop("name")
+    packages = [
+        package for package in (filters, transforms, corrections) if name in package.MODULES
+    ]
+    if not packages:
+        raise ValueError(f"there is no step {name}")
+    step: Step = step_with(step_type(packages[0], name), numbers)
+    if step.is_open:
+        raise KeyError(f"the numbers of its step {name}")
+    return step
+
+
+def _objective(stored: Stored, shape: tuple[int, ...]) -> Objective:
+    given = {name: parse(name, stored[name]) for name in FIELDS if name in stored}
+    for name in Objective(**given).used_fields():
+        if given[name] in ("auto", "cv"):
+            raise KeyError(name)
+    for name, value in given.items():
+        if isinstance(value, float) and value > _LARGEST_SCALED**2:
+            raise ValueError(f"its {name} of {value:g} is far too large")
+    if "covariances" not in stored:
+        return Objective(**given)
+    shapes = ClassShapes(np.array(stored["covariances"], float), np.array(stored["sizes"], float))
+    require(shapes.covariances.shape == (*shape, shape[1]) and shapes.sizes.shape == shape[:1])
+    require(max(shapes.covariances.max(), shapes.sizes.max()) < _LARGEST_SCALED)
+    require(shapes.sizes.min() > 0 and np.linalg.eigvalsh(shapes.covariances).min() > 0)
+    return Objective(**given, shapes=shapes)
+
+
+def _centers(stored: Stored, classes: Classes) -> Centers:
+    centers = rows_of(stored["transformed_centers"])
+    scale = tuple((float(low), float(high)) for low, high in stored["scale"])
+    if len(centers) != len(classes):
+        raise ValueError(f"it has {len(centers)} centers for {len(classes)} classes")
+    if len(scale) not in (1, centers.shape[1]) or any(low >= high for low, high in scale):
+        raise ValueError("its scale does not match its centers")
+    low, high = np.transpose(scale)
+    scaled = (centers - low) / (high - low)
+    if (
+        np.abs(scaled).max() > _LARGEST_SCALED
+        or 0 < np.ptp(scaled, axis=0).max() < 1 / _LARGEST_SCALED
+    ):
+        raise ValueError("its centers and its scale are of different sizes")
+    return Centers(centers, scale, needs_priors=bool(stored.get("priors")))
+
+
+def _learned(stored: Stored, classes: Classes) -> Learned:
+    learned, count = stored["learned"], len(classes)
     try:
-        Rows.of(stored)
-        require(np.ndim(stored) == 2)
+        weights, colors, spans, *terms = (
+            np.array(learned[name], float)
+            for name in ("channel_weights", "colors", "spans", "knots", "weights", "bias")
+        )
+        usual = Exposure(*(float(learned["exposure"][key]) for key in ("black", "white", "noise")))
+        colors = colors.reshape(-1, len(weights))
+        features = Multiscale(learned["rank"], weights, colors, usual, spans)
+        size = len(features.reaches)
+        require([each.shape for each in terms] == [(size, 2), (size, 3, count), (count,)])
+        require(spans.shape == (count, 2) and usual.range > 0)
     except (ValueError, TypeError):
-        raise ValueError("its centers are not rows of numbers") from None
-    return np.array(stored, float)
+        raise ValueError("what it learned is incomplete") from None
+    return Learned(features, Additive(*terms), tuple(stored["labels"]))

@@ -28,7 +28,7 @@ def _positions(source: Source, words: Sequence[str]) -> Iterator[int]:
             first, last = sorted((int(found[1]), int(found[2] or found[1])))
             yield from range(first - 1, last)
         else:
-            known = f", or one of {', '.join(source.channel_names[:20])}" * bool(names)
+            known = f", or one of {', '.join(source.channel_names[:20])}" if names else ""
             raise FileProblem(f"no one channel is called {word}; give a position from 1{known}")
 
 

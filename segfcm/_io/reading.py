@@ -14,7 +14,6 @@ from segfcm._io import fallback, format_table, memory, overrides, stacks
 from segfcm._io.choices import Reading
 from segfcm._io.formats import arrays
 from segfcm._io.source import FileProblem, Source, decoding
-from segfcm._threads import thread_count
 
 _DETACHED = (".hdr", ".hdr.gz", ".mhd", ".nhdr")
 
@@ -131,17 +130,12 @@ def opened_beside(
     return opened(Input(path, parts=parts, join=join), reading)
 
 
-def memory_for(source: Source, classes: int, features: bool = False) -> int:
-    """There are never more classes than pixels, or than values that a pixel can have."""
-    pixels, channels, size = math.prod(source.extent), source.size("c"), source.dtype.itemsize
-    classes = min(classes, pixels, 256 ** min(channels * size, 3))
-    tiles = memory.needed_for_features(source.extent, thread_count()) if features else 0
-    return memory.needed(pixels, channels, size, classes) + tiles
-
-
-def check_memory(source: Source, classes: int, limit: int | None, features: bool = False) -> None:
-    need = memory_for(source, classes, features)
-    if need > (limit := limit or memory.machine_memory()):
+def check_memory(source: Source, limit: int | None, need: int | None = None) -> None:
+    """Refuse a file for which so many bytes are needed; by default, those for reading it."""
+    if need is None:
+        need = memory.needed(math.prod(source.extent), source.size("c"), source.dtype.itemsize, 0)
+    limit = limit or memory.machine_memory()
+    if need > limit:
         way = "-o NAME.zarr" if source.lazy else "a TIFF or .npy copy and -o NAME.zarr"
         raise FileProblem(
             f"its {' x '.join(map(str, source.shape))} pixels need {memory.spoken_size(need)} of "

@@ -63,7 +63,7 @@ class Source:
         axes: One of c, t, z, y, x for each axis of `shape`. Several axes may be c, or t.
         load: Decodes all the pixels, in the file's order.
         lazy: Opens them as something that can be sliced without decoding the rest.
-        develop: From stored values (c, t, z, y, x) to features, and the visible pixels or None.
+        decode: From stored values (c, t, z, y, x) to features, and the visible pixels or None.
         guess: Why the axes are a guess, if they are.
         spacing: The pixel's size along those of z, y and x where the file gives it, in `unit`.
         geometry: What the writers carry over, such as an affine or GeoTIFF tags.
@@ -81,7 +81,7 @@ class Source:
     axes: str
     load: Callable[[], Array]
     lazy: Callable[[], Any] | None = None
-    develop: Callable[[Array], tuple[Array, Array | None]] = as_stored
+    decode: Callable[[Array], tuple[Array, Array | None]] = as_stored
     guess: str | None = None
     spacing: dict[str, float] = field(default_factory=dict)
     unit: str | None = None
@@ -126,7 +126,7 @@ class Source:
             values = np.delete(values, self.alphas, axis=0)
         if self.mask:
             shown.append(self.mask.read(box)[0][0] != 0)
-        values, visible = self.develop(values)
+        values, visible = self.decode(values)
         shown += [] if visible is None else [visible]
         return values, reduce(np.logical_and, shown) if shown else None
 
@@ -199,7 +199,7 @@ class Source:
         """A palette image as its indices, unless a program has shuffled them to save space.
 
         That shows in a black entry that is not the first, or, where the values `must_number`
-        classes, in a table of grays, or in a ground that is not index 0.
+        classes, in a table of grays, or in a background that is not index 0.
         """
         if not self.palette:
             return self

@@ -116,8 +116,10 @@ def _gaps(numbers: list[int]) -> list[str]:
         return []
     step = min(Counter(steps).most_common(), key=lambda pair: (-pair[1], pair[0]))[0]
     missing = [n for a, b in pairwise(numbers) for n in range(a + step, b, step)[:9]]
-    listed = ", ".join(map(str, missing[:8])) + " and more" * (len(missing) > 8)
-    return [f"no file has the number {listed}; the others are joined with no gap"] * bool(missing)
+    listed = ", ".join(map(str, missing[:8])) + (" and more" if len(missing) > 8 else "")
+    return (
+        [f"no file has the number {listed}; the others are joined with no gap"] if missing else []
+    )
 
 
 @dataclass(frozen=True)

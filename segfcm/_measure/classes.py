@@ -32,6 +32,10 @@ class Moments:
             found.append((counts, means, np.bincount(own, np.square(channel - means[own]), size)))
         return cls(*np.swapaxes(found, 0, 1))
 
+    def of_group(self, at: int) -> "Moments":
+        own = np.s_[:, at, None]
+        return Moments(self.counts[own], self.means[own], self.squares[own])
+
     def __add__(self, other: "Moments") -> "Moments":
         """Chan, Golub and LeVeque's update, which loses no precision far from 0."""
         counts, step = self.counts + other.counts, other.means - self.means
@@ -72,5 +76,5 @@ class ClassTally:
             label = int(values[at])
             self.pixels[label] = self.pixels.get(label, 0) + int(counts[at])
             if every:
-                own = Moments(*(part[:, at, None] for part in vars(every).values()))
+                own = every.of_group(at)
                 self.moments[label] = self.moments[label] + own if label in self.moments else own

@@ -125,10 +125,12 @@ def doubts(pairs: Tally) -> list[str]:
     """A warning if one side has far more classes than the other."""
     labels, classes = (len(set(side)) for side in zip(*pairs, strict=True))
     few, many = sorted((labels, classes))
+    if many <= _MISMATCH * few or many <= _FEW_CLASSES:
+        return []
     return [
         f"the truth has {classes} values and the label map {labels}: one was probably saved as "
         "JPEG or resized smoothly, or numbers its objects; give one value for each class, as PNG"
-    ] * (many > _MISMATCH * few and many > _FEW_CLASSES)
+    ]
 
 
 def score_tally(pairs: Tally, as_numbered: bool = False) -> Score:

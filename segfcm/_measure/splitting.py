@@ -42,10 +42,10 @@ def on_border(labels: Array) -> Array:
 
 def _filled(region: Array) -> Array:
     """As SciPy's `binary_fill_holes`, which takes many passes."""
-    ground, count = ndimage.label(~region)
+    background, count = ndimage.label(~region)
     is_inside = np.ones(count + 1, bool)
-    is_inside[on_border(ground)], is_inside[0] = False, True
-    return np.asarray(is_inside[ground])
+    is_inside[on_border(background)], is_inside[0] = False, True
+    return np.asarray(is_inside[background])
 
 
 def _typical(values: Array, sizes: Array) -> float:
@@ -56,7 +56,7 @@ def _typical(values: Array, sizes: Array) -> float:
 
 
 def _split(pieces: Array, spacing: Array) -> Array:
-    """A watershed from those summits of the distance map that a deep enough neck parts."""
+    """A watershed from those summits of the distance map that a deep enough neck separates."""
     from skimage.morphology import local_maxima, reconstruction
     from skimage.segmentation import watershed
 

@@ -2,15 +2,14 @@
 
 from segfcm._diagnostics.evidence import Evidence
 from segfcm._steps.recipe import Recipe, Specimen
-from segfcm._steps.transforms.chromaticity import Chromaticity
-from segfcm._steps.transforms.mix import Mix
+from segfcm._steps.transforms.color import Chromaticity, Mix
 
 KIND = "classes that differ in color more than in brightness"
 _BLUR = 0.8  # pixels: cameras and JPEG record color more coarsely than brightness
 
 
 def may_suit(evidence: Evidence) -> bool:
-    """Whether the ground is light enough to have a color, and the classes differ in that."""
+    """Whether the background is light enough to have a color, and the classes differ in that."""
     return evidence["lightness"] > 0.18 and evidence["color_contrast"] > -2.4
 
 

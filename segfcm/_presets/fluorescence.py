@@ -1,12 +1,12 @@
-"""Bright objects, whose brightness may differ tenfold, on a dark and hazy ground."""
+"""Bright objects, whose brightness may differ tenfold, on a dark and hazy background."""
 
 from segfcm._diagnostics.evidence import Evidence
-from segfcm._steps.corrections.bright import Bright
+from segfcm._steps.corrections.background import Bright
 from segfcm._steps.recipe import Recipe, Specimen
-from segfcm._steps.transforms.log import Logarithm
-from segfcm._steps.transforms.mix import Mix
+from segfcm._steps.transforms.color import Mix
+from segfcm._steps.transforms.intensity import Logarithm
 
-KIND = "bright objects of unequal brightness on a dark ground"
+KIND = "bright objects of unequal brightness on a dark background"
 _BLUR, _WINDOW = 0.035, 4  # of the objects' scale; the window passes over a clump of two or three
 _KNEE = 0.25  # of the range; a lower one would count each object's halo to it
 

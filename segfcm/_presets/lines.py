@@ -1,16 +1,15 @@
 """Cracks, vessels and fibers, dark or bright."""
 
 from segfcm._diagnostics.evidence import Evidence
-from segfcm._steps.recipe import TWO_HUMPS, Recipe, Specimen
-from segfcm._steps.transforms.bright_ridges import BrightRidges
-from segfcm._steps.transforms.dark_ridges import DarkRidges
+from segfcm._steps.recipe import BIMODAL, Recipe, Specimen
+from segfcm._steps.transforms.ridges import BrightRidges, DarkRidges
 
-KIND = "thin lines on a textured ground"
+KIND = "thin lines on a textured background"
 
 
 def may_suit(evidence: Evidence) -> bool:
     """Whether no threshold finds two humps, and the ridges are seven times as long as wide."""
-    return evidence["leveled separation"] < TWO_HUMPS and evidence["elongation"] > 1.9
+    return evidence["leveled separation"] < BIMODAL and evidence["elongation"] > 1.9
 
 
 def recipe(specimen: Specimen) -> Recipe:

@@ -3,10 +3,9 @@
 import numpy as np
 
 from segfcm._diagnostics.evidence import Evidence
-from segfcm._steps.corrections.bright import Bright
-from segfcm._steps.corrections.dark import Dark
-from segfcm._steps.recipe import TWO_HUMPS, Recipe, Specimen
-from segfcm._steps.transforms.mix import Mix
+from segfcm._steps.corrections.background import Bright, Dark
+from segfcm._steps.recipe import BIMODAL, Recipe, Specimen
+from segfcm._steps.transforms.color import Mix
 
 KIND = "thin strokes on uneven paper"
 _WINDOW = 8  # of the strokes' width; it passes over bold letters and blots
@@ -15,16 +14,16 @@ _LUMA = (0.299, 0.587, 0.114)  # in which a yellow highlight is nearly white
 
 def may_suit(evidence: Evidence) -> bool:
     """Whether leveling leaves two humps, parted where the image has strong edges."""
-    return evidence["separation"] > TWO_HUMPS and evidence["edge_contrast"] > 1
+    return evidence["separation"] > BIMODAL and evidence["edge_contrast"] > 1
 
 
 def recipe(specimen: Specimen) -> Recipe:
     """More than two classes may be inks of several colors, so they keep their channels."""
     brightness = specimen.pixels.mean(axis=0)
     is_negative = specimen.scales.skew > 0 and brightness.mean() > np.median(brightness)
-    ground = Bright if is_negative else Dark
+    background = Bright if is_negative else Dark
     to_gray = specimen.channels == 3 and specimen.classes == 2
     return Recipe(
         transform=(Mix(_LUMA),) if to_gray else (),
-        bias=(ground(spare_window=specimen.window(_WINDOW)),),
+        bias=(background(spare_window=specimen.window(_WINDOW)),),
     )

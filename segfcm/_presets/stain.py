@@ -5,9 +5,8 @@ import numpy as np
 from segfcm._diagnostics.evidence import Evidence
 from segfcm._image.image import Array
 from segfcm._steps.recipe import Recipe, Specimen
-from segfcm._steps.transforms.density import OpticalDensity
-from segfcm._steps.transforms.log import Logarithm
-from segfcm._steps.transforms.mix import Mix
+from segfcm._steps.transforms.color import Mix
+from segfcm._steps.transforms.intensity import Logarithm, OpticalDensity
 
 KIND = "densely stained objects in paler tissue"
 _BLUR = 0.2  # of the objects' scale; it evens out the chromatin
@@ -36,7 +35,7 @@ def recipe(specimen: Specimen) -> Recipe:
 
 
 def _selective_channel(pixels: Array) -> tuple[float, ...]:
-    """The channel that the objects absorb most beside the rest, as weights: red for H&E."""
+    """The channel that the objects absorb most, compared with the rest, as weights: red for H&E."""
     pixels = pixels - min(pixels.min(), 0)
     white = np.quantile(pixels, 0.999, axis=1, keepdims=True) + 1e-300
     density = np.log(1.02) - np.log(np.minimum(pixels / white, 1) + 0.02)

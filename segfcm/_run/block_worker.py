@@ -2,23 +2,20 @@
 
 import json
 import threading
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from segfcm._classify.solving import Totals
 from segfcm._image.image import Box
-from segfcm._image.tiles import with_halo
+from segfcm._image.tiles import Tile
 from segfcm._io.atomic import atomic_write
 from segfcm._io.stores.writer import write_box
 from segfcm._measure import scoring
-from segfcm._model import Model
-from segfcm._pipeline import core
-from segfcm._pipeline.labelling import class_counts
+from segfcm._model import FittedModel
+from segfcm._predict.result import adapt, label
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput
-from segfcm._run.outputs import SIDE_OUTPUTS
 
 _opening = threading.Lock()
 _open_inputs: dict[str, OpenInput] = {}
@@ -30,7 +27,7 @@ class BlockRun:
 
     job: Job
     request: Request
-    model: Model
+    model: FittedModel
     halo: tuple[int, ...]
     folder: Path
     token: str
@@ -40,28 +37,21 @@ class BlockRun:
         return self.folder / "done" / f"{'-'.join(str(part.start) for part in box)}.json"
 
 
-def solve(box: Box, run: BlockRun) -> None:
+def solve(block: Tile, run: BlockRun) -> None:
     """Running it twice does no harm, so a lost worker's blocks can be run again."""
-    files, classes = _files(run), len(run.model.classes)
-    outer, inner = with_halo(box, (0, *run.halo), files.source.extent)
-    receipt: dict[str, Any] = {"counts": [0] * classes, "iterations": 0, "converged": True}
-    receipt |= {"objective": 0.0, "pairs": []}
-    if files.is_wanted(box) and (image := files.part(outer)).has_pixels:
-        prediction = core.predict(run.model, image)
-        result, labels = prediction.result, prediction.result.labels[inner]
+    files, box = _files(run), block.box
+    receipt: dict[str, Any] = {"totals": asdict(Totals([0] * len(run.model.classes))), "pairs": []}
+    image = files.part(block.outer) if files.is_wanted(box) else None
+    if image and image.has_pixels:
+        model, prepared = adapt(run.model, image)
+        found = label(model, prepared).uncropped(prepared.crop).within(block.inner)
+        labels = model.classes.numbered(found.ranks)
         write_box(run.folder / "labels", labels, box)
-        for name in run.request.side_outputs:
-            if maps := SIDE_OUTPUTS[name].blockwise:
-                write_box(run.folder / name, maps(prediction)[:, *inner], box)
+        receipt["totals"] = asdict(found.totals)
         if run.request.wants_memberships:
-            receipt["sums"] = result.memberships[:, *inner].sum((1, 2, 3, 4), float).tolist()
-        receipt |= {
-            "counts": class_counts(prediction.ranks[inner][0], classes).tolist(),
-            "iterations": result.iterations,
-            "converged": result.converged,
-            # The halo's part of the objective is taken to be in proportion to its pixels.
-            "objective": result.objective * np.count_nonzero(labels) / sum(result.counts),
-        }
+            memberships = found.memberships()
+            write_box(run.folder / "memberships", memberships, box)
+            receipt["sums"] = memberships.sum((1, 2, 3, 4), float).tolist()
         if (truth := files.companion("truth", box)) is not None:
             receipt["pairs"] = list(scoring.tally(labels, truth, labels).items())
     with atomic_write(run.receipt(box)) as file:

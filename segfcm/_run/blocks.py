@@ -4,28 +4,26 @@ Until then the store lies in a hidden folder beside its final place, where a lat
 """
 
 import hashlib
-import itertools
 import json
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
 from segfcm import __version__
-from segfcm._image.image import Box
+from segfcm._classify.solving import Totals
+from segfcm._image.tiles import Tile, boxes, tiles
 from segfcm._io import memory, models
 from segfcm._io.source import FileProblem, Source
 from segfcm._io.stores import reader, staging, writer
 from segfcm._measure import scoring
-from segfcm._pipeline import core
-from segfcm._pipeline.solving import PENALTY_HALO
 from segfcm._run import block_worker, provenance, records, scheduling
 from segfcm._run.block_worker import BlockRun
 from segfcm._run.jobs import Job, Request
-from segfcm._run.loading import OpenInput
+from segfcm._run.loading import OpenInput, memory_needed
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.records import Record
 from segfcm._threads import Progress, thread_count, thread_limit
@@ -36,14 +34,16 @@ _BLOCK_PIXELS = 1 << 22
 def segment(job: Job, request: Request, made_from: Record, progress: Progress) -> Record:
     names = ("labels", *request.side_outputs)
     targets = dict(zip(names, job.outputs(request.side_outputs), strict=True))
-    with staging.claimed(job.output) as folder, OpenInput(job := _absolute(job), request) as files:
+    output, job = job.output, _absolute(job)
+    with staging.claimed(output) as folder, OpenInput(job, request) as files:
         run, record = _fitted(files, job, request, folder, made_from)
         source, sides = files.source, _sides(files.source, request, run.halo)
         with staging.unless_resumed(folder, run.token) as is_new:
             if is_new:
                 _create_stores(run, source, sides)
-        every = _blocks(source.extent, sides)
-        todo = [box for box in every if not run.receipt(box).exists()]
+        # The blocks are the output's chunks, so no two of them write to one file.
+        every = tiles(source.extent, sides, run.halo, on_grid=True)
+        todo = [block for block in every if not run.receipt(block.box).exists()]
         block_worker.share_files(run.token, files)
         try:
             threads = _threads(source, sides, run)
@@ -59,10 +59,11 @@ def segment(job: Job, request: Request, made_from: Record, progress: Progress) -
 
 
 def refuse_unfit(request: Request) -> None:
-    outputs = [SIDE_OUTPUTS[name] for name in request.side_outputs]
-    unfit = [output.flag for output in outputs if not output.blockwise]
-    unfit += ["--labels-as"] * (request.labels_as != "ids")
-    unfit += ["--noise"] * bool(request.settings.noise)
+    unfit = [SIDE_OUTPUTS[name].flag for name in request.side_outputs if name != "memberships"]
+    if request.labels_as != "ids":
+        unfit.append("--labels-as")
+    if request.settings.noise:
+        unfit.append("--noise")
     if unfit:
         raise FileProblem(
             f"{unfit[0]} does not work block by block; leave it out, or write -o NAME.tif"
@@ -77,7 +78,7 @@ def recall(job: Job, request: Request) -> Record:
     pairs = Counter[tuple[float, float]]()
     with OpenInput(job, request) as files:
         label_map = files.open(job.output, "label map")
-        for box in _blocks(files.source.extent, _sides(files.source, request)):
+        for box in boxes(files.source.extent, _sides(files.source, request)):
             labels = label_map.read(box)
             pairs.update(scoring.tally(labels, np.asarray(files.companion("truth", box)), labels))
     return records.scored(record, pairs, request.as_numbered)
@@ -93,16 +94,14 @@ def _fitted(
     files: OpenInput, job: Job, request: Request, folder: Path, made_from: Record
 ) -> tuple[BlockRun, Record]:
     """Fit the model, with its field, on a survey. A resumed run fits the same one again."""
-    survey = request.label(files.image())
-    model = survey.model
-    core.check_has_classes(model)
-    record = records.of_result(survey.result, None, files.warnings)
+    survey = files.image()
+    model, result = request.label(survey)
+    model.check_has_classes()
+    record = records.of_result(result, None, files.warnings)
     record["settings"] = model.as_settings().as_dict()
-    halos = [[PENALTY_HALO * model.objective.penalized] * 3]
-    halos += [list(step.halo(survey.features)) for step in model.steps]
     if model.classes.channels == 1:  # a block may have some color that the survey did not meet
         model = replace(model, intake=replace(model.intake, gray=True))
-    halo = tuple(np.sum(halos, axis=0).tolist())
+    halo = tuple(model.halo(survey))
     # The receipts hold scores, so another truth starts afresh too.
     truth = job.companions.get("truth")
     asked = made_from, request.block_size, request.as_numbered, truth and provenance.of_file(truth)
@@ -112,7 +111,7 @@ def _fitted(
 
 def _create_stores(run: BlockRun, source: Source, sides: tuple[int, ...]) -> None:
     classes = run.model.classes
-    dtype = np.min_scalar_type(max(classes.labels or [len(classes)]))
+    dtype = np.min_scalar_type(max(classes.labels))
     if writer.is_ome(run.job.output, source):
         writer.create_labels(run.folder / "labels", run.job.output, source, sides, dtype)
     else:
@@ -138,37 +137,26 @@ def _sides(source: Source, request: Request, halo: Sequence[int] = (0, 0, 0)) ->
     return (1, *sides.tolist())
 
 
-def _blocks(extent: tuple[int, ...], sides: tuple[int, ...]) -> list[Box]:
-    """They are the output's chunks, so no two of them write to one file."""
-    cuts = [
-        [slice(at, min(at + side, size)) for at in range(0, size, side)]
-        for size, side in zip(extent, sides, strict=True)
-    ]
-    return list(itertools.product(*cuts))
-
-
 def _threads(source: Source, sides: tuple[int, ...], run: BlockRun) -> int:
     """As many blocks at once as there are cores and memory for."""
     along = zip(sides[1:], run.halo, source.extent[1:], strict=True)
-    pixels = math.prod(min(side + 2 * halo, size) for side, halo, size in along)
-    need = memory.needed(pixels, source.size("c"), source.dtype.itemsize, len(run.model.classes))
+    extent = (1, *(min(side + 2 * halo, size) for side, halo, size in along))
+    with thread_limit(1):
+        need = memory_needed(run.job, replace(run.request, model=run.model), source, extent)
     return max(1, min(thread_count(), (run.request.max_memory or memory.machine_memory()) // need))
 
 
 def _summed(
-    every: list[Box], run: BlockRun, record: Record, source: Source
+    every: list[Tile], run: BlockRun, record: Record, source: Source
 ) -> tuple[Record, scoring.Tally]:
-    counts, pairs = np.zeros(len(run.model.classes), np.int64), Counter[tuple[float, float]]()
-    sums = np.zeros(len(counts))
-    record = record | {"iterations": 0, "converged": True, "objective": 0.0}
-    for box in every:
-        receipt = json.loads(run.receipt(box).read_text())
-        counts += receipt["counts"]
+    classes = len(run.model.classes)
+    totals, sums, pairs = Totals([0] * classes), np.zeros(classes), Counter[tuple[float, float]]()
+    for block in every:
+        receipt = json.loads(run.receipt(block.box).read_text())
+        totals += Totals(**receipt["totals"])
         sums += receipt.get("sums", 0)
         pairs.update({tuple(pair): count for pair, count in receipt["pairs"]})
-        record["iterations"] = max(record["iterations"], receipt["iterations"])
-        record["converged"] &= receipt["converged"]
-        record["objective"] += receipt["objective"]
+    record = record | asdict(totals) | records.of_counts(totals.counts, source.pixel_size)
     if run.request.wants_memberships:
         record |= records.of_memberships(sums.tolist(), source.pixel_size)
-    return record | records.of_counts(counts.tolist(), source.pixel_size), pairs
+    return record, pairs

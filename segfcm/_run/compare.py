@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from segfcm._choose.plan import choose, choose_classes
+from segfcm._fit.model import fit
 from segfcm._image.image import Array, Image
+from segfcm._image_set import ImageSet
 from segfcm._measure import scoring
 from segfcm._measure.validity import validity
-from segfcm._pipeline import core
-from segfcm._pipeline.fit_steps import fit_steps
+from segfcm._predict.result import predict
 from segfcm._settings import Settings
 from segfcm._text import with_flags
 from segfcm._threads import thread_limit, usable_cores
@@ -38,12 +40,15 @@ def compare(
     look: Callable[[Array], Array],
     progress: Callable[[int, int], None],
 ) -> list[Trial]:
-    """Try each combination, and rank them. Where k is left open, they all get the same one."""
-    first, open_k = grid[0], {s for s in grid if s.classes == "auto" and not s.centers}
+    """Try each combination, and rank them.
+
+    Where k is left open, all get the one that `segment` takes: for a named preset, if there is one.
+    """
+    first, open_k = grid[0], [s for s in grid if s.classes == "auto" and not s.centers]
     if open_k:
-        bare = Settings(noise=first.noise, gray=first.gray, seed=first.seed, filter=(), bias=())
+        leading = next((s for s in open_k if s.preset not in (None, "auto", "plain")), open_k[0])
         with thread_limit(first.threads):
-            count = 2 if first.preset else fit_steps([image], bare).classes
+            count = choose_classes(ImageSet([image]), leading)
         grid = [replace(s, classes=count) if s in open_k else s for s in grid]
     # Small images run side by side; a large one keeps the cores busy by itself.
     workers = (first.threads or usable_cores()) if image.values[0].size <= 1 << 20 else 1
@@ -73,25 +78,24 @@ def _attempt(
         began = time.perf_counter()
         try:
             with thread_limit(settings.threads):
-                prediction = core.fit_predict(image, replace(settings, seed=seed))
+                images = ImageSet([image])
+                model = fit(choose(images, replace(settings, seed=seed)), images)
+                prepared = images.take()
+                result = predict(model, image, prepared=prepared)
         except ValueError as error:
             return Trial(settings, with_flags(error))
-        result, features = prediction.result, prediction.features
+        assert prepared
         measures = {"seconds": time.perf_counter() - began, "iterations": result.iterations}
         if truth is not None:
             score = scoring.score(result.labels, truth, result.labels)
             measures |= {"sa": score.sa, "dice": float(np.mean(score.dice))}
-        memberships = result.memberships[:, *prediction.crop.box]
-        runs.append(
-            measures
-            | validity(features, features.from_input(prediction.model.classes.centers), memberships)
-        )
+        memberships = result.memberships[:, *prepared.crop.box]
+        centers = prepared.image.from_input(model.classifier.centers)
+        runs.append(measures | validity(prepared.image, centers, memberships))
         if trial.view is None:
-            trial.view, trial.resolved, trial.warnings = (
-                look(result.labels),
-                result.settings | {"preset": result.preset},
-                list(map(with_flags, result.warnings)),
-            )
+            trial.view = look(result.labels)
+            trial.resolved = result.settings | {"preset": result.preset}
+            trial.warnings = list(map(with_flags, result.warnings))
     trial.measures = {name: float(np.mean([run[name] for run in runs])) for name in runs[0]}
     if truth is not None and repeats > 1:
         trial.measures["sa_sd"] = float(np.std([run["sa"] for run in runs], ddof=1))

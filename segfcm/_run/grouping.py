@@ -70,7 +70,7 @@ def _are_neighbors(paths: list[Path]) -> bool:
             with opened(Input(path)) as source:
                 if source.extent[:2] != (1, 1):
                     return False
-                reading.check_memory(source, 0, 1 << 30)
+                reading.check_memory(source, 1 << 30)
                 planes.append(np.nan_to_num(source.read()[0][0, 0, 0, ::2, ::2].astype(float)))
     except FileProblem:
         return False

@@ -13,7 +13,7 @@ from segfcm._io.reading import Input, opened
 from segfcm._io.source import FileProblem, Output
 from segfcm._io.writing import write
 from segfcm._measure import scoring
-from segfcm._pipeline.core import Prediction
+from segfcm._result import Result, ranks_of
 from segfcm._run import ownership, records
 from segfcm._run.jobs import STDOUT, Job, Request
 from segfcm._run.loading import OpenInput
@@ -30,22 +30,24 @@ def segment(job: Job, request: Request, made_from: Record, progress: Progress) -
         raise FileProblem(f"a {suffix} file has no 1-bit form; write .png or .tif")
     with OpenInput(job, request) as files:
         source, truth, image = files.source, files.companion("truth"), files.image()
-    done = Segmented(source, image, truth, request.label(image, progress), request.as_numbered)
-    result = done.prediction.result
+    model, result = request.label(image, progress)
     record = records.of_result(result, source.pixel_size, files.warnings)
     if request.wants_memberships:
         sums = result.memberships.sum(axis=(1, 2, 3, 4), dtype=float)
         record |= records.of_memberships(sums.tolist(), source.pixel_size)
-    values, colors = _painted(done.prediction, style, image.values.dtype)
+    values, colors = _painted(result, style, image.values.dtype)
     stamp = records.stored(record, made_from, source)
     label_map = Output(values, source, stamp, colors, has_no_data=style in ("ids", "palette"))
     if truth is not None:
         pairs = scoring.tally(result.labels, truth, result.labels)
         record = records.scored(record, pairs, request.as_numbered)
-    _write_side_outputs(job, request, done)
+    _write_side_outputs(
+        job, request, Segmented(source, image, truth, model, result, request.as_numbered)
+    )
     # The label map comes last: once it stands, the job is done.
     if job.output == STDOUT:
-        WRITERS[".png"](encoded := io.BytesIO(), label_map)
+        encoded = io.BytesIO()
+        WRITERS[".png"](encoded, label_map)
         sys.stdout.buffer.write(encoded.getbuffer())
         sys.stdout.buffer.flush()
     else:
@@ -54,15 +56,15 @@ def segment(job: Job, request: Request, made_from: Record, progress: Progress) -
         from segfcm._draw import preview
 
         if request.thumbnail:
-            record["_thumbnail"] = preview.thumbnail(done.prediction.ranks, source)
+            record["_thumbnail"] = preview.thumbnail(ranks_of(result), source)
         if request.outlines:
-            record["_outlines"] = preview.outlines(image.values, done.prediction.ranks, source)
+            record["_outlines"] = preview.outlines(image.values, ranks_of(result), source)
     return record
 
 
 def _write_side_outputs(job: Job, request: Request, done: Segmented) -> None:
     for output in map(SIDE_OUTPUTS.__getitem__, request.side_outputs):
-        labels = done.prediction.result.label_values if output.for_each_class else [0]
+        labels = done.result.label_values if output.for_each_class else [0]
         for rank, label in enumerate(labels):
             path = job.beside(output.name, label)
             if label and not (request.overwrite or ownership.is_free(path)):
@@ -70,9 +72,9 @@ def _write_side_outputs(job: Job, request: Request, done: Segmented) -> None:
             output.write(path, replace(done, rank=rank))
 
 
-def _painted(prediction: Prediction, style: str, dtype: np.dtype) -> tuple[Array, Array | None]:
+def _painted(result: Result, style: str, dtype: np.dtype) -> tuple[Array, Array | None]:
     """The label map as (c, t, z, y, x), and its palette if it has one."""
-    result, labels = prediction.result, prediction.ranks
+    labels = ranks_of(result)
     count = len(result.centers)
     if style == "binary":  # what is left out is paper
         if count > 2:

@@ -1,7 +1,7 @@
 """What a run is asked to do: the `Request` for all inputs, and a `Job` for each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from segfcm._image.image import Image
@@ -9,8 +9,10 @@ from segfcm._io.choices import Reading
 from segfcm._io.format_table import labelled_store, split_name
 from segfcm._io.marks.paint import Paint
 from segfcm._io.reading import Input
-from segfcm._model import Model
-from segfcm._pipeline import core
+from segfcm._model import FittedModel
+from segfcm._pipeline import segment_alone
+from segfcm._predict.result import adapt, predict
+from segfcm._result import Result
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import Settings
 from segfcm._threads import Progress
@@ -27,7 +29,7 @@ class Request:
     """
 
     settings: Settings
-    model: Model | None = None
+    model: FittedModel | None = None
     reading: Reading = field(default_factory=Reading)
     crop: tuple[slice, ...] = ()
     named_mask: str | None = None
@@ -51,17 +53,17 @@ class Request:
         return 4 if self.settings.classes == "auto" else self.settings.classes
 
     @property
-    def has_features(self) -> bool:
-        """Whether ridges or learned features are asked for, which need memory of their own."""
-        steps = self.model.steps if self.model else self.settings.transform
-        found = [step.name for step in steps] if isinstance(steps, tuple) else []
-        wanted = {"learned", "dark-ridges", "bright-ridges"}
-        return self.settings.preset == "lines" or not wanted.isdisjoint(found)
+    def has_wide_tiles(self) -> bool:
+        """Whether ridges or other features are asked for, which need memory of their own."""
+        if self.model:
+            return self.model.is_trained or any(step.has_wide_tiles for step in self.model.steps)
+        asked = any(step.has_wide_tiles for step in self.settings.steps)
+        return asked or self.settings.preset == "lines"
 
     @property
     def has_pages(self) -> bool:
         """Whether the pages of a TIFF file are separate images."""
-        return self.settings.preset == "page"
+        return (self.model.notes.preset if self.model else self.settings.preset) == "page"
 
     @property
     def wants_memberships(self) -> bool:
@@ -79,12 +81,13 @@ class Request:
         each = (f"{paint} is label {label}" for label, paint in enumerate(self.paints, 1))
         return [f"In the scribbles, {', '.join(each)}."] if self.paints else []
 
-    def label(self, image: Image, progress: Progress = None) -> core.Prediction:
+    def label(self, image: Image, progress: Progress = None) -> tuple[FittedModel, Result]:
+        """The model as it was fitted to this image, and the result."""
         if self.model:
-            return core.predict(self.model.with_noise(self.settings), image, progress)
-        found = core.fit_predict(image, self.settings, progress)
-        found.result.reasons[:0] = self.reasons
-        return found
+            model, prepared = adapt(self.model.with_noise(self.settings), image)
+            return model, predict(model, image, progress, prepared)
+        model, result = segment_alone(image, self.settings, progress)
+        return model, replace(result, reasons=[*self.reasons, *result.reasons])
 
 
 @dataclass(frozen=True)
@@ -109,4 +112,5 @@ class Job:
         """Where a side output goes. PNG and BMP hold no floats, so TIFF stands in for them."""
         stem, suffix = split_name(self.output)
         suffix = SIDE_OUTPUTS[name].suffix or (".tif" if suffix in (".png", ".bmp") else suffix)
-        return self.output.with_name(f"{stem}_{name}{f'_{label}' * bool(label)}{suffix}")
+        number = f"_{label}" if label else ""
+        return self.output.with_name(f"{stem}_{name}{number}{suffix}")

@@ -1,7 +1,8 @@
 """A job's image and companions, lined up, and read whole or box by box."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -10,21 +11,50 @@ from typing import Self
 import numpy as np
 
 from segfcm._diagnostics.surround import Surround, find_surround, overview, overview_strides
+from segfcm._fit.examples import covering_tiles
 from segfcm._image.image import Array, Box, Image, Placement, nonzero
 from segfcm._image.mosaic import mosaic, scattered_boxes
 from segfcm._image.tiles import boxes
 from segfcm._image.working import is_gray_as_rgb, to_gray
-from segfcm._io import reading
-from segfcm._io.companions import Companion
+from segfcm._io import memory, overrides, reading
+from segfcm._io.companions import Companion, blamed_on
 from segfcm._io.source import FileProblem, Source
-from segfcm._learning.step import TILE_SIDES
-from segfcm._learning.teaching import covering_tiles
 from segfcm._run.jobs import Job, Request
+from segfcm._steps.features.step import TILE_SIDES
+from segfcm._threads import thread_count
 
 _SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
 _SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by rank
 _OVERVIEW_SIDES = {2: 4096, 3: 256}
 _MOSTLY = 0.5
+
+
+@contextmanager
+def opened_input(job: Job, request: Request) -> Iterator[Source]:
+    """The input's header. A model's channels are picked, unless the file has only that many."""
+    with reading.opened(job.input, request.reading) as source:
+        words = request.model.picked_channels if request.model else ()
+        if words and not request.reading.channels:
+            is_picked_already = source.size("c") == len(words) == 1 and not source.palette
+            source = source if is_picked_already else overrides.with_channels(source, words)
+        yield source
+
+
+def memory_needed(job: Job, request: Request, source: Source, extent: Sequence[int] = ()) -> int:
+    """The peak bytes for labelling the input, or a block of it with this `extent`."""
+    extent, channels, itemsize = extent or source.extent, source.size("c"), source.dtype.itemsize
+    pixels, maps, need = math.prod(extent), 0, 0
+    for role, path in job.companions.items():
+        if role.startswith("prior"):
+            with blamed_on(role, path), reading.opened_beside(path, source) as prior:
+                count = max(math.prod(prior.shape) // math.prod(source.extent), 1)
+            maps += count
+            need += memory.needed_for_priors(pixels, count, prior.dtype.itemsize)
+    # There are never more classes than pixels, or than values that a pixel can have.
+    classes = min(maps or request.expected_classes, pixels, 256 ** min(channels * itemsize, 3))
+    if request.has_wide_tiles or "scribbles" in job.companions:
+        need += memory.needed_for_features(extent, thread_count())
+    return need + memory.needed(pixels, channels, itemsize, classes)
 
 
 class OpenInput:
@@ -34,14 +64,13 @@ class OpenInput:
         self._job, self._request, self._companions = job, request, dict[str, Companion]()
         self._found_in_pixels: list[str] = []
         with ExitStack() as self._stack:
-            self.source = self._stack.enter_context(reading.opened(job.input, request.reading))
+            self.source = self._stack.enter_context(opened_input(job, request))
             self._crop = _crop_box(request.crop, self.source)
             if not job.blockwise:
-                features = request.has_features or "scribbles" in dict(job.companions)
-                limit = request.max_memory
-                reading.check_memory(self.source, request.expected_classes, limit, features)
+                need = memory_needed(job, request, self.source)
+                reading.check_memory(self.source, request.max_memory, need)
             elif not self.source.lazy:
-                reading.check_memory(self.source, 0, request.max_memory)
+                reading.check_memory(self.source, request.max_memory)
             paths = dict(job.companions)
             self.scribbles = None
             if path := paths.pop("scribbles", None):
@@ -70,7 +99,7 @@ class OpenInput:
         return [
             *source.warnings,
             *self._found_in_pixels,
-            *[f"{guess}; --axes settles it"] * bool(source.guess),
+            *([f"{guess}; --axes settles it"] if source.guess else ()),
             *(warning for other in self._companions.values() for warning in other.warnings),
             *(self.scribbles.warnings if self.scribbles else ()),
         ]

@@ -1,8 +1,6 @@
-"""What `measure` reads and writes: a job for each label map, the tables, and a histogram."""
+"""What `measure` writes: the tables, and a histogram."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +8,9 @@ import numpy as np
 from segfcm._io.atomic import atomic_write
 from segfcm._io.csv_files import write_table
 from segfcm._io.format_table import head_of
-from segfcm._io.source import FileProblem
 from segfcm._run import ownership
-from segfcm._run.finding import Finder
-from segfcm._run.jobs import Job
-from segfcm._run.matching import CompanionFinder, without_sidecars
 from segfcm._run.measuring import Measured
-from segfcm._run.outputs import SIDE_OUTPUTS
-from segfcm._run.planning import Protected, distinct_outputs
+from segfcm._run.outputs import SIZES_CHART
 from segfcm._run.records import Record
 from segfcm._text import SettingsError
 
@@ -25,47 +18,19 @@ from segfcm._text import SettingsError
 _CLASSES = ("input", "label", "name", "pixels", "share", "size", "size_unit", "share_of_image")
 _OBJECTS = ("input", "object", "pixels", "size", "size_unit", "equivalent_diameter", "length_unit")
 _TABLES = {"classes.csv": _CLASSES, "objects.csv": _OBJECTS}
-_HISTOGRAM = "object_sizes.png"
 
 
-def plan(
-    inputs: Sequence[Path],
-    image: Path | None,
-    folder: Path,
-    with_objects: bool,
-    recursive: bool,
-    overwrite: bool,
-) -> list[Job]:
-    """A job's output is the map of its objects."""
-    found = Finder(recursive, [folder], own_outputs=True).find(inputs)
-    found = without_sidecars(found, [], ("objects", *SIDE_OUTPUTS))
-    found = [item for item in found if item.input.path.name != _HISTOGRAM] or found
-    images = image and CompanionFinder(image, "image", recursive, is_alone=len(found) == 1)
-    protected = Protected([*(item.input.path for item in found), *(images.files if images else ())])
-    for name in [*_TABLES, _HISTOGRAM][: 3 if with_objects else 1]:
-        is_ours = head_of(folder / name).startswith(",".join(_TABLES.get(name, "?")).encode())
-        if not (overwrite or is_ours or ownership.is_free(folder / name)):
+def check_free(folder: Path, with_objects: bool) -> None:
+    """A table is segfcm's own if it starts with these columns."""
+    for name in [*_TABLES, SIZES_CHART] if with_objects else ["classes.csv"]:
+        is_ours = name in _TABLES and head_of(folder / name).startswith(
+            ",".join(_TABLES[name]).encode()
+        )
+        if not (is_ours or ownership.is_free(folder / name)):
             raise SettingsError(
                 f"{folder / name} is a file that segfcm did not write; "
                 "choose another -o, or add --overwrite"
             )
-    # These formats cannot number any count of objects, or are not written in one piece.
-    suffixes = dict.fromkeys((".png", ".zarr"), ".tif")
-    maps = [
-        replace(i, stem=f"{i.stem}_objects", suffix=suffixes.get(i.suffix, i.suffix)) for i in found
-    ]
-    jobs, stems = [], Counter(item.stem for item in found)
-    for item, path in zip(found, distinct_outputs(maps, folder, ()), strict=True):
-        try:
-            if item.problem:
-                raise FileProblem(item.problem)
-            if with_objects and (path in protected or not (overwrite or ownership.is_free(path))):
-                raise ownership.foreign(path)
-            companions = {"image": images.of(item, stems[item.stem] == 1)} if images else {}
-            jobs.append(Job(item.input, path, companions))
-        except FileProblem as problem:
-            jobs.append(Job(item.input, path, problem=str(problem)))
-    return jobs
 
 
 def write_tables(folder: Path, done: dict[str, Measured]) -> list[Path]:
@@ -78,8 +43,8 @@ def write_tables(folder: Path, done: dict[str, Measured]) -> list[Path]:
     with atomic_write(folder / "objects.csv") as file:
         columns = dict.fromkeys([*_OBJECTS, *(name for table in tables for name in table)])
         write_table(file, list(columns), _object_rows(done))
-    _draw_sizes(folder / _HISTOGRAM, tables)
-    return [folder / name for name in (*_TABLES, _HISTOGRAM)]
+    _draw_sizes(folder / SIZES_CHART, tables)
+    return [folder / name for name in (*_TABLES, SIZES_CHART)]
 
 
 def _object_rows(done: dict[str, Measured]) -> Iterator[Record]:

@@ -103,7 +103,7 @@ def _label_of(word: str, names: dict[int, str]) -> int:
     if word in names.values():
         return next(label for label, name in names.items() if name == word)
     if not word.isdecimal():
-        known = f", or one of {', '.join(names.values())}" * bool(names)
+        known = f", or one of {', '.join(names.values())}" if names else ""
         raise FileProblem(f"it has no class called {word}; give --objects a label{known}")
     return int(word)
 
@@ -111,7 +111,7 @@ def _label_of(word: str, names: dict[int, str]) -> int:
 def _boxes(source: Source, limit: int | None) -> list[Box | None]:
     if source.lazy and math.prod(source.extent) > _MOST_WHOLE and find_spec("zarr"):
         return list(boxes(source.extent, _BOX_SIDES[source.rank]))
-    reading.check_memory(source, 0, limit)
+    reading.check_memory(source, limit)
     return [None]
 
 

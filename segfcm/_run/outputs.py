@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from segfcm._image.image import Array, Image
     from segfcm._io.source import Source
-    from segfcm._pipeline.core import Prediction
+    from segfcm._model import FittedModel
+    from segfcm._result import Result
 
 
 @dataclass(frozen=True)
 class Segmented:
-    """An input as it was read, its truth if it has one, and its prediction.
+    """An input as it was read, its truth if it has one, and what was made of it.
 
     `rank` is the class, from 0, for which an output of each class is being written.
     """
@@ -21,7 +22,8 @@ class Segmented:
     source: "Source"
     image: "Image"
     truth: "Array | None"
-    prediction: "Prediction"
+    model: "FittedModel"
+    result: "Result"
     as_numbered: bool = False
     rank: int = 0
 
@@ -32,7 +34,6 @@ class SideOutput:
 
     Attributes:
         suffix: Its format, if that is not the label map's.
-        blockwise: For an output that also works block by block, its maps (k, frames, z, y, x).
         for_each_class: Whether it is a file `STEM_name_LABEL` for each label.
     """
 
@@ -41,7 +42,6 @@ class SideOutput:
     help: str
     write: Callable[[Path, Segmented], None]
     suffix: str | None = None
-    blockwise: "Callable[[Prediction], Array] | None" = None
     for_each_class: bool = False
 
 
@@ -52,42 +52,38 @@ def _write_maps(path: Path, values: "Array", done: Segmented, leading: bool = Fa
     write(path, Output(values, done.source, leading=leading))
 
 
-def _memberships(prediction: "Prediction") -> "Array":
-    return prediction.result.memberships
-
-
 def _write_memberships(path: Path, done: Segmented) -> None:
-    _write_maps(path, _memberships(done.prediction), done, leading=True)
+    _write_maps(path, done.result.memberships, done, leading=True)
 
 
 def _write_membership(path: Path, done: Segmented) -> None:
-    _write_maps(path, _memberships(done.prediction)[done.rank, None], done)
+    _write_maps(path, done.result.memberships[done.rank, None], done)
 
 
 def _write_preview(path: Path, done: Segmented) -> None:
     from segfcm._draw import panels, preview
 
     panels.save(
-        path, preview.draw(done.image, done.prediction, done.truth, done.source, done.as_numbered)
+        path, preview.draw(done.image, done.result, done.truth, done.source, done.as_numbered)
     )
 
 
 def _write_corrected(path: Path, done: Segmented) -> None:
-    from segfcm._pipeline.views import corrected_image
+    from segfcm._predict.views import corrected_image
 
-    _write_maps(path, corrected_image(done.prediction.model, done.image), done)
+    _write_maps(path, corrected_image(done.model, done.image), done)
 
 
 def _write_unshaded(path: Path, done: Segmented) -> None:
-    from segfcm._pipeline.views import unshaded_image
+    from segfcm._predict.views import unshaded_image
 
-    _write_maps(path, unshaded_image(done.prediction.model, done.image), done)
+    _write_maps(path, unshaded_image(done.model, done.image), done)
 
 
 def _write_field(path: Path, done: Segmented) -> None:
-    from segfcm._pipeline.views import removed_field
+    from segfcm._predict.views import removed_field
 
-    _write_maps(path, removed_field(done.prediction.model, done.image), done)
+    _write_maps(path, removed_field(done.model, done.image), done)
 
 
 _TABLE = (
@@ -97,7 +93,6 @@ _TABLE = (
         "--memberships",
         "Also write STEM_memberships.",
         _write_memberships,
-        blockwise=_memberships,
     ),
     SideOutput(
         "membership",
@@ -126,3 +121,4 @@ _TABLE = (
     ),
 )
 SIDE_OUTPUTS = {output.name: output for output in _TABLE}
+SIZES_CHART = "object_sizes.png"  # which `measure` draws

@@ -58,7 +58,7 @@ def may_lack_stamp(job: Job, request: Request) -> bool:
         return False
     try:
         with opened(job.input, request.reading) as image, opened(Input(job.output)) as saved:
-            reading.check_memory(saved, 0, request.max_memory)
+            reading.check_memory(saved, request.max_memory)
             sizes = [sorted(n for n in s.shape if n > 1) for s in (image, saved)]
             if suffix == ".png":  # 16-bit color
                 return sizes[0] == sizes[1] and saved.dtype == np.uint16 and saved.size("c") == 3

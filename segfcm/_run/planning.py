@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from segfcm._run import grouping, ownership
 from segfcm._run.finding import Finder, Found
 from segfcm._run.jobs import STDOUT, Job, Request
 from segfcm._run.matching import CompanionFinder, without_sidecars
+from segfcm._run.outputs import SIZES_CHART
 from segfcm._text import SettingsError
 
 
@@ -74,71 +75,129 @@ class Batch:
             taken.add(os.path.abspath(path or ""))
 
 
-def plan(
-    inputs: Sequence[Path],
-    output: str,
-    request: Request,
-    companions: Mapping[str, Path | None],
-    recursive: bool,
-    writes: bool = True,
-    stack: str | None = None,
-) -> Batch:
-    """A job for each input. `companions` are files or folders, by role.
+@dataclass(frozen=True)
+class Inputs:
+    """What a command reads.
 
-    `writes` says whether the label maps will be written. `stack` joins inputs along that axis.
+    Attributes:
+        companions: Masks, truths and the like, as files or folders, by role.
+        stack: The axis along which the inputs are joined, if they are.
+        are_label_maps: Whether segfcm's own outputs count as inputs.
+        sidecars: Endings of files that are no input, as `a_gt` is where the folder holds `a`.
     """
-    given = {role: path for role, path in companions.items() if path}
+
+    paths: Sequence[Path]
+    companions: Mapping[str, Path | None]
+    recursive: bool = False
+    stack: str | None = None
+    are_label_maps: bool = False
+    sidecars: Collection[str] = ("truth", "gt", "mask")
+
+
+def plan_batch(
+    inputs: Inputs, request: Request, output: str = "./", writes: bool = True, ending: str = ""
+) -> Batch:
+    """A job for each input, whose output has its stem and `ending`, unless `output` is a file.
+
+    `writes` says whether those outputs will be written.
+    """
+    given = {role: path for role, path in inputs.companions.items() if path}
     target, to_file = Path(output), names_a_file(output)
-    finder = Finder(recursive, [target, *given.values()], raw=bool(request.reading.raw))
-    everything = finder.find(inputs)
-    found = without_sidecars(everything, finder.skipped, {"truth", "gt", "mask", *given})
-    # A single mask or truth that lies in an input folder is no input.
-    singles = Protected([path for path in given.values() if not os.path.isdir(path)])
-    found = [item for item in found if not (item.listed and item.input.path in singles)] or found
-    slices = None if stack or not writes else grouping.folder_of_slices(found)
-    found = grouping.stacked(found, stack) if stack else found
+    avoided = [target, *given.values()]
+    finder = Finder(inputs.recursive, avoided, inputs.are_label_maps, bool(request.reading.raw))
+    everything = finder.find(inputs.paths)
+    found = _without_companions(everything, inputs, finder.skipped)
+    is_segmented = writes and not inputs.are_label_maps
+    slices = grouping.folder_of_slices(found) if is_segmented and not inputs.stack else None
+    if inputs.stack:
+        found = grouping.stacked(found, inputs.stack)
     if to_file and len(found) > 1:
         raise SettingsError(
             f"-o {output} is one file, but there are {len(found)} inputs; name a folder, "
             "or join them with --stack"
         )
-    if writes and request.has_pages and not (stack or request.reading.axes):
+    if is_segmented and request.has_pages and not (inputs.stack or request.reading.axes):
         found = list(grouping.paged(found))
     joined = target if to_file and len(found) > 1 else None
-    outputs = [target] if to_file else distinct_outputs(found, target, request.side_outputs)
-    outputs = _page_outputs(found, target) if joined else outputs
-    helpers = {role: CompanionFinder(path, role, recursive) for role, path in given.items()}
+    if to_file:
+        outputs = _page_outputs(found, target) if joined else [target]
+    else:
+        outputs = distinct_outputs(
+            [_renamed(i, ending) for i in found], target, request.side_outputs
+        )
+    finders = {
+        role: CompanionFinder(path, role, inputs.recursive, len(found) == 1)
+        for role, path in given.items()
+    }
     stems = Counter(item.stem for item in found)
-    jobs = []
-    for item, path in zip(found, outputs, strict=True):
-        job = Job(item.input, path, problem=item.problem)
-        try:
-            if not item.problem:
-                job = Job(item.input, path, _matched(item, helpers, stems))
-        except FileProblem as problem:
-            job = replace(job, problem=str(problem))
-        jobs.append(job)
-    protected = Protected(
-        [
-            *(path for item in everything for path in all_files(item.input)),
-            *(path for job in jobs for path in job.companions.values()),
-            *(
-                path
-                for helper in helpers.values()
-                for path in helper.files
-                if not ownership.is_own_output(path)
-            ),
-        ]
-    )
+    jobs = [_job(*pair, finders, stems, inputs) for pair in zip(found, outputs, strict=True)]
+    protected = _protected(everything, jobs, finders)
     if joined and joined in protected:
         raise SettingsError(f"-o {output} would replace an input, mask or truth; choose another")
     if writes:
         jobs = [_guarded(job, request, protected, to_file and not joined) for job in jobs]
     used = {job.companions.get("scribbles") for job in jobs} | {i.input.path for i in found}
-    unused = (
-        [p for p in helpers["scribbles"].files if p not in used] if "scribbles" in given else []
+    marks = finders["scribbles"].files if "scribbles" in finders else []
+    return Batch(
+        jobs, finder.skipped, protected, [p for p in marks if p not in used], slices, joined
     )
-    return Batch(jobs, finder.skipped, protected, unused, slices, joined)
+
+
+def _without_companions(found: list[Found], inputs: Inputs, skipped: list[Path]) -> list[Found]:
+    """A mask, a truth or a chart that lies in an input folder is no input."""
+    given = {role: path for role, path in inputs.companions.items() if path}
+    found = without_sidecars(found, skipped, {*inputs.sidecars, *given})
+    singles = Protected([path for path in given.values() if not os.path.isdir(path)])
+
+    def is_input(item: Found) -> bool:
+        path = item.input.path
+        return not item.listed or not (path in singles or path.name == SIZES_CHART)
+
+    return list(filter(is_input, found)) or found
+
+
+def _renamed(item: Found, ending: str) -> Found:
+    """PNG cannot number any count of objects, and a store is not written in one piece."""
+    if not ending:
+        return item
+    suffix = ".tif" if item.suffix in (".png", ".zarr") else item.suffix
+    return replace(item, stem=f"{item.stem}_{ending}", suffix=suffix)
+
+
+def _job(
+    item: Found,
+    output: Path,
+    finders: Mapping[str, CompanionFinder],
+    stems: Counter[str],
+    inputs: Inputs,
+) -> Job:
+    """With its companions. Scribbles may be missing, and one file of them serves one input."""
+    if item.problem:
+        return Job(item.input, output, problem=item.problem)
+    matched = {}
+    for role, finder in finders.items():
+        # The label maps of several methods, in folders of their own, may share one truth.
+        unique = stems[item.stem] == 1 or (inputs.are_label_maps and role != "image")
+        try:
+            path = finder.find(item, unique) if role == "scribbles" else finder.of(item, unique)
+        except FileProblem as problem:
+            return Job(item.input, output, problem=str(problem))
+        if role == "scribbles" and path == finder.path and stems.total() > 1:
+            is_named = split_name(finder.path)[0].removesuffix("_scribbles") == item.stem
+            path = path if is_named else None
+        if path:
+            matched[role] = path
+    return Job(item.input, output, matched)
+
+
+def _protected(
+    found: list[Found], jobs: list[Job], finders: Mapping[str, CompanionFinder]
+) -> Protected:
+    """All that is read, and the user's other files in the folders of companions."""
+    paths = [path for item in found for path in all_files(item.input)]
+    paths += [path for job in jobs for path in job.companions.values()]
+    others = (path for finder in finders.values() for path in finder.files)
+    return Protected([*paths, *(path for path in others if not ownership.is_own_output(path))])
 
 
 def _page_outputs(pages: list[Found], target: Path) -> list[Path]:
@@ -149,21 +208,6 @@ def _page_outputs(pages: list[Found], target: Path) -> list[Path]:
             f"-o {target} holds one page, but there are {len(pages)}; name a .tif file or a folder"
         )
     return [target.with_name(f"{stem}_{page.stem.rpartition('_')[2]}{suffix}") for page in pages]
-
-
-def _matched(
-    item: Found, helpers: Mapping[str, CompanionFinder], stems: Counter[str]
-) -> dict[str, Path]:
-    """An input's companions. It may lack scribbles; a lone file is for the input it names."""
-    unique, matched = stems[item.stem] == 1, {}
-    for role, helper in helpers.items():
-        if role != "scribbles":
-            matched[role] = helper.of(item, unique)
-        elif path := helper.find(item, unique):
-            is_named = split_name(path)[0].removesuffix("_scribbles") == item.stem
-            if is_named or stems.total() == 1 or path != helper.path:
-                matched[role] = path
-    return matched
 
 
 def names_a_file(output: str) -> bool:

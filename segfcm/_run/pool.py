@@ -10,11 +10,11 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, wait
 from dataclasses import replace
 
-from segfcm._io import memory, reading
-from segfcm._io.reading import opened
+from segfcm._io import memory
 from segfcm._io.source import FileProblem
 from segfcm._run import records, single
 from segfcm._run.jobs import Job, Request
+from segfcm._run.loading import memory_needed, opened_input
 from segfcm._run.records import Record
 from segfcm._threads import Progress, usable_cores
 
@@ -27,7 +27,8 @@ def run_all(jobs: Sequence[Job], request: Request, progress: Progress = None) ->
     todo = deque(jobs)
     # Work here until one job has loaded the compiled code, which forked workers then inherit.
     while todo:
-        yield (record := single.run(todo.popleft(), request, progress))
+        record = single.run(todo.popleft(), request, progress)
+        yield record
         if workers > 1 and "error" not in record and not record.get("skipped"):
             break
     share = (request.max_memory or memory.machine_memory()) // max(workers, 1)
@@ -72,9 +73,8 @@ def _run_if_small(job: Job, request: Request, share: int) -> Record | None:
     if job.problem or job.blockwise:
         return single.run(job, request) if job.problem else None
     try:
-        with opened(job.input, request.reading) as source:
-            pixels = math.prod(source.extent)
-            need = reading.memory_for(source, request.expected_classes, request.has_features)
+        with opened_input(job, request) as source:
+            pixels, need = math.prod(source.extent), memory_needed(job, request, source)
     except FileProblem:
         pixels = need = 0
     return single.run(job, request) if pixels <= _SMALL and need <= share else None

@@ -74,7 +74,7 @@ def is_done(job: Job, request: Request, wanted: Record) -> bool:
         is_same = all(made[key] == wanted[key] for key in ("input", "request"))
         return is_same and set(wanted["with"]) <= set(made["with"])
     if found:  # version 1 does not say, but its centers show whether a model made it
-        return not request.model or _are_close(found["centers"], request.model.classes.in_input)
+        return not request.model or _are_close(found["centers"], request.model.classes.values)
     if text is not None or request.model or not ownership.may_lack_stamp(job, request):
         return False
     return all(

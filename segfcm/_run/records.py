@@ -100,7 +100,7 @@ def reported(stored: Record) -> Record:
 
 
 def name_of(record: Record) -> str:
-    return str(record["input"]) + f", page {record.get('page')}" * ("page" in record)
+    return f"{record['input']}, page {record['page']}" if "page" in record else str(record["input"])
 
 
 def started(name: object, page: int | None = None) -> Record:

@@ -34,7 +34,9 @@ def write(file: IO[bytes], path: Path, records: list[Record]) -> None:
         return
     rows = [record | _plain_columns(record) for record in records]
     labels = sorted({label for record in records for label in _labels(record)})
-    kinds = ["share", "size", *["soft_size"] * any("soft_sizes" in record for record in records)]
+    kinds = ["share", "size"]
+    if any("soft_sizes" in record for record in records):
+        kinds.append("soft_size")
     added = [f"{kind}_{label}" for kind in kinds for label in labels[:_MOST_CLASS_COLUMNS]]
     write_table(file, [*_COLUMNS, *added], rows)
 
@@ -69,7 +71,7 @@ def _oddities(records: list[Record]) -> list[tuple[float, str]]:
             said = (
                 f"label {_labels(record)[k]} has {shares[k]:.1f}%, and {middles[k]:.1f}% is usual"
             )
-            found[at] = far, said * (far > _UNUSUAL)
+            found[at] = far, said if far > _UNUSUAL else ""
         elif shares:
             found[at] = _UNUSUAL, f"it has {len(shares)} classes, and most have {usual}"
     return found

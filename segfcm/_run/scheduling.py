@@ -8,7 +8,7 @@ from itertools import count
 import dask
 from dask.callbacks import Callback
 
-from segfcm._image.image import Box
+from segfcm._image.tiles import Tile
 from segfcm._io.source import FileProblem
 from segfcm._run import block_worker
 from segfcm._run.block_worker import BlockRun
@@ -16,7 +16,7 @@ from segfcm._threads import Progress
 
 
 def run_blocks(
-    todo: list[Box], run: BlockRun, threads: int, total: int, progress: Progress
+    todo: list[Tile], run: BlockRun, threads: int, total: int, progress: Progress
 ) -> None:
     done = count(total - len(todo) + 1)
 
@@ -27,12 +27,14 @@ def run_blocks(
     if run.request.scheduler:
         _on_cluster(todo, run, advance)
     else:
-        tasks = [dask.delayed(partial(block_worker.solve, box, run), pure=False)() for box in todo]
+        tasks = [
+            dask.delayed(partial(block_worker.solve, block, run), pure=False)() for block in todo
+        ]
         with Callback(posttask=advance):
             dask.compute(*tasks, scheduler="threads", num_workers=threads)
 
 
-def _on_cluster(todo: list[Box], run: BlockRun, advance: Callable[[], None]) -> None:
+def _on_cluster(todo: list[Tile], run: BlockRun, advance: Callable[[], None]) -> None:
     from distributed import Client, as_completed
 
     address = run.request.scheduler
@@ -49,13 +51,13 @@ def _on_cluster(todo: list[Box], run: BlockRun, advance: Callable[[], None]) -> 
         except TimeoutError:
             raise FileProblem(f"the cluster at {address} has no worker; start one") from None
         futures = [
-            client.submit(partial(block_worker.solve, box, run), pure=False, retries=1)
-            for box in todo
+            client.submit(partial(block_worker.solve, block, run), pure=False, retries=1)
+            for block in todo
         ]
         for future in as_completed(futures, loop=client.loop):
             if future.status == "error" or future.cancelled():
                 future.result()
             future.release()
             advance()
-    if not all(run.receipt(box).exists() for box in todo):
+    if not all(run.receipt(block.box).exists() for block in todo):
         raise FileProblem("the workers wrote to another disk; give them the same files and paths")

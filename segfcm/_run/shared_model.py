@@ -1,4 +1,4 @@
-"""One model for all the inputs: with `--save-model`, or taught by their scribbles."""
+"""One model for all the inputs: with `--save-model`, or trained on their scribbles."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,22 +7,23 @@ from dataclasses import replace
 from segfcm._image.image import Image
 from segfcm._io.marks.paint import Painting, color_key
 from segfcm._io.source import FileProblem
-from segfcm._model import Model
-from segfcm._pipeline import core
+from segfcm._model import FittedModel
+from segfcm._pipeline import fit_shared
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput
 from segfcm._threads import Progress, thread_limit
 
 
-def fit(jobs: Sequence[Job], request: Request, progress: Progress) -> Model:
-    """If some inputs have scribbles, those alone teach it, and one that fails stops the fit.
+def fit(jobs: Sequence[Job], request: Request, progress: Progress) -> FittedModel:
+    """If some inputs have scribbles, those alone train it, and one that fails stops the fit.
 
     Otherwise inputs that cannot be read are left out here, and fail when their turn comes.
     """
     with thread_limit(request.settings.threads):
-        model = core.fit(_JobImages(_marked(jobs) or jobs, request), request.settings, progress)
+        model = fit_shared(_JobImages(_marked(jobs) or jobs, request), request.settings, progress)
     reasons = (*request.reasons, *model.notes.reasons)
-    return replace(model, notes=replace(model.notes, reasons=reasons))
+    notes = replace(model.notes, reasons=reasons)
+    return replace(model, notes=notes, picked_channels=request.reading.channels)
 
 
 def with_paints(jobs: Sequence[Job], request: Request) -> Request:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy import float32 as f32
 
-from segfcm._jit import compiled, helper
+from segfcm._compile.jit import compiled, helper
 
 Array = np.ndarray
 _FEW_CLASSES = 10

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from segfcm._jit import compiled, formula, helper, prefetch, with_constants
+from segfcm._compile.jit import compiled, formula, helper, prefetch, with_constants
 
 Array = np.ndarray
 
@@ -531,7 +531,7 @@ def sweeps(
     rounds: int,
     moves: int,
 ) -> int:
-    """Sweep up to `rounds` times; return how often, as a negative number if the last was still.
+    """Sweep up to `rounds` times; return how often, as a negative number if it has converged.
 
     More than one round needs a band of all the rows. Between rounds, the centers may move.
     """

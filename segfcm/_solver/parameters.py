@@ -50,12 +50,11 @@ def complete(given: Mapping[str, Any], extent: Extent) -> tuple[Objective, list[
                 Message("the poly kernel overflows; lower `kernel_beta` or `kernel_degree`")
             )
     if _favors_far_classes(objective, sigma):
+        other_way = " or a larger `weight_beta`" if objective.uses("weight_beta") else ""
         warnings.append(
             Message(
                 f"the {objective.weight} weight falls off so fast on this scale that far classes "
-                "become cheap; use `scale=u01`"
-                + " or a larger `weight_beta`"
-                * objective.uses("weight_beta")
+                f"become cheap; use `scale=u01`{other_way}"
             )
         )
     return objective, warnings

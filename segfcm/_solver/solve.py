@@ -143,7 +143,7 @@ class Solver:
             moved = self._sweep(state, move_centers, rounds)
             if progress:
                 progress(state.iterations, self._limit)
-            # The first sweep has not seen the centers move, so its stillness proves nothing.
+            # The first sweep has not seen the centers move, so it cannot show convergence.
             state.converged = not moved and (state.iterations > 1 or not move_centers)
         return state
 

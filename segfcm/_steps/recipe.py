@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from segfcm._diagnostics.scales import Scales
     from segfcm._image.image import Array
 
-TWO_HUMPS = 0.9  # a `separation` well above the 0.56 of one bell that is cut in two
+BIMODAL = 0.9  # a `separation` well above the 0.56 of one bell that is cut in two
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What every step is, and how it reads as text. This module imports no NumPy."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -26,13 +26,16 @@ class FitContext:
 
 @dataclass(frozen=True)
 class Step:
-    """One thing that is done to a working copy. It takes its name from its file.
+    """One thing that is done to a working copy.
 
     The fields made by `number` are written after the name, as in `tv:12.5`. They are None until
     they are given or fitted.
     """
 
+    name: ClassVar[str] = ""
     takes_first_numbers: ClassVar[bool] = False  # whether only its first numbers may be given
+    keeps_units: ClassVar[bool] = True
+    has_wide_tiles: ClassVar[bool] = False  # whether its tiles count in the estimate of memory
 
     def fit(self, image: "Image", context: FitContext) -> Self | None:
         """This step with whatever was left open estimated, or None if the image needs no step."""
@@ -59,19 +62,15 @@ class Step:
         return True
 
     @property
-    def name(self) -> str:
-        return type(self).__module__.rpartition(".")[2].replace("_", "-")
-
-    @property
     def numbers(self) -> dict[str, Any]:
         """The numbers that are given, by field."""
-        named = {item.name: getattr(self, item.name) for item in fields(self) if item.metadata}
+        named = {item.name: getattr(self, item.name) for item in _number_fields(type(self))}
         return {name: value for name, value in named.items() if value is not None}
 
     @property
     def is_open(self) -> bool:
         """Whether some of its numbers are still to be estimated."""
-        return len(self.numbers) < sum(bool(item.metadata) for item in fields(self))
+        return len(self.numbers) < len(_number_fields(type(self)))
 
     @property
     def channels(self) -> int:
@@ -99,6 +98,8 @@ class Filter(Step):
 class Transform(Step):
     """A step of `--transform`. All numbers after it are in the units of its result."""
 
+    keeps_units: ClassVar[bool] = False
+
 
 class Correction(Step):
     """A step of `--bias`: it takes a slowly varying field out of the image."""
@@ -113,9 +114,21 @@ class Correction(Step):
         raise NotImplementedError
 
 
+class Cleanup(Step):
+    """A step after labelling."""
+
+    def relabel(self, ranks: "Array") -> "Array":
+        """From labels (frames, z, y, x) that run from 1 to k, to new ones."""
+        raise NotImplementedError
+
+
 def number(kind: type = float) -> Any:
     """A field that is written after the step's name: an int, a float, or a `PerChannel` tuple."""
     return field(default=None, metadata={"kind": kind})
+
+
+def _number_fields(kind: type[Step]) -> list[Field[Any]]:
+    return [item for item in fields(kind) if item.metadata]
 
 
 def per_channel_numbers(values: "Iterable[float]") -> PerChannel:
@@ -130,19 +143,37 @@ def readable_numbers(values: "Iterable[float]", lengths: "Iterable[float]") -> P
     return per_channel_numbers(map(round, map(float, values), digits))
 
 
+def step_type(package: ModuleType, name: str) -> Any:
+    """The class of a package's step. Raises ValueError if it has none of that name."""
+    require(name in package.MODULES)
+    members = vars(_plugins.load(package, package.MODULES[name])).values()
+    return next(m for m in members if isinstance(m, type) and vars(m).get("name") == name)
+
+
 def parse_step(package: ModuleType, text: str) -> Any:
     """The step of a package that `text` names. Raises ValueError if there is none."""
     name, *words = text.split(":")
-    kind = _plugins.load(package, name).STEP
-    slots = [item for item in fields(kind) if item.metadata]
-    require(len(words) in (0, len(slots)) or (len(words) < len(slots) and kind.takes_first_numbers))
-    given: dict[str, Any] = {}
-    for slot, word in zip(slots, words, strict=False):
+    kind = step_type(package, name)
+    names = [slot.name for slot in _number_fields(kind)]
+    require(len(words) <= len(names))
+    return step_with(kind, {name: w.split("/") for name, w in zip(names, words, strict=False)})
+
+
+def step_with(kind: Any, numbers: dict[str, Any]) -> Any:
+    """A step with these numbers, or lists of them. Raises ValueError if they make no sense."""
+    slots, given = _number_fields(kind), dict[str, Any]()
+    require(len(numbers) in (0, len(slots)) or kind.takes_first_numbers)
+    require(set(numbers) == {slot.name for slot in slots[: len(numbers)]})
+    for slot in slots[: len(numbers)]:
+        listed = numbers[slot.name]
+        values = [
+            finite(value) for value in (listed if isinstance(listed, list | tuple) else [listed])
+        ]
         if slot.metadata["kind"] is tuple:
-            given[slot.name] = per_channel_numbers(map(finite, word.split("/")))
+            given[slot.name] = per_channel_numbers(values)
         else:
-            given[slot.name] = slot.metadata["kind"](finite(word))
-            require(given[slot.name] == float(word))
+            given[slot.name] = slot.metadata["kind"](values[0])
+            require(values == [given[slot.name]])
     step = kind(**given)
     require(all(len(n) in (1, step.channels) for n in given.values() if isinstance(n, tuple)))
     require(not given or step.is_valid())
@@ -151,8 +182,8 @@ def parse_step(package: ModuleType, text: str) -> Any:
 
 def syntax(package: ModuleType) -> str:
     """How a package's steps are written, for a message."""
-    return ", ".join(
-        ":".join([name, *(item.name.upper() for item in fields(kind) if item.metadata)])
-        for name in _plugins.module_names(package)
-        for kind in [_plugins.load(package, name).STEP]
-    )
+    forms = []
+    for name in package.MODULES:
+        slots = _number_fields(step_type(package, name))
+        forms.append(":".join([name, *(slot.name.upper() for slot in slots)]))
+    return ", ".join(forms)

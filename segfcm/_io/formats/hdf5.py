@@ -25,7 +25,9 @@ def read(file: IO[bytes], member: str | None = None) -> Source:
         names = _images(root if array is None else array)
         if array is None or len(names) != 1:
             cause = f"it holds no {member}" if array is None else f"it holds {len(names)} images"
-            listed = ", ".join(names[:_MOST_LISTED]) + ", ..." * (len(names) > _MOST_LISTED)
+            listed = ", ".join(names[:_MOST_LISTED]) + (
+                ", ..." if len(names) > _MOST_LISTED else ""
+            )
             way = f"name one as FILE/PATH, of {listed}" if names else "give a file that has one"
             raise FileProblem(f"{cause}; {way}")
         array = root[names[0]]

@@ -48,7 +48,7 @@ def read(file: IO[bytes], page: int | None = None) -> Source:
         source = replace(source, mask=mask)
     if (table := colors.color_table(tiff, series.keyframe)) is None:
         return source
-    return replace(source, palette=(table.T, replace(source, develop=as_stored)))
+    return replace(source, palette=(table.T, replace(source, decode=as_stored)))
 
 
 def count_pages(file: IO[bytes]) -> int:
@@ -97,7 +97,7 @@ def _described(source: Source, tiff: Any, series: Any) -> Source:
     others = {p.parent for p in series.pages if p} - {tiff} if tiff.is_ome else ()
     return replace(
         source,
-        develop=colors.developer(tiff, page),
+        decode=colors.decoder(tiff, page),
         alphas=colors.alphas(page, source.size("c")),
         channel_names=metadata.channel_names(tiff, series),
         spacing=spacing,

@@ -15,7 +15,7 @@ from segfcm._io.marks import points
 from segfcm._io.marks.paint import Paint, Painting, read_painting
 from segfcm._io.reading import check_memory, opened_beside
 from segfcm._io.source import FileProblem, Source, decoding
-from segfcm._learning.teaching import MOST_CLASSES
+from segfcm._settings import MAX_TRAINED_CLASSES
 
 _ROLE = "scribbles"
 
@@ -88,10 +88,10 @@ def _painting(source: Source, like: Source, limit: int | None) -> Painting | Non
         and (source.dtype != np.uint8 or like.size("z") > 1)
     ):
         return None
-    check_memory(source, 0, limit)
+    check_memory(source, limit)
     values, visible = source.read()
     sample = values[0][values[0] != 0]
-    few = len(np.unique(sample[:: 1 + sample.size // 100_000])) <= MOST_CLASSES
+    few = len(np.unique(sample[:: 1 + sample.size // 100_000])) <= MAX_TRAINED_CLASSES
     if few and visible is None and np.all(values == values[:1]) and not _is_paper(values[0]):
         return None
     orientation.check_extent(source, values.shape[1:], like)
@@ -102,7 +102,8 @@ def _painting(source: Source, like: Source, limit: int | None) -> Painting | Non
         opacity = replace(source, alphas=()).read()[0][-1] if source.alphas else visible
     colors = (values >> 8 if values.dtype == np.uint16 else values).astype(np.uint8)
     colors = np.moveaxis(np.broadcast_to(colors, (3, *colors.shape[1:])), 0, -1)
-    check_memory(like := replace(like, chosen=()), 0, limit)  # the copy shows all channels
+    like = replace(like, chosen=())  # the copy shows all channels
+    check_memory(like, limit)
     painting = read_painting(colors, opacity, np.moveaxis(like.read()[0][:, : len(colors)], 0, -1))
     if len(values) == 1 and not few and np.count_nonzero(painting.strokes) > colors.size / 6:
         raise FileProblem("it has too many values for a label image; save it as PNG or TIFF")

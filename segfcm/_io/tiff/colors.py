@@ -29,8 +29,8 @@ def calibration_warnings(tiff: Any) -> tuple[str, ...]:
     return ("its ImageJ calibration is no polynomial, so the stored values are used",) * is_odd
 
 
-def developer(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | None]]:
-    """The function for `Source.develop`."""
+def decoder(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | None]]:
+    """The function for `Source.decode`."""
     kind, top, colors = page.photometric, 2**page.bitspersample - 1, color_table(tiff, page)
     notes, no_data = tiff.imagej_metadata if tiff.is_imagej else {}, page.tags.valueof(NO_DATA)
     terms = (
@@ -39,7 +39,7 @@ def developer(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | No
         else []
     )
 
-    def develop(values: Array) -> tuple[Array, Array | None]:
+    def decode(values: Array) -> tuple[Array, Array | None]:
         visible, is_unsigned = None, values.dtype.kind == "u"
         if no_data is not None:
             visible = (values != float(str(no_data).replace(",", "."))).any(axis=0)
@@ -60,4 +60,4 @@ def developer(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | No
             values = np.concatenate([values[:1], values[1:].view(np.int8)])
         return values, visible
 
-    return develop
+    return decode

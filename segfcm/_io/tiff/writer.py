@@ -39,7 +39,7 @@ def write(file: IO[bytes], output: Output) -> None:
     tags = like.geometry.get("tiff_tags", [])
     is_map = any(tag[0] != _ORIENTATION for tag in tags)
     if is_map:  # as GDAL wants it
-        tags = tags + [(NO_DATA, "s", 0, "0", True)] * output.has_no_data
+        tags = [*tags, (NO_DATA, "s", 0, "0", True)] if output.has_no_data else tags
         if letters == "CYX" and len(values) > 1:
             options |= {"planarconfig": "separate", "metadata": {"axes": "SYX"}}
     elif flavor in ("ome", "imagej") or ("z" in axes and "z" in like.spacing) or _needs_unit(like):

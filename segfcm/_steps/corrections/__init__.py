@@ -1,1 +1,8 @@
-"""The steps of `--bias`, each in a file of its name."""
+"""The steps of `--bias`."""
+
+# Each step's name, and the file that holds it.
+MODULES = {
+    **dict.fromkeys(("gain", "offset"), "shading"),
+    **dict.fromkeys(("dark", "bright"), "background"),
+    **dict.fromkeys(("rows", "slices", "frames"), "drift"),
+}

@@ -1,1 +1,12 @@
-"""The steps of `--filter`, each in a file of its name. None reads outside the mask."""
+"""The steps of `--filter`. None reads outside the mask."""
+
+# Each step's name, and the file that holds it.
+MODULES = {
+    "mean": "smoothing",
+    "median": "smoothing",
+    "gaussian": "smoothing",
+    "tv": "tv",
+    "impulse": "impulse",
+    "specks": "outliers",
+    "clip": "outliers",
+}

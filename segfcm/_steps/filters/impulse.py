@@ -8,16 +8,15 @@ other pixels around it.
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
+from segfcm._compile.jit import compiled
 from segfcm._diagnostics.outliers import extremes, impulse_density
 from segfcm._diagnostics.windows import Windows
 from segfcm._image.image import Array, Image
 from segfcm._image.sampling import window_offsets
 from segfcm._image.tiles import map_tiles
-from segfcm._jit import compiled
 from segfcm._steps.step import Filter, FitContext, PerChannel, number, per_channel_numbers
 
 _HALO = 4  # a pixel looks two pixels far, at pixels that do the same
@@ -27,7 +26,8 @@ _LEAST_STRUCTURE = 2.5  # like pixels around an extreme one; a one-pixel line ha
 
 @dataclass(frozen=True)
 class Impulse(Filter):
-    smooths: ClassVar[bool] = False
+    name = "impulse"
+    smooths = False
     low: PerChannel = number(tuple)
     high: PerChannel = number(tuple)
     share: float = number()
@@ -146,6 +146,3 @@ def _clean(
                 tie = 2 * below < total * (1 + 1e-9)
                 values[at] = (spare[0, i] + spare[0, i + tie]) / 2
                 break
-
-
-STEP = Impulse

@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 from numpy import float32 as f32
 
+from segfcm._compile.jit import compiled
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._image.tiles import map_tiles
-from segfcm._jit import compiled
 from segfcm._steps.step import Filter, FitContext, PerChannel, number, per_channel_numbers
 from segfcm._text import rounded
 
@@ -26,6 +26,7 @@ _DEFAULT_WEIGHT = 0.7  # of the noise's σ
 
 @dataclass(frozen=True)
 class TotalVariation(Filter):
+    name = "tv"
     weight: PerChannel = number(tuple)
 
     @classmethod
@@ -151,6 +152,3 @@ def _descend(
                     mine[i] += change
                     goal[i] = mine[i] + over * change
         tau *= theta
-
-
-STEP = TotalVariation

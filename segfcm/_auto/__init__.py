@@ -1,1 +1,0 @@
-"""The rules that turn measurements into settings, and say why."""

@@ -1,0 +1,1 @@
+"""The two classifiers, and the way from what they give to labels."""

@@ -1,0 +1,1 @@
+"""How functions are compiled, and how their machine code is kept."""

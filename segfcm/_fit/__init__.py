@@ -1,0 +1,1 @@
+"""From a `Plan` and images to a model with its final classes."""

@@ -1,0 +1,138 @@
+"""`fit`: from a plan to a model whose classes are final."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from segfcm._choose import defaults
+from segfcm._choose.plan import Plan
+from segfcm._classify.centers import Centers
+from segfcm._classify.solving import Labelling, solve_image
+from segfcm._diagnostics.units import mixed_units_warnings
+from segfcm._fit.centers import fit_centers
+from segfcm._fit.objective import objective_without_gamma, with_gamma
+from segfcm._fit.training import train
+from segfcm._image.image import Array, Image
+from segfcm._image.sampling import sample_indices, sample_pixels, values_at
+from segfcm._image.working import to_gray
+from segfcm._image_set import ImageSet, consensus
+from segfcm._model import Classes, FittedModel
+from segfcm._prepared import Prepared
+from segfcm._settings import Settings
+from segfcm._solver import kmeans
+from segfcm._steps.step import Correction, Step, Transform
+from segfcm._text import Message
+from segfcm._threads import Progress
+
+_COINCIDING = 0.05  # of the spread within classes: centers so close are one class twice
+_MEDIAN_SAMPLE = 1 << 14
+
+
+def fit(plan: Plan, images: ImageSet, progress: Progress = None) -> FittedModel:
+    """One model for all the images. They keep the sample as the solver saw it."""
+    names = plan.settings.names
+    if names and len(names) != plan.classes:
+        said = f"there are {len(names)} `names` for {plan.classes} classes; give one for each"
+        raise ValueError(Message(said))
+    if plan.is_trained:
+        model, sample = _with_learned_classes(plan, images)
+    else:
+        model, sample = _with_centers(plan, images, progress)
+    images.keep(sample)
+    classes = replace(model.classes, names=names and names[: len(model.classes)])
+    return replace(model, classes=classes, notes=sample.notes)
+
+
+def _with_learned_classes(plan: Plan, images: ImageSet) -> tuple[FittedModel, Prepared]:
+    classifier, medians, sample = train(plan, images)
+    sample = replace(sample, image=classifier.apply(sample.image))
+    objective, sample = objective_without_gamma(sample, plan.settings, classifier.centers)
+    objective, sample = with_gamma(sample, plan.settings, classifier.centers, objective)
+    stopping = defaults.stopping(plan.settings, sample.image.rank)
+    classes = Classes(medians, plan.labels)
+    model = FittedModel(plan.intake, sample.steps, classifier, objective, stopping, classes)
+    return replace(model, own_settings=model.as_settings()), sample
+
+
+def _with_centers(plan: Plan, images: ImageSet, progress: Progress) -> tuple[FittedModel, Prepared]:
+    start, objective, sample = fit_centers(_fit_steps(plan, images), plan)
+    features, stopping = sample.image, defaults.stopping(plan.settings, sample.image.rank)
+    found = solve_image(features, start, objective, stopping, progress)
+    centers = start.centers if start.fixed else features.to_input(found.centers)
+    if not start.fixed:
+        sample = sample.with_warning(*_coinciding(features, found.centers, objective.fuzziness))
+    values = centers
+    if any(isinstance(step, Transform) for step in sample.steps):
+        values = _class_medians(sample, found, plan.intake.gray)
+    model = FittedModel(plan.intake, sample.steps, start, objective, stopping, Classes(values))
+    own_settings = _repeating(model, plan, features.rank)
+    order = np.arange(len(values)) if plan.labels else _darkest_first(values)
+    model = replace(
+        model,
+        classifier=Centers(centers[order], start.scale, needs_priors=start.needs_priors),
+        objective=replace(objective, shapes=objective.shapes and objective.shapes.ordered(order)),
+        classes=Classes(values[order], plan.labels),
+        own_settings=own_settings,
+    )
+    return model, replace(sample, labelling=found.ordered(order))
+
+
+def _fit_steps(plan: Plan, images: ImageSet) -> Prepared:
+    """The sample after all the steps. A correction needs whole images, and not blocks of them."""
+    sample = images.take() or plan.intake.apply(images.sample, plan.classes)
+    remaining = plan.steps[len(sample.steps) :]
+    corrections: tuple[Step, ...] = tuple(
+        step for step in remaining if isinstance(step, Correction)
+    )
+    sample = replace(sample, notes=plan.notes).then(remaining[: len(remaining) - len(corrections)])
+    if images.is_single:
+        return sample.then(corrections)
+    if any(step.is_open for step in corrections):
+        each = images.representatives(plan.intake, sample)
+        corrections = consensus([e.then(corrections).steps[len(e.steps) :] for e in each])
+    sample = sample.with_warning(*mixed_units_warnings(list(images.value_ranges.values())))
+    if not corrections and all(step.keeps_units for step in sample.steps):
+        return sample
+    again = images.sample_after(plan.intake, (*sample.steps, *corrections), sample.classes)
+    return replace(
+        sample, image=again.image, crop=again.crop, original=again.original, steps=again.steps
+    )
+
+
+def _repeating(started: FittedModel, plan: Plan, rank: int) -> Settings:
+    """The settings that repeat a fit. A named model's start stays as it was asked for."""
+    asked, settings = plan.settings, replace(started.as_settings(), scale=plan.scale)
+    is_spelled_out = defaults.is_automatic(asked, rank) or started.classifier.fixed
+    if is_spelled_out and len(started.classes) > 1:
+        return settings
+    init, restarts = asked.init or "auto", asked.restarts or 1
+    return replace(settings, classes=plan.classes, init=init, restarts=restarts)
+
+
+def _darkest_first(values: Array) -> Array:
+    return np.lexsort((*values.T[::-1], values.sum(axis=1)))
+
+
+def _class_medians(sample: Prepared, found: Labelling, gray: bool) -> Array:
+    """(k, channels) in the input's units.
+
+    A class that the sampled pixels miss is stood in for by the one nearest to its center.
+    """
+    chosen, medians = sample_indices(sample.image, _MEDIAN_SAMPLE), []
+    ranks, pixels = found.ranks.ravel()[chosen], values_at(sample.original, chosen)
+    for rank, center in enumerate(found.centers, 1):
+        members = np.flatnonzero(ranks == rank)
+        if not members.size:
+            distances = kmeans.nearest(values_at(sample.image.values, chosen), center[None])[1]
+            members = distances.argmin(0, keepdims=True)
+        own = Image(pixels[:, None, None, None, members])
+        medians.append(np.median((to_gray(own) if gray else own).flat.astype(float), axis=1))
+    return np.array(medians)
+
+
+def _coinciding(features: Image, centers: Array, fuzziness: float) -> list[str]:
+    spread = np.sqrt(kmeans.nearest(sample_pixels(features, 1024), centers)[1].mean())
+    if kmeans.gaps(centers).min() > _COINCIDING * spread:
+        return []
+    lower = 1 + (fuzziness - 1) / 2
+    return [f"some centers coincide; try a lower fuzziness (-m {lower:.3g}), or fewer classes"]

@@ -1,1 +1,0 @@
-"""Learning from scribbles: features, a small additive model on them, and exposure."""

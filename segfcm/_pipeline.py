@@ -1,0 +1,32 @@
+"""The three stages in a row: choose, fit, predict."""
+
+from collections.abc import Sequence
+
+from segfcm._choose.plan import choose
+from segfcm._fit.model import fit
+from segfcm._image.image import Image
+from segfcm._image_set import ImageSet
+from segfcm._model import FittedModel
+from segfcm._predict.result import predict
+from segfcm._result import Result
+from segfcm._settings import Settings
+from segfcm._threads import Progress
+
+
+def segment_alone(
+    image: Image, settings: Settings, progress: Progress = None
+) -> tuple[FittedModel, Result]:
+    """A model of this one image, and its result."""
+    images = ImageSet([image])
+    model = fit(choose(images, settings), images, progress)
+    return model, predict(model, image, progress, images.take())
+
+
+def fit_shared(
+    each: Sequence[Image | None], settings: Settings, progress: Progress = None
+) -> FittedModel:
+    """One model for all these images, and for others of their kind."""
+    images = ImageSet(each, progress)
+    model = fit(choose(images, settings), images, progress if images.is_single else None)
+    model.check_has_classes()
+    return model.for_other_images()

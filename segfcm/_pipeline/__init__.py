@@ -1,1 +1,0 @@
-"""`fit` and `predict`, in `core.py`, and the stages that they are made of."""
