@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+import segfcm
 from segfcm._synth import synthesize
 
 
@@ -17,6 +18,23 @@ class Case:
     classes: int
     mask: np.ndarray | None = None
     color: bool = False
+    scored: np.ndarray | None = None
+
+    @property
+    def keywords(self) -> dict[str, object]:
+        """For `segfcm.segment`."""
+        return {"mask": self.mask, "channel_axis": -1 if self.color else None, "threads": 1}
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The pixels that are both labelled and scored."""
+        regions = [region for region in (self.mask, self.scored) if region is not None]
+        return np.logical_and.reduce([np.ones(self.truth.shape, bool), *regions])
+
+    def dice(self, labels: np.ndarray, as_numbered: bool = False) -> float:
+        """The mean over the true classes."""
+        found = segfcm.score(labels, self.truth, self.counted, as_numbered=as_numbered)
+        return float(np.mean(found.dice))
 
 
 SHAPES = [
@@ -183,3 +201,81 @@ def glowing(seed: int, side: int = 256) -> Case:
 def _field(shape: tuple[int, ...], sigma: float, random: np.random.Generator) -> np.ndarray:
     smooth = ndimage.gaussian_filter(random.normal(size=shape), sigma, mode="wrap", axes=(0, 1))
     return (smooth - smooth.mean()) / smooth.std()
+
+
+def few_words(seed: int) -> Case:
+    """A line or two of strokes on a large sheet of grained paper."""
+    random, shape = np.random.default_rng(seed), (420, 520)
+    y, x = np.indices(shape)
+    scrawl = abs(_field(shape, 4, random)) < random.uniform(0.2, 0.35)
+    ink = (
+        scrawl & (abs(y - random.uniform(60, 360)) < 12) & (abs(x - 260) < random.uniform(40, 160))
+    )
+    grain = random.uniform(5, 12) * _field(shape, random.uniform(0.6, 2), random)
+    paper = 200 + grain + 5 * _field(shape, 50, random)
+    darkness = random.uniform(0.35, 0.7) * (1 + 0.15 * _field(shape, 6, random))
+    image = paper * (1 - darkness * ndimage.gaussian_filter(ink * 1.0, 0.7))
+    return Case(f"words{seed}", image.clip(0, 255).astype(np.uint8), 2 - ink, 2)
+
+
+def nuclei(seed: int, radius: float = 10, debris: int = 0) -> Case:
+    """Blurred disks that differ a little in brightness, and spots of debris that are far brighter."""
+    random, side = np.random.default_rng(seed), round(32 * radius)
+    y, x = np.indices((side, side))
+    light, glare = np.zeros((2, side, side))
+    for row, column in np.argwhere(random.random((8, 8)) < random.uniform(0.15, 0.6)):
+        middle = (np.array([row, column]) + random.uniform(0.35, 0.65, 2)) * 4 * radius
+        light[np.hypot(y - middle[0], x - middle[1]) < radius] = random.lognormal(0, 0.3)
+    for middle in random.uniform(0, side, (debris, 2)):
+        away = np.hypot(y - middle[0], x - middle[1]) / (radius * random.uniform(0.6, 1.5))
+        glare += random.uniform(8, 60) * np.exp(-0.5 * away**2)
+    image = random.poisson(150 * (ndimage.gaussian_filter(light, 1) + glare + 0.15)) + 100
+    scored = glare < 0.5  # what lies under the debris cannot be known
+    return Case(f"nuclei{seed}", image.astype(np.uint16), 1 + (light > 0), 2, scored=scored)
+
+
+def on_black(seed: int) -> Case:
+    """One or two colored objects, unevenly lit, on a dark background."""
+    random, shape, count = np.random.default_rng(seed), (220, 260), 2 + seed % 2
+    places = _field(shape, random.uniform(8, 25), random)
+    truth = 1 + (places > 0.8) + 2 * (places < -1) * (count == 3)
+    colors = np.array([random.uniform(0.05, 1, 3) ** 2 for _ in range(3)])
+    colors /= colors.max(axis=1, keepdims=True)
+    colors[0] = random.uniform(0.02, 0.12) * random.uniform(0.6, 1, 3)
+    colors[2] = 1 if seed % 4 == 1 else colors[2]
+    light = np.exp(0.4 * _field(shape, 8, random).clip(-2.5, 1))[..., None]
+    image = ndimage.gaussian_filter(150 * colors[truth - 1] * light, (0.7, 0.7, 0))
+    image += random.normal(0, 3, image.shape)
+    return Case(f"black{seed}", image.clip(0, 255).astype(np.uint8), truth, count, color=True)
+
+
+def scratch(seed: int) -> Case:
+    """A smooth band across a layer of cells in phase contrast, under uneven light."""
+    random, shape = np.random.default_rng(seed), (300, 400)
+    x = np.indices(shape)[1]
+    wound = abs(x - 200 + 12 * _field(shape, 12, random)) < random.uniform(25, 100)
+    cells = ndimage.gaussian_laplace(random.normal(size=shape), random.uniform(1.2, 3.5))
+    image = 120 + 12 * cells / cells.std() * ~wound + random.normal(0, 2, shape)
+    image += random.uniform(0, 15) * _field(shape, 100, random)
+    return Case(f"scratch{seed}", image, 1 + wound, 2)
+
+
+def fabrics(seed: int) -> Case:
+    """Two to four weaves of one mean brightness, which differ in direction and fineness."""
+    random, shape, count = np.random.default_rng(seed), (320, 320), 2 + seed % 3
+    places = np.array([_field(shape, 45, random) for _ in range(count)])
+    y, x = np.indices(shape)
+    weaves = []
+    for angle in (np.arange(count) / count + random.random()) * np.pi:
+        phase = (y * np.sin(angle) + x * np.cos(angle)) * random.uniform(0.5, 1.6)
+        weave = np.sin(phase + 2 * _field(shape, 4, random))
+        weaves.append(weave + 0.6 * _field(shape, random.uniform(0, 1.5), random))
+    truth = places.argmax(axis=0)
+    return Case(f"fabrics{seed}", 128 + 25 * np.choose(truth, weaves), 1 + truth, count)
+
+
+def generated_kinds() -> dict[str, list[Case]]:
+    """Six images of each kind that a function of this file makes."""
+    makers = (few_words, on_black, scratch, fabrics, vessels, two_levels, etched, two_hues, glowing)
+    kinds = {make.__name__.replace("_", " "): list(map(make, range(6))) for make in makers}
+    return kinds | {"debris": [nuclei(seed, debris=3) for seed in range(6)]}

@@ -11,7 +11,7 @@ from PIL import Image
 
 Sets = dict[str, list[Case]]
 # The kinds of real image, each with the preset that a user would name.
-KINDS = {
+FIRST_GROUP = {
     "u2os": "fluorescence",
     "nih3t3": "fluorescence",
     "tissue": "stain",
@@ -23,10 +23,25 @@ KINDS = {
     "myelin": "plain",
     "sandstone": "plain",
 }
-_CLASSES = {"brainweb": 3, "ibsr": 3, "wbc": 3, "sandstone": 4}
+SECOND_GROUP = {
+    "tracking": "fluorescence",
+    "particles": "fluorescence",
+    "skin": "plain",
+    "retina": "lines",
+    "colonies": "texture",
+    "outex": "texture",
+    "steel": "texture",
+    "carrots": "color",
+    "ovary": "plain",
+    "neurites": "stain",
+}
+KINDS = FIRST_GROUP | SECOND_GROUP
+GROUPS = {"first group": FIRST_GROUP, "second group": SECOND_GROUP}
+_CLASSES = dict.fromkeys(("brainweb", "ibsr", "wbc", "carrots", "neurites"), 3)
+_CLASSES |= {"sandstone": 4, "steel": 4, "ovary": 4, "outex": 5}
 
 
-def beside(image: Path, folder: str) -> np.ndarray:
+def companion(image: Path, folder: str) -> np.ndarray:
     """The file with an image's stem in another folder of its set."""
     return iio.imread(next((image.parent.parent / folder).glob(f"{image.stem}.*")))
 
@@ -37,7 +52,11 @@ def read_set(folder: Path) -> list[Case]:
         image, name = iio.imread(path), folder.name
         classes = int(path.stem[-1]) if name == "phantoms" else _CLASSES.get(name, 2)
         mask = image > 0 if name in ("brainweb", "ibsr") else None
-        cases.append(Case(path.stem, image, beside(path, "truth"), classes, mask, image.ndim == 3))
+        if (folder / "masks").is_dir():
+            mask = companion(path, "masks") > 0
+        truth = companion(path, "truth")
+        scored = truth > 0 if folder.parent.name == "real" else None
+        cases.append(Case(path.stem, image, truth, classes, mask, image.ndim == 3, scored))
     return cases
 
 
@@ -56,11 +75,6 @@ def other_sets(data: Path) -> Sets:
     return sets | {"generated": list(generated(seed=1))}
 
 
-def is_held_out(index: int) -> bool:
-    """Every third image of a real kind, by name, took no part in fitting the chooser's weights."""
-    return index % 3 == 2
-
-
 def resized(case: Case, factor: float) -> Case:
     """A picture as it would be at another resolution."""
     size = [round(length * factor) for length in case.truth.shape[::-1]]
@@ -69,5 +83,13 @@ def resized(case: Case, factor: float) -> Case:
     image = np.dstack([Image.fromarray(plane).resize(size, how) for plane in planes]).squeeze()
     if case.image.dtype.kind == "u":
         image = image.round().clip(0, np.iinfo(case.image.dtype).max).astype(case.image.dtype)
-    truth = Image.fromarray(case.truth).resize(size, Image.Resampling.NEAREST)
-    return replace(case, image=image, truth=np.asarray(truth))
+    truth, mask, scored = (
+        None if a is None else np.asarray(Image.fromarray(a).resize(size, Image.Resampling.NEAREST))
+        for a in (case.truth, case.mask, case.scored)
+    )
+    return replace(case, image=image, truth=truth, mask=mask, scored=scored)
+
+
+def cropped(case: Case, box: tuple[slice, ...]) -> Case:
+    parts = {name: getattr(case, name) for name in ("image", "truth", "mask", "scored")}
+    return replace(case, **{name: part[box] for name, part in parts.items() if part is not None})

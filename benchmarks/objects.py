@@ -9,7 +9,7 @@ from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
-from labelled import beside, is_held_out
+from labelled import companion, is_held_out
 from scipy import ndimage
 from skimage import feature, filters, measure, segmentation
 from tables import table
@@ -53,7 +53,7 @@ def f1(labels: Array, truth: Array) -> float:
 
 def scores(method: Callable[[Array], Array], folder: Path) -> list[float]:
     paths = sorted((folder / "images").iterdir())
-    return [f1(method(iio.imread(path)), beside(path, "instances")) for path in paths]
+    return [f1(method(iio.imread(path)), companion(path, "instances")) for path in paths]
 
 
 def accuracy(data: Path) -> None:

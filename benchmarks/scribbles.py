@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from generated import Case
-from labelled import KINDS, beside, other_sets, read_set
+from labelled import KINDS, companion, other_sets, read_set
 from scipy import ndimage
 from skimage.color import gray2rgb
 from skimage.feature import multiscale_basic_features
@@ -60,7 +60,7 @@ def marked_set(folder: Path) -> list[Marked]:
     paths, cases = sorted((folder / "images").iterdir()), read_set(folder)
     if any(case.color for case in cases):
         cases = [c if c.color else replace(c, image=gray2rgb(c.image), color=True) for c in cases]
-    return list(zip(cases, (beside(path, "scribbles") for path in paths), strict=True))
+    return list(zip(cases, (companion(path, "scribbles") for path in paths), strict=True))
 
 
 def own(method: Callable, marked: list[Marked]) -> float:

@@ -11,6 +11,7 @@ from segfcm._image.image import Array, Image
 from segfcm._prepared import Intake, Notes
 from segfcm._settings import ClassNumbers, GivenCenters, Scale, Settings
 from segfcm._solver.objective import Objective, Stopping, model_name
+from segfcm._steps.cleanup import MinSize
 from segfcm._steps.step import Cleanup, Correction, Filter, Step, Transform
 
 
@@ -78,7 +79,7 @@ class FittedModel:
     def halo(self, image: Image) -> list[int]:
         """How far along z, y and x a pixel's label depends on other pixels."""
         halos = [stage.halo(image) for stage in (*self.steps, self.classifier, *self.cleanup)]
-        return list(np.sum([*halos, penalty_halo(self.objective)], axis=0).tolist())
+        return list(np.sum([*halos, penalty_halo(self.objective, image)], axis=0).tolist())
 
     def check_has_classes(self) -> None:
         """A model of one class is a fair answer for one image, but of no use for other pixels."""
@@ -117,6 +118,7 @@ class FittedModel:
             noise=self.intake.noise or None,
             gray=self.intake.gray or None,
             names=self.classes.names,
+            min_size=next((s.pixels for s in self.cleanup if isinstance(s, MinSize)), None),
             **self.objective.used_fields(),
         )
         if not isinstance(self.classifier, Centers):
@@ -127,4 +129,18 @@ class FittedModel:
             spread, size = shapes_as_numbers(shapes, widths, 10)
             settings = replace(settings, class_spread=spread, class_size=size)
         init = GivenCenters(ClassNumbers.of(centers.tolist()).rows, self.classifier.fixed)
-        return replace(settings, scale=Scale("from", scale), init=init)
+        is_usual = self.classes.own_labels or np.all(
+            np.diff(darkest_first(self.classes.values)) > 0
+        )
+        return replace(
+            settings, scale=Scale("from", scale), init=init, order=None if is_usual else "given"
+        )
+
+
+def darkest_first(values: Array) -> Array:
+    """The order of classes (k, channels) by the sum of their channels."""
+    return np.lexsort((*values.T[::-1], values.sum(axis=1)))
+
+
+def cleanup_for(settings: Settings) -> tuple[Cleanup, ...]:
+    return (MinSize(settings.min_size),) if settings.min_size else ()

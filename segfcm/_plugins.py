@@ -14,7 +14,5 @@ def module_names(package: ModuleType) -> tuple[str, ...]:
 
 
 def load(package: ModuleType, name: str) -> ModuleType:
-    """One of a package's own modules. Raises ValueError if it has none of that name."""
-    if name not in module_names(package):
-        raise ValueError(name)
+    """One of a package's own modules, whose name the caller has checked."""
     return import_module(f"{package.__name__}.{name.replace('-', '_')}")

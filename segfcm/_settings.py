@@ -23,6 +23,7 @@ MODELS = ("auto", "mfcm", "pmfcm", "kmfcm", "pkmfcm")
 SCALES = ("u01", "n01", "none", "joint", "balanced")
 NOISES = ("gaussian", "salt-pepper")
 STARTS = ("auto", "peaks", "random")
+ORDERS = ("darkest", "smoothest", "given")
 PRESETS = module_names(_presets)
 FREEDOMS = {"equal": 0.0, "half": 0.5, "own": 1.0}  # how far classes differ in spread or size
 MAX_CLASSES, MAX_TRAINED_CLASSES = 65_535, 32
@@ -256,6 +257,10 @@ class Settings:
         "A,B,...",
         "Names for the classes, in their labels' order.",
     )
+    min_size: int | None = _setting(
+        _whole(0), None, "N", "Islands and holes of fewer pixels join their surroundings."
+    )
+    order: str | None = _choice(ORDERS, SOLVING, "Which class gets label 1: {}, as in --init.")
     model: str = _choice(
         MODELS, MODEL, "{}. auto, the default, chooses each setting that you do not give.", "auto"
     )
@@ -282,6 +287,13 @@ class Settings:
         "X",
         "The penalty's strength, auto (from the noise) or cv (held-out search).",
         choices=("auto", "cv"),
+    )
+    reach: int | Auto | None = _setting(
+        _whole(0, 50, "auto"),
+        MODEL,
+        "N",
+        "Radius of an edge-aware smoothing of the memberships, or auto.",
+        ("auto",),
     )
     fuzziness: float | None = _setting(
         _real(lambda m: 1.00001 <= m <= 100, "a number above 1, at most 100"),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from segfcm import _plugins, _presets
 from segfcm._choose.filters import with_smoothing, without_outliers
 from segfcm._diagnostics import classes
 from segfcm._diagnostics.shading import ShadingFitter
@@ -53,7 +54,7 @@ def choose_class_count(
         channels = given.channels or (1 if settings.transform else sample.image.channels)
         return max(2, given.size // channels), None
     if settings.preset not in (None, "auto", "plain"):
-        return 2, None
+        return getattr(_plugins.load(_presets, str(settings.preset)), "CLASSES", 2), None
     if isinstance(settings.transform, tuple):
         sample = sample.then(settings.transform)
     scores = _table_scores(sample.image, scale) if sample.image.is_table else _image_scores(sample)

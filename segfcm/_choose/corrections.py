@@ -6,13 +6,16 @@ A correction has to lower the overlap of the classes, or there is none.
 from itertools import islice
 
 import numpy as np
+from numpy.polynomial.legendre import legval3d
 
 from segfcm._diagnostics.background import SURVEY_PIXELS, SURVEY_SIDE, object_window
 from segfcm._diagnostics.classes import MOST_CLASSES, find_classes, has_distinct_classes
 from segfcm._diagnostics.drift import row_roughness
+from segfcm._diagnostics.edges import Edges
 from segfcm._diagnostics.shading import Fit, ShadingFitter
 from segfcm._image.image import Array, Image
 from segfcm._image.mosaic import survey
+from segfcm._image.reduction import Viewport, fitting_factor
 from segfcm._image.sampling import sample_pixels
 from segfcm._prepared import Prepared
 from segfcm._solver import kmeans
@@ -22,6 +25,10 @@ from segfcm._steps.corrections.drift import Frames, Rows, Slices
 from segfcm._steps.corrections.shading import Gain, Offset
 from segfcm._steps.step import Correction, FitContext
 
+_OUTLINE_PIXELS, _OUTLINE_SIGMA = 160 * 160, 2
+_OUTLINE_STEP = 2.2  # times the image's mean step: a border that is so steep is an outline
+_ERASED, _MOST_ERASED = 0.6, 0.45  # of a step's height that is left; and of all the borders
+_HOLLOW = 0.5  # of a field's deviation, by which its middle is darker than each side
 _FLAWLESS = 0.002  # an overlap so low that no correction could change a label
 
 # The share of the overlap that a correction may leave. A gain of degree 2 that three classes agree
@@ -54,11 +61,33 @@ def choose_corrections(sample: Prepared) -> Prepared:
         sample = sample.then([drift])
         sample = sample.with_reason(f"The {drift.name} drift in brightness, and were evened out.")
         plain = find_classes(sample_pixels(sample.image), count)
+    return without_shading(sample, plain)
+
+
+def without_shading(sample: Prepared, plain: Partition) -> Prepared:
+    """The sample less an uneven background or a smooth field, unless that is an object."""
     shading, overlap = best_shading(sample.image, plain)
-    bar = _BACKGROUND_BAR_OF_TWO if count == 2 and not shading else _BACKGROUND_BAR
-    if subtracted := without_background(sample, plain, bar * overlap):
-        return subtracted
-    return sample.then([shading]).with_reason("Smooth shading was removed.") if shading else sample
+    bar = _BACKGROUND_BAR_OF_TWO if len(plain.shares) == 2 and not shading else _BACKGROUND_BAR
+    corrected = without_background(sample, plain, bar * overlap)
+    if corrected and not _erases_outlines(sample.image, corrected.image, plain):
+        return corrected
+    if shading:
+        corrected = sample.then([shading]).with_reason("Smooth shading was removed.")
+        return sample if _erases_outlines(sample.image, corrected.image, plain) else corrected
+    return sample
+
+
+def _erases_outlines(before: Image, after: Image, plain: Partition) -> bool:
+    """Whether a correction flattens borders that lay on edges. Shading has no outline."""
+    view = Viewport(before, min(fitting_factor(before, _OUTLINE_PIXELS), 4), _OUTLINE_PIXELS)
+    edges, flattened = (Edges(view.averaged(each), _OUTLINE_SIGMA) for each in (before, after))
+    labels = kmeans.nearest(edges.blurred.reshape(before.channels, -1), plain.centers)[0]
+    borders = edges.borders(labels.reshape(view.shape))
+    steps = edges.steps[borders]
+    is_erased = flattened.steps[borders] * flattened.mean_step < _ERASED * steps * edges.mean_step
+    return bool(is_erased.any()) and bool(
+        is_erased.mean() > _MOST_ERASED and np.median(steps[is_erased]) > _OUTLINE_STEP
+    )
 
 
 def drifting(image: Image, plain: Partition) -> Correction | None:
@@ -94,6 +123,8 @@ def best_shading(image: Image, plain: Partition) -> tuple[Correction | None, flo
             if kind.is_gain and strong > _MOST_GAIN_RATIO * weak:
                 break
             corrected = fit.corrected.astype(np.float32)
+            if _is_dark_in_the_middle(fit) and not has_distinct_classes(corrected, count):
+                break
             found = find_classes(corrected, count)
             gap_kept = found.gap / plain.gap
             bar = _NEXT_FIELD_BAR if best else _first_bar(fit, degree, plain)
@@ -104,6 +135,13 @@ def best_shading(image: Image, plain: Partition) -> tuple[Correction | None, flo
             elif found.overlap > _MAX_OVERLAP_KEPT * least or gap_kept < _LEAST_GAP_KEPT:
                 break
     return best, least
+
+
+def _is_dark_in_the_middle(fit: Fit) -> bool:
+    """Light falls off toward the sides, so such a field is more likely a large, dark object."""
+    y, x = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)]).T
+    middle, *sides = legval3d(0 * y, y, x, fit.shading.coefficients)
+    return bool(min(sides) - middle > _HOLLOW * fit.field.std())
 
 
 def _reveals_classes(image: Image, corrected: Array, count: int, gap_kept: float) -> bool:
@@ -142,7 +180,9 @@ def without_background(sample: Prepared, plain: Partition, bar: float) -> Prepar
         if not removed.size:
             return None
         before = plain.overlap if part is image else find_classes(seen, count).overlap
-        unevenness = removed.std() / (_UNEVEN_BACKGROUND * plain.gap)
+        # Among more classes, a dim one may lie in the background's; then most of that must vary.
+        spread = removed.std() if count == 2 else 1.5 * np.median(abs(removed - np.median(removed)))
+        unevenness = spread / (_UNEVEN_BACKGROUND * plain.gap)
         if unevenness <= (1 if part is image else _CLOSE_CALL):
             return None
         if find_classes(corrected, count).overlap >= bar * before / plain.overlap:

@@ -47,7 +47,7 @@ def stopping(settings: Settings, rank: int) -> Stopping:
 
 
 def objective_fields(settings: Settings, rank: int) -> dict[str, Any]:
-    """The kernel, penalty and neighborhood, and all other fields that are given, except γ."""
+    """The kernel, penalty and neighborhood, and all other fields that are given, except γ and the reach."""
     if settings.neighbors not in (None, *NEIGHBORS[rank]):
         allowed = " or ".join(map(str, sorted(NEIGHBORS[rank])))
         raise ValueError(
@@ -60,4 +60,4 @@ def objective_fields(settings: Settings, rank: int) -> dict[str, Any]:
         "kernel": "rbf" if "k" in name else "linear",
         "penalty": "s2" if "p" in name else "none",
         "neighbors": NEIGHBORS[rank][0],
-    } | settings.given(*set(FIELDS) - {"gamma"})
+    } | settings.given(*set(FIELDS) - {"gamma", "reach"})

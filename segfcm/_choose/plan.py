@@ -13,7 +13,7 @@ from segfcm._image.sampling import few_values
 from segfcm._image.working import crop_to_mask
 from segfcm._image_set import ImageSet, consensus
 from segfcm._prepared import Intake, Notes, Prepared
-from segfcm._settings import MAX_TRAINED_CLASSES, Scale, Settings
+from segfcm._settings import MAX_TRAINED_CLASSES, GivenCenters, Scale, Settings
 from segfcm._steps.recipe import Recipe
 from segfcm._steps.step import Step
 from segfcm._text import Message
@@ -63,6 +63,7 @@ def choose(images: ImageSet, settings: Settings) -> Plan:
     else:
         sample = sample.then(transforms)
         sample, steps = _corrections(images, intake, sample)
+    settings = _with_preset(settings, recipe)
     images.keep(sample)
     labels = tuple(range(1, classes + 1)) if "priors" in sample.image.layers else None
     notes = replace(sample.notes, runner_up=runner_up)
@@ -112,8 +113,17 @@ def _filters_and_preset(
     recipe, said = choose_preset(pairs, settings)
     sample = smooth if recipe.smooths else cleaned
     if is_open:
-        sample = with_blur(sample, recipe.blur)
+        sample = with_blur(sample, recipe.blur).then(recipe.filters)
     return replace(sample, notes=replace(said, reasons=said.reasons + sample.notes.reasons)), recipe
+
+
+def _with_preset(settings: Settings, recipe: Recipe) -> Settings:
+    """The user's settings win. A preset that was chosen keeps the darkest class first."""
+    if settings.preset not in (None, "auto") and not settings.order:
+        settings = replace(settings, order=recipe.order)
+    if recipe.centers and not (settings.init or isinstance(settings.transform, tuple)):
+        settings = replace(settings, init=GivenCenters(recipe.centers, fixed=True))
+    return settings
 
 
 def _corrections(

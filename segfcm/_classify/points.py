@@ -69,7 +69,8 @@ class HistogramPoints:
 
 
 def is_on_histogram(features: Image, objective: Objective) -> bool:
-    return not (features.codes is None or objective.penalized or "priors" in features.layers)
+    is_spatial = objective.penalized or objective.reach or "priors" in features.layers
+    return features.codes is not None and not is_spatial
 
 
 def as_points(features: Image, objective: Objective) -> PixelPoints | HistogramPoints:

@@ -14,6 +14,7 @@ from segfcm._classify.points import (
     keep_known,
     move_far_points,
 )
+from segfcm._classify.reach import guided, reach_radii
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.tiles import Tile, tiles
 from segfcm._image.working import Crop
@@ -91,8 +92,9 @@ def suits_tiles(features: Image, objective: Objective) -> bool:
     return is_large and not is_on_histogram(features, objective)
 
 
-def penalty_halo(objective: Objective) -> list[int]:
-    return [PENALTY_HALO if objective.penalized else 0] * 3
+def penalty_halo(objective: Objective, image: Image) -> list[int]:
+    near = PENALTY_HALO if objective.penalized else 0
+    return [near + 2 * radius for radius in reach_radii(objective.reach, image)]
 
 
 def solve_image(
@@ -113,6 +115,11 @@ def solve_image(
             move_far_points(problem.points, objective, start, limits)
         keep_known(part, problem.points.values)
         found = solve(problem.points, objective, start, stopping, not classifier.fixed, progress)
+        if objective.reach:
+            smooth = guided(
+                part, problem.at_pixels(found.memberships), found.centers, objective.reach
+            )
+            found.memberships = smooth.reshape(len(smooth), -1)
         keep_known(part, found.memberships)
         ranks = problem.at_pixels(_strongest(found.memberships)[None])[0]
         counts = class_counts(ranks, len(start)).tolist()
@@ -120,7 +127,7 @@ def solve_image(
         return Labelling(ranks, found.centers, totals, lambda: problem.at_pixels(found.memberships))
 
     if in_tiles:
-        found = _in_tiles(features, solve_part, start, penalty_halo(objective), progress)
+        found = _in_tiles(features, solve_part, start, penalty_halo(objective, features), progress)
     else:
         found = solve_part(features, progress)
     if sum(found.totals.counts) != features.count or not np.isfinite(found.centers).all():

@@ -21,7 +21,7 @@ segfcm cluster survey.csv --columns age,income -o grouped.csv --memberships
 _SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
 
 
-@options.with_settings("noise", "gray")
+@options.with_settings("noise", "gray", "min_size", "reach", "order")
 def command(
     table: Annotated[Path, path_argument("TABLE", "A CSV or TSV file, or - for standard input.")],
     output: Annotated[

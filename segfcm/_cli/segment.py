@@ -278,13 +278,19 @@ def _fitted(
 
 def _loaded(path: Path, settings: Settings) -> "FittedModel":
     from segfcm._io import models
+    from segfcm._model import cleanup_for
 
     model = models.load(path)
     stored, defaults = model.as_settings().as_dict(), Settings().as_dict()
     stored["preset"], defaults["preset"] = model.notes.preset, "auto"
     for name, value in settings.as_dict().items():
-        if name not in ("noise", "seed") and value not in (stored.get(name), defaults.get(name)):
+        if name not in ("noise", "seed", "min_size") and value not in (
+            stored.get(name),
+            defaults.get(name),
+        ):
             raise SettingsError(f"{flag(name)} contradicts the model in {path}; leave it out")
+    if settings.min_size is not None:
+        model = replace(model, cleanup=cleanup_for(settings))
     if not settings.names:
         return model
     if len(settings.names) != len(model.classes):

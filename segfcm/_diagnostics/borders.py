@@ -4,13 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segfcm._diagnostics.classes import CRISP
+from segfcm._diagnostics.classes import CRISP, MOST_CLASSES
 from segfcm._diagnostics.windows import Windows
 from segfcm._image.image import Array, Image
+from segfcm._image.local import box_radii
+from segfcm._image.mosaic import survey
+from segfcm._image.sampling import affordable
 from segfcm._solver import kmeans
+from segfcm._solver.shapes import ClassShapes, nearest_class
 
 _FLATTEST_SHARE = 0.25  # of a class: its pixels that are surely not on a border
 _FEWEST_PIXELS = 30  # of a class in the sample, for a mean of a quarter of them
+_SURVEY_PIXELS, _SURVEY_SIDES = 1 << 17, {2: 64, 3: 24}
+# For radii from 1, the share of a class that has to be left after an erosion. It falls more slowly
+# than it does for a thin layer, but not than for solid bodies among many thin rims.
+_INTERIOR_SHARES = (0.45, 0.2, 0.12, 0.085, 0.065)
 
 
 @dataclass(frozen=True)
@@ -65,3 +73,26 @@ def interior_centers(features: Image, centers: Array) -> tuple[Array, float]:
             flattest = ours & (gradients <= np.quantile(gradients[ours], _FLATTEST_SHARE))
             centers[k] = values[:, flattest].mean(axis=1)
     return centers, float(np.mean(around != labels)) if labels.size else 0.0
+
+
+def thinnest_radius(features: Image, centers: Array, shapes: ClassShapes | None) -> int:
+    """The radius of the largest box that still fits around a fair share of every class's pixels."""
+    if len(centers) > MOST_CLASSES:
+        return 0
+    seen = survey(
+        features, affordable(_SURVEY_PIXELS, features.channels), _SURVEY_SIDES[features.rank]
+    )
+    ranks = nearest_class(seen.flat, centers, shapes).reshape(seen.shape).astype(np.uint8) + 1
+    ranks = ranks if seen.mask is None else ranks * seen.mask
+    counts = np.bincount(ranks.ravel(), None, len(centers) + 1)[1:]
+    counted, radii, found = counts >= _FEWEST_PIXELS, [0, 0, 0], 0
+    for radius, share in enumerate(_INTERIOR_SHARES, 1):
+        before, radii = radii, box_radii(2 * radius + 1, seen.relative_spacing)
+        for axis in np.flatnonzero(np.greater(radii, before)) + 1:
+            lines = np.moveaxis(ranks, axis, 0)
+            differs = lines[1:] != lines[:-1]
+            lines[1:] *= ~differs
+            lines[:-1] *= ~differs
+        left = np.array([np.count_nonzero(ranks == rank) for rank in range(1, len(centers) + 1)])
+        found = radius if np.all(left[counted] >= share * counts[counted]) else found
+    return found

@@ -15,6 +15,8 @@ _VALLEY_WIDTH = 0.1  # of the distance between two centers: the density estimate
 _LEAST_SHARE = 0.002  # a smaller class is a handful of sampled pixels
 _LEAST_SAVING = 0.05  # nats for each pixel, by which another partition has to beat k-means
 _TAIL_VALLEY = 1.3  # a class behind a higher valley is the tail of its neighbor
+_UNIMODAL_HEIGHT = 1.0  # the density between two centers, over that at the lower; a bell has 1.37
+_UNIMODAL_SHARE = 0.15  # a smaller class may well be the tail that was asked for
 _LARGE_SAVING, _RIM_VALLEY = 0.5, 1.8  # smoothing fills a small class's valley with its own rim
 
 
@@ -52,6 +54,13 @@ def has_distinct_classes(points: Array, count: int) -> bool:
         return False
     found = starts.best_means(points, mass, count, np.random.default_rng(0))
     return valley_height(points, mass, found) < _DEEP_VALLEY
+
+
+def is_unimodal(points: Array, mass: Array, centers: Array) -> bool:
+    """Whether two classes are the large halves of one peak."""
+    halves = kmeans.refine(points, mass, centers, 0)
+    is_even = halves.shares.min() > _UNIMODAL_SHARE
+    return is_even and valley_height(points, mass, halves) > _UNIMODAL_HEIGHT
 
 
 def description_length(partition: Partition, floor: float = 1e-30) -> float:

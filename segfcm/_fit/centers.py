@@ -9,8 +9,9 @@ from segfcm._choose.plan import Plan
 from segfcm._classify.centers import Centers
 from segfcm._classify.points import as_points
 from segfcm._classify.solving import suits_tiles
+from segfcm._diagnostics.classes import is_unimodal
 from segfcm._fit import starts
-from segfcm._fit.objective import objective_without_gamma, with_gamma
+from segfcm._fit.objective import objective_without_gamma, with_gamma, with_reach
 from segfcm._fit.shapes import fitted_shapes, shapes_for_priors
 from segfcm._fit.starts import WeightedPoints
 from segfcm._image.image import Array, Image
@@ -63,6 +64,7 @@ def fit_centers(sample: Prepared, plan: Plan) -> tuple[Centers, Objective, Prepa
             is_fixed, start = True, starts.settled(features, objective, stopping, scaled)
         elif features.is_table and settings.fuzziness is None:
             objective = starts.with_centers_apart(points, objective, stopping, scaled)
+    objective = with_reach(sample, settings, start, objective)
     return Centers(start, scale, is_fixed, has_priors), objective, sample
 
 
@@ -95,6 +97,14 @@ def _starts(
     if has_wide_borders and stays and recipe.class_size == "equal":
         # The mixed pixels lie between the centers, and more of them belong to a larger class.
         recipe = replace(recipe, class_size="half")
+    if (
+        recipe.rare_objects
+        and points
+        and count == 2
+        and not given
+        and is_unimodal(*points, features.from_input(candidates[0]))
+    ):
+        recipe = replace(recipe, class_size="own")
     centers, shapes, is_fitted = fitted_shapes(features, settings, recipe, candidates[0], stays)
     if has_wide_borders and (stays or not is_fitted):
         sample = sample.with_reason(_WIDE_BORDERS)

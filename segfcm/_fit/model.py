@@ -13,10 +13,16 @@ from segfcm._fit.centers import fit_centers
 from segfcm._fit.objective import objective_without_gamma, with_gamma
 from segfcm._fit.training import train
 from segfcm._image.image import Array, Image
-from segfcm._image.sampling import sample_indices, sample_pixels, values_at
+from segfcm._image.sampling import (
+    sample_indices,
+    sample_pixels,
+    values_around,
+    values_at,
+    window_offsets,
+)
 from segfcm._image.working import to_gray
 from segfcm._image_set import ImageSet, consensus
-from segfcm._model import Classes, FittedModel
+from segfcm._model import Classes, FittedModel, cleanup_for, darkest_first
 from segfcm._prepared import Prepared
 from segfcm._settings import Settings
 from segfcm._solver import kmeans
@@ -40,7 +46,11 @@ def fit(plan: Plan, images: ImageSet, progress: Progress = None) -> FittedModel:
         model, sample = _with_centers(plan, images, progress)
     images.keep(sample)
     classes = replace(model.classes, names=names and names[: len(model.classes)])
-    return replace(model, classes=classes, notes=sample.notes)
+    cleanup, own_settings = cleanup_for(plan.settings), model.own_settings
+    own_settings = own_settings and replace(own_settings, min_size=plan.settings.min_size or None)
+    return replace(
+        model, classes=classes, cleanup=cleanup, notes=sample.notes, own_settings=own_settings
+    )
 
 
 def _with_learned_classes(plan: Plan, images: ImageSet) -> tuple[FittedModel, Prepared]:
@@ -66,7 +76,7 @@ def _with_centers(plan: Plan, images: ImageSet, progress: Progress) -> tuple[Fit
         values = _class_medians(sample, found, plan.intake.gray)
     model = FittedModel(plan.intake, sample.steps, start, objective, stopping, Classes(values))
     own_settings = _repeating(model, plan, features.rank)
-    order = np.arange(len(values)) if plan.labels else _darkest_first(values)
+    order = _order(plan, sample, found, values)
     model = replace(
         model,
         classifier=Centers(centers[order], start.scale, needs_priors=start.needs_priors),
@@ -102,6 +112,7 @@ def _fit_steps(plan: Plan, images: ImageSet) -> Prepared:
 def _repeating(started: FittedModel, plan: Plan, rank: int) -> Settings:
     """The settings that repeat a fit. A named model's start stays as it was asked for."""
     asked, settings = plan.settings, replace(started.as_settings(), scale=plan.scale)
+    settings = replace(settings, order=None if asked.order == "darkest" else asked.order)
     is_spelled_out = defaults.is_automatic(asked, rank) or started.classifier.fixed
     if is_spelled_out and len(started.classes) > 1:
         return settings
@@ -109,8 +120,18 @@ def _repeating(started: FittedModel, plan: Plan, rank: int) -> Settings:
     return replace(settings, classes=plan.classes, init=init, restarts=restarts)
 
 
-def _darkest_first(values: Array) -> Array:
-    return np.lexsort((*values.T[::-1], values.sum(axis=1)))
+def _order(plan: Plan, sample: Prepared, found: Labelling, values: Array) -> Array:
+    """The classes in the order of their labels."""
+    if plan.labels or plan.settings.order == "given":
+        return np.arange(len(values))
+    if plan.settings.order != "smoothest":
+        return darkest_first(values)
+    chosen = sample_indices(sample.image, _MEDIAN_SAMPLE)
+    original = replace(sample.image, values=sample.original)
+    windows = values_around(original, chosen, 2 * window_offsets(original.window_radii))[0]
+    roughness, ranks = np.ptp(windows.mean(axis=0), axis=0), found.ranks.ravel()[chosen]
+    each = [roughness[ranks == rank] for rank in range(1, len(values) + 1)]
+    return np.argsort([np.median(own) if own.size else np.inf for own in each], kind="stable")
 
 
 def _class_medians(sample: Prepared, found: Labelling, gray: bool) -> Array:

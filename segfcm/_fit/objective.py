@@ -6,7 +6,7 @@ import numpy as np
 
 from segfcm._choose import defaults
 from segfcm._classify.points import PixelPoints, extent_of
-from segfcm._diagnostics.borders import Borders, measure_borders
+from segfcm._diagnostics.borders import Borders, measure_borders, thinnest_radius
 from segfcm._image.image import Array
 from segfcm._prepared import Prepared
 from segfcm._settings import Settings
@@ -65,6 +65,22 @@ def with_gamma(
     if settings.model == "auto" and not gamma:
         return objective.unpenalized(), sample
     return replace(objective, gamma=gamma), sample
+
+
+def with_reach(
+    sample: Prepared, settings: Settings, centers: Array, objective: Objective
+) -> Objective:
+    """Under `auto` there is one, unless the user has set the penalty."""
+    features, reach = sample.image, settings.reach
+    if reach is None and defaults.is_automatic(settings, features.rank):
+        reach = (
+            None if settings.penalty == "none" or settings.gamma not in (None, "auto") else "auto"
+        )
+    if features.is_table or len(centers) < 2 or not reach:
+        return objective
+    if reach == "auto":
+        reach = thinnest_radius(features, features.from_input(centers), objective.shapes)
+    return replace(objective, reach=reach)
 
 
 def kernel_beta(centers: Array, diameter: float) -> float:

@@ -1,19 +1,16 @@
 """The spread and size of each class: given as numbers, or fitted together with the centers."""
 
-import numpy as np
-
 from segfcm._classify.priors import fit_with_priors
 from segfcm._classify.shape_numbers import shapes_as_numbers, shapes_from_numbers
 from segfcm._fit.starts import readable
 from segfcm._image.image import Array, Image
-from segfcm._image.sampling import condensed, sample_pixels
+from segfcm._image.sampling import condensed, sample_pixels, without_tails
 from segfcm._settings import FREEDOMS, ClassNumbers, Settings
 from segfcm._solver.shapes import ClassShapes, Freedom, fit_shapes
 from segfcm._steps.recipe import Recipe
 from segfcm._text import Message
 
 _SAMPLE = 1 << 16  # a class of one percent still has hundreds of pixels in it
-_TAIL = 0.0005  # of the sample at either end, which must not set a class's spread
 
 
 def fitted_shapes(
@@ -30,11 +27,10 @@ def fitted_shapes(
         return centers, None, False
     _check_kernel(settings, "`class_spread` or `class_size`")
     if is_fitted := isinstance(spread, str) or isinstance(size, str):
-        seen, given = sample_pixels(features, _SAMPLE), settings.centers
-        seen = np.clip(seen, *np.quantile(seen, (_TAIL, 1 - _TAIL), axis=1, keepdims=True))
+        seen, given = without_tails(sample_pixels(features, _SAMPLE)), settings.centers
         freedom = Freedom(*(FREEDOMS[x] if isinstance(x, str) else 1 for x in (spread, size)))
         scaled, shapes = fit_shapes(
-            *condensed(seen.astype(np.float32), len(centers)),
+            *condensed(seen, len(centers)),
             features.from_input(centers),
             freedom,
             search=not (given or held),

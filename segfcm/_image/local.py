@@ -134,16 +134,22 @@ def box_radii(window: float, spacing: Sequence[float]) -> list[int]:
 
 def envelope(values: Array, mask: Array | None, upper: bool, radii: Sequence[int]) -> Array:
     """A gray closing (the `upper` envelope) or opening with a box, over the last three axes."""
-    for sign in (1, -1) if upper else (-1, 1):
-        if mask is not None:
-            values = np.where(mask, values, f32(-sign * np.inf))
-        for axis, radius in zip((-3, -2, -1), radii, strict=True):
-            if radius := min(radius, (length := values.shape[axis]) - 1):
-                lines = _as_lines(np.ascontiguousarray(values, f32), axis)
-                values, width = np.empty(values.shape, f32), lines.shape[1] // length
-                extremes = _extremes_along if width == 1 else _extremes_across
-                spare = np.empty((2, max(length + 2 * radius, width)), f32)
-                extremes(lines, _as_lines(values, axis), length, radius, f32(sign), spare)
+    return extreme(extreme(values, mask, upper, radii), mask, not upper, radii)
+
+
+def extreme(values: Array, mask: Array | None, upper: bool, radii: Sequence[int]) -> Array:
+    """A gray dilation (the `upper` extreme) or erosion with a box. It is 0 outside the mask."""
+    sign = f32(1 if upper else -1)
+    if mask is not None:
+        values = np.where(mask, values, -sign * f32(np.inf))
+    for axis, radius in zip((-3, -2, -1), radii, strict=True):
+        length = values.shape[axis]
+        if radius := min(radius, length - 1):
+            lines = _as_lines(np.ascontiguousarray(values, f32), axis)
+            values, width = np.empty(values.shape, f32), lines.shape[1] // length
+            extremes = _extremes_along if width == 1 else _extremes_across
+            spare = np.empty((2, max(length + 2 * radius, width)), f32)
+            extremes(lines, _as_lines(values, axis), length, radius, sign, spare)
     return values if mask is None else np.where(mask, values, 0)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from segfcm._compile.jit import compiled
-from segfcm._image.image import Array, Image
+from segfcm._image.image import Array, Image, Placement
 from segfcm._image.mosaic import scattered_boxes
 
 _MOST_TAPS = 4  # along each axis, for one reduced pixel; more would only remove more noise
@@ -22,39 +22,66 @@ def picture_shape(image: Image) -> tuple[int, ...]:
     return tuple(image.shape[axis] for axis in picture_axes(image)[1:])
 
 
+def fitting_factor(image: Image, budget: int) -> int:
+    """The least reduction at which one whole picture has at most `budget` pixels."""
+    return math.ceil((math.prod(picture_shape(image)) / budget) ** 0.5)
+
+
 def reduced(image: Image, factor: int, budget: int, blocks_across: int = 3) -> Image:
     """A working copy's pictures with `factor` times as large pixels, about `budget` in all.
 
     If all of them would have more, its frames are blocks from all over them.
     """
-    axes = (0, *picture_axes(image))
-    factors = [min(factor, size) for size in picture_shape(image)]
-    sides = [size // f for size, f in zip(picture_shape(image), factors, strict=True)]
-    shape, side = (image.shape[0], image.shape[axes[1]], *sides), max(sides)
-    if math.prod(shape) > budget and math.prod(sides) > budget / blocks_across:
-        side = int(budget**0.5 / blocks_across)
-    boxes = scattered_boxes((shape[0] * shape[1], 1, *sides), budget, side)
-    strides = np.cumprod((1, *image.shape[:0:-1]))[::-1][list(axes)]
-    steps = strides[2:] * factors
-    corners = [(*divmod(box[0].start, shape[1]), box[2].start, box[3].start) for box in boxes]
-    rows, columns = (
-        ((np.arange(n := min(f, _MOST_TAPS)) + 0.5) * f / n).astype(int) for f in factors
-    )
-    taps = np.add.outer(rows * strides[2], columns * strides[3]).ravel()
-    small = (len(boxes), 1, *(min(side, length) for length in sides))
-    values, inside = np.zeros((image.channels, *small), np.float32), np.ones(small, bool)
-    _average(
-        np.ascontiguousarray(image.flat),
-        (np.empty(0, bool) if image.mask is None else image.mask.ravel()).view(np.uint8),
-        np.array(corners) @ [*strides[:2], *steps],
-        taps,
-        steps,
-        values[:, :, 0],
-        inside[:, 0].view(np.uint8),
-    )
-    spacing = tuple(image.spacing[axis - 1] for axis in axes[2:])
-    found = replace(image.with_values(values), layers={}, spacing=(max(spacing), *spacing))
-    return replace(found, rank=2, placement=None).within(None if inside.all() else inside)
+    return Viewport(image, factor, budget, blocks_across).averaged(image)
+
+
+class Viewport:
+    """Which pixels of an image make its small copy. A flipped image gives nearly the flipped copy."""
+
+    def __init__(self, image: Image, factor: int, budget: int, blocks_across: int = 3) -> None:
+        axes, lengths = (0, *picture_axes(image)), picture_shape(image)
+        factors = [min(factor, size) for size in lengths]
+        sides = [size // f for size, f in zip(lengths, factors, strict=True)]
+        slices, side = image.shape[axes[1]], max(sides)
+        pictures = image.shape[0] * slices
+        if pictures * math.prod(sides) > budget and math.prod(sides) > budget / min(
+            pictures, blocks_across
+        ):
+            side = int(budget**0.5 / blocks_across)
+        boxes = scattered_boxes((pictures, 1, *sides), budget, side)
+        corners = np.array([(*divmod(b[0].start, slices), b[2].start, b[3].start) for b in boxes])
+        strides = np.cumprod((1, *image.shape[:0:-1]))[::-1][list(axes)]
+        self._steps = strides[2:] * factors
+        margin = np.remainder(lengths, factors) // 2 @ strides[2:]
+        self._starts = corners @ [*strides[:2], *self._steps] + margin
+        rows, columns = (
+            np.linspace(0, f - 1, min(f, _MOST_TAPS)).round().astype(int) for f in factors
+        )
+        self._taps = np.add.outer(rows * strides[2], columns * strides[3]).ravel()
+        self._middle = np.floor_divide(factors, 2) @ strides[2:]
+        self.shape = (len(boxes), 1, *(min(side, length) for length in sides))
+        self._spacing = tuple(image.spacing[axis - 1] for axis in axes[2:])
+        is_whole = len(boxes) == pictures == 1
+        self._placement = None if is_whole else Placement(corners[:, 1:], (slices, *sides))
+
+    def averaged(self, image: Image) -> Image:
+        """The small copy of a working copy."""
+        values = np.zeros((image.channels, *self.shape), np.float32)
+        inside = np.ones(self.shape, bool)
+        mask = np.empty(0, bool) if image.mask is None else image.mask.ravel()
+        flat, out = np.ascontiguousarray(image.flat), (values[:, :, 0], inside[:, 0].view(np.uint8))
+        _average(flat, mask.view(np.uint8), self._starts, self._taps, self._steps, *out)
+        spacing = (max(self._spacing), *self._spacing)
+        found = replace(image.with_values(values), layers={}, spacing=spacing, rank=2)
+        return replace(found, placement=self._placement).within(None if inside.all() else inside)
+
+    def picked(self, labels: Array) -> Array:
+        """The small copy of labels (frames, z, y, x)."""
+        rows, columns = (
+            np.arange(n) * step for n, step in zip(self.shape[2:], self._steps, strict=True)
+        )
+        places = self._starts[:, None, None, None] + self._middle + rows[:, None] + columns
+        return labels.ravel()[places]
 
 
 @compiled

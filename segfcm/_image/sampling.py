@@ -9,6 +9,7 @@ from segfcm._image.image import Image
 
 SIZE = 16_384
 _BINS = 256
+_TAIL = 0.0005
 _MOST_VALUES = 1 << 21  # in one sample, however many channels there are
 # Steps of an additive recurrence that fills up to four dimensions evenly (powers of 1/φ₄).
 _STRIDES = 1.1673039782614187 ** -np.arange(1, 5)
@@ -89,6 +90,13 @@ def neighborhoods(image: Image, offsets: np.ndarray, size: int) -> tuple[np.ndar
     `offsets` is (offsets, 3). Where a neighbor is missing, the pixel's own value stands in.
     """
     chosen = sample_indices(image, affordable(size, len(image.values) * len(offsets)))
+    return values_around(image, chosen, offsets)
+
+
+def values_around(
+    image: Image, chosen: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same around the pixels with these flat indices."""
     present = np.ones((len(offsets), len(chosen)), bool)
     index = np.broadcast_to(chosen, present.shape).copy()
     stride = 1
@@ -120,6 +128,12 @@ def few_values(image: Image, limit: int) -> tuple[np.ndarray, np.ndarray] | None
     if len(distinct(seen)[1]) > limit:
         return None
     return distinct(image.flat if image.mask is None else image.flat[:, image.mask.ravel()])
+
+
+def without_tails(points: np.ndarray) -> np.ndarray:
+    """Points (channels, n) with their few extremes clipped, which must not set a class's spread."""
+    limits = np.quantile(points, (_TAIL, 1 - _TAIL), axis=1, keepdims=True)
+    return np.clip(points, *limits).astype(np.float32)
 
 
 def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

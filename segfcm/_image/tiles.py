@@ -11,6 +11,7 @@ from segfcm._threads import parallel_map
 
 # From a tile's values (channels, z, y, x) and its mask, if it has one, to new values.
 TileFunction = Callable[[Array, Array | None], Array]
+Combine = Callable[[Array, Array, Array], object]
 _SIDE, _SIDE_IN_VOLUMES = 272, 96  # a tile's temporary arrays then stay in the cache
 VOLUME_TILE_SIDE = 128  # for wide halos: larger tiles would waste less time, but much memory
 _ROW_VALUES = 1 << 18
@@ -52,13 +53,17 @@ def tiles(
     return [Tile.around(box, halo, shape) for box in boxes(shape, sides, on_grid)]
 
 
+def _copy(values: Array, done: Array, out: Array) -> None:
+    np.copyto(out, done)
+
+
 def map_tiles(
     image: Image,
     function: TileFunction,
     halo: Sequence[int],
     channels: int = 0,
     side: int = 0,
-    combine: Callable[[Array, Array, Array], object] = lambda _, done, out: np.copyto(out, done),
+    combine: Combine = _copy,
 ) -> Array:
     """A function's results on overlapping tiles of a working copy, joined into one array.
 
@@ -66,6 +71,18 @@ def map_tiles(
     the image's channels unless `channels` says otherwise. `combine` may write it from a tile's
     values and the function's result, both without their halo.
     """
+    return map_placed_tiles(image, lambda v, m, _: function(v, m), halo, channels, side, combine)
+
+
+def map_placed_tiles(
+    image: Image,
+    function: Callable[[Array, Array | None, Sequence[int]], Array],
+    halo: Sequence[int],
+    channels: int = 0,
+    side: int = 0,
+    combine: Combine = _copy,
+) -> Array:
+    """The same for a function that is also told its tile's corner in the whole image."""
     side = side or max(
         _SIDE_IN_VOLUMES if image.shape[1] > 1 else _SIDE, _HALOS_IN_SIDE * max(halo)
     )
@@ -74,11 +91,13 @@ def map_tiles(
     def fill(tile: Tile) -> None:
         box, outer, inner = tile
         mask = None if image.mask is None else image.mask[outer][0]
-        if mask is not None and not mask.any():
+        if mask is not None and not mask[inner[1:]].any():
             return
-        values = image.values[:, *outer][:, 0]
-        done = function(values, None if mask is None or mask.all() else mask)
-        target = out[:, *box][:, 0]
+        values, target = image.values[:, *outer][:, 0], out[:, *box][:, 0]
+        corner = np.array([part.start for part in outer[1:]])
+        if image.placement:
+            corner += image.placement.corners[outer[0].start]
+        done = function(values, None if mask is None or mask.all() else mask, corner.tolist())
         combine(values[:, *inner[1:]], done[:, *inner[1:]], target)
         if mask is not None:
             np.copyto(target, 0, where=~mask[inner[1:]])

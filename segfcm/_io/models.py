@@ -14,9 +14,9 @@ from segfcm._classify.learned import Learned
 from segfcm._classify.regression import Additive
 from segfcm._io.atomic import atomic_write
 from segfcm._io.model_versions import NEWEST, rows_of, upgraded
-from segfcm._model import Classes, FittedModel
+from segfcm._model import Classes, FittedModel, cleanup_for
 from segfcm._prepared import Intake, Notes
-from segfcm._settings import parse
+from segfcm._settings import Settings, parse
 from segfcm._solver.objective import FIELDS, Objective, Stopping
 from segfcm._solver.shapes import ClassShapes
 from segfcm._steps import corrections, filters, transforms
@@ -58,6 +58,7 @@ def as_stored(model: FittedModel) -> Stored:
         **(_of_learned(classifier) if isinstance(classifier, Learned) else _of_centers(classifier)),
         "objective": objective,
         "stopping": asdict(model.stopping),
+        "min_size": settings.get("min_size"),
         "settings": settings,  # for people and scripts; it is not read back
         "preset": notes.preset,
         "reasons": notes.reasons,
@@ -140,6 +141,7 @@ def _from_stored(stored: Stored) -> FittedModel:
         objective=_objective(stored["objective"], classifier.centers.shape),
         stopping=Stopping(*(parse(name, stored["stopping"][name]) for name in ("max_iter", "tol"))),
         classes=classes,
+        cleanup=cleanup_for(Settings.of(min_size=stored.get("min_size"))),
         notes=notes,
         picked_channels=tuple(map(str, stored.get("channels", ()))),
     )

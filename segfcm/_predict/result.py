@@ -63,5 +63,5 @@ def label(model: FittedModel, prepared: Prepared, progress: Progress = None) -> 
         prepared.image, model.classifier, model.objective, model.stopping, progress
     )
     for step in model.cleanup:
-        found = found.with_ranks(step.relabel(found.ranks))
+        found = found.with_ranks(step.relabel(found.ranks, prepared.image))
     return found

@@ -1,4 +1,4 @@
 """The presets, each in a file of its name.
 
-It has a `KIND` of image, and a `recipe` for it. `auto` considers it only where `may_suit` holds.
+It has a `KIND` of image, and a `recipe` for it.
 """

@@ -1,15 +1,10 @@
 """Cracks, vessels and fibers, dark or bright."""
 
-from segfcm._diagnostics.evidence import Evidence
-from segfcm._steps.recipe import BIMODAL, Recipe, Specimen
+from segfcm._steps.recipe import Recipe, Specimen
+from segfcm._steps.transforms.intensity import Saturate
 from segfcm._steps.transforms.ridges import BrightRidges, DarkRidges
 
 KIND = "thin lines on a textured background"
-
-
-def may_suit(evidence: Evidence) -> bool:
-    """Whether no threshold finds two humps, and the ridges are seven times as long as wide."""
-    return evidence["leveled separation"] < BIMODAL and evidence["elongation"] > 1.9
 
 
 def recipe(specimen: Specimen) -> Recipe:
@@ -17,8 +12,7 @@ def recipe(specimen: Specimen) -> Recipe:
     ridges = DarkRidges if specimen.scales.skew <= 0 else BrightRidges
     return Recipe(
         smooths=False,
-        transform=(ridges.at_scale(specimen.scales.lines),),
+        transform=(ridges.at_scale(specimen.scales.lines), Saturate()),
         bias=(),
         class_size="own",
-        detail=2 * specimen.scales.lines,
     )

@@ -2,19 +2,13 @@
 
 import numpy as np
 
-from segfcm._diagnostics.evidence import Evidence
 from segfcm._steps.corrections.background import Bright, Dark
-from segfcm._steps.recipe import BIMODAL, Recipe, Specimen
+from segfcm._steps.recipe import Recipe, Specimen
 from segfcm._steps.transforms.color import Mix
 
 KIND = "thin strokes on uneven paper"
 _WINDOW = 8  # of the strokes' width; it passes over bold letters and blots
 _LUMA = (0.299, 0.587, 0.114)  # in which a yellow highlight is nearly white
-
-
-def may_suit(evidence: Evidence) -> bool:
-    """Whether leveling leaves two humps, parted where the image has strong edges."""
-    return evidence["separation"] > BIMODAL and evidence["edge_contrast"] > 1
 
 
 def recipe(specimen: Specimen) -> Recipe:
@@ -26,4 +20,5 @@ def recipe(specimen: Specimen) -> Recipe:
     return Recipe(
         transform=(Mix(_LUMA),) if to_gray else (),
         bias=(background(spare_window=specimen.window(_WINDOW)),),
+        rare_objects=True,
     )

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from segfcm._diagnostics.evidence import Evidence
 from segfcm._image.image import Array
 from segfcm._steps.recipe import Recipe, Specimen
 from segfcm._steps.transforms.color import Mix
@@ -14,16 +13,12 @@ _KNEE = 0.05  # of the range: the darkest nuclei then lie as far from the rest a
 _DENSEST = 0.85  # the quantile of density above which pixels are taken to be objects
 
 
-def may_suit(evidence: Evidence) -> bool:
-    """Whether its darker pixels are the more colorful, and the objects have outlines."""
-    return evidence["absorption"] > 0.3 and evidence["edge_contrast"] > 0.45
-
-
 def recipe(specimen: Specimen) -> Recipe:
     """Two classes are cut in one channel. More may be several stains, which need all channels."""
     blur = _BLUR * specimen.scales.objects
+    has_color = bool(np.ptp(specimen.pixels, axis=0).any())
     if specimen.classes > 2:
-        return Recipe(blur=blur / 2, transform=(OpticalDensity(),), bias=())
+        return Recipe(blur=blur / 2, transform=(OpticalDensity(),), bias=(), is_candidate=has_color)
     mix = (Mix(_selective_channel(specimen.pixels)),) if specimen.channels > 1 else ()
     return Recipe(
         blur=blur,
@@ -31,6 +26,7 @@ def recipe(specimen: Specimen) -> Recipe:
         bias=(),
         class_spread="half",
         class_size="half",
+        is_candidate=has_color,
     )
 
 

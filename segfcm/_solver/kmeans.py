@@ -48,6 +48,17 @@ def nearest(points: Array, centers: Array) -> tuple[Array, Array]:
     return labels, work[0]
 
 
+def margins(points: Array, centers: Array) -> Array:
+    """For points (channels, n): 0 midway between their two nearest centers, and 1 at the nearest."""
+    distances = np.array([nearest(points, center[None])[1] for center in centers])
+    first, columns = distances.argmin(axis=0), np.arange(points.shape[1])
+    least = distances[first, columns]
+    distances[first, columns] = np.inf
+    second = distances.argmin(axis=0)
+    apart = np.square(centers[:, None] - centers).sum(axis=2)
+    return np.asarray((distances[second, columns] - least) / (apart[first, second] + 1e-30))
+
+
 def refine(points: Array, mass: Array, centers: Array, iterations: int = 30) -> Partition:
     """Lloyd's iterations from the given centers."""
     return _run(points, mass, np.array(centers, float, order="C"), np.empty((0, 0)), iterations)

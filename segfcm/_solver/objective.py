@@ -1,6 +1,6 @@
 """What the solver minimizes, and when it stops. This module imports no NumPy."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class Objective:
     neighbors: int = 8
     gamma: float = 0.0
     fuzziness: float = 2.0
+    reach: int = 0  # of the guided filter after the last iteration
     shapes: "ClassShapes | None" = None
 
     @property
@@ -50,13 +51,15 @@ class Objective:
         if name in NUMBERS:
             owner, kinds = NUMBERS[name]
             return getattr(self, owner) in kinds
+        if name == "reach":
+            return self.reach > 0
         return name not in ("neighbors", "gamma") or self.penalty != "none"
 
     def used_fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in FIELDS if self.uses(name)}
 
 
-FIELDS = tuple(name for name in vars(Objective()) if name != "shapes")  # each is also a setting
+FIELDS = tuple(f.name for f in fields(Objective) if f.name != "shapes")  # each is also a setting
 
 
 @dataclass(frozen=True)

@@ -106,14 +106,18 @@ def fit_shapes(
         if move:
             centers = np.where(shares > 0, weights @ points.T / np.maximum(shares, 1e-300), centers)
         shapes = measure_shapes(points, weights, centers, freedom)
-        before, labels = (
-            labels,
-            shapes.distances(within_centers(points, centers), centers).argmin(0),
-        )
+        before, labels = labels, nearest_class(points, centers, shapes)
         smallest = np.bincount(labels, mass, len(centers)).min()
         if np.array_equal(before, labels) or smallest < _LEAST_SHARE * mass.sum():
             break
     return centers, shapes
+
+
+def nearest_class(points: Array, centers: Array, shapes: ClassShapes | None) -> Array:
+    """The class of each point (channels, n), from 0, where there is no penalty."""
+    if not shapes:
+        return kmeans.nearest(points, centers)[0]
+    return np.asarray(shapes.distances(within_centers(points, centers), centers).argmin(axis=0))
 
 
 def within_centers(points: Array, centers: Array) -> Array:

@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from segfcm._steps.step import Correction, Transform
+from segfcm._steps.step import Correction, Filter, Transform
 
 if TYPE_CHECKING:
     from segfcm._diagnostics.scales import Scales
     from segfcm._image.image import Array
-
-BIMODAL = 0.9  # a `separation` well above the 0.56 of one bell that is cut in two
 
 
 @dataclass(frozen=True)
@@ -40,13 +38,21 @@ class Recipe:
     Attributes:
         smooths: Whether noise is smoothed as far as it calls for. Outliers are always removed.
         blur: The σ of a blur after the usual filters, which evens out the objects' own texture.
-        detail: The scale that a small copy has to keep for it, if that is not the objects'.
+        filters: Further ones after that blur.
+        rare_objects: Whether the objects may be so rare that k-means splits their background.
+        centers: Fixed ones, in the units of its transforms.
+        order: Which class gets label 1 when the preset is named.
+        is_candidate: Whether `auto` tries it on this image. It can be named all the same.
     """
 
     smooths: bool = True
     blur: float = 0.0
+    filters: tuple[Filter, ...] = ()
     transform: tuple[Transform, ...] = ()
     bias: tuple[Correction, ...] | Literal["auto"] = "auto"
     class_spread: str = "equal"
     class_size: str = "equal"
-    detail: float | None = None
+    rare_objects: bool = False
+    centers: tuple[tuple[float, ...], ...] = ()
+    order: str | None = None
+    is_candidate: bool = True

@@ -5,7 +5,7 @@ from dataclasses import Field, dataclass, field, fields
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from segfcm import _plugins
+from segfcm import _plugins, _steps
 from segfcm._text import finite, require, shortest
 
 if TYPE_CHECKING:
@@ -75,7 +75,12 @@ class Step:
     @property
     def channels(self) -> int:
         """The most numbers that it has for one field: 1 unless each channel has its own."""
-        return max((len(n) for n in self.numbers.values() if isinstance(n, tuple)), default=1)
+        return max(map(len, self.per_channel), default=1)
+
+    @property
+    def per_channel(self) -> list[PerChannel]:
+        slots = [slot for slot in _number_fields(type(self)) if slot.metadata["kind"] is tuple]
+        return [self.numbers[slot.name] for slot in slots if slot.name in self.numbers]
 
     def check_channels(self, count: int) -> None:
         if self.channels not in (1, count):
@@ -117,13 +122,13 @@ class Correction(Step):
 class Cleanup(Step):
     """A step after labelling."""
 
-    def relabel(self, ranks: "Array") -> "Array":
+    def relabel(self, ranks: "Array", features: "Image") -> "Array":
         """From labels (frames, z, y, x) that run from 1 to k, to new ones."""
         raise NotImplementedError
 
 
 def number(kind: type = float) -> Any:
-    """A field that is written after the step's name: an int, a float, or a `PerChannel` tuple."""
+    """A field that is written after the step's name: an int, float, `PerChannel` tuple or list."""
     return field(default=None, metadata={"kind": kind})
 
 
@@ -146,7 +151,7 @@ def readable_numbers(values: "Iterable[float]", lengths: "Iterable[float]") -> P
 def step_type(package: ModuleType, name: str) -> Any:
     """The class of a package's step. Raises ValueError if it has none of that name."""
     require(name in package.MODULES)
-    members = vars(_plugins.load(package, package.MODULES[name])).values()
+    members = vars(_plugins.load(_steps, package.MODULES[name])).values()
     return next(m for m in members if isinstance(m, type) and vars(m).get("name") == name)
 
 
@@ -171,11 +176,13 @@ def step_with(kind: Any, numbers: dict[str, Any]) -> Any:
         ]
         if slot.metadata["kind"] is tuple:
             given[slot.name] = per_channel_numbers(values)
+        elif slot.metadata["kind"] is list:
+            given[slot.name] = tuple(values)
         else:
             given[slot.name] = slot.metadata["kind"](values[0])
             require(values == [given[slot.name]])
     step = kind(**given)
-    require(all(len(n) in (1, step.channels) for n in given.values() if isinstance(n, tuple)))
+    require(all(len(numbers) in (1, step.channels) for numbers in step.per_channel))
     require(not given or step.is_valid())
     return step
 

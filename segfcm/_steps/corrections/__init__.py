@@ -1,8 +1,8 @@
 """The steps of `--bias`."""
 
-# Each step's name, and the file that holds it.
+# Each step's name, and the module in `_steps` that holds it.
 MODULES = {
-    **dict.fromkeys(("gain", "offset"), "shading"),
-    **dict.fromkeys(("dark", "bright"), "background"),
-    **dict.fromkeys(("rows", "slices", "frames"), "drift"),
+    **dict.fromkeys(("gain", "offset"), "corrections.shading"),
+    **dict.fromkeys(("dark", "bright"), "corrections.background"),
+    **dict.fromkeys(("rows", "slices", "frames"), "corrections.drift"),
 }

@@ -1,12 +1,13 @@
 """The steps of `--filter`. None reads outside the mask."""
 
-# Each step's name, and the file that holds it.
+# Each step's name, and the module in `_steps` that holds it.
 MODULES = {
-    "mean": "smoothing",
-    "median": "smoothing",
-    "gaussian": "smoothing",
-    "tv": "tv",
-    "impulse": "impulse",
-    "specks": "outliers",
-    "clip": "outliers",
+    "mean": "filters.smoothing",
+    "median": "filters.smoothing",
+    "gaussian": "filters.smoothing",
+    "tv": "filters.tv",
+    "impulse": "filters.impulse",
+    "specks": "filters.outliers",
+    "halo": "filters.halo",
+    "clip": "filters.outliers",
 }

@@ -1,8 +1,11 @@
 """The steps of `--transform`."""
 
-# Each step's name, and the file that holds it.
+# Each step's name, and the module in `_steps` that holds it.
 MODULES = {
-    **dict.fromkeys(("log", "sqrt", "density"), "intensity"),
-    **dict.fromkeys(("lab", "chroma", "chromaticity", "mix"), "color"),
-    **dict.fromkeys(("dark-ridges", "bright-ridges"), "ridges"),
+    **dict.fromkeys(("log", "sqrt", "density", "saturate"), "transforms.intensity"),
+    **dict.fromkeys(
+        ("lab", "chroma", "chromaticity", "log-color", "mix", "hdab"), "transforms.color"
+    ),
+    **dict.fromkeys(("dark-ridges", "bright-ridges"), "transforms.ridges"),
+    "texture": "features.texture",
 }

@@ -1,0 +1,52 @@
+"""The long reach of the spatial term: a guided filter on the memberships (He, Sun and Tang 2013).
+
+In each window, a membership becomes a linear function of the image. So it is averaged where the
+image is flat, keeps every edge and line that the image has, and cannot peak halfway up an edge,
+where mixed pixels would form a rim of the middle class.
+"""
+
+import numpy as np
+from numpy import float32 as f32
+
+from segfcm._image.image import Array, Image
+from segfcm._image.local import box_radii, local_mean
+from segfcm._image.tiles import map_tiles
+from segfcm._solver import kmeans
+
+_FLAT = f32(0.1)  # of the gap between classes: a window with a lesser deviation has no edge
+
+
+def reach_radii(reach: int, image: Image) -> list[int]:
+    return box_radii(2 * reach + 1, image.relative_spacing)
+
+
+def guided(features: Image, memberships: Array, centers: Array, reach: int) -> Array:
+    """Memberships (k, frames, z, y, x), guided by the features along the centers' main axis."""
+    gap = kmeans.gaps(centers).min()
+    if not 0 < gap < np.inf:
+        return memberships
+    middle, radii = centers.mean(axis=0), reach_radii(reach, features)
+    axis = np.linalg.svd(centers - middle, full_matrices=False)[2][0] / gap
+    stacked = np.empty_like(memberships)  # the last membership is what the others leave
+    stacked[1:] = memberships[:-1]
+    np.einsum("c,c...->...", axis.astype(f32), features.values, out=stacked[0])
+    stacked[0] -= f32(axis @ middle)
+
+    def of_tile(values: Array, mask: Array | None) -> Array:
+        def mean(each: Array) -> Array:
+            return local_mean(each if mask is None else each * mask, mask, radii)
+
+        guide, out = values[0], np.empty(values.shape, f32)
+        usual = mean(guide)
+        spread = 1 / (np.maximum(mean(guide * guide) - usual * usual, 0) + _FLAT * _FLAT)
+        out[-1] = 1
+        for membership, smooth in zip(values[1:], out, strict=False):
+            level = mean(membership)
+            slope = (mean(membership * guide) - level * usual) * spread
+            level -= slope * usual
+            np.add(mean(slope) * guide, mean(level), out=smooth)
+            out[-1] -= smooth
+        np.maximum(out, 0, out=out)
+        return np.divide(out, out.sum(axis=0), out=out)
+
+    return map_tiles(features.with_values(stacked), of_tile, [2 * radius for radius in radii])
