@@ -25,7 +25,8 @@ from tables import table
 import segfcm
 from segfcm._choose import judge, presets
 
-RIDGE = 0.05
+RIDGE = 0.01
+MARGIN = 0.5  # points of Dice by which another preset has to be ahead of `plain`
 WORST_LOSS = 25  # points of Dice below the best candidate; it does not matter how bad a bad one is
 
 
@@ -78,8 +79,9 @@ def fitted(trials: Trials) -> dict[str, float]:
     x, y, mass = np.concatenate(rows), np.concatenate(gains), np.concatenate(masses)
     deviations = x.std(axis=0)
     x, mass = x / deviations, mass / mass.sum()
-    weights = np.linalg.solve((x.T * mass) @ x + RIDGE / 5 * np.eye(len(terms)), (x.T * mass) @ y)
-    return dict(zip(terms, np.round(weights / deviations, 2).tolist(), strict=True))
+    weights = np.linalg.solve((x.T * mass) @ x + RIDGE * np.eye(len(terms)), (x.T * mass) @ y)
+    weights = weights / deviations + MARGIN * np.equal(terms, "is plain")
+    return dict(zip(terms, np.round(weights, 2).tolist(), strict=True))
 
 
 def left_out(trials: Trials) -> dict[str, dict[str, float]]:

@@ -219,7 +219,7 @@ def few_words(seed: int) -> Case:
 
 
 def nuclei(seed: int, radius: float = 10, debris: int = 0) -> Case:
-    """Blurred disks that differ a little in brightness, and spots of debris that are far brighter."""
+    """Blurred disks of unequal brightness, and spots of debris that are far brighter."""
     random, side = np.random.default_rng(seed), round(32 * radius)
     y, x = np.indices((side, side))
     light, glare = np.zeros((2, side, side))

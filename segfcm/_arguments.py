@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from segfcm._diagnostics.surround import find_surround, overview
+from segfcm._diagnostics.surround import find_surround, overview, without_surround
 from segfcm._image.image import Array, Image, as_labels, as_mask, nonzero
 from segfcm._settings import Settings
 
@@ -44,7 +44,7 @@ def as_image(
     full = (1,) * (4 - len(shape)) + shape
     found = Image(values.reshape(-1, *full), {}, _spacing(spacing, len(shape)), max(len(shape), 2))
     if isinstance(mask, str):
-        found = found.within(_named_mask(found, mask))
+        found = _with_named_mask(found, mask)
     elif mask is not None:
         inside = as_mask(
             np.ma.filled(mask, 0) if np.ma.isMaskedArray(mask) else _numbers(mask, "mask")
@@ -86,13 +86,12 @@ def _marks(scribbles: ArrayLike, shape: Shape) -> Array:
     return labels
 
 
-def _named_mask(image: Image, name: str) -> Array | None:
+def _with_named_mask(image: Image, name: str) -> Image:
     if name == "nonzero":
-        return nonzero(image.values)
+        return image.within(nonzero(image.values))
     if name != "auto":
         raise ValueError(f'mask must be an array, "auto" or "nonzero", not {name!r}')
-    found = find_surround(*overview(image))
-    return found.specimen(image) if found else None
+    return without_surround(image, find_surround(*overview(image)))
 
 
 def as_table(rows: ArrayLike) -> tuple[Image, Shape]:

@@ -47,7 +47,7 @@ def stopping(settings: Settings, rank: int) -> Stopping:
 
 
 def objective_fields(settings: Settings, rank: int) -> dict[str, Any]:
-    """The kernel, penalty and neighborhood, and all other fields that are given, except γ and the reach."""
+    """The kernel, penalty and neighborhood, and whatever else is given but γ and the reach."""
     if settings.neighbors not in (None, *NEIGHBORS[rank]):
         allowed = " or ".join(map(str, sorted(NEIGHBORS[rank])))
         raise ValueError(

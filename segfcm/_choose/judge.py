@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from segfcm._diagnostics.certainty import agreement
+from segfcm._diagnostics.certainty import agreement, explained
 from segfcm._diagnostics.edges import Edges, smoothed_labels
 from segfcm._diagnostics.scales import Scales
 from segfcm._image.image import Array, Image, per_channel
@@ -19,8 +19,9 @@ from segfcm._steps.features.texture import TextureBank
 WEIGHTS_FILE = Path(__file__).with_name("preset_weights.json")  # benchmarks/fit_chooser.py makes it
 _PIXELS, _SAMPLE = 176 * 176, 6000
 _MOST_REDUCTION = 3  # or half the objects' scale; a larger image is seen in blocks
-_EDGE_SIGMA, _LEVEL_SIGMA, _TEXTURE_SIGMA = 1.2, 0.6, 4  # in the small copy's pixels
+_EDGE_SIGMA, _LEVEL_SIGMA, _FINE_SIGMA, _WIDE_SIGMA = 1.2, 0.6, 1.5, 4  # in the small copy's pixels
 _KNEE = 0.03  # of the range: edges are measured in the logarithm, so dim objects count too
+_DIM = 0.1  # of white: darker pixels have little color
 _FLOOR = 0.02  # under each share whose logarithm is taken
 
 Measures = dict[str, float]
@@ -41,20 +42,20 @@ class Judge:
     def textures(self) -> tuple[TextureBank, list[tuple[Grid, Array]]]:
         return TextureBank.of(self.picture)
 
-    def measures(self, labels: Array, unsure: float, preset: str) -> Measures:
-        """Of labels from 0 on the small copy, and their `unsure_share`."""
-        brightness, features, standardized = self._sampled_features
-        own = labels.ravel()[self.sampled]
-        smoothed = smoothed_labels(labels).ravel()[self.sampled]
+    def measures(self, labels: Array, unsure: float, is_plain: bool) -> Measures:
+        """Of labels from 0 on the small copy, and their `unsure_share`.
+
+        Any smooth labels explain some of what is widely blurred, so those measures discount it.
+        """
+        own, smoothed = (each.ravel()[self.sampled] for each in (labels, smoothed_labels(labels)))
+        shares = {name: explained(features, own) for name, features in self._features.items()}
         return {
             "borders on edges": self._edges.correlation(labels),
             "smooth borders": agreement(own, smoothed),
             "unsure pixels": np.log(_FLOOR + unsure),
-            "all features explained": _explained(standardized, own),
-            "texture explained": np.log(_FLOOR + _explained(features[: 3 * OCTAVES], own)),
-            "brightness explained": np.log(_FLOOR + _explained(brightness, own)),
-            "is plain": preset == "plain",
-            "is texture": preset == "texture",
+            "color explained": shares.pop("color"),
+            **{f"{name} explained": np.log(_FLOOR + share) for name, share in shares.items()},
+            "is plain": is_plain,
         }
 
     @cached_property
@@ -69,23 +70,25 @@ class Judge:
         )
 
     @cached_property
-    def _sampled_features(self) -> tuple[Array, Array, Array]:
-        """The brightness, the texture step's features, and those with a deviation of 1."""
-        picture = self.picture
+    def _features(self) -> dict[str, Array]:
+        """Groups of features (n, pixels) at the sampled pixels."""
+
+        def of_bank(sigma: float) -> Array:
+            frames = [grid.to_pixels(grid.blurred(x, sigma)) for grid, x in self.textures[1]]
+            return values_at(np.stack(frames, axis=1), self.sampled)
+
+        picture, fine, wide = self.picture, of_bank(_FINE_SIGMA), of_bank(_WIDE_SIGMA)
         kernels = gaussian_kernels(_LEVEL_SIGMA, picture.relative_spacing)
         gray = weighted_mean(picture.values.mean(axis=0, keepdims=True), picture.mask, kernels)
-        frames = [grid.to_pixels(grid.blurred(x, _TEXTURE_SIGMA)) for grid, x in self.textures[1]]
-        features = values_at(np.stack(frames, axis=1), self.sampled)
-        standardized = features / (features.std(axis=1, keepdims=True) + 1e-3)
-        return values_at(gray, self.sampled), features, standardized
-
-
-def _explained(features: Array, labels: Array) -> float:
-    """The share of the variance of features (n, pixels) that lies between the classes."""
-    centered = features - features.mean(axis=1, keepdims=True)
-    sums = np.array([np.bincount(labels, row) for row in centered])
-    between = np.sum(np.square(sums) / np.maximum(np.bincount(labels), 1))
-    return float(between / (np.square(centered).sum() + 1e-12))
+        light = np.maximum(values_at(picture.values, self.sampled), 0)
+        logs = np.log(light / (np.quantile(light, 0.99) + 1e-9) + _DIM)
+        return {
+            "color": logs - logs.mean(axis=0),
+            "all features": fine / (fine.std(axis=1, keepdims=True) + 1e-3),
+            "brightness": values_at(gray, self.sampled),
+            "blurred texture": wide[: 3 * OCTAVES],
+            "blurred color": wide[3 * OCTAVES : -2],
+        }
 
 
 def score(measures: Measures) -> float:

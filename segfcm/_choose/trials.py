@@ -19,7 +19,7 @@ _TEXTURE_SIGMA = 4  # in the small copy; the search for the best one is left to 
 
 
 def trial(name: str, recipe: Recipe, small: Prepared, judge: Judge) -> Measures | None:
-    """The measures of a preset's labels; None if its steps leave too few values."""
+    """The measures of a preset's labels; None if it finds too few classes."""
     features, count = _features(recipe, small, judge), small.classes
     seen = values_at(features.values, judge.sampled)
     points, mass = condensed(without_tails(seen), count)
@@ -31,7 +31,9 @@ def trial(name: str, recipe: Recipe, small: Prepared, judge: Judge) -> Measures 
     if freedom.spread or freedom.size:
         centers, shapes = fit_shapes(points, mass, centers, freedom, search=True, move=True)
     labels = nearest_class(features.flat, centers, shapes).reshape(features.shape)
-    return judge.measures(labels, unsure_share(seen, centers, shapes), name)
+    if len(np.unique(labels.ravel()[judge.sampled])) < count:
+        return None
+    return judge.measures(labels, unsure_share(seen, centers, shapes), name == "plain")
 
 
 def _features(recipe: Recipe, small: Prepared, judge: Judge) -> Image:

@@ -30,3 +30,13 @@ def agreement(first: Array, second: Array) -> float:
     rows, columns = pairs.sum(axis=1), pairs.sum(axis=0)
     dice = 2 * pairs / np.maximum(rows[:, None] + columns, 1)
     return float(np.r_[dice.max(axis=1)[rows > 0], dice.max(axis=0)[columns > 0]].mean())
+
+
+def explained(features: Array, labels: Array) -> float:
+    """The share of the variance of features (n, pixels) that lies between the classes."""
+    if not len(features):
+        return 0.0
+    centered = features - features.mean(axis=1, keepdims=True)
+    sums = np.array([np.bincount(labels, row) for row in centered])
+    between = np.sum(np.square(sums) / np.maximum(np.bincount(labels), 1))
+    return float(between / (np.square(centered).sum() + 1e-12))

@@ -39,6 +39,7 @@ class Image:
         placement: Set if the frames are parts of a larger image.
         codes: The input's own pixels, while they are gray integers of at most 16 bits that no step
             has changed.
+        remarks: Sentences on how its pixels were picked, for the result's reasons.
     """
 
     values: Array
@@ -51,6 +52,7 @@ class Image:
     logarithmic: bool = False
     placement: Placement | None = None
     codes: Array | None = None
+    remarks: tuple[str, ...] = ()
 
     @property
     def mask(self) -> Array | None:

@@ -36,7 +36,7 @@ def reduced(image: Image, factor: int, budget: int, blocks_across: int = 3) -> I
 
 
 class Viewport:
-    """Which pixels of an image make its small copy. A flipped image gives nearly the flipped copy."""
+    """Which pixels make an image's small copy. A flipped image gives nearly the flipped copy."""
 
     def __init__(self, image: Image, factor: int, budget: int, blocks_across: int = 3) -> None:
         axes, lengths = (0, *picture_axes(image)), picture_shape(image)

@@ -33,7 +33,7 @@ def predict(
         settings=(model.own_settings or model.as_settings()).as_dict(),
         warnings=warnings,
         preset=notes.preset,
-        reasons=list(notes.reasons),
+        reasons=[*image.remarks, *notes.reasons],
         stroke_accuracy=notes.stroke_accuracy,
         runner_up=notes.runner_up,
         gamma_curve=None if notes.gamma_curve is None else list(notes.gamma_curve),

@@ -10,7 +10,13 @@ from typing import Self
 
 import numpy as np
 
-from segfcm._diagnostics.surround import Surround, find_surround, overview, overview_strides
+from segfcm._diagnostics.surround import (
+    Surround,
+    find_surround,
+    overview,
+    overview_strides,
+    without_surround,
+)
 from segfcm._fit.examples import covering_tiles
 from segfcm._image.image import Array, Box, Image, Placement, nonzero
 from segfcm._image.mosaic import mosaic, scattered_boxes
@@ -152,7 +158,7 @@ class OpenInput:
             image = replace(image, placement=Placement(corner, self.source.extent[1:]))
         if self._request.named_mask == "auto":
             found = self._surround if box else find_surround(*overview(image))
-            return image.within(found.specimen(image) if found else None)
+            return without_surround(image, found)
         return image.within(nonzero(values)) if self._request.named_mask else image
 
     @cached_property

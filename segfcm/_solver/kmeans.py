@@ -49,7 +49,7 @@ def nearest(points: Array, centers: Array) -> tuple[Array, Array]:
 
 
 def margins(points: Array, centers: Array) -> Array:
-    """For points (channels, n): 0 midway between their two nearest centers, and 1 at the nearest."""
+    """For points (channels, n): 0 midway between their two nearest centers, 1 at the nearest."""
     distances = np.array([nearest(points, center[None])[1] for center in centers])
     first, columns = distances.argmin(axis=0), np.arange(points.shape[1])
     least = distances[first, columns]

@@ -83,7 +83,7 @@ class TextureBank:
         return filter_bank.energies(grid, gray, image.rank), np.array(others)
 
     def joined(self, rank: int, energy: Array, others: Array) -> Array:
-        floors = np.divide(self.levels[2:], self.levels[1])
+        floors = [floor / self.levels[1] for floor in self.levels[2:]]
         return np.array([*filter_bank.texture_features(energy, floors, rank), *others])
 
 
@@ -97,7 +97,7 @@ def inside_cells(grid: Grid, cells: Array) -> Array:
 
 @dataclass(frozen=True)
 class Texture(Transform):
-    """SIGMA is the blur of the features. WEIGHTS has a row of them for each channel of the result."""
+    """SIGMA is the blur of the features. WEIGHTS has a row for each channel of the result."""
 
     name = "texture"
     takes_first_numbers = True
