@@ -12,8 +12,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 import segfcm
+from segfcm._settings import PRESETS
 
-PRESETS = ("auto", "plain", "fluorescence", "stain", "page", "color", "lines")
 _RESULT = "segfcm result"  # the key in a layer's metadata that marks it as ours
 
 
@@ -24,7 +24,7 @@ class Segmenter(widgets.Container):
         self._viewer, self._last = viewer, dict[str, Any]()
         self.image = widgets.ComboBox(label="image", choices=self._images)
         self.scribbles = widgets.ComboBox(label="scribbles", choices=self._scribbles)
-        self.preset = widgets.ComboBox(label="preset", choices=PRESETS)
+        self.preset = widgets.ComboBox(label="preset", choices=("auto", *PRESETS))
         self.classes = widgets.SpinBox(label="classes", value=2, min=1, max=64)
         self.classes.native.setSpecialValueText("auto")
         self.run = widgets.PushButton(text="Segment")

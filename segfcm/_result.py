@@ -24,6 +24,7 @@ class Result:
         objective: Its final value, in scaled units.
         settings: Every setting as resolved. Given back as keywords, they repeat the labels.
         warnings: What the caller should know, as sentences.
+        reliability: From 0 to 100; below 50 the labels may well be wrong. None above 256 classes.
         preset: The one that was named or chosen; None for a named model without one.
         reasons: A sentence for each automatic choice.
         stroke_accuracy: With scribbles, the percent that is right on strokes left out in turn.
@@ -41,6 +42,7 @@ class Result:
     objective: float
     settings: dict[str, Any]
     warnings: list[str]
+    reliability: float | None
     preset: str | None
     reasons: list[str]
     stroke_accuracy: float | None

@@ -33,6 +33,7 @@ _MEASURES = {
     "sa": "SA",
     "sa_sd": "sd",
     "dice": "Dice",
+    "score": "score",
     "xie_beni": "Xie-Beni",
     "partition_coefficient": "PC",
 }
@@ -128,7 +129,7 @@ def command(
             _show([row for row in rows if "error" not in row])
         if not truth:
             terminal.note(
-                "Ranked by Xie-Beni. Validity indices are no measure of accuracy: "
+                "Ranked by the score with which auto chooses. It is no measure of accuracy: "
                 "look at the contact sheet."
             )
         terminal.note(f"wrote {table} and {sheet}")
@@ -172,7 +173,9 @@ def _write_table(path: Path, rows: list[records.Record], measures: list[str]) ->
     from segfcm._io.atomic import atomic_write
     from segfcm._io.csv_files import write_table
 
-    columns = ["rank", *_NAMED, *measures, "command", "warnings", "error", "version", *_ADDED]
+    released = [name for name in measures if name != "score"]
+    columns = ["rank", *_NAMED, *released, "command", "warnings", "error", "version"]
+    columns += [*_ADDED, "score"]
     with atomic_write(path) as file:
         write_table(file, columns, rows)
 
@@ -185,7 +188,7 @@ def _show(rows: list[records.Record]) -> None:
     ]
     lines = [["rank", *(_MEASURES[name] for name in names), "command"]]
     for row in rows:
-        numbers = [f"{row[name]:.2f}" if "sa" in row else f"{row[name]:.4f}" for name in names]
+        numbers = [f"{row[name]:.{2 if 'sa' in row or name == 'score' else 4}f}" for name in names]
         lines.append([str(row["rank"]), *numbers, terminal.safe(row["command"])])
     for number, line in enumerate(terminal.table(lines, range(len(names) + 1))):
         terminal.say(line, "" if number else "bold")

@@ -133,6 +133,8 @@ class Results:
             for name in ("Dice", "Jaccard"):
                 each = " ".join(f"{value:.2f}" for value in record[name.lower()][:_MOST_LISTED])
                 self._say(f"{name} {_mean(record[name.lower()]):.2f} (by true class: {each})")
+        if record.get("reliability") is not None:
+            self._say(f"reliability {record['reliability'] // 1:.0f} of 100")
         for reason in record.get("reasons") or ():
             self._say(safe(reason))
         if record.get("settings") and self._shows_settings:

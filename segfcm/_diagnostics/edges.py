@@ -24,6 +24,11 @@ class Edges:
         """Whether each pair of neighbors has two labels."""
         return self._kept(pairs(labels, np.not_equal))
 
+    def contrast(self, labels: Array) -> float | None:
+        """The mean step across the borders; None if there are none."""
+        borders = self.borders(labels)
+        return float(self.steps[borders].mean()) if borders.any() else None
+
     def correlation(self, labels: Array) -> float:
         """Pearson's, between the steps and the borders."""
         borders = self.borders(labels)

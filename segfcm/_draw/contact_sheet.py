@@ -56,5 +56,5 @@ def _caption(rank: int, measures: dict[str, float], settings: dict[str, object])
         text = shortest(value) if isinstance(value, float) else str(value)
         words.append(text if name in _SELF_EXPLAINING else f"{name}={text}")
     scored = "sa" in measures
-    score = f"SA {measures['sa']:.2f}" if scored else f"Xie-Beni {measures['xie_beni']:.3g}"
+    score = f"SA {measures['sa']:.2f}" if scored else f"score {measures['score']:.1f}"
     return "\n".join([f"{rank}. {score}", *textwrap.wrap(" ".join(words), 36)])

@@ -8,6 +8,7 @@ import numpy as np
 from segfcm._compile.jit import compiled
 from segfcm._image.image import Array, Image, Placement
 from segfcm._image.mosaic import scattered_boxes
+from segfcm._image.sampling import values_at
 
 _MOST_TAPS = 4  # along each axis, for one reduced pixel; more would only remove more noise
 
@@ -75,13 +76,13 @@ class Viewport:
         found = replace(image.with_values(values), layers={}, spacing=spacing, rank=2)
         return replace(found, placement=self._placement).within(None if inside.all() else inside)
 
-    def picked(self, labels: Array) -> Array:
-        """The small copy of labels (frames, z, y, x)."""
+    def picked(self, values: Array) -> Array:
+        """The middle pixels of (channels, frames, z, y, x), for labels and other types."""
         rows, columns = (
             np.arange(n) * step for n, step in zip(self.shape[2:], self._steps, strict=True)
         )
         places = self._starts[:, None, None, None] + self._middle + rows[:, None] + columns
-        return labels.ravel()[places]
+        return values_at(values, places.ravel()).reshape(len(values), *places.shape)
 
 
 @compiled

@@ -7,6 +7,7 @@ from segfcm._image.image import Image
 from segfcm._model import FittedModel
 from segfcm._predict.doubts import doubts_about
 from segfcm._predict.matching import matched
+from segfcm._predict.reliability import reliability
 from segfcm._prepared import Prepared
 from segfcm._result import Result
 from segfcm._threads import Progress
@@ -19,7 +20,8 @@ def predict(
     if not prepared:
         model, prepared = adapt(model, image)
     found = label(model, prepared, progress)
-    warnings = [*prepared.notes.warnings, *doubts_about(model, image, prepared, found)]
+    trust = reliability(prepared, found, model.objective.shapes)
+    warnings = [*prepared.notes.warnings, *doubts_about(model, image, prepared, found, trust)]
     found, notes, classes = found.uncropped(prepared.crop), model.notes, model.classes
     return Result(
         labels=classes.numbered(found.ranks),
@@ -32,6 +34,7 @@ def predict(
         objective=found.totals.objective,
         settings=(model.own_settings or model.as_settings()).as_dict(),
         warnings=warnings,
+        reliability=trust,
         preset=notes.preset,
         reasons=[*image.remarks, *notes.reasons],
         stroke_accuracy=notes.stroke_accuracy,

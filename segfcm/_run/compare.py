@@ -8,13 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from segfcm._choose.defaults import has_unlike_units
+from segfcm._choose.filters import without_outliers
+from segfcm._choose.judge import Judge, score
 from segfcm._choose.plan import choose, choose_classes
+from segfcm._diagnostics.certainty import unsure_share
+from segfcm._diagnostics.scales import measure_scales
 from segfcm._fit.model import fit
 from segfcm._image.image import Array, Image
+from segfcm._image.sampling import sample_pixels
 from segfcm._image_set import ImageSet
 from segfcm._measure import scoring
 from segfcm._measure.validity import validity
+from segfcm._model import FittedModel
 from segfcm._predict.result import predict
+from segfcm._prepared import Intake
 from segfcm._settings import Settings
 from segfcm._text import with_flags
 from segfcm._threads import thread_limit, usable_cores
@@ -54,8 +62,10 @@ def compare(
     workers = (first.threads or usable_cores()) if image.values[0].size <= 1 << 20 else 1
     grid = [replace(settings, threads=1) if workers > 1 else settings for settings in grid]
     pool, trials = ThreadPoolExecutor(workers), []
+    with thread_limit(first.threads):
+        judge = _judge_of(image, first)
     try:
-        for trial in pool.map(lambda s: _attempt(image, truth, s, repeats, look), grid):
+        for trial in pool.map(lambda s: _attempt(image, truth, judge, s, repeats, look), grid):
             trials.append(trial)
             progress(len(trials), len(grid))
     finally:
@@ -65,9 +75,27 @@ def compare(
     return sorted(trials, key=_rank)
 
 
+def _judge_of(image: Image, settings: Settings) -> Judge:
+    """One for all the combinations, on the image as `auto` sees it."""
+    intake = Intake(
+        separate_units=has_unlike_units(image), noise=settings.noise or (), seed=settings.seed
+    )
+    cleaned = without_outliers(intake.apply(image))
+    return Judge(cleaned.image, measure_scales(cleaned.image))
+
+
+def _score(judge: Judge, model: FittedModel, features: Image, ranks: Array) -> float:
+    """The score by which `auto` chooses, here of a whole run."""
+    labels = np.maximum(judge.viewport.picked(ranks[None])[0], 1) - 1
+    centers = features.from_input(model.classifier.centers)
+    unsure = unsure_share(sample_pixels(features, 4096), centers, model.objective.shapes)
+    return score(judge.measures(labels, unsure, model.notes.preset in (None, "plain")))
+
+
 def _attempt(
     image: Image,
     truth: Array | None,
+    judge: Judge,
     settings: Settings,
     repeats: int,
     look: Callable[[Array], Array],
@@ -87,11 +115,13 @@ def _attempt(
         assert prepared
         measures = {"seconds": time.perf_counter() - began, "iterations": result.iterations}
         if truth is not None:
-            score = scoring.score(result.labels, truth, result.labels)
-            measures |= {"sa": score.sa, "dice": float(np.mean(score.dice))}
+            found = scoring.score(result.labels, truth, result.labels)
+            measures |= {"sa": found.sa, "dice": float(np.mean(found.dice))}
         memberships = result.memberships[:, *prepared.crop.box]
         centers = prepared.image.from_input(model.classifier.centers)
-        runs.append(measures | validity(prepared.image, centers, memberships))
+        measures |= validity(prepared.image, centers, memberships)
+        measures["score"] = _score(judge, model, prepared.image, result.labels[prepared.crop.box])
+        runs.append(measures)
         if trial.view is None:
             trial.view = look(result.labels)
             trial.resolved = result.settings | {"preset": result.preset}
@@ -102,8 +132,8 @@ def _attempt(
     return trial
 
 
-def _rank(trial: Trial) -> float:
-    """By SA where there is one, else by the Xie-Beni index."""
+def _rank(trial: Trial) -> tuple[float, int]:
+    """By SA where there is one, else by the score. Of two equals, one may be a fallback."""
     if trial.error:
-        return np.inf
-    return -trial.measures["sa"] if "sa" in trial.measures else trial.measures["xie_beni"]
+        return np.inf, 0
+    return -trial.measures["sa" if "sa" in trial.measures else "score"], len(trial.warnings)

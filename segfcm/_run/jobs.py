@@ -58,7 +58,7 @@ class Request:
         if self.model:
             return self.model.is_trained or any(step.has_wide_tiles for step in self.model.steps)
         asked = any(step.has_wide_tiles for step in self.settings.steps)
-        return asked or self.settings.preset == "lines"
+        return asked or self.settings.preset in ("lines", "texture")
 
     @property
     def has_pages(self) -> bool:

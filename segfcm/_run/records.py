@@ -28,6 +28,7 @@ def of_result(
         "label_values": result.label_values,
         "names": result.names,
         **of_counts(result.counts, pixel_size),
+        "reliability": result.reliability,
         "preset": result.preset,
         "reasons": result.reasons,
         "iterations": result.iterations,

@@ -12,7 +12,7 @@ _COLUMNS = (
     *("input", "output", "classes", "sa", "dice", "centers", "counts", "sizes", "size_unit"),
     *("iterations", "converged", "objective", "seconds", "settings", "warnings", "error"),
     *("version", "jaccard", "skipped", "runner_up", "gamma_curve", "preset", "reasons", "names"),
-    *("stroke_accuracy", "page"),
+    *("stroke_accuracy", "page", "reliability"),
 )
 _FOR_EACH_CLASS = {"shares": "share", "sizes": "size", "soft_sizes": "soft_size"}
 _MOST_CLASS_COLUMNS = 256
