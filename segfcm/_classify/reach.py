@@ -13,7 +13,9 @@ from segfcm._image.local import box_radii, local_mean
 from segfcm._image.tiles import map_tiles
 from segfcm._solver import kmeans
 
-_FLAT = f32(0.1)  # of the gap between classes: a window with a lesser deviation has no edge
+# Of the gap between classes: a window with a lesser deviation has no edge. With a middle class it
+# is higher, so that a blurred neck of another class does not pass for that one.
+_FLAT, _FLAT_WITH_MIDDLE = 0.1, 0.3
 
 
 def reach_radii(reach: int, image: Image) -> list[int]:
@@ -26,6 +28,7 @@ def guided(features: Image, memberships: Array, centers: Array, reach: int) -> A
     if not 0 < gap < np.inf:
         return memberships
     middle, radii = centers.mean(axis=0), reach_radii(reach, features)
+    flat = f32(_FLAT_WITH_MIDDLE if len(centers) > 2 else _FLAT)
     axis = np.linalg.svd(centers - middle, full_matrices=False)[2][0] / gap
     stacked = np.empty_like(memberships)  # the last membership is what the others leave
     stacked[1:] = memberships[:-1]
@@ -38,7 +41,7 @@ def guided(features: Image, memberships: Array, centers: Array, reach: int) -> A
 
         guide, out = values[0], np.empty(values.shape, f32)
         usual = mean(guide)
-        spread = 1 / (np.maximum(mean(guide * guide) - usual * usual, 0) + _FLAT * _FLAT)
+        spread = 1 / (np.maximum(mean(guide * guide) - usual * usual, 0) + flat * flat)
         out[-1] = 1
         for membership, smooth in zip(values[1:], out, strict=False):
             level = mean(membership)

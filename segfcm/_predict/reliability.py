@@ -8,6 +8,7 @@ from segfcm._diagnostics.edges import Edges
 from segfcm._image.image import Array, Image
 from segfcm._image.reduction import Viewport
 from segfcm._image.sampling import affordable, sample_indices, values_at
+from segfcm._model import FittedModel
 from segfcm._prepared import Prepared
 from segfcm._solver import kmeans
 from segfcm._solver.shapes import ClassShapes
@@ -20,21 +21,23 @@ _SAMPLE, _PIXELS, _EDGE_SIGMA = 4096, 176 * 176, 1.2
 _USUAL_CONTRAST = 3  # it stands in where there are no borders to measure
 
 
-def reliability(prepared: Prepared, found: Labelling, shapes: ClassShapes | None) -> float | None:
+def reliability(model: FittedModel, prepared: Prepared, found: Labelling) -> float | None:
     if not 2 <= len(found.centers) <= _MOST_CLASSES:
         return 0.0 if len(found.centers) < 2 else None
-    terms = measures(prepared, found, shapes)
+    terms = measures(model, prepared, found)
     return round(float(np.clip(sum(WEIGHTS[name] * terms[name] for name in terms), 0, 100)), 1)
 
 
-def measures(prepared: Prepared, found: Labelling, shapes: ClassShapes | None) -> dict[str, float]:
+def measures(model: FittedModel, prepared: Prepared, found: Labelling) -> dict[str, float]:
     features = prepared.image
     chosen = sample_indices(features, affordable(_SAMPLE, features.channels * len(found.centers)))
     points = values_at(features.values, chosen)
+    # The centers of stains are physical constants, which no crop moves.
+    halves = [] if model.notes.preset == "ihc" else _halves(features, chosen)
     return {
         "constant": 1,
-        "unsure": np.log(0.02 + unsure_share(points, found.centers, shapes)),
-        "unstable": np.log(1.005 - _stability(points, _halves(features, chosen), found.centers)),
+        "unsure": np.log(0.02 + unsure_share(points, found.centers, model.objective.shapes)),
+        "unstable": np.log(1.005 - _stability(points, halves, found.centers)),
         "contrast": np.log(_border_contrast(prepared, found) or _USUAL_CONTRAST),
     }
 

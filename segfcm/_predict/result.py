@@ -20,7 +20,7 @@ def predict(
     if not prepared:
         model, prepared = adapt(model, image)
     found = label(model, prepared, progress)
-    trust = reliability(prepared, found, model.objective.shapes)
+    trust = reliability(model, prepared, found)
     warnings = [*prepared.notes.warnings, *doubts_about(model, image, prepared, found, trust)]
     found, notes, classes = found.uncropped(prepared.crop), model.notes, model.classes
     return Result(

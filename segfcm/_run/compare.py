@@ -88,7 +88,7 @@ def _score(judge: Judge, model: FittedModel, features: Image, ranks: Array) -> f
     """The score by which `auto` chooses, here of a whole run."""
     labels = np.maximum(judge.viewport.picked(ranks[None])[0], 1) - 1
     centers = features.from_input(model.classifier.centers)
-    unsure = unsure_share(sample_pixels(features, 4096), centers, model.objective.shapes)
+    unsure = unsure_share(sample_pixels(features), centers, model.objective.shapes)
     return score(judge.measures(labels, unsure, model.notes.preset in (None, "plain")))
 
 
