@@ -8,6 +8,7 @@ import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +17,7 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUM
 
 import numpy as np
 from generated import Case
-from labelled import KINDS, Sets, is_held_out, other_sets, real_kinds, resized
+from labelled import GROUPS, KINDS, Sets, other_sets, real_kinds, resized
 from tables import table
 
 import segfcm
@@ -28,41 +29,39 @@ LEFT_OUT = {
     "the choice of a preset": {"preset": "plain"},
     "the filters": {"filter": "none"},
     "the correction": {"bias": "none"},
-    "the penalty": {"gamma": 0},
+    "the reach": {"reach": 0},
+    "the penalty and the reach": {"gamma": 0},
     "the kernel": {"kernel": "linear"},
     "everything: plain FCM": {"model": "mfcm"},
 }
-SA, DICE, DOUBTED = range(3)
-Scores = dict[str, np.ndarray]  # for each set, a row (SA, Dice, whether doubted) for each image
+SA, DICE = range(2)
+Scores = dict[str, np.ndarray]  # for each set, a row (SA, Dice) for each image
 
 
 def segmented(case: Case, **settings: object) -> segfcm.Result:
-    settings = {"classes": case.classes, "threads": 1} | settings
-    return segfcm.segment(
-        case.image, mask=case.mask, channel_axis=-1 if case.color else None, **settings
-    )
+    return segfcm.segment(case.image, **case.keywords, **{"classes": case.classes} | settings)
 
 
-def ours(case: Case, **settings: object) -> tuple[float, float, bool]:
-    result = segmented(case, **settings)
-    score = segfcm.score(result.labels, case.truth, case.mask)
-    return score.sa, np.mean(score.dice), bool(result.warnings)
+def scored(labels: np.ndarray, case: Case) -> tuple[float, float]:
+    score = segfcm.score(labels, case.truth, case.counted)
+    return score.sa, np.mean(score.dice)
 
 
-def theirs(case: Case, name: str) -> tuple[float, float, bool]:
+def ours(case: Case, **settings: object) -> tuple[float, float]:
+    return scored(segmented(case, **settings).labels, case)
+
+
+def theirs(case: Case, name: str) -> tuple[float, float]:
     """NaN where the peer does not apply. One that gives up scores as if it had found one class."""
     import peers
 
     if not peers.applies(name, case.classes, case.color):
-        return np.nan, np.nan, False
-    truth = case.truth.ravel() if case.mask is None else case.truth[case.mask]
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            labels = peers.run(name, case.image, case.classes, case.mask, case.color)
-        except Exception:
-            labels = np.zeros(truth.shape)
-    score = segfcm.score(labels, truth)
-    return score.sa, np.mean(score.dice), False
+        return np.nan, np.nan
+    labels = np.zeros(case.truth.shape, int)
+    inside = np.ones(labels.shape, bool) if case.mask is None else case.mask
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):
+        labels[inside] = peers.run(name, case.image, case.classes, case.mask, case.color)
+    return scored(labels, case)
 
 
 def finds_k(case: Case) -> bool:
@@ -79,41 +78,38 @@ def peer_scores(sets: Sets, each: Callable) -> dict[str, Scores]:
     return {name: scores(sets, each, partial(theirs, name=name)) for name in PEERS}
 
 
-def report_real(sets: Sets, each: Callable, with_peers: bool) -> Scores:
+def report_real(sets: Sets, each: Callable, with_peers: bool) -> None:
+    for title, kinds in GROUPS.items():
+        report_group(title, {kind: sets[kind] for kind in kinds}, each, with_peers)
+
+
+def report_group(title: str, sets: Sets, each: Callable, with_peers: bool) -> None:
     def named(cases: Sets) -> Scores:
         return {
             n: scores({n: c}, each, partial(ours, preset=KINDS[n]))[n] for n, c in cases.items()
         }
 
-    def means(found: Scores, held_out: bool = False) -> np.ndarray:
-        kept = [
-            [r for i, r in enumerate(s) if is_held_out(i) or not held_out] for s in found.values()
-        ]
-        return np.array([np.mean(rows, axis=0)[DICE] for rows in kept])
+    def means(found: Scores) -> np.ndarray:
+        return np.array([rows[:, DICE].mean() for rows in found.values()])
 
     def row(name: str, values: np.ndarray) -> list[str]:
         return [name, *("" if np.isnan(x) else f"{x:.1f}" for x in (*values, values.mean()))]
 
-    auto = scores(sets, each, ours)
-    found = {"**segfcm, with its preset**": named(sets), "**segfcm, k alone**": auto}
+    found = {"**segfcm, with its preset**": named(sets)}
+    found["**segfcm, k alone**"] = scores(sets, each, ours)
     found["segfcm, `--preset plain`"] = scores(sets, each, partial(ours, preset="plain"))
-    peers = peer_scores(sets, each) if with_peers else {}
-    for held_out, title in ((False, "all images"), (True, "the held-out third")):
-        rows = [row(name, means(values, held_out)) for name, values in found.items()]
-        if peers:
-            theirs_means = {name: means(values, held_out) for name, values in peers.items()}
-            rows.append(
-                row("the best peer for each", np.nanmax(list(theirs_means.values()), axis=0))
-            )
-            rows += [row(*pair) for pair in theirs_means.items() if not held_out]
-        table(f"Mean Dice on {title}", ["", *sets, "mean"], rows)
-    scaled = {f: {n: [resized(c, f) for c in cases] for n, cases in sets.items()} for f in (0.5, 2)}
-    rows = [row(f"{factor}×", means(named(cases))) for factor, cases in scaled.items()]
-    table("Mean Dice with the preset, at another resolution", ["", *sets, "mean"], rows)
-    return auto
+    for factor in (0.5, 2):
+        scaled = {name: [resized(case, factor) for case in cases] for name, cases in sets.items()}
+        found[f"with its preset, resized to {factor}×"] = named(scaled)
+    rows = [row(name, means(values)) for name, values in found.items()]
+    if with_peers:
+        peers = {name: means(values) for name, values in peer_scores(sets, each).items()}
+        rows.append(row("the best peer for each", np.nanmax(list(peers.values()), axis=0)))
+        rows += [row(*pair) for pair in peers.items()]
+    table(f"Mean Dice: {title}", ["", *sets, "mean"], rows)
 
 
-def report_others(sets: Sets, each: Callable, with_peers: bool) -> Scores:
+def report_others(sets: Sets, each: Callable, with_peers: bool) -> None:
     def both(found: np.ndarray) -> str:
         return "" if np.isnan(found).any() else "{:.1f} / {:.1f}".format(*found.mean(axis=0))
 
@@ -133,19 +129,6 @@ def report_others(sets: Sets, each: Callable, with_peers: bool) -> Scores:
     }
     means = [f"{found[:, SA].mean():.3f}" for found in scores(halves, each, ours).values()]
     table("`halves`, mean SA of 20 seeds", NOISES, [means])
-    return auto
-
-
-def report_doubts(results: dict[str, Scores]) -> None:
-    rows = []
-    for name, found in results.items():
-        every = np.concatenate(list(found.values()))
-        dice = every[:, DICE]
-        bands = (
-            every[band, DOUBTED] for band in (dice > 90, (dice >= 60) & (dice <= 90), dice < 60)
-        )
-        rows.append([name, *(f"{int(band.sum())} of {len(band)}" for band in bands)])
-    table("Results with a warning", ["", "Dice above 90", "60 to 90", "below 60"], rows)
 
 
 def main() -> None:
@@ -156,12 +139,9 @@ def main() -> None:
     arguments = parser.parse_args()
     groups = {"real": (real_kinds, report_real), "others": (other_sets, report_others)}
     with ProcessPoolExecutor() as pool:
-        results = {
-            name: report(load(arguments.shared / "data"), pool.map, not arguments.no_peers)
-            for name, (load, report) in groups.items()
-            if name in arguments.only.split(",")
-        }
-    report_doubts(results)
+        for name in arguments.only.split(","):
+            load, report = groups[name]
+            report(load(arguments.shared / "data"), pool.map, not arguments.no_peers)
 
 
 if __name__ == "__main__":

@@ -40,6 +40,8 @@ RUNS = [
     (COLOR, "-k 2 --preset color"),
     (GRAY, "-k 2 --preset lines"),
     (VOLUME, "-k 2 --preset lines"),
+    (GRAY, "-k 2 --preset texture"),
+    (VOLUME, "-k 2 --preset texture"),
     (GRAY, "--scribbles SCRIBBLES"),
     (COLOR, "--scribbles SCRIBBLES"),
     (VOLUME, "--scribbles SCRIBBLES"),

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
-from labelled import companion, is_held_out
+from labelled import companion
 from scipy import ndimage
 from skimage import feature, filters, measure, segmentation
 from tables import table
@@ -61,9 +61,8 @@ def accuracy(data: Path) -> None:
     for name, method in (("**segfcm**", ours), ("the textbook watershed", textbook)):
         found = [scores(method, data / "real" / kind) for kind in KINDS]
         means = [np.mean(each) for each in found]
-        held_out = np.mean([np.mean([x for i, x in enumerate(s) if is_held_out(i)]) for s in found])
-        rows.append([name, *(f"{x:.1f}" for x in (*means, np.mean(means), held_out))])
-    table("Mean F1 of the objects", ["", *KINDS, "mean", "the held-out third"], rows)
+        rows.append([name, *(f"{x:.1f}" for x in (*means, np.mean(means)))])
+    table("Mean F1 of the objects", ["", *KINDS, "mean"], rows)
 
 
 def speed() -> None:

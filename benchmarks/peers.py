@@ -1,4 +1,4 @@
-"""Other ways to segment, each at one fixed setting. They get an image scaled to 0-1."""
+"""Other ways to segment, each at one fixed setting. They get an image of values from 0 to 1."""
 
 from collections.abc import Callable
 from functools import partial
@@ -77,6 +77,12 @@ def nonlocal_means(image: Array, k: int, mask: Array) -> Array:
     return k_means(smooth.reshape(image.shape), k, mask)
 
 
+def local_variance(image: Array, k: int, mask: Array) -> Array:
+    gray = _brightness(image)
+    variance = ndimage.uniform_filter(gray * gray, 15) - ndimage.uniform_filter(gray, 15) ** 2
+    return k_means(np.log(np.maximum(variance, 1e-6))[..., None], k, mask)
+
+
 def sauvola(image: Array, k: int, mask: Array) -> Array:
     gray = _brightness(image)
     return (gray > filters.threshold_sauvola(gray, 51, r=0.5))[mask]
@@ -103,8 +109,11 @@ PEERS: dict[str, Peer] = {
     "NL-means + k-means": nonlocal_means,
     "k-means in CIELAB": cielab,
     "k-means on a and b": cielab_chroma,
+    "k-means on a and b, unstretched": cielab_chroma,
+    "k-means on local variance": local_variance,
     "Li": li,
     "Sauvola": sauvola,
+    "Sauvola, unstretched": sauvola,
 }
 if find_spec("ants"):
     PEERS |= {"Atropos": atropos, "N4 + Atropos": partial(atropos, n4=True)}
@@ -112,13 +121,16 @@ if find_spec("ants"):
 
 def applies(name: str, k: int, has_color: bool) -> bool:
     """Thresholds give two classes, and CIELAB needs color."""
-    if name in ("Li", "Sauvola"):
+    if name.startswith(("Li", "Sauvola")):
         return k == 2
-    return has_color or name not in ("k-means in CIELAB", "k-means on a and b")
+    return has_color or not name.startswith(("k-means in CIELAB", "k-means on a and b"))
 
 
 def run(name: str, image: Array, k: int, mask: Array | None, has_color: bool) -> Array:
     """A peer's labels for the pixels in the mask, from an image as it was read."""
+    keeps_scale = name.endswith("unstretched") and image.dtype == np.uint8
     image = (image if has_color else image[..., None]).astype(np.float32)
     mask = np.ones(image.shape[:-1], bool) if mask is None else mask
-    return PEERS[name]((image - image.min()) / np.ptp(image), k, mask)
+    return PEERS[name](
+        image / 255 if keeps_scale else (image - image.min()) / np.ptp(image), k, mask
+    )

@@ -54,7 +54,9 @@ def remedies() -> None:
 
 if __name__ == "__main__":
     from_command(
-        "segment sample_images/coins.png -k 2 --filter gaussian:3 --preview", "coins_preview.png", "preview.png"
+        "segment sample_images/coins.png -k 2 --filter gaussian:3 --preview",
+        "coins_preview.png",
+        "preview.png",
     )
     from_command(
         "compare sample_images/retina.png -k 2 --preset all", "retina_compare.png", "presets.png"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from generated import Case
-from labelled import KINDS, companion, other_sets, read_set
+from labelled import FIRST_GROUP, companion, other_sets, read_set
 from scipy import ndimage
 from skimage.color import gray2rgb
 from skimage.feature import multiscale_basic_features
@@ -74,12 +74,12 @@ def trained(method: Callable, marked: list[Marked]) -> float:
 
 
 def accuracy(data: Path, with_peers: bool) -> None:
-    sets, rows = [marked_set(data / "real" / kind) for kind in KINDS], []
+    sets, rows = [marked_set(data / "real" / kind) for kind in FIRST_GROUP], []
     for title, protocol in (("own scribbles", own), ("trained on three", trained)):
         for name, method in (("**segfcm**", ours), ("forest", forest))[: 1 + with_peers]:
             means = [protocol(method, marked) for marked in sets]
             rows.append([f"{title}: {name}", *(f"{x:.1f}" for x in (*means, np.mean(means)))])
-    table("Mean Dice", ["", *KINDS, "mean"], rows)
+    table("Mean Dice", ["", *FIRST_GROUP, "mean"], rows)
 
 
 def speed(data: Path, with_peers: bool) -> None:

@@ -4,8 +4,10 @@ python benchmarks/speed.py SHARED_FOLDER [--only ROW,ROW]
 """
 
 import argparse
+import cProfile
 import itertools
 import os
+import pstats
 import shutil
 import subprocess
 import sys
@@ -21,7 +23,7 @@ import nibabel
 import numpy as np
 import peers
 import skfuzzy
-from labelled import KINDS
+from labelled import FIRST_GROUP
 from tables import table
 from timing import PEAK_MEMORY, seconds, side_by_side
 
@@ -168,9 +170,25 @@ def auto(folder: Path, data: Path) -> Iterator[Row]:
         )
 
 
+def choosing(folder: Path, data: Path) -> Iterator[Row]:
+    """The time inside the two functions, on images that `plain` does not settle at once."""
+    for pixels, name in ((0.25e6, "a quarter of a megapixel"), (12e6, "12 megapixels")):
+        image, profile = tiled(data / "real/tissue", pixels, 1), cProfile.Profile()
+        run = partial(segfcm.segment, image, 2, channel_axis=-1)
+        whole = side_by_side(run)[0]
+        for _ in range(5):
+            profile.runcall(run)
+        spent = pstats.Stats(profile).get_stats_profile().func_profiles
+        ours = (spent["choose_preset"].cumtime + spent["reliability"].cumtime) / 5
+        yield row(f"the preset and the reliability of {name}, compared with the run", ours, whole)
+    image = tiled(data / "real/colonies", SIDE**2)
+    runs = (partial(segfcm.segment, image, 2, preset=name) for name in ("texture", "plain"))
+    yield row("`texture` on `colonies` tiled to 2048², compared with `plain`", *side_by_side(*runs))
+
+
 def batch(folder: Path, data: Path) -> Iterator[Row]:
     (folder / "in").mkdir()
-    paths = [p for kind in KINDS for p in sorted((data / "real" / kind / "images").iterdir())]
+    paths = [p for kind in FIRST_GROUP for p in sorted((data / "real" / kind / "images").iterdir())]
     for number, path in zip(range(500), itertools.cycle(paths)):
         shutil.copy(path, folder / f"in/{number:03}{path.suffix}")
     ours = process(*SEGFCM, "segment", folder / "in", "-k", 2, "-o", folder / "ours")
@@ -257,7 +275,7 @@ def large(folder: Path, data: Path) -> Iterator[Row]:
     yield row(what, 100 * (1 - seams), 100 * (1 - same.mean()), "%")
 
 
-GROUPS = {f.__name__: f for f in (startup, auto, batch, brain, iteration, growth, large)}
+GROUPS = {f.__name__: f for f in (startup, auto, choosing, batch, brain, iteration, growth, large)}
 
 
 def main() -> None:

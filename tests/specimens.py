@@ -65,3 +65,23 @@ def lines(zoom=1, sign=-1, seed=0):
     cracks = (abs(y - 80 - 25 * np.sin(x / 30)) < 2.2) | (abs(x - 150 - 20 * np.sin(y / 40)) < 2.2)
     surface = 10 * field(y.shape, 0.8 * zoom, random) + 14 * field(y.shape, 25 * zoom, random)
     return as_bytes(128 + sign * 26 * cracks + surface), 1 + (cracks == (sign > 0))
+
+
+def texture(zoom=1, seed=0):
+    """A smooth band across a grainy layer that is as bright on average, as in a scratch assay."""
+    random, side = np.random.default_rng(seed), round(280 * zoom)
+    y, x = np.indices((side, side)) / zoom
+    grainy = abs(x - 140 - 20 * np.sin(y / 35)) > 50
+    image = 120 + 6 * grainy + 22 * field(y.shape, 0.9 * zoom, random) * grainy
+    return as_bytes(image + random.normal(0, 2, image.shape)), 1 + grainy
+
+
+def ihc(dab=0.5, glass=True, seed=0):
+    """Tissue in hematoxylin, beside glass, with patches of DAB of this optical density."""
+    random, shape = np.random.default_rng(seed), (160, 200)
+    truth = 2 + (field(shape, 8, random) > 0.7) * (dab > 0)
+    truth[:, : 60 * glass] = 1
+    counterstain = (truth > 1) * (0.45 + 0.08 * field(shape, 2, random))
+    density = counterstain[..., None] * [0.65, 0.7, 0.29]
+    density += (truth == 3)[..., None] * dab * np.array([0.27, 0.57, 0.78])
+    return as_bytes(random.normal(245 * 10**-density, 2)), truth

@@ -12,6 +12,7 @@ import imageio.v3 as iio
 import nibabel
 import numpy as np
 import pytest
+import specimens
 import tifffile
 import typer
 from images import as_bytes, noisy, phantom
@@ -173,3 +174,12 @@ def test_the_recipe_for_pages(tmp_path):
 def test_the_recipe_for_ci(tmp_path):
     follow(4, tmp_path)
     assert (tmp_path / "labels/square.tif").exists()
+
+
+def test_the_recipe_for_positive_tissue(tmp_path, capfd):
+    (tmp_path / "slides").mkdir()
+    image, truth = specimens.ihc()
+    iio.imwrite(tmp_path / "slides/a.png", image)
+    follow(5, tmp_path)
+    percent = float(capfd.readouterr().out.split()[-1])
+    assert percent == pytest.approx(100 * np.mean(truth[truth > 1] == 3), abs=1.5)

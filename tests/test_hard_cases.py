@@ -55,7 +55,7 @@ def test_a_surround_gets_a_warning_and_the_automatic_mask_leaves_it_out(name):
     image, truth = SURROUNDED[name]()
     plain, masked = segfcm.segment(image, 2), segfcm.segment(image, 2, "auto")
     assert plain.labels.all()
-    assert 'mask="auto"' in plain.warnings[-1]
+    assert ['mask="auto"' in warning for warning in plain.warnings] == [True]
     assert np.mean((masked.labels > 0) == (truth > 0)) > 0.98
     assert dice(masked.labels, truth * (masked.labels > 0)) > 97
     assert masked.warnings == []

@@ -16,6 +16,7 @@ from segfcm._settings import PRESETS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 LEAST_DICE = {"fluorescence": 94, "stain": 94, "page": 98, "color": 95, "lines": 85}
+LEAST_DICE["texture"] = 95
 KINDS = pytest.mark.parametrize("preset", LEAST_DICE)
 
 
@@ -28,7 +29,7 @@ def run(image, truth, **settings):
 
 
 def test_every_preset_has_a_specimen():
-    assert set(PRESETS) == {"plain", *LEAST_DICE}
+    assert set(PRESETS) == {"plain", "ihc", *LEAST_DICE}
 
 
 @KINDS

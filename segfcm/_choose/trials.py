@@ -33,7 +33,9 @@ def trial(name: str, recipe: Recipe, small: Prepared, judge: Judge) -> Measures 
     labels = nearest_class(features.flat, centers, shapes).reshape(features.shape)
     if len(np.unique(labels.ravel()[judge.sampled])) < count:
         return None
-    return judge.measures(labels, unsure_share(sample_pixels(features, 24_000), centers, shapes), name == "plain")
+    return judge.measures(
+        labels, unsure_share(sample_pixels(features, 24_000), centers, shapes), name == "plain"
+    )
 
 
 def _features(recipe: Recipe, small: Prepared, judge: Judge) -> Image:

@@ -11,7 +11,6 @@ from segfcm._image.sampling import affordable, sample_indices, values_at
 from segfcm._model import FittedModel
 from segfcm._prepared import Prepared
 from segfcm._solver import kmeans
-from segfcm._solver.shapes import ClassShapes
 
 # benchmarks/fit_reliability.py prints them: a regression of twice the Dice above 50.
 WEIGHTS = {"constant": -28.8, "unsure": -17.4, "unstable": -13.5, "contrast": 5.5}
