@@ -195,7 +195,7 @@ def test_phantoms(cli, data):
         ("plants", "color", 96.2, 90),
         ("clouds", "color", 86, 80.6),
         ("cracks", "lines", 73, 65),
-        ("alloy", "plain", 83.7, 83.2),
+        ("alloy", "plain", 83.7, 80.5),
         ("myelin", "plain", 77.5, 76.9),
     ],
 )

@@ -31,7 +31,7 @@ def test_the_default_grid_is_ranked_by_sa_and_each_row_repeats(cli):
 def test_without_a_truth_it_says_what_the_ranks_are_worth(cli):
     cli("synth square -o square.png --noise gaussian:5")
     assert "no measure of accuracy" in cli("compare square.png --model mfcm,pmfcm -m 1.5,2").err
-    indices = [float(row["xie_beni"]) for row in rows()]
+    indices = [-float(row["score"]) for row in rows()]
     assert len(indices) == 4
     assert indices == sorted(indices)
     assert all(0.5 < float(row["partition_coefficient"]) <= 1 for row in rows())

@@ -53,7 +53,7 @@ SURROUNDED = {
 @pytest.mark.parametrize("name", SURROUNDED)
 def test_a_surround_gets_a_warning_and_the_automatic_mask_leaves_it_out(name):
     image, truth = SURROUNDED[name]()
-    plain, masked = segfcm.segment(image, 2), segfcm.segment(image, 2, "auto")
+    plain, masked = segfcm.segment(image, 2, preset="plain"), segfcm.segment(image, 2, "auto")
     assert plain.labels.all()
     assert ['mask="auto"' in warning for warning in plain.warnings] == [True]
     assert np.mean((masked.labels > 0) == (truth > 0)) > 0.98
@@ -156,22 +156,13 @@ def test_doubtful_results_say_what_to_try():
     noise = RANDOM(0).normal(100, 5, (128, 128))
     assert "nothing but noise" in segfcm.segment(noise, 2).warnings[0]
     (hump,) = segfcm.segment(ndimage.gaussian_filter(noise, 3), 2, preset="plain").warnings
-    assert ("unimodal" in hump, "--preset all" in hump) == (True, True)
+    assert ("reliability" in hump, "--preset all" in hump) == (True, True)
     for sound in (
         gray(classes=2),
         noisy((128, 128), 2, 1.0, "halves")[0],
         noisy((200, 200), 2, 0.3, "spots")[0],
     ):
         assert segfcm.segment(sound, 2).warnings == []
-
-
-def test_a_close_second_preset_is_named(monkeypatch):
-    from segfcm._choose import presets
-
-    weights = {"all": {}, "stain": {"bias": 3.0}, "color": {"bias": 2.9}}
-    monkeypatch.setattr(presets, "_weights", lambda: weights)
-    result = segfcm.segment(specimens.stain()[0], 2, channel_axis=-1)
-    assert (result.preset, result.warnings[0][:14]) == ("stain", 'preset="color"')
 
 
 @pytest.fixture

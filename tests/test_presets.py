@@ -83,7 +83,8 @@ def test_a_preset_in_a_saved_model_and_in_blocks(cli, preset):
     assert np.mean(zarr.open("b.zarr")[...] == run(image, truth, preset=preset)[0].labels) > 0.999
 
 
-@KINDS
+# The page's highlight is a clear class of color too, and nothing in it says that ink is meant.
+@pytest.mark.parametrize("preset", [name for name in LEAST_DICE if name != "page"])
 def test_auto_chooses_the_preset_and_says_so(cli, preset):
     np.save("a.npy", getattr(specimens, preset)()[0])
     record = cli("segment a.npy -k 2 --json").record

@@ -111,7 +111,7 @@ RULES = {
 
 def shows(setting, pattern, make):
     values, truth = make()
-    settings = segfcm.segment(values, int(truth.max())).settings
+    settings = segfcm.segment(values, int(truth.max()), preset="plain").settings
     return bool(re.search(pattern, settings[setting]))
 
 

@@ -20,6 +20,7 @@ WEIGHTS_FILE = Path(__file__).with_name("preset_weights.json")  # benchmarks/fit
 _PIXELS, _SAMPLE = 176 * 176, 6000
 _MOST_REDUCTION = 3  # or half the objects' scale; a larger image is seen in blocks
 _EDGE_SIGMA, _LEVEL_SIGMA, _FINE_SIGMA, _WIDE_SIGMA = 1.2, 0.6, 1.5, 4  # in the small copy's pixels
+_STRETCH = 1.3  # of those pixels, where that saves cutting blocks, which hide the shading
 _KNEE = 0.03  # of the range: edges are measured in the logarithm, so dim objects count too
 _DIM = 0.1  # of white: darker pixels have little color
 _FLOOR = 0.02  # under each share whose logarithm is taken
@@ -34,6 +35,8 @@ class Judge:
         budget = affordable(_PIXELS, image.channels)
         most = max(_MOST_REDUCTION, round(scales.objects / 2))
         self.factor = min(fitting_factor(image, budget), most)
+        if image.values[0].size <= _STRETCH * budget * self.factor**2:
+            budget = round(_STRETCH * budget)
         self.viewport = Viewport(image, self.factor, budget, 2)
         self.picture = self.viewport.averaged(image)
         self.sampled = sample_indices(self.picture, _SAMPLE)

@@ -8,12 +8,14 @@ from types import ModuleType
 import numpy as np
 
 from segfcm import _plugins, _presets
-from segfcm._choose.corrections import drifting
+from segfcm._choose.corrections import choose_corrections, drifting
 from segfcm._choose.judge import Judge, Measures, score
 from segfcm._choose.trials import trial
 from segfcm._diagnostics.classes import CRISP, MOST_CLASSES, find_classes, has_distinct_classes
+from segfcm._diagnostics.emptiness import has_structure
 from segfcm._diagnostics.scales import Scales, measure_scales
 from segfcm._diagnostics.windows import Windows
+from segfcm._image.mosaic import survey
 from segfcm._image.sampling import sample_pixels
 from segfcm._prepared import Notes, Prepared
 from segfcm._settings import PRESETS, Settings
@@ -24,6 +26,7 @@ from segfcm._text import Message, rounded
 from segfcm._threads import one_blas_thread
 
 _NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
+_FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.4), 1 << 16
 _FEWEST_PIXELS, _FEWEST_ROWS = 1024, 16  # in less, the measures are too noisy to leave `plain`
 
 Denoised = tuple[Prepared, Prepared]  # without its outliers; and with its noise smoothed too
@@ -51,7 +54,8 @@ def choose_preset(images: Iterable[Denoised], settings: Settings) -> tuple[Recip
     trials = [try_presets(*pair) for pair in zip(images, specimens, strict=True)]
     leads = {name: median(_lead(name, each) for each in trials) for name in PRESETS}
     best = max(leads, key=lambda name: (leads[name], name == "plain"))
-    if best != "plain" and (recipe := _recipe(best, _together([*filter(None, specimens)]))):
+    is_better = best != "plain" and not _is_only_shaded(images[0], trials[0])
+    if is_better and (recipe := _recipe(best, _together([*filter(None, specimens)]))):
         return recipe, Notes((f"The preset is {best}: it looks like {_kind(best)}.",), (), best)
     return Recipe(), Notes(("The preset is plain, since no other scores better.",), (), "plain")
 
@@ -94,7 +98,19 @@ def try_presets(image: Denoised, specimen: Specimen | None) -> dict[str, Measure
 def _may_gain(image: Denoised) -> bool:
     """Whether `plain` leaves something to gain, and has no drift to even out first."""
     classes = find_classes(sample_pixels(image[1].image), image[1].classes)
-    return not (_is_flawless(image, classes) or drifting(image[1].image, classes))
+    if _is_flawless(image, classes) or not has_structure(image[0].image):
+        return False
+    return not drifting(image[1].image, classes)
+
+
+def _is_only_shaded(image: Denoised, trials: dict[str, Measures]) -> bool:
+    """Whether a correction leaves nothing to gain. That is slow to find out, and so asked last."""
+    if "plain" not in trials or trials["plain"]["unsure pixels"] > _FEW_UNSURE:
+        return False
+    part = replace(image[1], image=survey(image[1].image, _CORRECTED_PIXELS, 256))
+    corrected = choose_corrections(part)
+    classes = find_classes(sample_pixels(corrected.image), corrected.classes)
+    return corrected.steps != part.steps and _is_flawless((image[0], corrected), classes)
 
 
 def _is_flawless(image: Denoised, classes: Partition) -> bool:

@@ -115,7 +115,7 @@ def solve_image(
             move_far_points(problem.points, objective, start, limits)
         keep_known(part, problem.points.values)
         found = solve(problem.points, objective, start, stopping, not classifier.fixed, progress)
-        if objective.reach:
+        if objective.reach and np.isfinite(found.centers).all():
             smooth = guided(
                 part, problem.at_pixels(found.memberships), found.centers, objective.reach
             )

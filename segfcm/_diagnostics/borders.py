@@ -75,6 +75,14 @@ def interior_centers(features: Image, centers: Array) -> tuple[Array, float]:
     return centers, float(np.mean(around != labels)) if labels.size else 0.0
 
 
+def rim_share(features: Image, centers: Array) -> float:
+    """Of the pixels in middle classes, those that lie between a darker and a brighter class."""
+    labels = Windows.of(features, stride=2).nearest(centers[np.argsort(centers.sum(axis=1))])[0]
+    own = labels[len(labels) // 2]
+    is_between = (labels.min(axis=0) < own) & (own < labels.max(axis=0))
+    return float(is_between.sum() / max(np.sum((own > 0) & (own < len(centers) - 1)), 1))
+
+
 def thinnest_radius(features: Image, centers: Array, shapes: ClassShapes | None) -> int:
     """The radius of the largest box that still fits around a fair share of every class's pixels."""
     if len(centers) > MOST_CLASSES:

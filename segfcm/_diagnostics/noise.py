@@ -6,9 +6,8 @@ import numpy as np
 
 from segfcm._diagnostics import classes
 from segfcm._diagnostics.windows import Windows
-from segfcm._image.image import Image, per_channel
-from segfcm._image.reduction import reduced
-from segfcm._image.sampling import affordable, condensed
+from segfcm._image.image import Image
+from segfcm._image.sampling import condensed
 from segfcm._solver import kmeans
 
 _THIN_CLASS_CAP = 2  # times the overall σ; the windows of a thin class are all edges
@@ -17,7 +16,6 @@ _CLASS_WEIGHT_POWER = 0.75  # of its share, so that a small, noisy class is hear
 _GRAIN_WINDOWS = 500  # the quantiles of fewer do not show a bell
 _GRAIN_GROWTH = 2.2  # white noise has the same σ at twice the stride, and grain this much more
 _BELL_QUARTILES, _BELL_DECILES = 4.1, 2.8  # for a bell these ratios are 3.61 and 2.44
-_LIKENESS_PIXELS = 96 * 96
 
 
 @dataclass(frozen=True)
@@ -66,33 +64,3 @@ def grain_sigma(image: Image, white_sigma: float) -> float:
     low, middle, high, top = np.quantile(details, (0.25, 0.5, 0.75, 0.9))
     is_bell = high < _BELL_QUARTILES * low and top < _BELL_DECILES * middle
     return Windows.of(image, stride=3).noise_sigma() if is_bell else 0.0
-
-
-def neighbor_likeness(image: Image) -> float:
-    """By how many standard errors pixels are more like their neighbors than in white noise.
-
-    Faint, large shapes show only in a reduced copy, so that is looked at too. It is infinite if
-    the copy's blocks miss most of a small mask, and so cannot tell.
-    """
-    pixels = affordable(_LIKENESS_PIXELS, image.channels)
-    fine = reduced(image, 1, pixels)
-    if fine.count < min(image.count, pixels) / 8:
-        return np.inf
-    return max(_likeness(fine), _likeness(reduced(image, 4, pixels)))
-
-
-def _likeness(picture: Image) -> float:
-    inside = np.ones(picture.shape, bool) if picture.mask is None else picture.mask
-    if not inside.any():
-        return 0.0
-    # A few hot pixels must not outweigh all the others.
-    low, high = np.quantile(picture.values[:, inside][:, ::7], (0.01, 0.99), axis=1)
-    values = np.clip(picture.values, per_channel(low), per_channel(high))
-    seen = values[:, inside]
-    spread = seen.std(axis=1)
-    if not spread.all():
-        return np.inf
-    values = (values - per_channel(seen.mean(axis=1))) / per_channel(spread) * inside
-    products = values[..., 1:] * values[..., :-1], values[..., 1:, :] * values[..., :-1, :]
-    total = sum(product.reshape(len(values), -1).sum(axis=1) for product in products)
-    return float(np.max(np.abs(total)) / np.sqrt(2 * seen.shape[1]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from segfcm._choose import defaults
 from segfcm._classify.points import PixelPoints, extent_of
-from segfcm._diagnostics.borders import Borders, measure_borders, thinnest_radius
+from segfcm._diagnostics.borders import Borders, measure_borders, rim_share, thinnest_radius
 from segfcm._image.image import Array
 from segfcm._prepared import Prepared
 from segfcm._settings import Settings
@@ -31,6 +31,8 @@ _WIDE_BORDERS = (0.06, 0.085), (0, 1.3)  # by the variance
 _MANY_BORDERS = 0.08  # with two classes and fewer borders, that variance is not theirs
 _THIN_LINES, _MAX_NOISE_FOR_LINES = 0.5, 0.6  # a share of borders in one class; noise in gaps
 _LONE_SHARE = 0.005  # of the pixels; more lone ones are impulses that no filter took
+_LEFT_OF_SMOOTHED, _NOISE_MARGIN = 0.3, 1.5  # of the variance of noise that is smoothed, or not
+_MANY_RIMS = 0.25  # of the pixels in middle classes
 _SMOOTH_OUTLINES = 0.055  # a share of borders in the thinnest class
 
 
@@ -79,8 +81,20 @@ def with_reach(
     if features.is_table or len(centers) < 2 or not reach:
         return objective
     if reach == "auto":
-        reach = thinnest_radius(features, features.from_input(centers), objective.shapes)
+        scaled = features.from_input(centers)
+        is_needed = _needs_reach(sample, scaled)
+        reach = thinnest_radius(features, scaled, objective.shapes) if is_needed else 0
     return replace(objective, reach=reach)
+
+
+def _needs_reach(sample: Prepared, centers: Array) -> bool:
+    """Whether classes have texture or rims. For noise alone, filters and the penalty do better."""
+    if not (borders := measure_borders(sample.image, centers)):
+        return False
+    smoothed = sample.smoothed_sigma / kmeans.gaps(centers).min()
+    of_noise = _LEFT_OF_SMOOTHED * smoothed**2 + _NOISE_MARGIN * borders.noise_sigma**2
+    has_texture = borders.variance > _PLAIN_VARIANCE + of_noise
+    return has_texture or rim_share(sample.image, centers) > _MANY_RIMS
 
 
 def kernel_beta(centers: Array, diameter: float) -> float:

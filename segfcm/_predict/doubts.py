@@ -1,9 +1,10 @@
 """When a result should not be trusted, and the next thing to try."""
 
+from segfcm._choose.filters import without_outliers
 from segfcm._classify.solving import Labelling
 from segfcm._diagnostics import surround
 from segfcm._diagnostics.classes import MOST_CLASSES
-from segfcm._diagnostics.noise import neighbor_likeness
+from segfcm._diagnostics.emptiness import has_structure
 from segfcm._diagnostics.units import other_units_warnings
 from segfcm._image.image import Image
 from segfcm._image.mosaic import survey
@@ -15,10 +16,13 @@ from segfcm._text import Message
 
 _FEWEST_PIXELS = 1024  # in fewer, none of this can be told
 _OVERVIEW_PIXELS = 128 * 128
-_SURVEY_PIXELS, _SURVEY_SIDE = 9 * 128 * 128, 128
-_LEAST_LIKENESS = 4  # standard errors by which neighbors have to be more alike than chance
+_SURVEY_PIXELS, _SURVEY_SIDE = 1 << 20, 512
+_SURELY_SOMETHING = 80  # a reliability that noise does not reach, but dither or a vast shape may
 
-_NOISE = "it seems to hold nothing but noise, so the classes mean little; check the image"
+_EMPTY = (
+    "nothing was found: it seems to hold nothing but noise or haze, so the classes mean little; "
+    "check the image, or segment it together with images that have objects"
+)
 _FRAME = Message("a frame or padding may have taken a class; to leave it out, use `mask=auto`")
 _LOW = "its reliability is only {:.0f} of 100, so the labels may well be wrong; {}"
 _ADD_STROKES = "look at them, and add scribbles where they are wrong"
@@ -39,8 +43,9 @@ def doubts_about(
         return []
     # A named model that was fitted to this image does only what it is told.
     if is_shared or model.notes.preset:
-        if _is_noise(model, read.crop(prepared.crop.box)):
-            return [_NOISE]
+        is_doubtful = (reliability or 0) < _SURELY_SOMETHING
+        if is_doubtful and _is_empty(model, read.crop(prepared.crop.box)):
+            return [_EMPTY]
         is_whole = features.count == read.values[0].size
         if is_whole and not model.is_trained and _has_frame(read, found):
             return [_FRAME]
@@ -51,12 +56,11 @@ def doubts_about(
     ]
 
 
-def _is_noise(model: FittedModel, read: Image) -> bool:
+def _is_empty(model: FittedModel, read: Image) -> bool:
     blocks = survey(read, affordable(_SURVEY_PIXELS, read.channels), _SURVEY_SIDE)
-    if not blocks.has_pixels:
-        return False
-    seen = model.intake.apply(blocks).image
-    return seen.count >= _FEWEST_PIXELS and neighbor_likeness(seen) < _LEAST_LIKENESS
+    return blocks.has_pixels and not has_structure(
+        without_outliers(model.intake.apply(blocks)).image
+    )
 
 
 def _has_frame(read: Image, found: Labelling) -> bool:

@@ -1,9 +1,10 @@
-"""A number from 0 to 100 for how far a result can be trusted, from three measures of it."""
+"""A number from 0 to 100 for how far a result can be trusted, from four measures of it."""
 
 import numpy as np
 
 from segfcm._classify.solving import Labelling
 from segfcm._diagnostics.certainty import agreement, unsure_share
+from segfcm._diagnostics.classes import valley_height
 from segfcm._diagnostics.edges import Edges
 from segfcm._image.image import Array, Image
 from segfcm._image.reduction import Viewport
@@ -11,12 +12,14 @@ from segfcm._image.sampling import affordable, sample_indices, values_at
 from segfcm._model import FittedModel
 from segfcm._prepared import Prepared
 from segfcm._solver import kmeans
+from segfcm._solver.shapes import ClassShapes, nearest_class
 
 # benchmarks/fit_reliability.py prints them: a regression of twice the Dice above 50.
-WEIGHTS = {"constant": -28.8, "unsure": -17.4, "unstable": -13.5, "contrast": 5.5}
+WEIGHTS = {"constant": 2.7, "unsure": -12.0, "unstable": -10.7, "no valley": -12.5, "contrast": 6.2}
 LOW = 50
 _MOST_CLASSES = 256  # more are a quantization, in which no class means anything
 _SAMPLE, _PIXELS, _EDGE_SIGMA = 4096, 176 * 176, 1.2
+_ROUNDS = 4
 _USUAL_CONTRAST = 3  # it stands in where there are no borders to measure
 
 
@@ -28,15 +31,16 @@ def reliability(model: FittedModel, prepared: Prepared, found: Labelling) -> flo
 
 
 def measures(model: FittedModel, prepared: Prepared, found: Labelling) -> dict[str, float]:
-    features = prepared.image
+    features, shapes = prepared.image, model.objective.shapes
     chosen = sample_indices(features, affordable(_SAMPLE, features.channels * len(found.centers)))
     points = values_at(features.values, chosen)
     # The centers of stains are physical constants, which no crop moves.
     halves = [] if model.notes.preset == "ihc" else _halves(features, chosen)
     return {
         "constant": 1,
-        "unsure": np.log(0.02 + unsure_share(points, found.centers, model.objective.shapes)),
-        "unstable": np.log(1.005 - _stability(points, halves, found.centers)),
+        "unsure": np.log(0.02 + unsure_share(points, found.centers, shapes)),
+        "unstable": np.log(1.005 - _stability(points, halves, found.centers, shapes)),
+        "no valley": _valley(points, found.centers),
         "contrast": np.log(_border_contrast(prepared, found) or _USUAL_CONTRAST),
     }
 
@@ -50,15 +54,26 @@ def _halves(image: Image, chosen: Array) -> list[Array]:
     return [*firsts, *(~first for first in firsts)]
 
 
-def _stability(points: Array, halves: list[Array], centers: Array) -> float:
+def _stability(
+    points: Array, halves: list[Array], centers: Array, shapes: ClassShapes | None
+) -> float:
     """How well the labels of all points hold when the centers are fitted on a half alone."""
 
     def labels(seen: Array) -> Array:
-        moved = kmeans.refine(seen, np.ones(seen.shape[1]), centers).centers
-        return kmeans.nearest(points, moved)[0]
+        moved = centers if shapes else kmeans.refine(seen, np.ones(seen.shape[1]), centers).centers
+        for _ in range(_ROUNDS if shapes else 0):
+            members = nearest_class(seen, moved, shapes) == np.arange(len(centers))[:, None]
+            moved = (members @ seen.T + moved) / (members.sum(axis=1, keepdims=True) + 1)
+        return nearest_class(points, moved, shapes)
 
     usual = labels(points)
     return float(np.mean([agreement(usual, labels(points[:, half])) for half in halves] or [1]))
+
+
+def _valley(points: Array, centers: Array) -> float:
+    """The density between the least distinct classes, over that at their centers."""
+    mass = np.ones(points.shape[1])
+    return min(valley_height(points, mass, kmeans.refine(points, mass, centers, 0)), 2)
 
 
 def _border_contrast(prepared: Prepared, found: Labelling) -> float | None:
