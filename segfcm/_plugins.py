@@ -16,3 +16,8 @@ def module_names(package: ModuleType) -> tuple[str, ...]:
 def load(package: ModuleType, name: str) -> ModuleType:
     """One of a package's own modules, whose name the caller has checked."""
     return import_module(f"{package.__name__}.{name.replace('-', '_')}")
+
+
+def load_step(module: str) -> ModuleType:
+    """A module of `_steps`, by its name in a table of `MODULES`."""
+    return import_module(f"segfcm._steps.{module}")

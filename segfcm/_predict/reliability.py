@@ -20,6 +20,7 @@ LOW = 50
 _MOST_CLASSES = 256  # more are a quantization, in which no class means anything
 _SAMPLE, _PIXELS, _EDGE_SIGMA = 4096, 176 * 176, 1.2
 _ROUNDS = 4
+_EVEN, _BELL = 0.4, 1.4  # of an equal share; and the valley of one bell that is cut in two
 _USUAL_CONTRAST = 3  # it stands in where there are no borders to measure
 
 
@@ -71,9 +72,14 @@ def _stability(
 
 
 def _valley(points: Array, centers: Array) -> float:
-    """The density between the least distinct classes, over that at their centers."""
+    """The density between the least distinct classes, over that at their centers.
+
+    A rare class may well be the tail that was asked for, so there it counts less.
+    """
     mass = np.ones(points.shape[1])
-    return min(valley_height(points, mass, kmeans.refine(points, mass, centers, 0)), 2)
+    classes = kmeans.refine(points, mass, centers, 0)
+    is_even = classes.shares.min() * len(centers) > _EVEN
+    return min(valley_height(points, mass, classes), _BELL if is_even else 1)
 
 
 def _border_contrast(prepared: Prepared, found: Labelling) -> float | None:

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import Field, dataclass, field, fields
-from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from segfcm import _plugins
 from segfcm._text import finite, require, shortest
 
 if TYPE_CHECKING:
@@ -151,7 +151,7 @@ def readable_numbers(values: "Iterable[float]", lengths: "Iterable[float]") -> P
 def step_type(package: ModuleType, name: str) -> Any:
     """The class of a package's step. Raises ValueError if it has none of that name."""
     require(name in package.MODULES)
-    members = vars(import_module(f"segfcm._steps.{package.MODULES[name]}")).values()
+    members = vars(_plugins.load_step(package.MODULES[name])).values()
     return next(m for m in members if isinstance(m, type) and vars(m).get("name") == name)
 
 
