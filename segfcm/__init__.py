@@ -8,7 +8,18 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "1.0.0"
-__all__ = ["Model", "Objects", "Result", "Score", "cluster", "fit", "objects", "score", "segment"]
+__all__ = [
+    "Model",
+    "Objects",
+    "Result",
+    "Score",
+    "cluster",
+    "fit",
+    "objects",
+    "score",
+    "segment",
+    "segment_batch",
+]
 
 _HOMES = {
     "Model": "_api",
@@ -20,10 +31,11 @@ _HOMES = {
     "objects": "_api",
     "score": "_measure.scoring",
     "segment": "_api",
+    "segment_batch": "_api",
 }
 
 if _TYPE_CHECKING:
-    from segfcm._api import Model, cluster, fit, objects, segment
+    from segfcm._api import Model, cluster, fit, objects, segment, segment_batch
     from segfcm._measure.objects import Objects
     from segfcm._measure.scoring import Score, score
     from segfcm._result import Result

@@ -9,11 +9,21 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from segfcm._arguments import Shape, as_image, as_region, as_settings, as_table, one_for_each
+from segfcm._arguments import (
+    Shape,
+    as_image,
+    as_list,
+    as_region,
+    as_settings,
+    as_table,
+    check_batch,
+    one_for_each,
+)
+from segfcm._batch.following import label_with
+from segfcm._batch.sharing import by_content, can_share, fit_together, required
 from segfcm._io import models
 from segfcm._model import FittedModel
 from segfcm._pipeline import fit_shared, segment_alone
-from segfcm._predict.result import predict
 from segfcm._result import Result
 from segfcm._settings import parse, parse_min_size
 from segfcm._threads import thread_limit
@@ -58,6 +68,46 @@ def segment(
         return shaped(segment_alone(pixels, checked, progress)[1], shape)
 
 
+def segment_batch(
+    images: Iterable[ArrayLike],
+    k: int | Literal["auto"] | None = None,
+    masks: Sequence[ArrayLike | None] | None = None,
+    channel_axis: int | None = None,
+    spacing: Sequence[float] | None = None,
+    batch: Literal["together", "separate", "fixed"] | None = None,
+    **settings: Any,
+) -> list[Result]:
+    """Segment several images, so that each label means the same in all that are alike.
+
+    Args:
+        images: A list of images. With `channel_axis`, a 2-D one among them is gray.
+        masks: A list with a mask, or None, for each image.
+        batch: "together", the default unless a model is named, lets each image have its own
+            exposure. "separate" shares nothing, and "fixed" the very centers.
+
+    The other arguments are those of `segment`.
+
+    Raises:
+        ValueError: If an argument is wrong.
+    """
+    checked, listed = as_settings(k, settings), as_list(images, "segment_batch")
+    check_batch(batch, (None, "together", "separate", "fixed"))
+    has_color = any(np.ndim(image) > 2 for image in listed)
+    each = [
+        as_image(image, mask, None if has_color and np.ndim(image) == 2 else channel_axis, spacing)
+        for image, mask in zip(listed, one_for_each(masks, "masks", len(listed)), strict=True)
+    ]
+    pixels, model = [image for image, _ in each], None
+    is_together = batch == "together" or (not batch and checked.model == "auto")
+    with thread_limit(checked.threads):
+        if batch == "fixed":
+            model = fit_shared(pixels, checked)
+        elif is_together and len(pixels) > 1 and can_share(checked):
+            model = fit_together(by_content(pixels), checked)
+        found = (label_with(model, i) if model else segment_alone(i, checked) for i in pixels)
+        return [shaped(result, shape) for (_, result), (_, shape) in zip(found, each, strict=True)]
+
+
 def cluster(
     rows: ArrayLike,
     k: int | Literal["auto"] | None = None,
@@ -87,6 +137,7 @@ def fit(
     spacing: Sequence[float] | None = None,
     *,
     priors: Sequence[ArrayLike] | None = None,
+    batch: Literal["together", "fixed"] = "fixed",
     progress: Callable[[int, int], None] | None = None,
     **settings: Any,
 ) -> "Model":
@@ -97,6 +148,7 @@ def fit(
         masks: A list with a mask, or None, for each image.
         scribbles: Likewise. The images that have some train the model.
         priors: A list with the maps for each image.
+        batch: With "together", the model adapts to each image's exposure, as a trained one does.
         progress: Is called with the images seen and their number; for one image, with iterations.
 
     The other arguments are those of `segment`.
@@ -105,9 +157,8 @@ def fit(
         ValueError: If an argument is wrong.
     """
     checked = as_settings(k, settings)
-    images = list(images) if isinstance(images, Iterable) and not hasattr(images, "shape") else []
-    if not images:
-        raise ValueError("images must be a list of one or more arrays, as in fit([image], 3)")
+    images = as_list(images, "fit")
+    check_batch(batch, ("together", "fixed"))
     given = {"masks": masks, "scribbles": scribbles, "priors": priors}
     each = zip(
         images, *(one_for_each(v, name, len(images)) for name, v in given.items()), strict=True
@@ -120,6 +171,8 @@ def fit(
     if len({len(image.layers.get("priors", ())) for image in pixels}) > 1:
         raise ValueError("priors must have the same number of maps for each image")
     with thread_limit(checked.threads):
+        if batch == "together" and scribbles is None and priors is None and can_share(checked):
+            return Model(required(fit_together(by_content(pixels), checked, progress)))
         return Model(fit_shared(pixels, checked, progress))
 
 
@@ -171,7 +224,7 @@ class Model:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """With these, `segment` gives the labels of `predict`, unless the model was trained."""
+        """With these, `segment` gives the labels of `predict`, unless the model adapts."""
         return self._fitted.as_settings().as_dict()
 
     @property
@@ -216,7 +269,7 @@ class Model:
         """
         pixels, shape = as_image(image, mask, channel_axis, spacing, None, priors)
         with thread_limit(None if threads is None else parse("threads", threads)):
-            return shaped(predict(self._fitted, pixels, progress), shape)
+            return shaped(label_with(self._fitted, pixels, progress)[1], shape)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the JSON file that `load` and `--load-model` read."""

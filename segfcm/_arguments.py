@@ -1,6 +1,6 @@
 """Checks on the arguments of the Python functions, and their arrays as an `Image`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -125,6 +125,20 @@ def as_region(
             "give one of that shape, and channel_axis for its channels"
         )
     return inside, steps, found.values.reshape(-1, *shape)
+
+
+def as_list(images: Iterable[ArrayLike], function: str) -> list[ArrayLike]:
+    listed = list(images) if isinstance(images, Iterable) and not hasattr(images, "shape") else []
+    if not listed:
+        raise ValueError(
+            f"images must be a list of one or more arrays, as in {function}([image], 3)"
+        )
+    return listed
+
+
+def check_batch(batch: object, allowed: Sequence[str | None]) -> None:
+    if batch not in allowed:
+        raise ValueError(f"batch must be one of {', '.join(filter(None, allowed))}, not {batch!r}")
 
 
 def one_for_each(given: Sequence[Any] | None, name: str, count: int) -> Sequence[Any]:

@@ -1,12 +1,16 @@
 """A fitted model: everything that `predict` needs, as typed and frozen values."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from segfcm._classify.centers import Centers
 from segfcm._classify.shape_numbers import shapes_as_numbers
 from segfcm._classify.solving import Classifier, penalty_halo
+from segfcm._diagnostics.appearance import Appearance
+from segfcm._diagnostics.profile import Profile
+from segfcm._diagnostics.scales import Scales
 from segfcm._image.image import Array, Image
 from segfcm._prepared import Intake, Notes
 from segfcm._settings import ClassNumbers, GivenCenters, Scale, Settings
@@ -53,12 +57,33 @@ class Classes:
 
 
 @dataclass(frozen=True, eq=False)
+class Shared:
+    """What the images of a batch share, besides the model of the most typical one.
+
+    Attributes:
+        settings: Those with which each image is fitted, with k and the preset filled in.
+        asked: The same as the user gave them, for an image that is unlike the others.
+        form: The images' rank and channels.
+        reliability: That of the typical image.
+    """
+
+    settings: Settings
+    asked: Settings
+    form: tuple[int, int]
+    scales: Scales
+    appearance: Appearance
+    profile: Profile
+    reliability: float
+
+
+@dataclass(frozen=True, eq=False)
 class FittedModel:
     """The stages from an image to its labels, in their order.
 
     Attributes:
         picked_channels: The words of `--channels` with which its images were read.
         own_settings: While it serves only the image that it was fitted on: what repeats that fit.
+        shared: If it adapts to each image, what that needs.
     """
 
     intake: Intake
@@ -71,6 +96,7 @@ class FittedModel:
     notes: Notes = Notes()
     picked_channels: tuple[str, ...] = ()
     own_settings: Settings | None = None
+    shared: Shared | None = None
 
     @property
     def is_trained(self) -> bool:
@@ -97,6 +123,21 @@ class FittedModel:
             classifier=self.classifier.for_other_images(),
             own_settings=None,
         )
+
+    def with_settings(self, **given: Any) -> "FittedModel":
+        """With other `names` or another `min_size`, which need no new fit."""
+        model, shared = self, self.shared
+        if "names" in given:
+            model = replace(model, classes=replace(self.classes, names=given["names"]))
+        if "min_size" in given:
+            model = replace(model, cleanup=cleanup_for(Settings(min_size=given["min_size"])))
+        if shared:
+            shared = replace(
+                shared,
+                settings=replace(shared.settings, **given),
+                asked=replace(shared.asked, **given),
+            )
+        return replace(model, shared=shared)
 
     def with_noise(self, settings: Settings) -> "FittedModel":
         """This model on an image to which the settings' noise is added first."""

@@ -1,9 +1,13 @@
 """The three stages in a row: choose, fit, predict."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from segfcm._choose.plan import choose
+from segfcm._diagnostics.profile import Profile
+from segfcm._diagnostics.scales import Scales
 from segfcm._fit.model import fit
+from segfcm._fit.training import with_profile
 from segfcm._image.image import Image
 from segfcm._image_set import ImageSet
 from segfcm._model import FittedModel
@@ -14,11 +18,15 @@ from segfcm._threads import Progress
 
 
 def segment_alone(
-    image: Image, settings: Settings, progress: Progress = None
+    image: Image,
+    settings: Settings,
+    progress: Progress = None,
+    scales: Scales | None = None,
+    profile: Profile | None = None,
 ) -> tuple[FittedModel, Result]:
-    """A model of this one image, and its result."""
+    """A model of this one image, and its result. A batch gives its `scales` and `profile`."""
     images = ImageSet([image])
-    model = fit(choose(images, settings), images, progress)
+    model = fit(replace(choose(images, settings, scales), profile=profile), images, progress)
     return model, predict(model, image, progress, images.take())
 
 
@@ -29,4 +37,5 @@ def fit_shared(
     images = ImageSet(each, progress)
     model = fit(choose(images, settings), images, progress if images.is_single else None)
     model.check_has_classes()
-    return model.for_other_images()
+    model = model.for_other_images()
+    return with_profile(model, images) if model.is_trained else model

@@ -5,15 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from segfcm._diagnostics import outliers
-from segfcm._diagnostics.noise import grain_sigma, measure_noise
-from segfcm._prepared import Prepared
+from segfcm._diagnostics.noise import grain_sigma, has_unrelated_slices, measure_noise
+from segfcm._image.image import Image
+from segfcm._image.mosaic import survey
+from segfcm._prepared import Intake, Prepared
 from segfcm._steps.filters.impulse import Impulse
 from segfcm._steps.filters.outliers import Clip, Specks
+from segfcm._steps.filters.slices import SeparateSlices
 from segfcm._steps.filters.smoothing import WIDEST, Gaussian
 from segfcm._steps.filters.tv import TotalVariation
 from segfcm._steps.step import Filter, FitContext
 from segfcm._text import rounded
 
+_SEEN_PIXELS, _SEEN_SIDES = 1 << 20, {2: 512, 3: 64}
 _IMPULSE_SHARE, _FEWEST_IMPULSES = 0.0015, 5  # fewer lone extremes are the tails of the noise
 
 # Noise is counted in gaps between the two closest classes.
@@ -46,7 +50,16 @@ def with_given_filters(sample: Prepared, steps: tuple[Filter, ...]) -> Prepared:
 
 def without_outliers(sample: Prepared) -> Prepared:
     """Each rule sees what the ones before it have left."""
+    if has_unrelated_slices(sample.image):  # their differences would pass for noise
+        sample = sample.then([SeparateSlices()])
+        sample = sample.with_reason("The slices lie far apart, so they are not neighbors.")
     return _without_specks(_without_hot_pixels(_without_salt_and_pepper(sample)))
+
+
+def as_seen(read: Image, gray: bool) -> Image:
+    """The working copy of a bounded part of an image, without outliers, to tell what it holds."""
+    blocks = survey(read, 3 * _SEEN_PIXELS // max(read.channels, 3), _SEEN_SIDES[read.rank])
+    return without_outliers(Intake(gray).apply(blocks if blocks.has_pixels else read)).image
 
 
 def _without_salt_and_pepper(sample: Prepared) -> Prepared:

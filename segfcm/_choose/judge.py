@@ -99,6 +99,11 @@ def score(measures: Measures) -> float:
     return float(sum(weight * measures[name] for name, weight in _weights().items()))
 
 
+def plain_margin() -> float:
+    """What `plain` scores for being the safest choice."""
+    return _weights()["is plain"]
+
+
 @cache
 def _weights() -> dict[str, float]:
     return dict(json.loads(WEIGHTS_FILE.read_text()))

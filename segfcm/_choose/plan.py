@@ -8,7 +8,10 @@ from segfcm._choose import defaults
 from segfcm._choose.class_count import choose_class_count
 from segfcm._choose.corrections import choose_corrections
 from segfcm._choose.filters import with_blur, with_given_filters, with_smoothing, without_outliers
-from segfcm._choose.presets import choose_preset
+from segfcm._choose.presets import Denoised, choose_preset
+from segfcm._diagnostics.profile import Profile
+from segfcm._diagnostics.scales import Scales
+from segfcm._image.image import Image
 from segfcm._image.sampling import few_values
 from segfcm._image.working import crop_to_mask
 from segfcm._image_set import ImageSet, consensus
@@ -31,6 +34,7 @@ class Plan:
         recipe: The preset's, for the classes' spreads and sizes.
         labels: The classes' own numbers, if scribbles or priors give them.
         is_trained: Whether the classes are learned from scribbles.
+        profile: Other images' classes, whose order these are to have.
     """
 
     settings: Settings
@@ -42,20 +46,21 @@ class Plan:
     labels: tuple[int, ...] | None = None
     is_trained: bool = False
     notes: Notes = Notes()
+    profile: Profile | None = None
 
 
-def choose(images: ImageSet, settings: Settings) -> Plan:
+def choose(images: ImageSet, settings: Settings, scales: Scales | None = None) -> Plan:
     """One plan for all the images.
 
     Filters are chosen on a sample of them all. The preset and the corrections need whole images,
-    so those are the consensus of a few.
+    so those are the consensus of a few. `scales` stand in for the images' own.
     """
     if images.has_scribbles:
         return _plan_for_training(images, settings)
     scale, intake, sample = _working_copy(images, settings)
     classes, runner_up = choose_class_count(sample, settings, scale)
     sample = replace(sample, classes=_classes_present(sample, settings, classes))
-    sample, recipe = _filters_and_preset(images, intake, sample, settings)
+    sample, recipe = _filters_and_preset(images, intake, sample, settings, scales)
     transforms = settings.transform if isinstance(settings.transform, tuple) else recipe.transform
     corrections = recipe.bias if settings.bias is None else settings.bias
     if isinstance(corrections, tuple):
@@ -76,6 +81,14 @@ def choose_classes(images: ImageSet, settings: Settings) -> int:
     return choose_class_count(sample, settings, scale)[0]
 
 
+def denoised(image: Image, settings: Settings, classes: int) -> Denoised:
+    """An image as a preset is chosen on it."""
+    sample = replace(_working_copy(ImageSet([image]), settings)[2], classes=classes)
+    if isinstance(settings.filter, tuple):
+        return (with_given_filters(sample, settings.filter),) * 2
+    return (cleaned := without_outliers(sample)), with_smoothing(cleaned)
+
+
 def _working_copy(images: ImageSet, settings: Settings) -> tuple[Scale, Intake, Prepared]:
     scale, reasons = defaults.scale(settings, images.sample)
     separate_units = scale.separates_units and not images.sample.is_table  # rows have no noise
@@ -92,7 +105,7 @@ def _classes_present(sample: Prepared, settings: Settings, classes: int) -> int:
 
 
 def _filters_and_preset(
-    images: ImageSet, intake: Intake, sample: Prepared, settings: Settings
+    images: ImageSet, intake: Intake, sample: Prepared, settings: Settings, scales: Scales | None
 ) -> tuple[Prepared, Recipe]:
     """The preset is chosen on the denoised image, and then says how much denoising it wants."""
     takes_preset = defaults.takes_preset(settings, sample.image.rank)
@@ -110,7 +123,7 @@ def _filters_and_preset(
         (each, smooth if each is cleaned else each.then(smoothing))
         for each in images.representatives(intake, cleaned)
     )
-    recipe, said = choose_preset(pairs, settings)
+    recipe, said = choose_preset(pairs, settings, scales)
     sample = smooth if recipe.smooths else cleaned
     if is_open:
         sample = with_blur(sample, recipe.blur).then(recipe.filters)

@@ -9,7 +9,7 @@ import numpy as np
 
 from segfcm import _plugins, _presets
 from segfcm._choose.corrections import choose_corrections, drifting
-from segfcm._choose.judge import Judge, Measures, score
+from segfcm._choose.judge import Judge, Measures, plain_margin, score
 from segfcm._choose.trials import trial
 from segfcm._diagnostics.classes import CRISP, MOST_CLASSES, find_classes, has_distinct_classes
 from segfcm._diagnostics.emptiness import has_structure
@@ -23,7 +23,7 @@ from segfcm._solver.kmeans import Partition
 from segfcm._steps.recipe import Recipe, Specimen
 from segfcm._steps.step import per_channel_numbers
 from segfcm._text import Message, rounded
-from segfcm._threads import one_blas_thread
+from segfcm._threads import one_blas_thread, parallel_map
 
 _NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
 _FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.4), 1 << 16
@@ -33,14 +33,17 @@ Denoised = tuple[Prepared, Prepared]  # without its outliers; and with its noise
 
 
 @one_blas_thread()
-def choose_preset(images: Iterable[Denoised], settings: Settings) -> tuple[Recipe, Notes]:
+def choose_preset(
+    images: Iterable[Denoised], settings: Settings, scales: Scales | None = None
+) -> tuple[Recipe, Notes]:
     """One preset for all these images: the one that is named, or the best."""
     images = list(images)
     name, classes = settings.preset or "auto", images[0][0].classes
     if name != "auto" or "priors" in images[0][0].image.layers:
         if name in ("auto", "plain"):
             return Recipe(), Notes(preset="plain")
-        if recipe := _recipe(name, _together([specimen_of(image, classes) for image in images])):
+        named_for = [specimen_of(image, classes, scales) for image in images]
+        if recipe := _recipe(name, _together(named_for)):
             return recipe, Notes(preset=name)
         warning = f"`preset={name}` is for {_kind(name)}, and cannot work here; plain is used"
         return Recipe(), Notes(warnings=(Message(warning),), preset="plain")
@@ -51,8 +54,13 @@ def choose_preset(images: Iterable[Denoised], settings: Settings) -> tuple[Recip
     if binding or not 2 <= classes <= MOST_CLASSES:
         return Recipe(), Notes(preset="plain")
     specimens = [specimen_of(image, classes) if _may_gain(image) else None for image in images]
-    trials = [try_presets(*pair) for pair in zip(images, specimens, strict=True)]
+    trials = parallel_map(
+        lambda pair: try_presets(*pair), list(zip(images, specimens, strict=True))
+    )
     leads = {name: median(_lead(name, each) for each in trials) for name in PRESETS}
+    leads["plain"] -= plain_margin() * (
+        1 - len(images) ** -0.5
+    )  # a median errs less than one score
     best = max(leads, key=lambda name: (leads[name], name == "plain"))
     is_better = best != "plain" and not _is_only_shaded(images[0], trials[0])
     if is_better and (recipe := _recipe(best, _together([*filter(None, specimens)]))):
@@ -67,11 +75,13 @@ def _lead(name: str, trials: dict[str, Measures]) -> float:
     return 0 if name == "plain" else -np.inf
 
 
-def specimen_of(image: Denoised, classes: int) -> Specimen:
+def specimen_of(image: Denoised, classes: int, scales: Scales | None = None) -> Specimen:
     """Noise hides the size of sparse objects, and smoothing it wipes out faint lines."""
-    scales, smooth = measure_scales(image[0].image), image[1].image
-    if smooth is not image[0].image:
-        scales = replace(scales, objects=measure_scales(smooth).objects)
+    smooth = image[1].image
+    if not scales:
+        scales = measure_scales(image[0].image)
+        if smooth is not image[0].image:
+            scales = replace(scales, objects=measure_scales(smooth).objects)
     weights = per_channel_numbers(map(rounded, smooth.unit.min() / smooth.unit))
     return Specimen(scales, smooth.to_input(sample_pixels(smooth, 4096).T).T, classes, weights)
 
@@ -124,7 +134,7 @@ def _is_flawless(image: Denoised, classes: Partition) -> bool:
 
 def _together(specimens: Sequence[Specimen]) -> Specimen:
     """One specimen for several images, with their median scales."""
-    scales = Scales(*map(median, zip(*(vars(s.scales).values() for s in specimens), strict=True)))
+    scales = Scales.median([specimen.scales for specimen in specimens])
     return replace(specimens[0], scales=scales, pixels=np.hstack([s.pixels for s in specimens]))
 
 

@@ -15,11 +15,9 @@ from segfcm._io.choices import Reading, parse_crop
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import INPUT, Settings
-from segfcm._text import SettingsError, flag, with_flags
-from segfcm._threads import Progress
+from segfcm._text import SettingsError, with_flags
 
 if TYPE_CHECKING:
-    from segfcm._model import FittedModel
     from segfcm._run.jobs import Request
     from segfcm._run.planning import Batch
 
@@ -89,6 +87,16 @@ def command(
     min_sa: options.MinSa = None,
     min_dice: options.MinDice = None,
     as_numbered: options.AsNumbered = False,
+    batch_mode: Annotated[
+        Literal["together", "separate", "fixed"] | None,
+        option(
+            "--batch",
+            "HOW",
+            MANY,
+            "together (inputs that are alike share their classes; the default under auto), "
+            "separate, or fixed (the same centers for all).",
+        ),
+    ] = None,
     skip_existing: Annotated[
         bool, option("--skip-existing", None, MANY, "Keep finished outputs, and still report them.")
     ] = False,
@@ -107,7 +115,7 @@ def command(
             "--scheduler",
             "ADDRESS",
             LARGE,
-            "Solve the blocks of a .zarr output on this Dask cluster.",
+            "Spread the files, or the blocks of a .zarr output, over this Dask cluster.",
         ),
     ] = None,
     block_size: Annotated[
@@ -126,6 +134,8 @@ def command(
             raise SettingsError(f"{name} needs a truth; add --truth PATH")
     if save_model and load_model:
         raise SettingsError("--save-model and --load-model contradict each other; give one")
+    if batch_mode == "separate" and (save_model or load_model):
+        raise SettingsError("--batch separate shares no model; leave it out, or the model")
     if scribbles and (priors or load_model):
         other = "--priors" if priors else "--load-model"
         raise SettingsError(f"--scribbles and {other} both say what the classes are; give one")
@@ -134,13 +144,14 @@ def command(
             "-o - writes a PNG and nothing else; send it to a file or a pipe, or name an output"
         )
 
+    from segfcm._cli.sharing import loaded
     from segfcm._run.jobs import Request
     from segfcm._run.planning import Inputs, plan_batch
     from segfcm._run.reports import is_page
 
     request = Request(
         settings,
-        model=_loaded(load_model, settings) if load_model else None,
+        model=loaded(load_model, settings, batch_mode) if load_model else None,
         reading=reading,
         crop=ranges,
         named_mask=options.named_mask(mask),
@@ -153,6 +164,7 @@ def command(
         max_memory=limit,
         scheduler=scheduler,
         block_size=block_size,
+        batch=batch_mode,
     )
     companions = {"mask": options.mask_file(mask), "truth": truth}
     companions |= {"scribbles": scribbles} | _prior_files(priors)
@@ -160,7 +172,9 @@ def command(
     if scribbles:
         _check_scribbles(batch, scribbles, quiet)
     blockwise = any(job.blockwise or job.problem for job in batch.jobs)
-    if (scheduler or block_size) and not blockwise:
+    if not blockwise and (
+        block_size or (scheduler and len(inputs) == 1 and not inputs[0].is_dir())
+    ):
         raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
     further = [*(("--report", path) for path in reports), ("--save-model", save_model)]
     batch.check_free(further, request, load_model)
@@ -209,8 +223,9 @@ def _run(
     save_model: Path | None,
     quiet: bool,
 ) -> None:
+    from segfcm._cli.sharing import with_model
     from segfcm._io import atomic
-    from segfcm._run import pool, shared_model
+    from segfcm._run import pool
     from segfcm._run.reports import write
 
     jobs, kept = batch.jobs, []
@@ -219,13 +234,9 @@ def _run(
     with ExitStack() as stack:
         bar = stack.enter_context(terminal.working("Segmenting", quiet))
         files = {path: stack.enter_context(atomic.atomic_write(path)) for path in reports}
-        is_trained = any("scribbles" in job.companions for job in jobs)
-        if is_trained:
-            request = shared_model.with_paints(jobs, request)
-        if save_model or (is_trained and len(jobs) > 1):
-            request = replace(request, model=_fitted(batch, request, save_model, bar.update))
-        if request.model:
-            notes = request.model.notes
+        request = with_model(jobs, request, save_model, bar.update, quiet)
+        if request.named_model:
+            notes = request.named_model.notes
             results.introduce(notes.reasons, list(map(with_flags, notes.warnings)))
         progress = bar.update if len(jobs) == 1 else None  # one input counts iterations or blocks
         each = pool.run_all(jobs, request, progress)
@@ -252,47 +263,3 @@ def _joined(pages: Iterable[records.Record], batch: "Batch") -> list[records.Rec
     for path in paths:
         path.unlink()
     return [record | {"output": str(batch.joined)} for record in done]
-
-
-def _fitted(
-    batch: "Batch", request: "Request", path: Path | None, progress: Progress
-) -> "FittedModel":
-    """Fit a model, and save it if asked. A resumed batch keeps the one that it has.
-
-    One that is trained comes out the same again, unless its scribbles have changed.
-    """
-    from segfcm._io import models
-    from segfcm._run import shared_model
-
-    is_trained = any("scribbles" in job.companions for job in batch.jobs)
-    if path and request.skip_existing and path.exists() and not is_trained:
-        return _loaded(path, request.settings)
-    try:
-        model = shared_model.fit(batch.jobs, request, progress)
-        if path:
-            models.save(path, model)
-    except ValueError as error:
-        raise ValueError(f"{path or 'the model'}: {with_flags(error)}") from None
-    return model
-
-
-def _loaded(path: Path, settings: Settings) -> "FittedModel":
-    from segfcm._io import models
-    from segfcm._model import cleanup_for
-
-    model = models.load(path)
-    stored, defaults = model.as_settings().as_dict(), Settings().as_dict()
-    stored["preset"], defaults["preset"] = model.notes.preset, "auto"
-    for name, value in settings.as_dict().items():
-        if name not in ("noise", "seed", "min_size") and value not in (
-            stored.get(name),
-            defaults.get(name),
-        ):
-            raise SettingsError(f"{flag(name)} contradicts the model in {path}; leave it out")
-    if settings.min_size is not None:
-        model = replace(model, cleanup=cleanup_for(settings))
-    if not settings.names:
-        return model
-    if len(settings.names) != len(model.classes):
-        raise SettingsError(f"{path} has {len(model.classes)} classes; give as many --names")
-    return replace(model, classes=replace(model.classes, names=settings.names))

@@ -7,11 +7,13 @@ import numpy as np
 from segfcm._diagnostics import classes
 from segfcm._diagnostics.windows import Windows
 from segfcm._image.image import Image
-from segfcm._image.sampling import condensed
+from segfcm._image.sampling import condensed, neighborhoods
 from segfcm._solver import kmeans
 
 _THIN_CLASS_CAP = 2  # times the overall σ; the windows of a thin class are all edges
 _CLASS_WEIGHT_POWER = 0.75  # of its share, so that a small, noisy class is heard
+
+_UNRELATED, _RELATED = 0.9, 0.7  # of the mean step between pixels that are far apart
 
 _GRAIN_WINDOWS = 500  # the quantiles of fewer do not show a bell
 _GRAIN_GROWTH = 2.2  # white noise has the same σ at twice the stride, and grain this much more
@@ -64,3 +66,16 @@ def grain_sigma(image: Image, white_sigma: float) -> float:
     low, middle, high, top = np.quantile(details, (0.25, 0.5, 0.75, 0.9))
     is_bell = high < _BELL_QUARTILES * low and top < _BELL_DECILES * middle
     return Windows.of(image, stride=3).noise_sigma() if is_bell else 0.0
+
+
+def has_unrelated_slices(image: Image) -> bool:
+    """Whether the next slice is no more like a pixel than a far place is, unlike the next pixel."""
+    if not image.window_radii[0]:
+        return False
+    offsets = np.array(
+        [(0, 0, 0), (1, 0, 0), (0, 0, 1), (0, image.shape[2] // 3, image.shape[3] // 3)]
+    )
+    values, present = neighborhoods(image, offsets, 8192)
+    steps = np.abs(values[:, 1:] - values[:, :1])[..., present.all(axis=0)].sum(axis=(0, 2))
+    across, beside, far = steps
+    return bool(across > _UNRELATED * far > _UNRELATED / _RELATED * beside)

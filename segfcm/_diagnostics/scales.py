@@ -1,7 +1,8 @@
 """How large an image's objects and lines are, from the energy and skew of its frequency bands."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
 from itertools import pairwise, takewhile
 
 import numpy as np
@@ -38,6 +39,10 @@ class Scales:
     objects: float
     lines: float
     skew: float
+
+    @classmethod
+    def median(cls, each: Sequence["Scales"]) -> "Scales":
+        return cls(*np.median([astuple(scales) for scales in each], axis=0).tolist())
 
     def reduced(self, factor: float) -> "Scales":
         return replace(self, objects=self.objects / factor, lines=self.lines / factor)

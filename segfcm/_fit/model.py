@@ -8,6 +8,7 @@ from segfcm._choose import defaults
 from segfcm._choose.plan import Plan
 from segfcm._classify.centers import Centers
 from segfcm._classify.solving import Labelling, solve_image
+from segfcm._diagnostics.profile import Described
 from segfcm._diagnostics.units import mixed_units_warnings
 from segfcm._fit.centers import fit_centers
 from segfcm._fit.objective import objective_without_gamma, with_gamma
@@ -75,15 +76,20 @@ def _with_centers(plan: Plan, images: ImageSet, progress: Progress) -> tuple[Fit
     if any(isinstance(step, Transform) for step in sample.steps):
         values = _class_medians(sample, found, plan.intake.gray)
     model = FittedModel(plan.intake, sample.steps, start, objective, stopping, Classes(values))
-    own_settings = _repeating(model, plan, features.rank)
     order = _order(plan, sample, found, values)
-    model = replace(
+    ordered = replace(
         model,
-        classifier=Centers(centers[order], start.scale, needs_priors=start.needs_priors),
+        classifier=replace(start, centers=start.centers[order]),
         objective=replace(objective, shapes=objective.shapes and objective.shapes.ordered(order)),
         classes=Classes(values[order], plan.labels),
-        own_settings=own_settings,
     )
+    own_settings = _repeating(model, plan, features.rank)
+    if plan.profile:  # only the order of the centers can say what the other images have decided
+        own_settings = replace(
+            _repeating(ordered, plan, features.rank), order=ordered.as_settings().order
+        )
+    classifier = Centers(centers[order], start.scale, needs_priors=start.needs_priors)
+    model = replace(ordered, classifier=classifier, own_settings=own_settings)
     return model, replace(sample, labelling=found.ordered(order))
 
 
@@ -124,10 +130,15 @@ def _order(plan: Plan, sample: Prepared, found: Labelling, values: Array) -> Arr
     """The classes in the order of their labels."""
     if plan.labels or plan.settings.order == "given":
         return np.arange(len(values))
+    original = replace(sample.image, values=sample.original)
+    if plan.profile and len(values) == len(plan.profile.means):
+        indices, points = Described.of(original)
+        return plan.profile.order(
+            points, found.ranks.ravel()[indices] - 1, plan.settings.preset == "color"
+        )
     if plan.settings.order != "smoothest":
         return darkest_first(values)
     chosen = sample_indices(sample.image, _MEDIAN_SAMPLE)
-    original = replace(sample.image, values=sample.original)
     windows = values_around(original, chosen, 2 * window_offsets(original.window_radii))[0]
     roughness, ranks = np.ptp(windows.mean(axis=0), axis=0), found.ranks.ravel()[chosen]
     each = [roughness[ranks == rank] for rank in range(1, len(values) + 1)]

@@ -2,24 +2,33 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
+from segfcm._choose.filters import as_seen
 from segfcm._choose.plan import Plan
 from segfcm._classify.learned import Learned
 from segfcm._classify.regression import Additive, Learner
+from segfcm._diagnostics.appearance import appearance
+from segfcm._diagnostics.profile import Profile
+from segfcm._diagnostics.scales import measure_scales
 from segfcm._fit.examples import Examples, examples_of
 from segfcm._fit.normalization import ImageStatistics, normalization_for, shortened
 from segfcm._image.image import Array, Image
+from segfcm._image.mosaic import survey
 from segfcm._image.sampling import values_at
 from segfcm._image.working import to_gray, with_channels
 from segfcm._image_set import ImageSet
+from segfcm._model import FittedModel
 from segfcm._prepared import Notes, Prepared
-from segfcm._steps.features.exposure import matched_exposure
+from segfcm._steps.features.exposure import brightness_points, matched_exposure
+from segfcm._steps.features.multiscale import in_one_unit
 from segfcm._threads import one_blas_thread
 
 _FOLDS, _FEWEST_STROKES = 5, 3
 _CONFUSED = 0.25  # of two classes' marks: with so many swapped, they are hardly told apart
+_PROFILE_PIXELS, _MOST_APPEARANCES = 1 << 20, 32
 _PIXELS_FOR_MEDIAN = 2000  # of one class in one image
 
 
@@ -50,6 +59,29 @@ def train(plan: Plan, images: ImageSet) -> tuple[Learned, Array, Prepared]:
     notes = _notes(learner.left_out_confusion(_folds(classes, examples.strokes)), labels)
     medians = np.array([np.median(np.hstack(marked_pixels[label]), axis=1) for label in labels])
     return Learned(features, additive, labels), medians, replace(sample, notes=notes)
+
+
+def with_profile(model: FittedModel, images: ImageSet) -> FittedModel:
+    """A trained model that knows what its images and their classes look like."""
+    learned, count = model.classifier, len(model.classes)
+    assert isinstance(learned, Learned)
+    features, profile, appearances = learned.features, None, []
+    for read in islice(images, _MOST_APPEARANCES):
+        read = with_channels(read, model.classes.channels)
+        seen = as_seen(read, model.intake.gray)
+        appearances.append(appearance(seen, measure_scales(seen)))
+        if profile:  # it comes from the first image that has all the classes
+            continue
+        blocks = survey(read, _PROFILE_PIXELS, 512)
+        image = model.intake.apply(blocks, count).then(model.steps).image
+        fitted = learned.fitted_to(image)
+        indices, points = brightness_points(in_one_unit(image, features.channel_weights))
+        classes = values_at(fitted.apply(image).values, indices).argmax(axis=0)
+        if (profile := Profile.of(points, classes, count)) and (own := fitted.features.exposure):
+            gain = features.usual.range / own.range
+            profile = profile.exposed(gain, features.usual.black - gain * own.black)
+    features = replace(features, profile=profile, appearances=tuple(appearances))
+    return replace(model, classifier=replace(learned, features=features))
 
 
 class TrainingSet:

@@ -75,10 +75,10 @@ def labelled_store(path: Path) -> Path | None:
     )
 
 
-def require_large_extra(*modules: str) -> None:
+def require_large_extra(*modules: str, needed_by: str = "Zarr") -> None:
     """Refuse in one line where a library of the extra `large` is missing."""
     for name in modules:
         if not find_spec(name):
             raise FileProblem(
-                f"Zarr needs {name}; install segfcm with its extra: pip install '.[large]'"
+                f"{needed_by} needs {name}; install segfcm with its extra: pip install '.[large]'"
             )

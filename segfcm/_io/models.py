@@ -14,6 +14,7 @@ from segfcm._classify.learned import Learned
 from segfcm._classify.regression import Additive
 from segfcm._io.atomic import atomic_write
 from segfcm._io.model_versions import NEWEST, rows_of, upgraded
+from segfcm._io.shared_parts import of_profile, of_shared, profile_from, shared_from
 from segfcm._model import Classes, FittedModel, cleanup_for
 from segfcm._prepared import Intake, Notes
 from segfcm._settings import Settings, parse
@@ -59,6 +60,7 @@ def as_stored(model: FittedModel) -> Stored:
         "objective": objective,
         "stopping": asdict(model.stopping),
         "min_size": settings.get("min_size"),
+        "shared": model.shared and of_shared(model.shared),
         "settings": settings,  # for people and scripts; it is not read back
         "preset": notes.preset,
         "reasons": notes.reasons,
@@ -82,6 +84,10 @@ def _of_learned(classifier: Learned) -> Stored:
     arrays = {"channel_weights": features.channel_weights, "colors": features.colors}
     arrays |= {"spans": features.spans, **asdict(additive)}
     learned = {"rank": features.rank, "exposure": asdict(features.usual)}
+    if features.profile:
+        learned["profile"] = of_profile(features.profile)
+    if features.appearances:
+        learned["appearances"] = features.appearances
     return {"learned": learned | {name: values.tolist() for name, values in arrays.items()}}
 
 
@@ -109,7 +115,7 @@ def load(path: Path) -> FittedModel:
         raise problem(f"it has version {version}, but this segfcm reads {NEWEST}; upgrade segfcm")
     try:
         _check_finite(stored)
-        return _from_stored(upgraded(stored))
+        return from_stored(stored)
     except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
         detail = f"it lacks {error.args[0]}" if isinstance(error, KeyError) else error
         detail = str(detail) or "a number makes no sense"
@@ -124,7 +130,8 @@ def _check_finite(value: Any) -> None:
             _check_finite(item)
 
 
-def _from_stored(stored: Stored) -> FittedModel:
+def from_stored(stored: Stored) -> FittedModel:
+    stored = upgraded(stored)
     classes = _classes(stored)
     classifier = _learned(stored, classes) if "learned" in stored else _centers(stored, classes)
     notes = Notes(
@@ -144,6 +151,7 @@ def _from_stored(stored: Stored) -> FittedModel:
         cleanup=cleanup_for(Settings.of(min_size=stored.get("min_size"))),
         notes=notes,
         picked_channels=tuple(map(str, stored.get("channels", ()))),
+        shared=shared_from(stored["shared"], classes) if "shared" in stored else None,
     )
 
 
@@ -215,7 +223,11 @@ def _learned(stored: Stored, classes: Classes) -> Learned:
         )
         usual = Exposure(*(float(learned["exposure"][key]) for key in ("black", "white", "noise")))
         colors = colors.reshape(-1, len(weights))
-        features = Multiscale(learned["rank"], weights, colors, usual, spans)
+        profile = profile_from(learned["profile"], count, 1) if "profile" in learned else None
+        appearances = tuple(tuple(map(float, row)) for row in learned.get("appearances", ()))
+        features = Multiscale(
+            learned["rank"], weights, colors, usual, spans, None, profile, appearances
+        )
         size = len(features.reaches)
         require([each.shape for each in terms] == [(size, 2), (size, 3, count), (count,)])
         require(spans.shape == (count, 2) and usual.range > 0)

@@ -15,7 +15,7 @@ from segfcm._solver import kmeans
 from segfcm._solver.shapes import ClassShapes, nearest_class
 
 # benchmarks/fit_reliability.py prints them: a regression of twice the Dice above 50.
-WEIGHTS = {"constant": 2.7, "unsure": -12.0, "unstable": -10.7, "no valley": -12.5, "contrast": 6.2}
+WEIGHTS = {"constant": 8.0, "unsure": -11.5, "unstable": -10.8, "no valley": -21.1, "contrast": 5.4}
 LOW = 50
 _MOST_CLASSES = 256  # more are a quantization, in which no class means anything
 _SAMPLE, _PIXELS, _EDGE_SIGMA = 4096, 176 * 176, 1.2

@@ -31,12 +31,12 @@ from segfcm._threads import Progress, thread_count, thread_limit
 _BLOCK_PIXELS = 1 << 22
 
 
-def segment(job: Job, request: Request, made_from: Record, progress: Progress) -> Record:
+def segment(job: Job, request: Request, origin: Record, progress: Progress) -> Record:
     names = ("labels", *request.side_outputs)
     targets = dict(zip(names, job.outputs(request.side_outputs), strict=True))
-    output, job = job.output, _absolute(job)
+    output, job = job.output, job.absolute()
     with staging.claimed(output) as folder, OpenInput(job, request) as files:
-        run, record = _fitted(files, job, request, folder, made_from)
+        run, record = _fitted(files, job, request, folder, origin)
         source, sides = files.source, _sides(files.source, request, run.halo)
         with staging.unless_resumed(folder, run.token) as is_new:
             if is_new:
@@ -52,7 +52,7 @@ def segment(job: Job, request: Request, made_from: Record, progress: Progress) -
         finally:
             block_worker.share_files(run.token, None)
         record, pairs = _summed(every, run, record, source)
-        staging.publish(folder, targets, records.stored(record, made_from, source))
+        staging.publish(folder, targets, records.stored(record, origin, source))
     return (
         records.scored(record, pairs, request.as_numbered) if "truth" in job.companions else record
     )
@@ -84,14 +84,8 @@ def recall(job: Job, request: Request) -> Record:
     return records.scored(record, pairs, request.as_numbered)
 
 
-def _absolute(job: Job) -> Job:
-    """Workers have their own working folder."""
-    companions = {role: path.absolute() for role, path in job.companions.items()}
-    return Job(job.input.absolute(), job.output.absolute(), companions)
-
-
 def _fitted(
-    files: OpenInput, job: Job, request: Request, folder: Path, made_from: Record
+    files: OpenInput, job: Job, request: Request, folder: Path, origin: Record
 ) -> tuple[BlockRun, Record]:
     """Fit the model, with its field, on a survey. A resumed run fits the same one again."""
     survey = files.image()
@@ -104,7 +98,7 @@ def _fitted(
     halo = tuple(model.halo(survey))
     # The receipts hold scores, so another truth starts afresh too.
     truth = job.companions.get("truth")
-    asked = made_from, request.block_size, request.as_numbered, truth and provenance.of_file(truth)
+    asked = origin, request.block_size, request.as_numbered, truth and provenance.of_file(truth)
     token = hashlib.sha256(ascii((__version__, asked, models.as_stored(model))).encode())
     return BlockRun(job, request, model, halo, folder, token.hexdigest()), record
 

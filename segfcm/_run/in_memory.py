@@ -24,7 +24,7 @@ from segfcm._threads import Progress
 Array = np.ndarray
 
 
-def segment(job: Job, request: Request, made_from: Record, progress: Progress) -> Record:
+def segment(job: Job, request: Request, origin: Record, progress: Progress) -> Record:
     style, suffix = request.labels_as, split_name(job.output)[1]
     if style == "binary" and suffix not in ("", ".png", ".bmp", ".tif", ".tiff"):
         raise FileProblem(f"a {suffix} file has no 1-bit form; write .png or .tif")
@@ -36,7 +36,7 @@ def segment(job: Job, request: Request, made_from: Record, progress: Progress) -
         sums = result.memberships.sum(axis=(1, 2, 3, 4), dtype=float)
         record |= records.of_memberships(sums.tolist(), source.pixel_size)
     values, colors = _painted(result, style, image.values.dtype)
-    stamp = records.stored(record, made_from, source)
+    stamp = records.stored(record, origin, source)
     label_map = Output(values, source, stamp, colors, has_no_data=style in ("ids", "palette"))
     if truth is not None:
         pairs = scoring.tally(result.labels, truth, result.labels)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from segfcm._batch.following import label_with
 from segfcm._image.image import Image
 from segfcm._io.choices import Reading
 from segfcm._io.format_table import labelled_store, split_name
@@ -11,7 +12,6 @@ from segfcm._io.marks.paint import Paint
 from segfcm._io.reading import Input
 from segfcm._model import FittedModel
 from segfcm._pipeline import segment_alone
-from segfcm._predict.result import adapt, predict
 from segfcm._result import Result
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import Settings
@@ -44,6 +44,13 @@ class Request:
     thumbnail: bool = False
     outlines: bool = False
     paints: tuple[Paint, ...] = ()
+    batch: str | None = None
+    is_model_implied: bool = False
+
+    @property
+    def named_model(self) -> FittedModel | None:
+        """The model, unless it only holds what a batch shares and the user knows of none."""
+        return None if self.is_model_implied else self.model
 
     @property
     def expected_classes(self) -> int:
@@ -72,7 +79,9 @@ class Request:
     @property
     def wants_color(self) -> bool:
         """Whether the centers that are given have three channels."""
-        given = self.model.classes if self.model else self.settings.centers
+        given = (
+            self.model.classes if self.model and not self.model.shared else self.settings.centers
+        )
         return given is not None and given.channels == 3
 
     @property
@@ -84,8 +93,7 @@ class Request:
     def label(self, image: Image, progress: Progress = None) -> tuple[FittedModel, Result]:
         """The model as it was fitted to this image, and the result."""
         if self.model:
-            model, prepared = adapt(self.model.with_noise(self.settings), image)
-            return model, predict(model, image, progress, prepared)
+            return label_with(self.model.with_noise(self.settings), image, progress)
         model, result = segment_alone(image, self.settings, progress)
         return model, replace(result, reasons=[*self.reasons, *result.reasons])
 
@@ -102,6 +110,11 @@ class Job:
     @property
     def blockwise(self) -> bool:
         return split_name(self.output)[1] == ".zarr" or bool(labelled_store(self.output))
+
+    def absolute(self) -> "Job":
+        """For a worker, which has its own working folder."""
+        companions = {role: path.absolute() for role, path in self.companions.items()}
+        return Job(self.input.absolute(), self.output.absolute(), companions, self.problem)
 
     def outputs(self, side_outputs: Sequence[str]) -> list[Path]:
         """The label map, then the side outputs whose names do not depend on the classes."""

@@ -61,7 +61,10 @@ def measure(job: Job, asked: Measuring) -> Measured:
         source = _with_pixel_size(source.with_indices(must_number=True), stored, image, asked)
         names = dict(zip(stored.get("label_values", ()), stored.get("names") or (), strict=False))
         names = dict(enumerate(asked.names, 1)) or names
-        found = Measured([], warnings=image.warnings if image else [])
+        found = Measured(
+            [],
+            warnings=[*map(str, stored.get("warnings") or ()), *(image.warnings if image else ())],
+        )
         if asked.objects:
             label = _label_of(asked.objects, names)
             found.objects = _objects(source, image, label, job.output, asked)

@@ -11,6 +11,7 @@ from concurrent.futures import BrokenExecutor, Future, wait
 from dataclasses import replace
 
 from segfcm._io import memory
+from segfcm._io.format_table import require_large_extra
 from segfcm._io.source import FileProblem
 from segfcm._run import records, single
 from segfcm._run.jobs import Job, Request
@@ -23,6 +24,12 @@ _AHEAD = 4  # jobs in waiting, for each worker
 
 
 def run_all(jobs: Sequence[Job], request: Request, progress: Progress = None) -> Iterator[Record]:
+    if request.scheduler and not any(job.blockwise for job in jobs):
+        require_large_extra("dask", "distributed", needed_by="--scheduler")
+        from segfcm._run import scheduling
+
+        yield from scheduling.run_jobs(single.run, jobs, request)
+        return
     workers = min(request.settings.threads or usable_cores(), len(jobs) - 1)
     todo = deque(jobs)
     # Work here until one job has loaded the compiled code, which forked workers then inherit.

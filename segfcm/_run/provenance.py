@@ -4,16 +4,20 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 from segfcm._io import models
 from segfcm._io.reading import Input, all_files, opened, split_member
 from segfcm._io.source import FileProblem, decoding
+from segfcm._model import FittedModel
 from segfcm._run import ownership, records
 from segfcm._run.jobs import Job, Request
 from segfcm._run.records import Record
 
+_MOST_ASKED = 50  # label maps, for what their batch shared
 _MOST_HASHED = 1 << 30  # bytes; larger inputs are known by their files' sizes and dates
 
 
@@ -21,8 +25,8 @@ def made_from(job: Job, request: Request) -> Record:
     """It changes with whatever can change the labels, and not with a name or a place."""
     settings, given = request.settings, job.input
     asked: object = settings.as_dict(), settings.names, request.paints
-    if request.model:
-        stored = models.as_stored(request.model)
+    if request.named_model:
+        stored = models.as_stored(request.named_model)
         said = ("warnings", "reasons", "runner_up", "stroke_accuracy", "preset")
         asked = {k: v for k, v in stored.items() if k not in said}, settings.noise, settings.seed
     with decoding():
@@ -32,6 +36,14 @@ def made_from(job: Job, request: Request) -> Record:
     how = request.reading, request.named_mask, request.crop, request.labels_as
     text = json.dumps([asked, how, others], sort_keys=True, default=repr)
     return {"input": pixels, "request": _digest([text]), "with": list(request.side_outputs)}
+
+
+def stamped(job: Job, request: Request) -> Record:
+    """What a label map says of its origin."""
+    found = {"made_from": made_from(job, request)}
+    if request.model and request.is_model_implied:
+        found["batch"] = models.as_stored(request.model)
+    return found
 
 
 def of_file(path: Path) -> str:
@@ -65,21 +77,41 @@ def is_done(job: Job, request: Request, wanted: Record) -> bool:
     if not all(map(os.path.exists, job.outputs(request.side_outputs))):
         return False
     try:
-        with opened(Input(job.output)) as saved:
-            text = saved.record
+        text = _stamp(job)
     except FileProblem:
         return False
-    found = records.restored(text)
+    found, model = records.restored(text), request.named_model
+    if "batch" in found and request.batch == "separate":
+        return False
     if made := found.get("made_from"):
         is_same = all(made[key] == wanted[key] for key in ("input", "request"))
         return is_same and set(wanted["with"]) <= set(made["with"])
     if found:  # version 1 does not say, but its centers show whether a model made it
-        return not request.model or _are_close(found["centers"], request.model.classes.values)
-    if text is not None or request.model or not ownership.may_lack_stamp(job, request):
+        return not model or _are_close(found["centers"], model.classes.values)
+    if text is not None or model or not ownership.may_lack_stamp(job, request):
         return False
     return all(
         os.path.getmtime(f) <= os.path.getmtime(job.output) for f in job.input.files if f.exists()
     )
+
+
+def earlier_batch(jobs: Sequence[Job], request: Request) -> FittedModel | None:
+    """What the finished jobs of a batch shared, which their label maps carry."""
+    standing = (job for job in jobs if not job.problem and os.path.exists(job.output))
+    for job in islice(standing, _MOST_ASKED):
+        with suppress(ValueError, KeyError, TypeError, OSError):
+            stored = records.restored(_stamp(job))
+            if (
+                "batch" in stored
+                and stored["made_from"]["request"] == made_from(job, request)["request"]
+            ):
+                return models.from_stored(stored["batch"])
+    return None
+
+
+def _stamp(job: Job) -> str | None:
+    with opened(Input(job.output)) as saved:
+        return saved.record
 
 
 def _are_close(stored: list[list[float]], centers: Iterable[Iterable[float]]) -> bool:

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 Record = dict[str, Any]
 VERSION = 1  # of JSON lines and reports
-_STORED_VERSION = 2  # of the result inside a label map
-_ONLY_STORED = ("version", "made_from", "spacing", "unit")
+_STORED_VERSION = 3  # of the result inside a label map
+_ONLY_STORED = ("version", "made_from", "batch", "spacing", "unit")
 
 
 def of_result(
@@ -78,10 +78,10 @@ def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
     }
 
 
-def stored(record: Record, made_from: Record, source: "Source") -> str:
+def stored(record: Record, origin: Record, source: "Source") -> str:
     """The text that a label map carries, so that a resumed batch can check and report it."""
-    own = zip(_ONLY_STORED, (_STORED_VERSION, made_from, source.spacing, source.unit), strict=True)
-    return json.dumps(dict(own) | record)
+    own = {"version": _STORED_VERSION, **origin, "spacing": source.spacing, "unit": source.unit}
+    return json.dumps(own | record)
 
 
 def restored(text: str | None) -> Record:

@@ -1,14 +1,18 @@
-"""One model for all the inputs: with `--save-model`, or trained on their scribbles."""
+"""One model for all the inputs: fixed, trained on their scribbles, or one that adapts to each."""
 
+import json
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
+from segfcm._batch.sharing import fit_together
 from segfcm._image.image import Image
+from segfcm._io import models
 from segfcm._io.marks.paint import Painting, color_key
 from segfcm._io.source import FileProblem
 from segfcm._model import FittedModel
 from segfcm._pipeline import fit_shared
+from segfcm._run import provenance
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput
 from segfcm._threads import Progress, thread_limit
@@ -24,6 +28,31 @@ def fit(jobs: Sequence[Job], request: Request, progress: Progress) -> FittedMode
     reasons = (*request.reasons, *model.notes.reasons)
     notes = replace(model.notes, reasons=reasons)
     return replace(model, notes=notes, picked_channels=request.reading.channels)
+
+
+def together(jobs: Sequence[Job], request: Request, progress: Progress) -> FittedModel | None:
+    """None if the inputs have nothing in common. Their names order them, and not their places."""
+    ordered = sorted(
+        jobs, key=lambda job: (job.input.path.name, str(job.input.path), job.input.page or 0)
+    )
+    with thread_limit(request.settings.threads):
+        model = fit_together(_JobImages(ordered, request), request.settings, progress)
+    return model and replace(model, picked_channels=request.reading.channels)
+
+
+def with_implied_model(jobs: Sequence[Job], request: Request, progress: Progress) -> Request:
+    """The request with what its inputs share; when a batch is resumed, with what they shared."""
+    model = provenance.earlier_batch(jobs, request) if request.skip_existing else None
+    with suppress(ValueError):  # an input's own run reports whatever is wrong with it
+        model = model or together(jobs, request, progress)
+    if not model:
+        return request
+    # As it is read back, so that a resumed batch has the very same one.
+    return replace(
+        request,
+        model=models.from_stored(json.loads(json.dumps(models.as_stored(model)))),
+        is_model_implied=True,
+    )
 
 
 def with_paints(jobs: Sequence[Job], request: Request) -> Request:

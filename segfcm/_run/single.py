@@ -23,11 +23,11 @@ def run(job: Job, request: Request, progress: Progress = None) -> Record:
             raise FileProblem(job.problem)
         record["output"] = str(job.output)
         way = _blockwise(request) if job.blockwise else in_memory
-        made_from = provenance.made_from(job, request)
-        if request.skip_existing and provenance.is_done(job, request, made_from):
+        origin = provenance.stamped(job, request)
+        if request.skip_existing and provenance.is_done(job, request, origin["made_from"]):
             record |= way.recall(job, request) | {"skipped": True}
         else:
-            record |= way.segment(job, request, made_from, progress)
+            record |= way.segment(job, request, origin, progress)
         if request.outlines and "_outlines" not in record:
             record["_outlines"] = _outlines_from_files(job, request)
         record["seconds"] = round(time.perf_counter() - began, 3)

@@ -1,7 +1,7 @@
 """Which values of an image stand for black and white, so that features ignore its exposure.
 
-As a rule they are its own darkest and brightest. But an image that lacks a class would then be
-stretched until its noise made up for that class.
+A first guess is its own darkest and brightest. But an image that lacks a class would then be
+stretched until its noise made up for that class, and one with a bright speck would turn dark.
 """
 
 import itertools
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from segfcm._diagnostics.profile import MOST_MISFIT, Described, Match
 from segfcm._diagnostics.windows import Windows
 from segfcm._image.image import Array, Image
 
@@ -20,6 +21,8 @@ _NARROWER = 0.8  # of the full range: classes that span more cannot be told from
 # in an offset or a class's level, as a share of the range.
 _GAIN, _NOISE, _SPREAD, _OFFSET, _LEVEL = 1.0, 0.4, 0.6, 0.2, 0.12
 _LACKING_COST = 2.0  # in squares of those
+_MISLED = 1.15  # times the range that the classes ask for
+_EXTREMES = 0.03  # of the pixels, at most
 
 
 @dataclass(frozen=True)
@@ -72,3 +75,22 @@ def matched_exposure(own: Exposure, usual: Exposure, spans: Array) -> Exposure:
             scaled = Exposure(gain * usual.black, gain * usual.white, own.noise)
             found.append((cost(gain, wider) + _LACKING_COST, scaled))
     return min(found, key=lambda pair: pair[0])[1]
+
+
+def brightness_points(image: Image) -> Described:
+    """A working copy's pixels as a profile of its brightness describes them."""
+    gray = image.brightness()
+    indices, points = Described.of(gray)
+    return Described(indices, points * gray.unit[0] + [gray.origin, [0]])
+
+
+def exposure_of_classes(guess: Exposure, usual: Exposure, match: Match, gray: Array) -> Exposure:
+    """That at which the classes look as they were taught, if a few extremes misled the guess."""
+    black, white = (match.gain * end + match.offset for end in (usual.black, usual.white))
+    is_misled = guess.range > _MISLED * (white - black) and match.misfit < MOST_MISFIT
+    are_few = np.mean(abs(gray - (black + white) / 2) > 0.6 * (white - black)) < _EXTREMES
+    return (
+        Exposure(black, white, guess.noise)
+        if is_misled and are_few and match.present > 1
+        else guess
+    )

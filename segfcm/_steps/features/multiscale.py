@@ -9,9 +9,16 @@ import numpy as np
 from numpy import float32 as f32
 
 from segfcm._compile.jit import compiled
+from segfcm._diagnostics.appearance import Appearance
+from segfcm._diagnostics.profile import Match, Profile
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._image.local import box_radii, envelope, gaussian_kernels, weighted_mean
-from segfcm._steps.features.exposure import Exposure, matched_exposure
+from segfcm._steps.features.exposure import (
+    Exposure,
+    brightness_points,
+    exposure_of_classes,
+    matched_exposure,
+)
 from segfcm._steps.features.step import FeatureStep
 from segfcm._steps.step import FitContext
 
@@ -36,6 +43,9 @@ class Multiscale(FeatureStep):
         usual: The exposure of the training set.
         spans: Each class's lowest and highest brightness in that, (k, 2).
         exposure: That of the image to which the step was fitted.
+        profile: The classes at the usual exposure. Models before version 4 have none.
+        appearances: Those of some images of the training set.
+        match: How the profile explains the image to which the step was fitted.
     """
 
     name = "multiscale"
@@ -45,15 +55,24 @@ class Multiscale(FeatureStep):
     usual: Exposure
     spans: Array
     exposure: Exposure | None = None
+    profile: Profile | None = None
+    appearances: tuple[Appearance, ...] = ()
+    match: Match | None = None
 
     def fit(self, image: Image, context: FitContext) -> Self:
         if self.exposure:
             return self
-        own = Exposure.of(in_one_unit(image, self.channel_weights))
-        return replace(self, exposure=matched_exposure(own, self.usual, self.spans))
+        image = in_one_unit(image, self.channel_weights)
+        guess = matched_exposure(Exposure.of(image), self.usual, self.spans)
+        if not self.profile:
+            return replace(self, exposure=guess)
+        points = brightness_points(image).points
+        match = self.profile.match(points)
+        exposure = exposure_of_classes(guess, self.usual, match, points[0])
+        return replace(self, exposure=exposure, match=match)
 
     def for_other_images(self) -> Self:
-        return replace(self, exposure=None)
+        return replace(self, exposure=None, match=None)
 
     def halo(self, image: Image) -> list[int]:
         reach = max(_WINDOWS[self.rank]) + 5 + 3 * _FILL_SIGMA

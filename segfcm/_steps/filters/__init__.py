@@ -9,5 +9,7 @@ MODULES = {
     "impulse": "filters.impulse",
     "specks": "filters.outliers",
     "halo": "filters.halo",
+    "levels": "filters.levels",
+    "separate-slices": "filters.slices",
     "clip": "filters.outliers",
 }
