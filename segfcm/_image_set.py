@@ -1,7 +1,7 @@
 """The images of a fit, seen as one sample of pixels or as a few whole representatives."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from statistics import median_low
@@ -106,6 +106,22 @@ class ImageSet:
                 "the images differ in channels or dimensions; fit a model for each kind"
             )
         return mosaic([with_channels(block, max(channels)) for block in blocks])
+
+
+class WithoutEmpty(Sequence[Image | None]):
+    """The images, with None for those that hold only noise and haze."""
+
+    def __init__(self, images: Sequence[Image | None], is_empty: Callable[[Image], bool]) -> None:
+        self._images, self._is_empty, self._known = images, is_empty, dict[int, bool]()
+
+    def __len__(self) -> int:
+        return len(self._images)
+
+    def __getitem__(self, index: int) -> Image | None:  # type: ignore[override]
+        image = None if self._known.get(index) else self._images[index]
+        if image and index not in self._known:
+            self._known[index] = self._is_empty(image)
+        return None if self._known.get(index) else image
 
 
 def consensus(chains: Sequence[tuple[Step, ...]]) -> tuple[Step, ...]:
