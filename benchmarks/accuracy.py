@@ -1,6 +1,6 @@
 """Score segfcm and its peers on the labelled sets, and measure what each automatic step adds.
 
-python benchmarks/accuracy.py SHARED_FOLDER [--only real,others] [--no-peers]
+python benchmarks/accuracy.py SHARED_FOLDER [--only real,folders,others] [--no-peers]
 """
 
 import argparse
@@ -18,6 +18,7 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUM
 import numpy as np
 from generated import Case
 from labelled import GROUPS, KINDS, Sets, other_sets, real_kinds, resized
+from scipy.optimize import linear_sum_assignment
 from tables import table
 
 import segfcm
@@ -109,6 +110,31 @@ def report_group(title: str, sets: Sets, each: Callable, with_peers: bool) -> No
     table(f"Mean Dice: {title}", ["", *sets, "mean"], rows)
 
 
+def folder_dice(cases: list[Case], batch: str) -> float:
+    """With k alone, and one matching of labels to true classes for all the images."""
+    k, axis = cases[0].classes, -1 if cases[0].color else None
+    results = segfcm.segment_batch(
+        [case.image for case in cases], k, [case.mask for case in cases], axis, batch=batch
+    )
+    gains = np.zeros((k, k))  # what pairing a true class with a label adds to the mean Dice
+    for case, result in zip(cases, results, strict=True):
+        truth, labels = (each[case.counted].astype(int) - 1 for each in (case.truth, result.labels))
+        both = np.bincount(truth * k + labels, minlength=k * k).reshape(k, k)
+        dice = 200 * both / np.maximum(both.sum(axis=1)[:, None] + both.sum(axis=0), 1)
+        gains += dice / np.count_nonzero(both.sum(axis=1)) / len(cases)
+    return gains[linear_sum_assignment(gains, maximize=True)].sum()
+
+
+def report_folders(sets: Sets, each: Callable, with_peers: bool) -> None:
+    for title, kinds in GROUPS.items():
+        folders = {kind: sets[kind] for kind in kinds if kind != "outex"}  # no two are alike
+        rows = []
+        for batch in ("together", "separate", "fixed"):
+            found = list(each(partial(folder_dice, batch=batch), folders.values()))
+            rows.append([f"`{batch}`", *(f"{x:.1f}" for x in (*found, np.mean(found)))])
+        table(f"Mean Dice of folders: {title}", ["", *folders, "mean"], rows)
+
+
 def report_others(sets: Sets, each: Callable, with_peers: bool) -> None:
     def both(found: np.ndarray) -> str:
         return "" if np.isnan(found).any() else "{:.1f} / {:.1f}".format(*found.mean(axis=0))
@@ -134,10 +160,14 @@ def report_others(sets: Sets, each: Callable, with_peers: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path, help="the folder that holds data/")
-    parser.add_argument("--only", default="real,others", help="real, others, or both")
+    parser.add_argument("--only", default="real,folders,others", help="some of these")
     parser.add_argument("--no-peers", action="store_true", help="score segfcm alone")
     arguments = parser.parse_args()
-    groups = {"real": (real_kinds, report_real), "others": (other_sets, report_others)}
+    groups = {
+        "real": (real_kinds, report_real),
+        "folders": (real_kinds, report_folders),
+        "others": (other_sets, report_others),
+    }
     with ProcessPoolExecutor() as pool:
         for name in arguments.only.split(","):
             load, report = groups[name]

@@ -197,6 +197,18 @@ def batch(folder: Path, data: Path) -> Iterator[Row]:
     yield row(what, *side_by_side(ours, theirs, repeats=3))
 
 
+def together(folder: Path, data: Path) -> Iterator[Row]:
+    for kind in ("nih3t3", "tissue"):
+        (folder / kind).mkdir()
+        paths = sorted((data / "real" / kind / "images").iterdir())
+        for number, path in zip(range(200), itertools.cycle(paths)):
+            shutil.copy(path, folder / kind / f"{number:03}{path.suffix}")
+        words = (*SEGFCM, "segment", folder / kind, "-k", 2, "-o", folder / "labels", "--batch")
+        runs = (process(*words, batch) for batch in ("together", "separate"))
+        what = f"200 `{kind}` images together, compared with `--batch separate`"
+        yield row(what, *side_by_side(*runs, repeats=3))
+
+
 def brain(folder: Path, data: Path) -> Iterator[Row]:
     if find_spec("ants"):
         volume = data / "mni152/t1.nii.gz"
@@ -275,7 +287,10 @@ def large(folder: Path, data: Path) -> Iterator[Row]:
     yield row(what, 100 * (1 - seams), 100 * (1 - same.mean()), "%")
 
 
-GROUPS = {f.__name__: f for f in (startup, auto, choosing, batch, brain, iteration, growth, large)}
+GROUPS = {
+    f.__name__: f
+    for f in (startup, auto, choosing, batch, together, brain, iteration, growth, large)
+}
 
 
 def main() -> None:
