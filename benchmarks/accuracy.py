@@ -112,9 +112,11 @@ def report_group(title: str, sets: Sets, each: Callable, with_peers: bool) -> No
 
 def folder_dice(cases: list[Case], batch: str) -> float:
     """With k alone, and one matching of labels to true classes for all the images."""
-    k, axis = cases[0].classes, -1 if cases[0].color else None
+    k, colors = cases[0].classes, {case.color for case in cases}
+    images, masks = [case.image for case in cases], [case.mask for case in cases]
+    gray = {"gray": True} if batch == "fixed" and len(colors) > 1 else {}  # or it would refuse
     results = segfcm.segment_batch(
-        [case.image for case in cases], k, [case.mask for case in cases], axis, batch=batch
+        images, k, masks, -1 if any(colors) else None, batch=batch, **gray
     )
     gains = np.zeros((k, k))  # what pairing a true class with a label adds to the mean Dice
     for case, result in zip(cases, results, strict=True):

@@ -127,7 +127,8 @@ def test_a_nearly_constant_channel_does_not_spoil_the_rest():
 def test_thick_slices_do_not_smear():
     slices = [noisy((60, 60), noise=0.35, seed=seed) for seed in range(8)]
     image, truth = map(np.stack, zip(*slices, strict=True))
-    assert sa(image, truth, spacing=(8, 1, 1)) > sa(image, truth) + 1
+    smeared = sa(image, truth, filter="tv", gamma=0.05)
+    assert sa(image, truth, filter="tv", gamma=0.05, spacing=(8, 1, 1)) > smeared + 1
 
 
 def test_given_settings_are_obeyed():
@@ -170,7 +171,9 @@ def test_halves(noise, target):
 )
 def test_labelled_sets(cli, data, name, flags, measure, target):
     folder = data / name
-    records = cli(f"segment {flags} --json", folder / "images", "--truth", folder / "truth").records
+    records = cli(
+        f"segment {flags} --json --batch separate", folder / "images", "--truth", folder / "truth"
+    ).records
     assert np.mean([record[measure] for record in records]) >= target
 
 

@@ -147,7 +147,8 @@ def test_a_shift_gets_a_warning_but_a_blank_frame_does_not():
     blank = np.random.default_rng(0).normal(300, 30, image.shape).astype(np.uint16)
     model = segfcm.fit([bright, blank], 2)
     assert model.warnings == []
-    assert ["nothing but noise" in warning for warning in model.predict(blank).warnings] == [True]
+    result = model.predict(blank)
+    assert (result.counts[1], result.warnings) == (0, [])
     assert "shifted" in segfcm.fit([image], 2).predict(image - 250).warnings[0]
 
 
@@ -202,10 +203,9 @@ def test_a_bad_model_file_gets_its_cause_named(cli, text, cause):
     assert cause in message
 
 
-def test_a_model_of_pictures_is_refused_for_a_volume(cli):
-    np.save("a.npy", gray((9, 20, 20)))
-    (message,) = cli("segment a.npy --load-model", FIXTURES / "model-v1.json", status=1).errors
-    assert "it is a volume, but the model was fitted on a 2-D image" in message
+def test_a_model_of_volumes_is_refused_for_a_picture():
+    with pytest.raises(ValueError, match="but the model was fitted on a volume"):
+        segfcm.fit([gray((9, 20, 20))], 3).predict(gray())
 
 
 def test_a_version_2_model_still_applies():

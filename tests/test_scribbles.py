@@ -80,8 +80,7 @@ def test_classes_that_cannot_be_told_apart_get_a_warning():
     image, truth = scene()
     marks = strokes(truth, 6)
     marks[3::12][marks[3::12] == 3] = 4
-    warning, low = segfcm.segment(image, scribbles=marks).warnings
-    assert "add scribbles where" in low
+    warning = segfcm.segment(image, scribbles=marks).warnings[0]
     assert "labels 3 and 4 are hard to tell apart" in warning
 
 

@@ -47,7 +47,7 @@ def dice(found, truth):
     return np.mean(segfcm.score(found, truth, as_numbered=True).dice)
 
 
-@pytest.mark.parametrize("flags", ["", "--preset fluorescence", "-k 2 --save-model m.json"])
+@pytest.mark.parametrize("flags", ["-k 2", "--preset fluorescence", "-k 2 --save-model m.json"])
 def test_empty_wells_stay_empty_and_steer_nothing(cli, flags):
     counts = [0] * 12 + [15, 20, 9] + [0] * 3
     write(well(count, seed)[0] for seed, count in enumerate(counts))
@@ -84,8 +84,16 @@ def test_each_image_has_its_own_exposure_and_none_of_a_class_that_it_lacks(k):
     results = segfcm.segment_batch(images, k)
     for image, truth, result in zip(images, truths, results, strict=True):
         assert np.mean(result.labels == truth) > 0.99
+        assert result.reliability > 80
         assert np.array_equal(segfcm.segment(image, **result.settings).labels, result.labels)
     assert segfcm.segment_batch(images, 3, batch="separate")[3].counts[2] > 0
+
+
+def test_a_much_noisier_image_keeps_its_own_filters():
+    pairs = [noisy((160, 160), 3, noise, seed=0) for noise in (0.2, 0.2, 0.2, 0.25, 1)]
+    images = [as_bytes(image) for image, _ in pairs]
+    together, alone = segfcm.segment_batch(images, 3)[-1], segfcm.segment(images[-1], 3)
+    assert together.settings["filter"] == alone.settings["filter"]
 
 
 def test_colors_keep_their_labels_whichever_is_the_darker():

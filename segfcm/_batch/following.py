@@ -28,6 +28,7 @@ from segfcm._threads import Progress
 _SAME_EXPOSURE = 0.2  # in the log of the gain
 _MOST_DISPLACEMENT = 0.6  # of a gap: a class that lies farther from the batch's is another one
 _LACKING = 0.1  # of the pixels that the image's own fit gives a class
+_LESS_RELIABLE = 10  # points; less is within the measure's own error
 _FAR_LESS_RELIABLE = 30  # than the typical image: the preset may then be the wrong one
 _OWN_SCALE = 2  # objects that are so many times as large, or small, are at another magnification
 
@@ -81,7 +82,10 @@ def _alike(
     if reliability < shared.reliability >= LOW:
         match = shared.profile.match(described.points)
         if _has_other_classes(shared, match, described, result):
-            return _as_typical(model, image, match, progress)
+            followed = _as_typical(model, image, match, progress)
+            # It has the typical image's filters too, which a much noisier one outgrows.
+            if (followed[1].reliability or 0) > reliability - _LESS_RELIABLE:
+                return followed
     is_chosen = shared.asked.preset != shared.settings.preset
     if is_chosen and reliability < shared.reliability - _FAR_LESS_RELIABLE:
         alone = _by_itself(image, shared, progress)

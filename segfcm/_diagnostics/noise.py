@@ -72,10 +72,9 @@ def has_unrelated_slices(image: Image) -> bool:
     """Whether the next slice is no more like a pixel than a far place is, unlike the next pixel."""
     if not image.window_radii[0]:
         return False
-    offsets = np.array(
-        [(0, 0, 0), (1, 0, 0), (0, 0, 1), (0, image.shape[2] // 3, image.shape[3] // 3)]
-    )
+    far_place = (0, image.shape[2] // 3, image.shape[3] // 3)
+    offsets = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), far_place])
     values, present = neighborhoods(image, offsets, 8192)
     steps = np.abs(values[:, 1:] - values[:, :1])[..., present.all(axis=0)].sum(axis=(0, 2))
-    across, beside, far = steps
-    return bool(across > _UNRELATED * far > _UNRELATED / _RELATED * beside)
+    across, *beside, far = steps
+    return bool(across > _UNRELATED * far > _UNRELATED / _RELATED * max(beside))

@@ -84,9 +84,8 @@ class Profile:
             return None
         scaled = _scaled(points, low, high)
         members = [scaled[:, classes == k] for k in range(count)]
-        floor = _LEAST_DEVIATION**2 * np.eye(len(points))
         means = np.array([np.median(own, axis=1) for own in members])
-        covariances = np.array([0.7 * np.cov(own) + floor for own in members])  # t is wider
+        covariances = np.array([*map(_scatter, members, means)])
         found = cls(low, high, means.round(5), covariances.round(7), (sizes / sizes.sum()).round(5))
         return replace(found, usual_cost=round(found.match(points).misfit, 4))
 
@@ -200,6 +199,16 @@ class Profile:
     def _hues(self, means: Array) -> Array:
         logs = np.log(np.maximum(means[:, :-1] + self.low / (self.high - self.low), 0) + 0.05)
         return np.asarray(logs - logs.mean(axis=1, keepdims=True))
+
+
+def _scatter(points: Array, mean: Array) -> Array:
+    """That of a t distribution, which the mixed pixels on a class's borders widen little."""
+    away, weights = points - mean[:, None], np.ones(points.shape[1])
+    for _ in range(_ROUNDS):
+        scatter = (weights * away) @ away.T / len(weights) + _LEAST_DEVIATION**2 * np.eye(len(away))
+        squares = np.sum(away * np.linalg.solve(scatter, away), axis=0)
+        weights = (_DEGREES + len(away)) / (_DEGREES + squares)
+    return np.asarray(scatter)
 
 
 def _scaled(points: Array, low: float, high: float) -> Array:

@@ -34,14 +34,17 @@ def reliability(model: FittedModel, prepared: Prepared, found: Labelling) -> flo
 def measures(model: FittedModel, prepared: Prepared, found: Labelling) -> dict[str, float]:
     features, shapes = prepared.image, model.objective.shapes
     chosen = sample_indices(features, affordable(_SAMPLE, features.channels * len(found.centers)))
-    points = values_at(features.values, chosen)
+    points, centers = values_at(features.values, chosen), found.centers
+    is_present = np.isin(1 + np.arange(len(centers)), found.ranks.ravel()[chosen])
+    if not shapes and is_present.sum() > 1:  # an image may lack some of a model's classes
+        centers = centers[is_present]
     # The centers of stains are physical constants, which no crop moves.
     halves = [] if model.notes.preset == "ihc" else _halves(features, chosen)
     return {
         "constant": 1,
-        "unsure": np.log(0.02 + unsure_share(points, found.centers, shapes)),
-        "unstable": np.log(1.005 - _stability(points, halves, found.centers, shapes)),
-        "no valley": _valley(points, found.centers),
+        "unsure": np.log(0.02 + unsure_share(points, centers, shapes)),
+        "unstable": np.log(1.005 - _stability(points, halves, centers, shapes)),
+        "no valley": _valley(points, centers),
         "contrast": np.log(_border_contrast(prepared, found) or _USUAL_CONTRAST),
     }
 
