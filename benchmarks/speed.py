@@ -4,10 +4,8 @@ python benchmarks/speed.py SHARED_FOLDER [--only ROW,ROW]
 """
 
 import argparse
-import cProfile
 import itertools
 import os
-import pstats
 import shutil
 import subprocess
 import sys
@@ -17,6 +15,7 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
+from unittest import mock
 
 import imageio.v3 as iio
 import nibabel
@@ -28,6 +27,8 @@ from tables import table
 from timing import PEAK_MEMORY, seconds, side_by_side
 
 import segfcm
+from segfcm._choose import plan
+from segfcm._predict import result
 from segfcm._synth import synthesize
 
 SIDE, K = 2048, 4
@@ -172,15 +173,26 @@ def auto(folder: Path, data: Path) -> Iterator[Row]:
 
 def choosing(folder: Path, data: Path) -> Iterator[Row]:
     """The time inside the two functions, on images that `plain` does not settle at once."""
+    spent: list[float] = []
+
+    def timed(function: Callable, *arguments: object) -> object:
+        began = time.perf_counter()
+        found = function(*arguments)
+        spent.append(time.perf_counter() - began)
+        return found
+
     for pixels, name in ((0.25e6, "a quarter of a megapixel"), (12e6, "12 megapixels")):
-        image, profile = tiled(data / "real/tissue", pixels, 1), cProfile.Profile()
-        run = partial(segfcm.segment, image, 2, channel_axis=-1)
-        whole = side_by_side(run)[0]
-        for _ in range(5):
-            profile.runcall(run)
-        spent = pstats.Stats(profile).get_stats_profile().func_profiles
-        ours = (spent["choose_preset"].cumtime + spent["reliability"].cumtime) / 5
-        yield row(f"the preset and the reliability of {name}, compared with the run", ours, whole)
+        image, pairs = tiled(data / "real/tissue", pixels, 1), []
+        with (
+            mock.patch.object(plan, "choose_preset", partial(timed, plan.choose_preset)),
+            mock.patch.object(result, "reliability", partial(timed, result.reliability)),
+        ):
+            for _ in range(9):
+                spent.clear()
+                whole = seconds(partial(segfcm.segment, image, 2, channel_axis=-1))
+                pairs.append((sum(spent), whole))
+        what = f"the preset and the reliability of {name}, compared with the run"
+        yield row(what, *np.median(pairs, axis=0))
     image = tiled(data / "real/colonies", SIDE**2)
     runs = (partial(segfcm.segment, image, 2, preset=name) for name in ("texture", "plain"))
     yield row("`texture` on `colonies` tiled to 2048², compared with `plain`", *side_by_side(*runs))

@@ -26,7 +26,7 @@ from segfcm._text import Message, rounded
 from segfcm._threads import one_blas_thread, parallel_map
 
 _NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
-_FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.4), 1 << 16
+_FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.06), 1 << 16
 _FEWEST_PIXELS, _FEWEST_ROWS = 1024, 16  # in less, the measures are too noisy to leave `plain`
 
 Denoised = tuple[Prepared, Prepared]  # without its outliers; and with its noise smoothed too
@@ -96,13 +96,15 @@ def try_presets(image: Denoised, specimen: Specimen | None) -> dict[str, Measure
         return {}
     pictures = {False: judge.picture, True: judge.viewport.averaged(smooth.image)}
     specimen = replace(specimen, scales=specimen.scales.reduced(judge.factor))
-    trials = {}
-    for name in PRESETS:
-        if (recipe := _recipe(name, specimen)) and recipe.is_candidate:
-            trials[name] = trial(
-                name, recipe, replace(cleaned, image=pictures[recipe.smooths]), judge
-            )
-    return {name: measures for name, measures in trials.items() if measures}
+    recipes = {name: _recipe(name, specimen) for name in PRESETS}
+    candidates = [(name, each) for name, each in recipes.items() if each and each.is_candidate]
+
+    def measures_of(candidate: tuple[str, Recipe]) -> Measures | None:
+        name, recipe = candidate
+        return trial(name, recipe, replace(cleaned, image=pictures[recipe.smooths]), judge)
+
+    found = zip(candidates, parallel_map(measures_of, candidates), strict=True)
+    return {name: measures for (name, _), measures in found if measures}
 
 
 def _may_gain(image: Denoised) -> bool:
