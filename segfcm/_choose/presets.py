@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from statistics import median
+from statistics import fmean
 from types import ModuleType
 
 import numpy as np
@@ -27,6 +27,7 @@ from segfcm._threads import one_blas_thread, parallel_map
 
 _NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
 _FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.06), 1 << 16
+_WORST_LEAD = -20  # so that no single image of a batch rules a preset out
 _FEWEST_PIXELS, _FEWEST_ROWS = 1024, 16  # in less, the measures are too noisy to leave `plain`
 
 Denoised = tuple[Prepared, Prepared]  # without its outliers; and with its noise smoothed too
@@ -57,10 +58,9 @@ def choose_preset(
     trials = parallel_map(
         lambda pair: try_presets(*pair), list(zip(images, specimens, strict=True))
     )
-    leads = {name: median(_lead(name, each) for each in trials) for name in PRESETS}
-    leads["plain"] -= plain_margin() * (
-        1 - len(images) ** -0.5
-    )  # a median errs less than one score
+    leads = {name: fmean(_lead(name, each) for each in trials) for name in PRESETS}
+    # A mean errs less than one score, and so needs less of a margin for safety.
+    leads["plain"] -= plain_margin() * (1 - len(images) ** -0.5)
     best = max(leads, key=lambda name: (leads[name], name == "plain"))
     is_better = best != "plain" and not _is_only_shaded(images[0], trials[0])
     if is_better and (recipe := _recipe(best, _together([*filter(None, specimens)]))):
@@ -71,8 +71,8 @@ def choose_preset(
 def _lead(name: str, trials: dict[str, Measures]) -> float:
     """By how much a preset's score beats that of `plain`."""
     if name in trials and "plain" in trials:
-        return score(trials[name]) - score(trials["plain"])
-    return 0 if name == "plain" else -np.inf
+        return max(score(trials[name]) - score(trials["plain"]), _WORST_LEAD)
+    return 0 if name == "plain" else _WORST_LEAD
 
 
 def specimen_of(image: Denoised, classes: int, scales: Scales | None = None) -> Specimen:
