@@ -51,7 +51,7 @@ def candidates(case: Case) -> Candidates:
     measures, try_presets = {}, presets.try_presets
 
     def recorded(*arguments: object) -> dict:
-        measures.update(try_presets(*arguments))
+        measures.update({name: each.measures for name, each in try_presets(*arguments).items()})
         return {}  # so that this run is that of `plain`
 
     def dice(**settings: str) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 
 from segfcm import _plugins, _presets
 from segfcm._choose.corrections import choose_corrections, drifting
-from segfcm._choose.judge import Judge, Measures, plain_margin, score
-from segfcm._choose.trials import trial
+from segfcm._choose.judge import Judge, plain_margin, score
+from segfcm._choose.trials import Trial, trial
 from segfcm._diagnostics.classes import CRISP, MOST_CLASSES, find_classes, has_distinct_classes
 from segfcm._diagnostics.emptiness import has_structure
 from segfcm._diagnostics.scales import Scales, measure_scales
@@ -26,7 +26,7 @@ from segfcm._text import Message, rounded
 from segfcm._threads import one_blas_thread, parallel_map
 
 _NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
-_FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.06), 1 << 16
+_CORRECTED_PIXELS = 1 << 16
 _WORST_LEAD = -20  # so that no single image of a batch rules a preset out
 _FEWEST_PIXELS, _FEWEST_ROWS = 1024, 16  # in less, the measures are too noisy to leave `plain`
 
@@ -68,10 +68,10 @@ def choose_preset(
     return Recipe(), Notes(("The preset is plain, since no other scores better.",), (), "plain")
 
 
-def _lead(name: str, trials: dict[str, Measures]) -> float:
+def _lead(name: str, trials: dict[str, Trial]) -> float:
     """By how much a preset's score beats that of `plain`."""
     if name in trials and "plain" in trials:
-        return max(score(trials[name]) - score(trials["plain"]), _WORST_LEAD)
+        return max(score(trials[name].measures) - score(trials["plain"].measures), _WORST_LEAD)
     return 0 if name == "plain" else _WORST_LEAD
 
 
@@ -86,8 +86,8 @@ def specimen_of(image: Denoised, classes: int, scales: Scales | None = None) -> 
     return Specimen(scales, smooth.to_input(sample_pixels(smooth, 4096).T).T, classes, weights)
 
 
-def try_presets(image: Denoised, specimen: Specimen | None) -> dict[str, Measures]:
-    """The measures of each candidate on the image's small copy."""
+def try_presets(image: Denoised, specimen: Specimen | None) -> dict[str, Trial]:
+    """Each candidate on the image's small copy."""
     if not specimen:
         return {}
     cleaned, smooth = image
@@ -99,12 +99,12 @@ def try_presets(image: Denoised, specimen: Specimen | None) -> dict[str, Measure
     recipes = {name: _recipe(name, specimen) for name in PRESETS}
     candidates = [(name, each) for name, each in recipes.items() if each and each.is_candidate]
 
-    def measures_of(candidate: tuple[str, Recipe]) -> Measures | None:
+    def tried(candidate: tuple[str, Recipe]) -> Trial | None:
         name, recipe = candidate
         return trial(name, recipe, replace(cleaned, image=pictures[recipe.smooths]), judge)
 
-    found = zip(candidates, parallel_map(measures_of, candidates), strict=True)
-    return {name: measures for (name, _), measures in found if measures}
+    found = zip(candidates, parallel_map(tried, candidates), strict=True)
+    return {name: each for (name, _), each in found if each}
 
 
 def _may_gain(image: Denoised) -> bool:
@@ -115,9 +115,9 @@ def _may_gain(image: Denoised) -> bool:
     return not drifting(image[1].image, classes)
 
 
-def _is_only_shaded(image: Denoised, trials: dict[str, Measures]) -> bool:
+def _is_only_shaded(image: Denoised, trials: dict[str, Trial]) -> bool:
     """Whether a correction leaves nothing to gain. That is slow to find out, and so asked last."""
-    if "plain" not in trials or trials["plain"]["unsure pixels"] > _FEW_UNSURE:
+    if "plain" not in trials or not trials["plain"].seems_only_shaded:
         return False
     part = replace(image[1], image=survey(image[1].image, _CORRECTED_PIXELS, 256))
     corrected = choose_corrections(part)

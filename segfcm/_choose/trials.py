@@ -1,12 +1,19 @@
 """What a recipe makes of an image's small copy: its steps, and classes without the penalty."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from segfcm._choose.corrections import without_shading
 from segfcm._choose.filters import with_blur
 from segfcm._choose.judge import Judge, Measures
 from segfcm._diagnostics.certainty import unsure_share
-from segfcm._diagnostics.classes import find_classes, find_weighted_classes, is_unimodal
+from segfcm._diagnostics.classes import (
+    find_classes,
+    find_weighted_classes,
+    has_distinct_classes,
+    is_unimodal,
+)
 from segfcm._image.image import Image
 from segfcm._image.sampling import condensed, sample_pixels, values_at, without_tails
 from segfcm._prepared import Prepared
@@ -18,8 +25,15 @@ from segfcm._steps.recipe import Recipe
 _TEXTURE_SIGMA = 4  # in the small copy; the search for the best one is left to the fit
 
 
-def trial(name: str, recipe: Recipe, small: Prepared, judge: Judge) -> Measures | None:
-    """The measures of a preset's labels; None if it finds too few classes."""
+class Trial(NamedTuple):
+    """The measures of a preset's labels; and whether a correction alone made distinct classes."""
+
+    measures: Measures
+    seems_only_shaded: bool
+
+
+def trial(name: str, recipe: Recipe, small: Prepared, judge: Judge) -> Trial | None:
+    """None if the preset finds too few classes."""
     features, count = _features(recipe, small, judge), small.classes
     seen = values_at(features.values, judge.sampled)
     points, mass = condensed(without_tails(seen), count)
@@ -33,8 +47,11 @@ def trial(name: str, recipe: Recipe, small: Prepared, judge: Judge) -> Measures 
     labels = nearest_class(features.flat, centers, shapes).reshape(features.shape)
     if len(np.unique(labels.ravel()[judge.sampled])) < count:
         return None
-    return judge.measures(
-        labels, unsure_share(sample_pixels(features, 24_000), centers, shapes), name == "plain"
+    unsure = unsure_share(sample_pixels(features, 24_000), centers, shapes)
+    is_corrected = name == "plain" and features is not small.image
+    return Trial(
+        judge.measures(labels, unsure, name == "plain"),
+        is_corrected and has_distinct_classes(seen, count),
     )
 
 

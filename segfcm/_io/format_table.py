@@ -52,8 +52,9 @@ def unzipped(head: bytes) -> bytes:
 
 def split_name(path: PurePath) -> tuple[str, str]:
     """The stem, and the suffix in lower case. Digits after a dot stay in the stem."""
+    lower = path.name.lower()
     for suffix in (*READABLE, *WRITABLE, *UNREAD):
-        if path.name.lower().endswith(suffix) and len(path.name) > len(suffix):
+        if lower.endswith(suffix) and len(path.name) > len(suffix):
             return path.name[: -len(suffix)], suffix
     if re.fullmatch(r"\.[A-Za-z]{1,4}", path.suffix):
         return path.stem, path.suffix.lower()
