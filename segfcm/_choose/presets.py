@@ -26,7 +26,7 @@ from segfcm._text import Message, rounded
 from segfcm._threads import one_blas_thread, parallel_map
 
 _NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
-_CORRECTED_PIXELS = 1 << 16
+_FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.4), 1 << 16
 _WORST_LEAD = -20  # so that no single image of a batch rules a preset out
 _FEWEST_PIXELS, _FEWEST_ROWS = 1024, 16  # in less, the measures are too noisy to leave `plain`
 
@@ -117,7 +117,8 @@ def _may_gain(image: Denoised) -> bool:
 
 def _is_only_shaded(image: Denoised, trials: dict[str, Trial]) -> bool:
     """Whether a correction leaves nothing to gain. That is slow to find out, and so asked last."""
-    if "plain" not in trials or not trials["plain"].seems_only_shaded:
+    plain = trials.get("plain")
+    if not plain or not plain.is_corrected or plain.measures["unsure pixels"] > _FEW_UNSURE:
         return False
     part = replace(image[1], image=survey(image[1].image, _CORRECTED_PIXELS, 256))
     corrected = choose_corrections(part)

@@ -11,7 +11,6 @@ from segfcm._diagnostics.certainty import unsure_share
 from segfcm._diagnostics.classes import (
     find_classes,
     find_weighted_classes,
-    has_distinct_classes,
     is_unimodal,
 )
 from segfcm._image.image import Image
@@ -26,10 +25,10 @@ _TEXTURE_SIGMA = 4  # in the small copy; the search for the best one is left to 
 
 
 class Trial(NamedTuple):
-    """The measures of a preset's labels; and whether a correction alone made distinct classes."""
+    """The measures of a preset's labels; and whether it found shading to correct."""
 
     measures: Measures
-    seems_only_shaded: bool
+    is_corrected: bool
 
 
 def trial(name: str, recipe: Recipe, small: Prepared, judge: Judge) -> Trial | None:
@@ -48,11 +47,8 @@ def trial(name: str, recipe: Recipe, small: Prepared, judge: Judge) -> Trial | N
     if len(np.unique(labels.ravel()[judge.sampled])) < count:
         return None
     unsure = unsure_share(sample_pixels(features, 24_000), centers, shapes)
-    is_corrected = name == "plain" and features is not small.image
-    return Trial(
-        judge.measures(labels, unsure, name == "plain"),
-        is_corrected and has_distinct_classes(seen, count),
-    )
+    is_plain = name == "plain"
+    return Trial(judge.measures(labels, unsure, is_plain), is_plain and features is not small.image)
 
 
 def _features(recipe: Recipe, small: Prepared, judge: Judge) -> Image:
