@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -198,11 +198,16 @@ def choosing(folder: Path, data: Path) -> Iterator[Row]:
     yield row("`texture` on `colonies` tiled to 2048², compared with `plain`", *side_by_side(*runs))
 
 
+def fill(folder: Path, data: Path, kinds: Iterable[str], count: int) -> None:
+    """Make a folder with so many copies of these kinds' images, in turn."""
+    folder.mkdir()
+    paths = [p for kind in kinds for p in sorted((data / "real" / kind / "images").iterdir())]
+    for number, path in zip(range(count), itertools.cycle(paths)):
+        shutil.copy(path, folder / f"{number:03}{path.suffix}")
+
+
 def batch(folder: Path, data: Path) -> Iterator[Row]:
-    (folder / "in").mkdir()
-    paths = [p for kind in FIRST_GROUP for p in sorted((data / "real" / kind / "images").iterdir())]
-    for number, path in zip(range(500), itertools.cycle(paths)):
-        shutil.copy(path, folder / f"in/{number:03}{path.suffix}")
+    fill(folder / "in", data, FIRST_GROUP, 500)
     ours = process(*SEGFCM, "segment", folder / "in", "-k", 2, "-o", folder / "ours")
     theirs = process(sys.executable, "-c", PEER_LOOP, folder / "in", folder / "theirs")
     what = "500 real images, file to file, compared with a loop of median + k-means"
@@ -211,10 +216,7 @@ def batch(folder: Path, data: Path) -> Iterator[Row]:
 
 def together(folder: Path, data: Path) -> Iterator[Row]:
     for kind in ("nih3t3", "tissue"):
-        (folder / kind).mkdir()
-        paths = sorted((data / "real" / kind / "images").iterdir())
-        for number, path in zip(range(200), itertools.cycle(paths)):
-            shutil.copy(path, folder / kind / f"{number:03}{path.suffix}")
+        fill(folder / kind, data, [kind], 200)
         words = (*SEGFCM, "segment", folder / kind, "-k", 2, "-o", folder / "labels", "--batch")
         runs = (process(*words, batch) for batch in ("together", "separate"))
         what = f"200 `{kind}` images together, compared with `--batch separate`"

@@ -8,11 +8,7 @@ from segfcm._choose.corrections import without_shading
 from segfcm._choose.filters import with_blur
 from segfcm._choose.judge import Judge, Measures
 from segfcm._diagnostics.certainty import unsure_share
-from segfcm._diagnostics.classes import (
-    find_classes,
-    find_weighted_classes,
-    is_unimodal,
-)
+from segfcm._diagnostics.classes import find_classes, find_weighted_classes, is_unimodal
 from segfcm._image.image import Image
 from segfcm._image.sampling import condensed, sample_pixels, values_at, without_tails
 from segfcm._prepared import Prepared
@@ -25,7 +21,7 @@ _TEXTURE_SIGMA = 4  # in the small copy; the search for the best one is left to 
 
 
 class Trial(NamedTuple):
-    """The measures of a preset's labels; and whether it found shading to correct."""
+    """The measures of a preset's labels; and for `plain`, whether it corrected the image."""
 
     measures: Measures
     is_corrected: bool
