@@ -171,9 +171,7 @@ def test_halves(noise, target):
 )
 def test_labelled_sets(cli, data, name, flags, measure, target):
     folder = data / name
-    records = cli(
-        f"segment {flags} --json --batch separate", folder / "images", "--truth", folder / "truth"
-    ).records
+    records = cli(f"segment {flags} --json", folder / "images", "--truth", folder / "truth").records
     assert np.mean([record[measure] for record in records]) >= target
 
 

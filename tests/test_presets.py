@@ -41,7 +41,11 @@ def test_a_preset_holds_at_any_resolution_where_plain_fails(preset, zoom):
     assert dice > run(image, truth, preset="plain")[1] + 2
     assert result.preset == preset
     # Faint lines in grain lie right at the limit of a low reliability.
-    assert result.reliability > 45 if preset == "lines" else result.warnings == []
+    if preset == "lines":
+        assert result.reliability > 45
+        assert all("its reliability is only" in warning for warning in result.warnings)
+    else:
+        assert result.warnings == []
 
 
 @KINDS

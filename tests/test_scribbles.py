@@ -84,6 +84,13 @@ def test_classes_that_cannot_be_told_apart_get_a_warning():
     assert "labels 3 and 4 are hard to tell apart" in warning
 
 
+def test_a_low_reliability_with_scribbles_asks_for_more_of_them():
+    image, truth = noisy((128, 128), 2, 1)
+    marks = strokes(truth, 6)
+    marks[3::12][marks[3::12] > 0] += 2
+    assert "add scribbles where" in segfcm.segment(image, scribbles=marks).warnings[-1]
+
+
 def test_a_taught_model_holds_at_another_exposure_and_where_a_class_is_lacking():
     (first, its_truth), (other, truth) = scene(), scene(5)
     model = segfcm.fit([first, other], scribbles=[strokes(its_truth), None])
