@@ -1,19 +1,22 @@
-"""Learning from scribbles, compared with a random forest, and the use of priors.
+"""Learning from scribbles, compared with a random forest and a random walker; and priors.
 
-python benchmarks/scribbles.py SHARED_FOLDER [--only accuracy,speed,priors] [--no-peers]
+python benchmarks/scribbles.py SHARED_FOLDER [--only accuracy,speed,priors] [--methods basic,...]
 """
 
 import argparse
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from generated import Case
-from labelled import FIRST_GROUP, companion, other_sets, read_set
+from labelled import FIRST_GROUP, SECOND_GROUP, companion, other_sets, read_set
 from scipy import ndimage
 from skimage.color import gray2rgb
 from skimage.feature import multiscale_basic_features
+from skimage.segmentation import random_walker
 from sklearn.ensemble import RandomForestClassifier
 from tables import table
 from timing import side_by_side
@@ -22,7 +25,9 @@ import segfcm
 
 Array = np.ndarray
 Marked = tuple[Case, Array]
-SCORED, TRAINING = 8, 3
+Method = Callable[[Sequence[Marked], Sequence[Case]], list[Array]]
+GROUPS = {"first group": [*FIRST_GROUP], "second group": [*SECOND_GROUP, "grabcut", "tiles"]}
+SCORED, TRAINING, CORRECTED, DABS, DAB_RADIUS = 8, 3, 2, 10, 5
 
 
 def forest_features(case: Case) -> Array:
@@ -40,58 +45,127 @@ def forest(training: Sequence[Marked], scored: Sequence[Case]) -> list[Array]:
     return [trees.predict(f.reshape(-1, f.shape[-1])).reshape(f.shape[:-1]) for f in each]
 
 
-def ours(training: Sequence[Marked], scored: Sequence[Case]) -> list[Array]:
+def walker(training: Sequence[Marked], scored: Sequence[Case]) -> list[Array]:
+    """Grady's random walker, at scikit-image's default β, solved exactly."""
+    ((case, marks),) = training
+    labels, image = np.unique(np.r_[0, marks.ravel()]), case.image / case.image.max()
+    axis = -1 if case.color else None
+    found = random_walker(image, np.searchsorted(labels, marks), mode="bf", channel_axis=axis)
+    return [labels[found]]
+
+
+def ours(training: Sequence[Marked], scored: Sequence[Case], **settings: str) -> list[Array]:
     cases, marks = zip(*training, strict=True)
-    axis = -1 if cases[0].color else None
-    if scored[0] is cases[0]:
-        return [segfcm.segment(cases[0].image, scribbles=marks[0], channel_axis=axis).labels]
-    model = segfcm.fit([case.image for case in cases], scribbles=marks, channel_axis=axis)
-    return [model.predict(case.image, channel_axis=axis).labels for case in scored]
+    first, axis = cases[0], -1 if cases[0].color else None
+    if scored[0] is first:
+        result = segfcm.segment(first.image, None, first.mask, axis, scribbles=marks[0], **settings)
+        return [result.labels]
+    images, masks = [case.image for case in cases], [case.mask for case in cases]
+    model = segfcm.fit(images, None, masks, marks, axis, **settings)
+    return [model.predict(case.image, case.mask, axis).labels for case in scored]
 
 
-def dice(labels: Array, truth: Array) -> float:
+METHODS: dict[str, Method] = {
+    "basic": ours,
+    "deep": partial(ours, features="deep"),
+    "forest": forest,
+    "walker": walker,
+}
+
+
+def dice(labels: Array, case: Case) -> float:
     """The mean over the true classes, as they are numbered."""
+    labels, truth = labels[case.counted], case.truth[case.counted]
     pairs = ((labels == label, truth == label) for label in np.unique(truth))
     return float(np.mean([200 * (a & b).sum() / (a.sum() + b.sum()) for a, b in pairs]))
 
 
 def marked_set(folder: Path) -> list[Marked]:
-    """Where gray and color images are mixed, all get three channels, as the forest needs."""
+    """The images with marks of two classes or more.
+
+    Where gray and color images are mixed, all get three channels, as the forest needs.
+    """
     paths, cases = sorted((folder / "images").iterdir()), read_set(folder)
     if any(case.color for case in cases):
         cases = [c if c.color else replace(c, image=gray2rgb(c.image), color=True) for c in cases]
-    return list(zip(cases, (companion(path, "scribbles") for path in paths), strict=True))
+    marked = zip(cases, (companion(path, "scribbles") for path in paths), strict=True)
+    return [(case, marks) for case, marks in marked if len(np.unique(marks[marks > 0])) > 1]
 
 
-def own(method: Callable, marked: list[Marked]) -> float:
-    return np.mean([dice(method([(c, m)], [c])[0], c.truth) for c, m in marked[:SCORED]])
+def own(method: Method, marked: list[Marked]) -> float:
+    return np.mean([dice(method([(c, m)], [c])[0], c) for c, m in marked[:SCORED]])
 
 
-def trained(method: Callable, marked: list[Marked]) -> float:
+def trained(method: Method, marked: list[Marked]) -> float:
     scored = [case for case, _ in marked[TRAINING:][:SCORED]]
     found = method(marked[:TRAINING], scored)
-    return np.mean([dice(labels, c.truth) for labels, c in zip(found, scored, strict=True)])
+    return np.mean([dice(labels, c) for labels, c in zip(found, scored, strict=True)])
 
 
-def accuracy(data: Path, with_peers: bool) -> None:
-    sets, rows = [marked_set(data / "real" / kind) for kind in FIRST_GROUP], []
-    for title, protocol in (("own scribbles", own), ("trained on three", trained)):
-        for name, method in (("**segfcm**", ours), ("forest", forest))[: 1 + with_peers]:
-            means = [protocol(method, marked) for marked in sets]
-            rows.append([f"{title}: {name}", *(f"{x:.1f}" for x in (*means, np.mean(means)))])
-    table("Mean Dice", ["", *FIRST_GROUP, "mean"], rows)
+def corrected(method: Method, marked: list[Marked]) -> float:
+    """One stroke for each class, and then dabs where the errors are deepest."""
+    scores = []
+    for case, drawn in marked[:CORRECTED]:
+        marks = longest_strokes(drawn)
+        for _ in range(DABS):
+            marks = with_dab(marks, method([(case, marks)], [case])[0], case.truth * case.counted)
+        scores.append(dice(method([(case, marks)], [case])[0], case))
+    return np.mean(scores)
 
 
-def speed(data: Path, with_peers: bool) -> None:
+def longest_strokes(marks: Array) -> Array:
+    kept = np.zeros_like(marks)
+    for label in np.unique(marks[marks > 0]):
+        strokes = ndimage.label(marks == label, np.ones((3, 3)))[0]
+        kept[strokes == 1 + np.bincount(strokes.ravel())[1:].argmax()] = label
+    return kept
+
+
+def with_dab(marks: Array, labels: Array, truth: Array) -> Array:
+    missed = [(truth == label) & (labels != label) for label in np.unique(truth[truth > 0])]
+    depth = sum(ndimage.distance_transform_edt(np.pad(each, 1))[1:-1, 1:-1] for each in missed)
+    y, x = np.unravel_index(depth.argmax(), depth.shape)
+    rows, columns = np.indices(depth.shape)
+    distance = np.hypot(rows - y, columns - x)
+    return np.where((distance <= DAB_RADIUS) & (distance < depth[y, x]), truth[y, x], marks)
+
+
+TRIALS = {"own scribbles": own, "trained on three": trained, "ten corrections": corrected}
+UNTRAINED = ("outex", "ovary")  # each mosaic has other textures; there are only three ovaries
+
+
+def scores_of(folder: Path, rows: Sequence[tuple[str, str]]) -> list[float]:
+    marked = marked_set(folder)
+    return [
+        np.nan
+        if TRIALS[trial] is trained and folder.name in UNTRAINED
+        else TRIALS[trial](METHODS[method], marked)
+        for trial, method in rows
+    ]
+
+
+def accuracy(data: Path, methods: Sequence[str]) -> None:
+    left_out = {("trained on three", "walker"), ("ten corrections", "walker")}
+    rows = [(trial, m) for trial in TRIALS for m in methods if (trial, m) not in left_out]
+    for group, kinds in GROUPS.items():
+        with ProcessPoolExecutor() as pool:
+            folders = [data / "real" / kind for kind in kinds]
+            scores = np.transpose([*pool.map(partial(scores_of, rows=rows), folders)])
+        cells = (
+            [": ".join(row), *(f"{x:.1f}".replace("nan", "") for x in (*each, np.nanmean(each)))]
+            for row, each in zip(rows, scores, strict=True)
+        )
+        table(f"Mean Dice, {group}", ["", *kinds, "mean"], cells)
+
+
+def speed(data: Path, methods: Sequence[str]) -> None:
     """A `tissue` image mirrored out to 1024², with its own scribbles in one corner."""
     case, marks = marked_set(data / "real/tissue")[0]
     margins = [(0, 1024 - size) for size in marks.shape]
     case = Case("", np.pad(case.image, [*margins, (0, 0)], "symmetric"), case.truth, 2, None, True)
     marked = [(case, np.pad(marks, margins))]
-    times = side_by_side(
-        lambda: ours(marked, [case]), lambda: forest(marked, [case]), lambda: forest_features(case)
-    )
-    names = "segfcm", "the forest with its features", "those features alone"
+    names = [name for name in methods if name != "walker"]
+    times = side_by_side(*(partial(METHODS[name], marked, [case]) for name in names))
     rows = ([n, f"{t:.3g}", f"{t / times[0]:.1f}"] for n, t in zip(names, times, strict=True))
     table("From a 1024² color image to its labels", ["", "seconds", "ratio"], rows)
 
@@ -102,7 +176,7 @@ def rough_atlas(case: Case) -> Array:
     return np.array([np.roll(ndimage.gaussian_filter(m.astype("f4"), 6), 3, 0) for m in maps])
 
 
-def priors(data: Path, with_peers: bool) -> None:
+def priors(data: Path, methods: Sequence[str]) -> None:
     def scores(case: Case) -> list[float]:
         atlas = rough_atlas(case)
         found = [
@@ -124,11 +198,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path, help="the folder that holds data/")
     parser.add_argument("--only", default="accuracy,speed,priors")
-    parser.add_argument("--no-peers", action="store_true", help="leave out the forest's accuracy")
+    parser.add_argument("--methods", default=",".join(METHODS))
     arguments = parser.parse_args()
     for report in (accuracy, speed, priors):
         if report.__name__ in arguments.only.split(","):
-            report(arguments.shared / "data", not arguments.no_peers)
+            report(arguments.shared / "data", arguments.methods.split(","))
 
 
 if __name__ == "__main__":

@@ -163,7 +163,10 @@ class FittedModel:
             **self.objective.used_fields(),
         )
         if not isinstance(self.classifier, Centers):
-            return settings
+            context, smoothing = self.classifier.context, self.classifier.smoothing
+            features = context.features.name if context else "basic"
+            reach = smoothing.reach if smoothing else None
+            return replace(settings, features=features, reach=reach)
         centers, scale = self.classifier.centers, self.classifier.scale
         if shapes := self.objective.shapes:
             widths = np.broadcast_to(np.diff(scale).ravel(), centers.shape[1])

@@ -12,9 +12,11 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 import segfcm
-from segfcm._settings import PRESETS
+from segfcm._networks.weights import DOWNLOADS
+from segfcm._settings import FEATURES, PRESETS
 
 _RESULT = "segfcm result"  # the key in a layer's metadata that marks it as ours
+_PLACE = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
 
 
 class Segmenter(widgets.Container):
@@ -24,6 +26,7 @@ class Segmenter(widgets.Container):
         self._viewer, self._last = viewer, dict[str, Any]()
         self.image = widgets.ComboBox(label="image", choices=self._images)
         self.scribbles = widgets.ComboBox(label="scribbles", choices=self._scribbles)
+        self.features = widgets.ComboBox(label="features", choices=FEATURES, enabled=False)
         self.preset = widgets.ComboBox(label="preset", choices=("auto", *PRESETS))
         self.classes = widgets.SpinBox(label="classes", value=2, min=1, max=64)
         self.classes.native.setSpecialValueText("auto")
@@ -32,7 +35,7 @@ class Segmenter(widgets.Container):
         self.status = widgets.Label(label=" ")
         self.status.native.setWordWrap(True)
         self.status.native.setTextFormat(Qt.TextFormat.PlainText)
-        choices = [self.image, self.scribbles, self.preset, self.classes]
+        choices = [self.image, self.scribbles, self.features, self.preset, self.classes]
         super().__init__(widgets=[*choices, self.run, self.save, self.status])
         self.scribbles.changed.connect(self._show_what_applies)
         self.run.clicked.connect(self.segment)
@@ -47,6 +50,7 @@ class Segmenter(widgets.Container):
         given["spacing"] = np.abs(layer.scale).tolist()
         if self.scribbles.value is not None:
             given["scribbles"] = np.array(self.scribbles.value.data)  # painting may go on
+            given["features"] = self.features.value
         else:
             given["k"] = self.classes.value if self.classes.value > 1 else "auto"
             given["preset"] = self.preset.value
@@ -79,6 +83,8 @@ class Segmenter(widgets.Container):
 
         self.run.enabled = self.save.enabled = False
         self.status.value = "Working. The first run compiles, and takes some seconds."
+        if self.features.enabled and self.features.value == "deep":
+            self.status.value += f" The first with deep features downloads {DOWNLOADS}."
         signals = {"returned": show, "errored": complain, "finished": finish}
         self._worker = create_worker(work, _connect=signals)
 
@@ -88,7 +94,7 @@ class Segmenter(widgets.Container):
             if layer.metadata.get(_RESULT) == str(image.unique_id):
                 layer.data = labels
                 return
-        place = {name: getattr(image, name) for name in ("scale", "translate", "rotate", "affine")}
+        place = {name: getattr(image, name) for name in _PLACE}
         notes = {_RESULT: str(image.unique_id)}
         self._viewer.add_labels(labels, name=f"{image.name} classes", metadata=notes, **place)
         if self.scribbles.value is not None:  # so that the next stroke does not go to the result
@@ -101,6 +107,7 @@ class Segmenter(widgets.Container):
 
     def _show_what_applies(self) -> None:
         self.preset.enabled = self.classes.enabled = self.scribbles.value is None
+        self.features.enabled = self.scribbles.value is not None
 
     def _images(self, _: object) -> list[tuple[str, Any]]:
         return [(x.name, x) for x in self._viewer.layers if isinstance(x, napari.layers.Image)]

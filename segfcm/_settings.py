@@ -23,6 +23,7 @@ MODELS = ("auto", "mfcm", "pmfcm", "kmfcm", "pkmfcm")
 SCALES = ("u01", "n01", "none", "joint", "balanced")
 NOISES = ("gaussian", "salt-pepper")
 STARTS = ("auto", "peaks", "random")
+FEATURES = ("basic", "deep")
 ORDERS = ("darkest", "smoothest", "given")
 PRESETS = module_names(_presets)
 FREEDOMS = {"equal": 0.0, "half": 0.5, "own": 1.0}  # how far classes differ in spread or size
@@ -256,6 +257,9 @@ class Settings:
         None,
         "A,B,...",
         "Names for the classes, in their labels' order.",
+    )
+    features: str | None = _choice(
+        FEATURES, None, "What scribbles are learned from: {}, which adds pretrained networks."
     )
     min_size: int | None = _setting(
         _whole(0), None, "N", "Islands and holes of fewer pixels join their surroundings."

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any, Self
 
 _ARGUMENT = re.compile(r"`([a-z_]+)(?:=([^`]+))?`")
@@ -77,3 +78,11 @@ def require(condition: object) -> None:
 
 def plural(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def position_of(word: str, names: Sequence[str]) -> int | None:
+    """Of a class's name, in any letter case unless that tells two names apart."""
+    if word in names:
+        return names.index(word)
+    folded = [name.casefold() for name in names]
+    return folded.index(word.casefold()) if folded.count(word.casefold()) == 1 else None

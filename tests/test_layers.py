@@ -11,7 +11,8 @@ PACKAGE = Path(segfcm.__file__).parent
 LAYERS = """
     __main__ _napari _cli _run estimator _api _arguments _draw _synth _io _measure
     _batch _pipeline _predict _fit _result _model _choose _image_set _prepared _classify
-    _settings _presets _steps _diagnostics _solver _image _compile _threads _plugins _text
+    _settings _presets _steps _diagnostics _solver _networks _image _compile
+    _threads _plugins _text
 """.split()  # noqa: SIM905
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

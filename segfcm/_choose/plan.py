@@ -17,6 +17,7 @@ from segfcm._image.working import crop_to_mask
 from segfcm._image_set import ImageSet, consensus
 from segfcm._prepared import Intake, Notes, Prepared
 from segfcm._settings import MAX_TRAINED_CLASSES, GivenCenters, Scale, Settings
+from segfcm._steps.features.cache import FeatureCache
 from segfcm._steps.recipe import Recipe
 from segfcm._steps.step import Step
 from segfcm._text import Message
@@ -35,6 +36,7 @@ class Plan:
         labels: The classes' own numbers, if scribbles or priors give them.
         is_trained: Whether the classes are learned from scribbles.
         profile: Other images' classes, whose order these are to have.
+        cache: Features from earlier fits to the same images.
     """
 
     settings: Settings
@@ -47,6 +49,7 @@ class Plan:
     is_trained: bool = False
     notes: Notes = Notes()
     profile: Profile | None = None
+    cache: FeatureCache | None = None
 
 
 def choose(images: ImageSet, settings: Settings, scales: Scales | None = None) -> Plan:
@@ -57,6 +60,8 @@ def choose(images: ImageSet, settings: Settings, scales: Scales | None = None) -
     """
     if images.has_scribbles:
         return _plan_for_training(images, settings)
+    if settings.features == "deep":
+        raise ValueError(Message("`features=deep` needs `scribbles`; add some, or leave it out"))
     scale, intake, sample = _working_copy(images, settings)
     classes, runner_up = choose_class_count(sample, settings, scale)
     sample = replace(sample, classes=_classes_present(sample, settings, classes))
@@ -182,7 +187,7 @@ def _check_labels(labels: set[int], settings: Settings) -> None:
     if len(labels) == 1:
         raise ValueError(
             f"the scribbles mark only one class ({min(labels)}); mark the background too, "
-            "with another number than 0"
+            "with another number than 0, or if this is a whole mask, add 1 to it"
         )
     if len(labels) > MAX_TRAINED_CLASSES:
         raise ValueError(

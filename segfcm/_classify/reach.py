@@ -5,6 +5,8 @@ image is flat, keeps every edge and line that the image has, and cannot peak hal
 where mixed pixels would form a rim of the middle class.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy import float32 as f32
 
@@ -28,22 +30,24 @@ def guided(features: Image, memberships: Array, centers: Array, reach: int) -> A
     if not 0 < gap < np.inf:
         return memberships
     middle, radii = centers.mean(axis=0), reach_radii(reach, features)
-    flat = f32(_FLAT_WITH_MIDDLE if len(centers) > 2 else _FLAT)
+    flat = _FLAT_WITH_MIDDLE if len(centers) > 2 else _FLAT
     axis = np.linalg.svd(centers - middle, full_matrices=False)[2][0] / gap
-    stacked = np.empty_like(memberships)  # the last membership is what the others leave
-    stacked[1:] = memberships[:-1]
-    np.einsum("c,c...->...", axis.astype(f32), features.values, out=stacked[0])
-    stacked[0] -= f32(axis @ middle)
+    guide = np.einsum("c,c...->...", axis.astype(f32), features.values) - f32(axis @ middle)
+    return guided_filter(features.with_values(memberships), guide, radii, flat)
+
+
+def guided_filter(memberships: Image, guide: Array, radii: Sequence[int], flat: float) -> Array:
+    """Where the `guide` deviates by less than `flat`, it has no edge. It spoils `memberships`."""
 
     def of_tile(values: Array, mask: Array | None) -> Array:
         def mean(each: Array) -> Array:
             return local_mean(each if mask is None else each * mask, mask, radii)
 
-        guide, out = values[0], np.empty(values.shape, f32)
+        guide, out = values[-1], np.empty(values.shape, f32)
         usual = mean(guide)
-        spread = 1 / (np.maximum(mean(guide * guide) - usual * usual, 0) + flat * flat)
+        spread = 1 / (np.maximum(mean(guide * guide) - usual * usual, 0) + f32(flat) * f32(flat))
         out[-1] = 1
-        for membership, smooth in zip(values[1:], out, strict=False):
+        for membership, smooth in zip(values[:-1], out, strict=False):
             level = mean(membership)
             slope = (mean(membership * guide) - level * usual) * spread
             level -= slope * usual
@@ -52,4 +56,6 @@ def guided(features: Image, memberships: Array, centers: Array, reach: int) -> A
         np.maximum(out, 0, out=out)
         return np.divide(out, out.sum(axis=0), out=out)
 
-    return map_tiles(features.with_values(stacked), of_tile, [2 * radius for radius in radii])
+    # The last membership is what the others leave, so the guide can travel in its place.
+    memberships.values[-1] = guide
+    return map_tiles(memberships, of_tile, [2 * radius for radius in radii])

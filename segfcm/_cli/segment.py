@@ -144,7 +144,7 @@ def command(
             "-o - writes a PNG and nothing else; send it to a file or a pipe, or name an output"
         )
 
-    from segfcm._cli.sharing import loaded
+    from segfcm._cli.sharing import load_networks, loaded
     from segfcm._run.jobs import Request
     from segfcm._run.planning import Inputs, plan_batch
     from segfcm._run.reports import is_page
@@ -191,6 +191,8 @@ def command(
     request = replace(
         request, thumbnail=alone and terminal.colorful(stream) and not (quiet or as_json)
     )
+    if (request.model.as_settings() if request.model else settings).features == "deep":
+        load_networks(request, bool(scribbles))
     _run(batch, request, results, reports, save_model, quiet)
     return results.finish()
 

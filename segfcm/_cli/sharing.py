@@ -93,3 +93,12 @@ def loaded(path: Path, settings: Settings, batch: str | None) -> FittedModel:
         raise SettingsError(f"{path} has fixed classes; save it again with --batch together")
     model = model.with_settings(**settings.given("names", "min_size", "noise"))
     return replace(model, shared=None) if batch == "fixed" else model
+
+
+def load_networks(request: Request, has_scribbles: bool) -> None:
+    """Before any input is read, so that a download or its failure is told once."""
+    from segfcm._steps.features.deep import DeepFeatures
+
+    if not (request.model or has_scribbles):
+        raise SettingsError("--features deep needs scribbles; add --scribbles PATH")
+    DeepFeatures().load()

@@ -2,39 +2,56 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.tiles import Tile, boxes
+from segfcm._steps.features.context import ContextFeatures, Window
+from segfcm._steps.features.multiscale import Multiscale
 from segfcm._steps.features.step import TILE_SIDES, FeatureStep
 from segfcm._threads import parallel_map
 
 _MARKS, _UNMARKED = 8000, 6000  # pixels that are learned from, and that stand for all the others
+_CONTEXT_MARKS = 1200  # neighbors share their cells, so fewer serve
 _FEWEST_OF_CLASS = 50  # from each image, however many images there are
 _MOST_TILES = 12  # of one image
+_NEARBY = 8  # the σ, in pixels, of the way from a mark to its pixel `nearby`
 
 
 @dataclass(frozen=True)
 class Examples:
-    """Features (n, features) of marked and of unmarked pixels; the marks' labels and strokes."""
+    """Features (n, features) of `marked` pixels, of one `nearby` each, and of `unmarked` ones.
+
+    Attributes:
+        labels, strokes: Each mark's label, and a number for its stroke.
+        places: (n, 4), along frames, z, y and x.
+    """
 
     marked: Array
+    nearby: Array
     labels: Array
     strokes: Array
+    places: Array
     unmarked: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Examples"]) -> "Examples":
         """The strokes of different parts get different numbers."""
-        return cls(
-            np.vstack([part.marked for part in parts]),
-            np.concatenate([part.labels for part in parts]),
-            np.concatenate([part.strokes * len(parts) + at for at, part in enumerate(parts)]),
-            np.vstack([part.unmarked for part in parts]),
-        )
+        parts = [replace(p, strokes=p.strokes * len(parts) + at) for at, p in enumerate(parts)]
+        names = (field.name for field in fields(cls))
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+
+class ContextExamples(NamedTuple):
+    """The context features of those marks that are `chosen`, and their variances in the image."""
+
+    chosen: Array
+    marked: Array
+    variances: Array
 
 
 def examples_of(image: Image, features: FeatureStep, images: int, classes: int) -> Examples:
@@ -53,25 +70,67 @@ def examples_of(image: Image, features: FeatureStep, images: int, classes: int) 
 
     def of_tile(number: int) -> Examples:
         box, outer, inner = Tile.around(chosen[number], features.halo(image), image.shape)
-        tile, own = image.crop(outer), marks[box][0]
+        tile, own, random = image.crop(outer), marks[box][0], np.random.default_rng(seeds[number])
         mask = None if tile.mask is None or tile.mask.all() else tile.mask[0]
         places, strokes = [], []
         for label in np.unique(own[own > 0]):
             pieces = ndimage.label(own == label, np.ones((3, 3, 3)))[0].ravel()
             places.append(np.flatnonzero(pieces > 0)[:: strides[label]])
             strokes.append(pieces[places[-1]].astype(np.int64))
-        marked = np.concatenate(places)
+        flat = np.concatenate(places)
         inside = np.arange(own.size) if mask is None else np.flatnonzero(mask[inner[1:]])
-        count = max(_UNMARKED // images // len(chosen), _FEWEST_OF_CLASS)
-        others = np.random.default_rng(seeds[number]).choice(inside, count)
-        at = np.unravel_index(np.r_[marked, others], own.shape)
-        at = tuple(along + part.start for along, part in zip(at, inner[1:], strict=True))
-        groups = features.of_tile(image, tile.values[:, 0], mask)
-        rows = np.transpose([*chain(*parallel_map(lambda group: [f[at] for f in group], groups))])
-        labels = own.ravel()[marked]
-        return Examples(rows[: len(marked)], labels, np.concatenate(strokes), rows[len(marked) :])
+        others = random.choice(inside, max(_UNMARKED // images // len(chosen), _FEWEST_OF_CLASS))
+        marked, unmarked = (
+            np.add(np.unravel_index(each, own.shape), [[part.start] for part in inner[1:]])
+            for each in (flat, others)
+        )
+        ways = random.normal(0, _NEARBY, marked.shape).T / image.relative_spacing
+        nearby = (marked.T + ways.round().astype(int)).clip(0, np.subtract(tile.shape[1:], 1)).T
+        nearby = nearby if mask is None else np.where(mask[*nearby], nearby, marked)
+        at, groups = (
+            np.c_[marked, nearby, unmarked],
+            features.of_tile(image, tile.values[:, 0], mask),
+        )
+        rows = np.transpose([*chain(*parallel_map(lambda group: [f[*at] for f in group], groups))])
+        count, corner = len(flat), [part.start for part in outer]
+        return Examples(
+            marked=rows[:count],
+            nearby=rows[count : 2 * count],
+            labels=own.ravel()[flat],
+            strokes=np.concatenate(strokes),
+            places=np.c_[np.zeros(count, int), marked.T] + corner,
+            unmarked=rows[2 * count :],
+        )
 
     return Examples.joined(parallel_map(of_tile, range(len(chosen))))
+
+
+def context_examples(
+    image: Image, fine: Multiscale, context: ContextFeatures, examples: Examples, images: int
+) -> ContextExamples:
+    """For some of an image's `examples`, from a few windows."""
+    places, labels = examples.places, examples.labels
+
+    def are_in(box: Box) -> Array:
+        starts, stops = ([getattr(part, end) for part in box] for end in ("start", "stop"))
+        return np.all((places >= starts) & (places < stops), axis=1)
+
+    windows = context.windows(image)
+    cores = covering_tiles((window.core for window in windows), lambda box: labels[are_in(box)])
+    is_covered, chosen = np.any([*map(are_in, cores)], axis=0), np.zeros(len(labels), bool)
+    wanted = max(_CONTEXT_MARKS // (images * len(np.unique(labels))), _FEWEST_OF_CLASS)
+    for label in np.unique(labels):
+        own = np.flatnonzero(is_covered & (labels == label))
+        chosen[np.random.default_rng(0).permutation(own)[:wanted]] = True
+    marked, placed = np.empty((len(labels), context.count(fine)), np.float32), image.placed()
+
+    def of_window(window: Window) -> Array:
+        maps, own = context.maps(fine, placed.crop(window.outer)), chosen & are_in(window.core)
+        marked[own] = maps.at((places[own] - [part.start for part in window.outer]).T[1:])
+        return maps.variances()
+
+    variances = parallel_map(of_window, [window for window in windows if window.core in cores])
+    return ContextExamples(chosen, marked[chosen], np.mean(variances, axis=0))
 
 
 def covering_tiles(every: Iterable[Box], marks: Callable[[Box], Array]) -> list[Box]:

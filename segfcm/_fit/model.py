@@ -27,6 +27,7 @@ from segfcm._model import Classes, FittedModel, cleanup_for, darkest_first
 from segfcm._prepared import Prepared
 from segfcm._settings import Settings
 from segfcm._solver import kmeans
+from segfcm._steps.features.cache import NO_CACHE
 from segfcm._steps.step import Correction, Step, Transform
 from segfcm._text import Message
 from segfcm._threads import Progress
@@ -56,9 +57,14 @@ def fit(plan: Plan, images: ImageSet, progress: Progress = None) -> FittedModel:
 
 def _with_learned_classes(plan: Plan, images: ImageSet) -> tuple[FittedModel, Prepared]:
     classifier, medians, sample = train(plan, images)
-    sample = replace(sample, image=classifier.apply(sample.image))
+    image = (
+        sample.image
+    )  # the objective is chosen before nearness counts, so that it suits any image
+    sample = replace(sample, image=classifier.probabilities(image))
     objective, sample = objective_without_gamma(sample, plan.settings, classifier.centers)
     objective, sample = with_gamma(sample, plan.settings, classifier.centers, objective)
+    sample = replace(sample, image=classifier.with_marks(image, sample.image))
+    classifier = replace(classifier, features=replace(classifier.features, cache=NO_CACHE))
     stopping = defaults.stopping(plan.settings, sample.image.rank)
     classes = Classes(medians, plan.labels)
     model = FittedModel(plan.intake, sample.steps, classifier, objective, stopping, classes)

@@ -8,28 +8,37 @@ import numpy as np
 
 from segfcm._choose.filters import as_seen
 from segfcm._choose.plan import Plan
-from segfcm._classify.learned import Learned
-from segfcm._classify.regression import Additive, Learner
+from segfcm._classify.learned import Learned, Smoothing
 from segfcm._diagnostics.appearance import appearance
+from segfcm._diagnostics.marks import outlines_follow_edges
 from segfcm._diagnostics.profile import Profile
 from segfcm._diagnostics.scales import measure_scales
-from segfcm._fit.examples import Examples, examples_of
+from segfcm._fit.examples import Examples, context_examples, examples_of
+from segfcm._fit.learning import learn
 from segfcm._fit.normalization import ImageStatistics, normalization_for, shortened
+from segfcm._fit.stroke_check import check_strokes
 from segfcm._image.image import Array, Image
 from segfcm._image.mosaic import survey
 from segfcm._image.sampling import values_at
 from segfcm._image.working import to_gray, with_channels
 from segfcm._image_set import ImageSet
 from segfcm._model import FittedModel
-from segfcm._prepared import Notes, Prepared
-from segfcm._steps.features.exposure import brightness_points, matched_exposure
+from segfcm._prepared import Prepared
+from segfcm._steps.features.cache import FeatureCache
+from segfcm._steps.features.context import TextureFeatures
+from segfcm._steps.features.deep import DeepFeatures
+from segfcm._steps.features.exposure import brightness_points
 from segfcm._steps.features.multiscale import in_one_unit
+from segfcm._steps.step import FitContext
 from segfcm._threads import one_blas_thread
 
-_FOLDS, _FEWEST_STROKES = 5, 3
-_CONFUSED = 0.25  # of two classes' marks: with so many swapped, they are hardly told apart
+_KEPT_BYTES = {"basic": 0, "deep": 1 << 28}  # of features, from training to predicting
 _PROFILE_PIXELS, _MOST_APPEARANCES = 1 << 20, 32
 _PIXELS_FOR_MEDIAN = 2000  # of one class in one image
+_WHOLE_MASK = (
+    "the scribbles look like a whole mask, in which 0 counts as unmarked and gets no class; "
+    "if 0 is the background, add 1 to the mask"
+)
 
 
 @one_blas_thread()
@@ -44,21 +53,32 @@ def train(plan: Plan, images: ImageSet) -> tuple[Learned, Array, Prepared]:
         statistics.append(ImageStatistics(sample.image))
         for label, pixels in _marked_pixels(sample, plan.intake.gray):
             marked_pixels[label].append(pixels)
-    features, found = normalization_for(statistics, labels), []
-    for sample, seen in zip(training_set, statistics, strict=True):
-        exposure = seen.exposure
-        if len(seen.levels) < len(labels):
-            exposure = matched_exposure(exposure, features.usual, features.spans)
-        features = replace(features, exposure=exposure)
-        found.append(examples_of(sample.image, features, len(statistics), len(labels)))
+    context = DeepFeatures() if plan.settings.features == "deep" else TextureFeatures()
+    cache = plan.cache or FeatureCache(_KEPT_BYTES[context.name])
+    features = replace(normalization_for(statistics, labels), cache=cache)
+    found, coarse, names, is_mask = [], [], [], False
+    for sample in training_set:
+        features = replace(features, exposure=None).fit(sample.image, FitContext(len(labels)))
+        own = examples_of(sample.image, features, len(statistics), len(labels))
+        coarse.append(context_examples(sample.image, features, context, own, len(statistics)))
+        found.append(replace(own, places=_places_in_input(sample, own.places)))
+        is_mask = is_mask or outlines_follow_edges(sample.image)
+        names.append(sample.image.name)
     examples = Examples.joined(found)
-    classes = np.searchsorted(labels, examples.labels)
-    learner = Learner(examples.marked, classes, examples.unmarked, features)
-    exact = learner.model()
-    additive = Additive(shortened(exact.knots), shortened(exact.weights), shortened(exact.bias))
-    notes = _notes(learner.left_out_confusion(_folds(classes, examples.strokes)), labels)
     medians = np.array([np.median(np.hstack(marked_pixels[label]), axis=1) for label in labels])
-    return Learned(features, additive, labels), medians, replace(sample, notes=notes)
+    axis = _main_axis(medians * features.channel_weights)
+    learning = learn(examples, coarse, features, context, labels, axis)
+    learned = learning.classifier
+    if isinstance(plan.settings.reach, int):
+        learned = replace(learned, smoothing=Smoothing(plan.settings.reach, shortened(axis)))
+
+    def place_of(mark: int) -> str:
+        image = int(np.searchsorted(np.cumsum([len(each.labels) for each in found]), mark, "right"))
+        name = "" if images.is_single else names[image] or f"marked image {image + 1}"
+        return _in_words(examples.places[mark], features.rank, name)
+
+    sample = replace(sample, notes=check_strokes(learning, examples, place_of))
+    return learned, medians, sample.with_warning(_WHOLE_MASK) if is_mask else sample
 
 
 def with_profile(model: FittedModel, images: ImageSet) -> FittedModel:
@@ -74,7 +94,7 @@ def with_profile(model: FittedModel, images: ImageSet) -> FittedModel:
             continue
         blocks = survey(read, _PROFILE_PIXELS, 512)
         image = model.intake.apply(blocks, count).then(model.steps).image
-        fitted = learned.fitted_to(image)
+        fitted = replace(learned, context=None, smoothing=None, nearness=0).fitted_to(image)
         indices, points = brightness_points(in_one_unit(image, features.channel_weights))
         classes = values_at(fitted.apply(image).values, indices).argmax(axis=0)
         if (profile := Profile.of(points, classes, count)) and (own := fitted.features.exposure):
@@ -117,30 +137,20 @@ def _marked_pixels(sample: Prepared, gray: bool) -> Iterator[tuple[int, Array]]:
         yield label, to_gray(Image(pixels[:, None, None, None])).flat if gray else pixels
 
 
-def _folds(classes: Array, strokes: Array) -> Array:
-    """Which marks are left out together: whole strokes, or thirds of a class that has too few."""
-    folds = np.full(len(classes), -1)
-    for k in np.unique(classes):
-        ours = np.flatnonzero(classes == k)
-        distinct, numbers = np.unique(strokes[ours], return_inverse=True)
-        if len(distinct) >= _FEWEST_STROKES:
-            folds[ours] = numbers % _FOLDS
-        elif len(ours) > 1:
-            folds[ours] = np.arange(len(ours)) * _FEWEST_STROKES // len(ours)
-    return folds
+def _main_axis(medians: Array) -> Array:
+    """The mix of channels along which classes (k, channels) differ most; for grays, the mean."""
+    axis = np.linalg.svd(medians - medians.mean(axis=0), full_matrices=False)[2][0]
+    return np.asarray(axis / np.sqrt(len(axis)))
 
 
-def _notes(confusion: Array, labels: tuple[int, ...]) -> Notes:
-    """From the share (true, found) of each class's marks that get each label when left out."""
-    right = np.diag(confusion)[~np.isnan(np.diag(confusion))]
-    if not right.size:
-        return Notes(reasons=("The classes were learned from single points, too few to check.",))
-    swapped = (confusion + confusion.T) / 2
-    warnings = tuple(
-        f"labels {labels[a]} and {labels[b]} are hard to tell apart: {swapped[a, b]:.0%} of their "
-        "marks get the other when left out; add strokes where they differ, or join them"
-        for a, b in zip(*np.nonzero(np.triu(swapped > _CONFUSED, 1)), strict=True)
-    )
-    accuracy = round(100 * float(right.mean()), 2)
-    reason = f"Learned from the scribbles. Strokes left out in turn are {accuracy:.1f}% right."
-    return Notes(warnings=warnings, reasons=(reason,), stroke_accuracy=accuracy)
+def _places_in_input(sample: Prepared, places: Array) -> Array:
+    """From places (n, 4) in a working copy, or in the blocks of a larger image."""
+    if placement := sample.image.placement:
+        return np.c_[0 * places[:, 0], places[:, 1:] + placement.corners[places[:, 0]]]
+    return np.asarray(places + [part.start for part in sample.crop.box])
+
+
+def _in_words(place: Array, rank: int, name: str) -> str:
+    frame, z, y, x = place.tolist()
+    words = f"x {x}, y {y}" + (f", z {z}" if rank == 3 else "") + (f", t {frame}" if frame else "")
+    return f"{words} in {name}" if name else words

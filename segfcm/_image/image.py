@@ -40,6 +40,7 @@ class Image:
         codes: The input's own pixels, while they are gray integers of at most 16 bits that no step
             has changed.
         remarks: Sentences on how its pixels were picked, for the result's reasons.
+        name: Its file, for messages about several images.
     """
 
     values: Array
@@ -53,6 +54,7 @@ class Image:
     placement: Placement | None = None
     codes: Array | None = None
     remarks: tuple[str, ...] = ()
+    name: str = ""
 
     @property
     def mask(self) -> Array | None:

@@ -39,10 +39,10 @@ class Companion:
             source = stack.enter_context(opened_beside(path, like, reading))
             if numbered or role in ("mask", "scribbles", "label map"):
                 source = source.with_indices(must_number=role != "mask")
-            if role == "mask" and source.lossy:
+            if role in ("mask", "scribbles") and source.lossy:
                 source = replace(source, decode=_without_ringing)
                 self.warnings.append(
-                    f"the mask {path.name} is a JPEG, so its brighter half counts; save it as PNG"
+                    f"the {role} {path.name} is a JPEG, so its brighter half counts; save it as PNG"
                 )
             if role == "priors" or (
                 role == "image" and source.guess and len(source.shape) > len(like.shape)
@@ -87,7 +87,7 @@ class Companion:
 
 
 def _without_ringing(values: Array) -> tuple[Array, None]:
-    return values > values.max() / 2, None
+    return (values > values.max() / 2) * np.uint8(255), None
 
 
 def as_plane(values: Array, visible: Array | None, role: str) -> Array:

@@ -10,14 +10,14 @@ from segfcm._settings import ClassNumbers, Settings
 from segfcm._solver.objective import FIELDS
 from segfcm._text import require
 
-NEWEST = 4
+NEWEST = 5
 
 
 def upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     """Raises ValueError, KeyError or TypeError if it is damaged."""
     if stored["version"] not in range(1, NEWEST + 1):
         raise KeyError("a version")
-    return stored if stored["version"] == NEWEST else stored | _parts_from_settings(stored)
+    return stored if stored["version"] >= 4 else stored | _parts_from_settings(stored)
 
 
 def _parts_from_settings(stored: dict[str, Any]) -> dict[str, Any]:

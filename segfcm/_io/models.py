@@ -11,18 +11,16 @@ import numpy as np
 
 from segfcm._classify.centers import Centers
 from segfcm._classify.learned import Learned
-from segfcm._classify.regression import Additive
 from segfcm._io.atomic import atomic_write
+from segfcm._io.learned_parts import learned_from, of_learned
 from segfcm._io.model_versions import NEWEST, rows_of, upgraded
-from segfcm._io.shared_parts import of_profile, of_shared, profile_from, shared_from
+from segfcm._io.shared_parts import of_shared, shared_from
 from segfcm._model import Classes, FittedModel, cleanup_for
 from segfcm._prepared import Intake, Notes
 from segfcm._settings import Settings, parse
 from segfcm._solver.objective import FIELDS, Objective, Stopping
 from segfcm._solver.shapes import ClassShapes
 from segfcm._steps import corrections, filters, transforms
-from segfcm._steps.features.exposure import Exposure
-from segfcm._steps.features.multiscale import Multiscale
 from segfcm._steps.step import Step, step_type, step_with
 from segfcm._text import require, with_flags
 
@@ -56,7 +54,7 @@ def as_stored(model: FittedModel) -> Stored:
         "gray": model.intake.gray,
         "separate_units": model.intake.separate_units,
         "steps": [{"name": step.name} | step.numbers for step in model.steps],
-        **(_of_learned(classifier) if isinstance(classifier, Learned) else _of_centers(classifier)),
+        **(of_learned(classifier) if isinstance(classifier, Learned) else _of_centers(classifier)),
         "objective": objective,
         "stopping": asdict(model.stopping),
         "min_size": settings.get("min_size"),
@@ -77,18 +75,6 @@ def _of_centers(classifier: Centers) -> Stored:
         "scale": classifier.scale,
         "priors": classifier.needs_priors,
     }
-
-
-def _of_learned(classifier: Learned) -> Stored:
-    features, additive = classifier.features, classifier.additive
-    arrays = {"channel_weights": features.channel_weights, "colors": features.colors}
-    arrays |= {"spans": features.spans, **asdict(additive)}
-    learned = {"rank": features.rank, "exposure": asdict(features.usual)}
-    if features.profile:
-        learned["profile"] = of_profile(features.profile)
-    if features.appearances:
-        learned["appearances"] = features.appearances
-    return {"learned": learned | {name: values.tolist() for name, values in arrays.items()}}
 
 
 def load(path: Path) -> FittedModel:
@@ -133,7 +119,11 @@ def _check_finite(value: Any) -> None:
 def from_stored(stored: Stored) -> FittedModel:
     stored = upgraded(stored)
     classes = _classes(stored)
-    classifier = _learned(stored, classes) if "learned" in stored else _centers(stored, classes)
+    classifier = (
+        learned_from(stored["learned"], classes)
+        if "learned" in stored
+        else _centers(stored, classes)
+    )
     notes = Notes(
         reasons=tuple(map(str, stored.get("reasons", ()))),
         warnings=tuple(map(str, stored.get("warnings", ()))),
@@ -212,25 +202,3 @@ def _centers(stored: Stored, classes: Classes) -> Centers:
     ):
         raise ValueError("its centers and its scale are of different sizes")
     return Centers(centers, scale, needs_priors=bool(stored.get("priors")))
-
-
-def _learned(stored: Stored, classes: Classes) -> Learned:
-    learned, count = stored["learned"], len(classes)
-    try:
-        weights, colors, spans, *terms = (
-            np.array(learned[name], float)
-            for name in ("channel_weights", "colors", "spans", "knots", "weights", "bias")
-        )
-        usual = Exposure(*(float(learned["exposure"][key]) for key in ("black", "white", "noise")))
-        colors = colors.reshape(-1, len(weights))
-        profile = profile_from(learned["profile"], count, 1) if "profile" in learned else None
-        appearances = tuple(tuple(map(float, row)) for row in learned.get("appearances", ()))
-        features = Multiscale(
-            learned["rank"], weights, colors, usual, spans, None, profile, appearances
-        )
-        size = len(features.reaches)
-        require([each.shape for each in terms] == [(size, 2), (size, 3, count), (count,)])
-        require(spans.shape == (count, 2) and usual.range > 0)
-    except (ValueError, TypeError):
-        raise ValueError("what it learned is incomplete") from None
-    return Learned(features, Additive(*terms), tuple(stored["labels"]))

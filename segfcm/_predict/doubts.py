@@ -65,7 +65,8 @@ def doubts_about(
         if is_whole and not model.is_trained and _has_frame(read, found):
             return [_FRAME]
     if is_shared and isinstance(learned := model.classifier, Learned):
-        if _is_unlike_training(learned.features, read, model.intake.gray):
+        is_marked = "scribbles" in read.layers and read.marks.any()
+        if not is_marked and _is_unlike_training(learned.features, read, model.intake.gray):
             return [_UNLIKE_TRAINING]
     elif is_shared and len(found.centers) <= MOST_CLASSES and _misses_centers(features, found):
         return [_MISFIT]

@@ -100,12 +100,16 @@ class Request:
 
 @dataclass(frozen=True)
 class Job:
-    """One input, with its companions by role. A `problem` makes it fail without being read."""
+    """One input, with its companions by role. A `problem` makes it fail without being read.
+
+    If its scribbles are a folder, `marked_parts` has the file for some of the input's parts.
+    """
 
     input: Input
     output: Path
     companions: dict[str, Path] = field(default_factory=dict)
     problem: str | None = None
+    marked_parts: dict[int, Path] = field(default_factory=dict)
 
     @property
     def blockwise(self) -> bool:
@@ -114,7 +118,8 @@ class Job:
     def absolute(self) -> "Job":
         """For a worker, which has its own working folder."""
         companions = {role: path.absolute() for role, path in self.companions.items()}
-        return Job(self.input.absolute(), self.output.absolute(), companions, self.problem)
+        marked = {at: path.absolute() for at, path in self.marked_parts.items()}
+        return Job(self.input.absolute(), self.output.absolute(), companions, self.problem, marked)
 
     def outputs(self, side_outputs: Sequence[str]) -> list[Path]:
         """The label map, then the side outputs whose names do not depend on the classes."""

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -25,9 +25,13 @@ from segfcm._image.working import is_gray_as_rgb, to_gray
 from segfcm._io import memory, overrides, reading
 from segfcm._io.companions import Companion, blamed_on
 from segfcm._io.source import FileProblem, Source
+from segfcm._io.stacks import Stack
 from segfcm._run.jobs import Job, Request
 from segfcm._steps.features.step import TILE_SIDES
 from segfcm._threads import thread_count
+
+if TYPE_CHECKING:
+    from segfcm._io.marks.scribbles import MarkedSlices, Scribbles
 
 _SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
 _SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by rank
@@ -78,14 +82,22 @@ class OpenInput:
             elif not self.source.lazy:
                 reading.check_memory(self.source, request.max_memory)
             paths = dict(job.companions)
-            self.scribbles = None
-            if path := paths.pop("scribbles", None):
-                from segfcm._io.marks.scribbles import Scribbles
-
-                asked = request.paints, request.settings.names or (), request.max_memory
-                self.scribbles = Scribbles(path, self.source, *asked, self._stack)
+            self.scribbles = self._open_marks(paths.pop("scribbles", None))
             self._companions = {role: self.open(path, role) for role, path in paths.items()}
             self._stack = self._stack.pop_all()
+
+    def _open_marks(self, path: Path | None) -> "Scribbles | MarkedSlices | None":
+        if not path:
+            return None
+        from segfcm._io.marks.scribbles import MarkedSlices, Scribbles
+
+        def open_one(path: Path, like: Source) -> Scribbles:
+            names, limit = self._request.settings.names or (), self._request.max_memory
+            return Scribbles(path, like, self._request.paints, names, limit, self._stack)
+
+        if self._job.marked_parts and isinstance(self.source, Stack):
+            return MarkedSlices(self._job.marked_parts, self.source, open_one)
+        return open_one(path, self.source)
 
     def __enter__(self) -> Self:
         return self

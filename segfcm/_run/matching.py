@@ -4,10 +4,11 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 from segfcm._io import format_table
-from segfcm._io.reading import Input
+from segfcm._io.reading import Input, opened
 from segfcm._io.source import FileProblem
 from segfcm._io.stacks import numbers_of
 from segfcm._run.finding import Finder, Found
@@ -62,6 +63,19 @@ class CompanionFinder:
             bool(numbers_of(self.files)) and (self._is_alone or bool(image.input.parts))
         )
 
+    def of_parts(self, image: Found, unique: bool) -> dict[int, Path]:
+        """For a stack of slices or frames, the files that are named after some, by position."""
+        if self._by_stem is None or image.input.join not in ("z", "t"):
+            return {}
+        found = {}
+        for at, part in enumerate(image.input.parts):
+            stem = format_table.split_name(part.path)[0]
+            if path := self.find(Found(part, image.place / image.stem, stem, ""), unique):
+                found[at] = path
+        # A stack may have the name of its first part, and one file of that name may mark it all.
+        is_whole = [*found] == [0] and found[0] == self.find(image, unique) and _is_stack(found[0])
+        return {} if is_whole else found
+
     def find(self, image: Found, unique: bool) -> Path | None:
         """Like `of`, for a companion that an image may lack."""
         if self._by_stem is None:
@@ -86,6 +100,12 @@ class CompanionFinder:
 
 def _is_table(path: Path) -> bool:
     return path.suffix.lower() in format_table.POINTS and not path.name.startswith(".")
+
+
+def _is_stack(path: Path) -> bool:
+    with suppress(FileProblem), opened(Input(path)) as source:
+        return source.extent[:2] != (1, 1)
+    return True
 
 
 def without_sidecars(

@@ -20,6 +20,7 @@ from segfcm._measure.classes import ClassTally
 from segfcm._run import records
 from segfcm._run.jobs import Job
 from segfcm._run.records import Record
+from segfcm._text import position_of
 
 _BOX_SIDES = {2: (1, 1, 2048, 2048), 3: (1, 128, 128, 256)}  # by rank
 _MOST_WHOLE = 1 << 22  # pixels; more are read box by box, where the file allows that
@@ -103,8 +104,8 @@ def _with_pixel_size(
 
 
 def _label_of(word: str, names: dict[int, str]) -> int:
-    if word in names.values():
-        return next(label for label, name in names.items() if name == word)
+    if (at := position_of(word, [*names.values()])) is not None:
+        return [*names][at]
     if not word.isdecimal():
         known = f", or one of {', '.join(names.values())}" if names else ""
         raise FileProblem(f"it has no class called {word}; give --objects a label{known}")

@@ -137,6 +137,7 @@ def plan_batch(
     if writes:
         jobs = [_guarded(job, request, protected, to_file and not joined) for job in jobs]
     used = {job.companions.get("scribbles") for job in jobs} | {i.input.path for i in found}
+    used |= {path for job in jobs for path in job.marked_parts.values()}
     marks = finders["scribbles"].files if "scribbles" in finders else []
     return Batch(
         jobs, finder.skipped, protected, [p for p in marks if p not in used], slices, joined
@@ -174,11 +175,14 @@ def _job(
     """With its companions. Scribbles may be missing, and one file of them serves one input."""
     if item.problem:
         return Job(item.input, output, problem=item.problem)
-    matched = {}
+    matched, marked_parts = {}, {}
     for role, finder in finders.items():
         # The label maps of several methods, in folders of their own, may share one truth.
         unique = stems[item.stem] == 1 or (inputs.are_label_maps and role != "image")
         try:
+            if role == "scribbles" and (marked_parts := finder.of_parts(item, stems.total() == 1)):
+                matched[role] = finder.path
+                continue
             path = finder.find(item, unique) if role == "scribbles" else finder.of(item, unique)
         except FileProblem as problem:
             return Job(item.input, output, problem=str(problem))
@@ -187,7 +191,7 @@ def _job(
             path = path if is_named else None
         if path:
             matched[role] = path
-    return Job(item.input, output, matched)
+    return Job(item.input, output, matched, marked_parts=marked_parts)
 
 
 def _protected(

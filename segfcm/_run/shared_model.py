@@ -61,9 +61,8 @@ def with_paints(jobs: Sequence[Job], request: Request) -> Request:
     def paintings() -> Iterator[Painting]:
         for job in _marked(jobs):
             with _opened(job, request) as files:
-                painting = files.scribbles and files.scribbles.painting
-            if painting:
-                yield painting
+                found = files.scribbles.paintings if files.scribbles else []
+            yield from found
 
     return replace(request, paints=color_key(paintings()))
 
@@ -103,4 +102,4 @@ class _JobImages(Sequence[Image | None]):
             if "scribbles" in job.companions:
                 raise
             return None
-        return image if image.has_pixels else None
+        return replace(image, name=job.input.path.name) if image.has_pixels else None

@@ -1,6 +1,6 @@
 """A file of scribbles, of any kind, as a label for each pixel of its image."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -15,9 +15,11 @@ from segfcm._io.marks import points
 from segfcm._io.marks.paint import Paint, Painting, read_painting
 from segfcm._io.reading import check_memory, opened_beside
 from segfcm._io.source import FileProblem, Source, decoding
+from segfcm._io.stacks import Stack
 from segfcm._settings import MAX_TRAINED_CLASSES
 
 _ROLE = "scribbles"
+_RINGING = 64
 
 
 class Scribbles:
@@ -39,7 +41,7 @@ class Scribbles:
         with blamed_on(_ROLE, path):
             if path.suffix.lower() in format_table.POINTS:
                 with decoding():
-                    self._points = points.read_points(path.read_bytes(), like.extent[1:], names)
+                    self._points = points.read_points(path.read_bytes(), like, names)
             else:
                 self.painting = _painting(
                     stack.enter_context(opened_beside(path, like)), like, limit
@@ -48,13 +50,16 @@ class Scribbles:
             self._labels = Companion(path, _ROLE, like, limit, stack)
             self.warnings = self._labels.warnings
 
+    @property
+    def paintings(self) -> list[Painting]:
+        return [self.painting] if self.painting else []
+
     def read(self, box: Box | None = None) -> Array:
         """The labels in a box (t, z, y, x), or all. Marks of one frame are the first's."""
         box = box or tuple(slice(0, size) for size in self._like.extent)
         marks = np.zeros([part.stop - part.start for part in box], np.uint16)
         if self._points:
-            places = np.c_[np.zeros(len(self._points[0]), int), self._points[0]]
-            places -= [part.start for part in box]
+            places = self._points[0] - [part.start for part in box]
             inside = np.all((places >= 0) & (places < marks.shape), axis=1)
             marks[*places[inside].T] = self._points[1][inside]
             return marks
@@ -77,6 +82,33 @@ class Scribbles:
         return self.painting.labels(self._key)
 
 
+class MarkedSlices:
+    """The marks for a stack, from a file for each of some of its parts, by their positions."""
+
+    def __init__(
+        self, paths: Mapping[int, Path], like: Stack, open_one: Callable[[Path, Source], Scribbles]
+    ) -> None:
+        self._extent, letter = like.extent, like.geometry["joined"]
+        self._axis, self._parts = "tzyx".index(letter), []
+        starts = np.cumsum([0, *(part.source.size(letter) for part in like.parts)]).tolist()
+        for at, path in paths.items():
+            with like.parts[at].opener() as source:
+                self._parts.append((starts[at], starts[at + 1], open_one(path, source)))
+        self.paintings = [each for *_, marks in self._parts for each in marks.paintings]
+        self.warnings = [each for *_, marks in self._parts for each in marks.warnings]
+
+    def read(self, box: Box | None = None) -> Array:
+        box, axis = box or tuple(slice(0, size) for size in self._extent), self._axis
+        found = np.zeros([part.stop - part.start for part in box], np.uint16)
+        for start, stop, marks in self._parts:
+            low, high = max(start, box[axis].start), min(stop, box[axis].stop)
+            if low < high:
+                own = (*box[:axis], slice(low - start, high - start), *box[axis + 1 :])
+                target = np.moveaxis(found, axis, 0)[low - box[axis].start : high - box[axis].start]
+                target[...] = np.moveaxis(marks.read(own), axis, 0)
+        return found
+
+
 def _painting(source: Source, like: Source, limit: int | None) -> Painting | None:
     """The paint in a file, unless it is a label image."""
     source = replace(orientation.with_axes_of(source, like), alphas=source.alphas)
@@ -90,6 +122,8 @@ def _painting(source: Source, like: Source, limit: int | None) -> Painting | Non
         return None
     check_memory(source, limit)
     values, visible = source.read()
+    if source.lossy and _is_two_tone(values):
+        values = np.where(values[:1] > 127, np.uint8(255), np.uint8(0))
     sample = values[0][values[0] != 0]
     few = len(np.unique(sample[:: 1 + sample.size // 100_000])) <= MAX_TRAINED_CLASSES
     if few and visible is None and np.all(values == values[:1]) and not _is_paper(values[0]):
@@ -108,6 +142,13 @@ def _painting(source: Source, like: Source, limit: int | None) -> Painting | Non
     if len(values) == 1 and not few and np.count_nonzero(painting.strokes) > colors.size / 6:
         raise FileProblem("it has too many values for a label image; save it as PNG or TIFF")
     return painting
+
+
+def _is_two_tone(values: Array) -> bool:
+    """Whether bytes (channels, ...) are black and white, but for the ringing of JPEG."""
+    gray = values[0].astype(int)
+    is_gray = np.abs(values - gray).max() < _RINGING
+    return bool(is_gray and np.mean(np.minimum(gray, 255 - gray) < _RINGING) > 0.995)
 
 
 def _is_paper(gray: Array) -> bool:

@@ -21,7 +21,6 @@ _NARROWER = 0.8  # of the full range: classes that span more cannot be told from
 # in an offset or a class's level, as a share of the range.
 _GAIN, _NOISE, _SPREAD, _OFFSET, _LEVEL = 1.0, 0.4, 0.6, 0.2, 0.12
 _LACKING_COST = 2.0  # in squares of those
-_MISLED = 1.15  # times the range that the classes ask for
 _EXTREMES = 0.03  # of the pixels, at most
 
 
@@ -84,10 +83,15 @@ def brightness_points(image: Image) -> Described:
     return Described(indices, points * gray.unit[0] + [gray.origin, [0]])
 
 
-def exposure_of_classes(guess: Exposure, usual: Exposure, match: Match, gray: Array) -> Exposure:
-    """That at which the classes look as they were taught, if a few extremes misled the guess."""
+def exposure_of_classes(
+    guess: Exposure, usual: Exposure, match: Match, gray: Array, tolerance: float
+) -> Exposure:
+    """That at which the classes look as they were taught, if a few extremes misled the guess.
+
+    They have if its range is more than `tolerance` times the one that the classes ask for.
+    """
     black, white = (match.gain * end + match.offset for end in (usual.black, usual.white))
-    is_misled = guess.range > _MISLED * (white - black) and match.misfit < MOST_MISFIT
+    is_misled = guess.range > tolerance * (white - black) and match.misfit < MOST_MISFIT
     are_few = np.mean(abs(gray - (black + white) / 2) > 0.6 * (white - black)) < _EXTREMES
     return (
         Exposure(black, white, guess.noise)

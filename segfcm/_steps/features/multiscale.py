@@ -13,6 +13,7 @@ from segfcm._diagnostics.appearance import Appearance
 from segfcm._diagnostics.profile import Match, Profile
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._image.local import box_radii, envelope, gaussian_kernels, weighted_mean
+from segfcm._steps.features.cache import NO_CACHE, FeatureCache
 from segfcm._steps.features.exposure import (
     Exposure,
     brightness_points,
@@ -46,6 +47,8 @@ class Multiscale(FeatureStep):
         profile: The classes at the usual exposure. Models before version 4 have none.
         appearances: Those of some images of the training set.
         match: How the profile explains the image to which the step was fitted.
+        tolerance: By how much an image's range may exceed the one that its classes ask for.
+        cache: For these features, and for the context features that go with them.
     """
 
     name = "multiscale"
@@ -58,21 +61,25 @@ class Multiscale(FeatureStep):
     profile: Profile | None = None
     appearances: tuple[Appearance, ...] = ()
     match: Match | None = None
+    tolerance: float = 1.3
+    cache: FeatureCache = NO_CACHE
 
     def fit(self, image: Image, context: FitContext) -> Self:
         if self.exposure:
             return self
         image = in_one_unit(image, self.channel_weights)
-        guess = matched_exposure(Exposure.of(image), self.usual, self.spans)
-        if not self.profile:
+        own, marks = Exposure.of(image), image.layers.get("scribbles")
+        marked = 0 if marks is None else len(np.unique(marks[image.marks > 0]))
+        guess = own if marked == len(self.spans) else matched_exposure(own, self.usual, self.spans)
+        if marked or not self.profile:  # a marked image keeps the exposure that it was trained at
             return replace(self, exposure=guess)
         points = brightness_points(image).points
         match = self.profile.match(points)
-        exposure = exposure_of_classes(guess, self.usual, match, points[0])
+        exposure = exposure_of_classes(guess, self.usual, match, points[0], self.tolerance)
         return replace(self, exposure=exposure, match=match)
 
     def for_other_images(self) -> Self:
-        return replace(self, exposure=None, match=None)
+        return replace(self, exposure=None, match=None, cache=NO_CACHE)
 
     def halo(self, image: Image) -> list[int]:
         reach = max(_WINDOWS[self.rank]) + 5 + 3 * _FILL_SIGMA
@@ -89,6 +96,14 @@ class Multiscale(FeatureStep):
             found += [sigma, sigma, sigma, _EDGE_AS_SIGMA * sigma]
         found += [_WINDOW_AS_SIGMA * window for window in _WINDOWS[self.rank] for _ in "oc"]
         return np.array(found + [*_LEVEL_SIGMAS] * len(self.colors))
+
+    @property
+    def are_levels(self) -> Array:
+        """For each feature, whether it is a mere brightness or color."""
+        found = np.zeros(len(self.reaches), bool)
+        found[: len(_LEVEL_SIGMAS)] = True
+        found[len(found) - len(_LEVEL_SIGMAS) * len(self.colors) :] = True
+        return found
 
     def spreads(self, pixels: Array) -> Array:
         """The deviation of each feature in a sample (n, features).

@@ -1,0 +1,1 @@
+"""Pretrained networks in NumPy, and their weights. They know only arrays."""

@@ -1,0 +1,45 @@
+"""Features that are kept for a while, since training and predicting need the same ones."""
+
+import zlib
+from collections.abc import Callable, Hashable, Sequence
+from threading import Lock
+
+import numpy as np
+
+from segfcm._image.image import Array
+
+
+class FeatureCache:
+    """It holds up to `limit` bytes, and drops first what was used longest ago."""
+
+    def __init__(self, limit: int = 0) -> None:
+        self._limit, self._lock = limit, Lock()
+        self._kept: dict[Hashable, list[Array]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Another process gets one that keeps nothing."""
+        return FeatureCache, ()
+
+    @property
+    def keeps(self) -> bool:
+        return self._limit > 0
+
+    def get(
+        self, key: Hashable, inputs: Sequence[Array | None], compute: Callable[[], list[Array]]
+    ) -> list[Array]:
+        """What `compute` gives, which has to depend on the `key` and the `inputs` alone."""
+        if not self.keeps:
+            return compute()
+        arrays = (np.ascontiguousarray(each) for each in inputs if each is not None)
+        key = key, *((each.shape, zlib.crc32(each.data)) for each in arrays)
+        with self._lock:
+            found = self._kept.pop(key, None)
+        found = found or compute()
+        with self._lock:
+            self._kept[key] = found
+            while sum(a.nbytes for each in self._kept.values() for a in each) > self._limit:
+                del self._kept[next(iter(self._kept))]
+        return found
+
+
+NO_CACHE = FeatureCache()
