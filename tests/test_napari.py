@@ -40,6 +40,7 @@ def test_a_preset_gives_a_labels_layer_that_overlays_its_image(opened):
     viewer, widget = opened
     assert set(widget.preset.choices) == {"auto", *PRESETS}
     viewer.add_image(image := color(), name="scan", rgb=True, scale=(2, 2), translate=(5, 7))
+    viewer.layers[0].units, viewer.layers[0].axis_labels = ("um", "um"), ("row", "column")
     widget.classes.value, widget.preset.value = 3, "plain"
     for _ in range(2):
         widget.run.native.click()
@@ -47,6 +48,7 @@ def test_a_preset_gives_a_labels_layer_that_overlays_its_image(opened):
     _, found = viewer.layers
     assert np.array_equal(found.data, segfcm.segment(image, 3, channel_axis=-1).labels)
     assert (tuple(found.scale), tuple(found.translate)) == ((2, 2), (5, 7))
+    assert (found.units, found.axis_labels) == (viewer.layers[0].units, ("row", "column"))
 
 
 def test_scribbles_teach_a_model_for_the_command_line(opened, cli, tmp_path):
@@ -55,6 +57,8 @@ def test_scribbles_teach_a_model_for_the_command_line(opened, cli, tmp_path):
     viewer.add_image(image)
     widget.scribbles.value = viewer.add_labels(strokes(truth) * 2)
     assert not widget.preset.enabled
+    assert widget.features.enabled
+    assert widget.features.choices == ("basic", "deep")
     widget.run.native.click()
     wait(widget)
     assert np.mean(viewer.layers[-1].data == 2 * truth) > 0.95

@@ -29,7 +29,7 @@ def outlines_follow_edges(image: Image) -> bool:
         across, usual = (_differences(image, first[k], second[k]) for k in (outline, within))
         noise = np.sqrt(np.square(usual).mean(axis=1)) + 1e-9
         steps.append(np.linalg.norm(across.mean(axis=1)) / np.linalg.norm(noise))
-    return bool(steps) and min(steps) > _EDGE
+    return bool(steps and min(steps) > _EDGE)
 
 
 def _differences(image: Image, first: Array, second: Array) -> Array:
