@@ -45,6 +45,7 @@ RUNS = [
     (GRAY, "--scribbles SCRIBBLES"),
     (COLOR, "--scribbles SCRIBBLES"),
     (VOLUME, "--scribbles SCRIBBLES"),
+    (GRAY, "--scribbles SCRIBBLES --features deep"),
     (GRAY, "--priors PRIORS"),
 ]
 

@@ -191,7 +191,7 @@ def command(
     request = replace(
         request, thumbnail=alone and terminal.colorful(stream) and not (quiet or as_json)
     )
-    if (request.model.as_settings() if request.model else settings).features == "deep":
+    if request.uses_networks:
         load_networks(request, bool(scribbles))
     _run(batch, request, results, reports, save_model, quiet)
     return results.finish()

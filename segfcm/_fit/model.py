@@ -57,9 +57,8 @@ def fit(plan: Plan, images: ImageSet, progress: Progress = None) -> FittedModel:
 
 def _with_learned_classes(plan: Plan, images: ImageSet) -> tuple[FittedModel, Prepared]:
     classifier, medians, sample = train(plan, images)
-    image = (
-        sample.image
-    )  # the objective is chosen before nearness counts, so that it suits any image
+    image = sample.image
+    # The objective is chosen before nearness counts, so that it suits any image.
     sample = replace(sample, image=classifier.probabilities(image))
     objective, sample = objective_without_gamma(sample, plan.settings, classifier.centers)
     objective, sample = with_gamma(sample, plan.settings, classifier.centers, objective)

@@ -11,6 +11,7 @@ from pathlib import Path
 _UNITS = "KMGTPE"
 _SAMPLED_PIXELS = 1 << 14
 _TILE_SIDE, _TILE_BYTES = 208, 48  # of a volume's tile with a wide halo, and for each of its voxels
+_NETWORK_BYTES, _WINDOW_BYTES = 400_000_000, 200_000_000  # weights and kept features; one thread
 
 
 @cache
@@ -63,3 +64,7 @@ def needed_for_features(extent: Sequence[int], threads: int) -> int:
     """Further bytes where each thread works out ridges or learned features in a tile."""
     tile = math.prod(min(size, _TILE_SIDE) for size in extent[1:])
     return _TILE_BYTES * min(threads * tile, 2 * math.prod(extent))
+
+
+def needed_for_networks(threads: int) -> int:
+    return _NETWORK_BYTES + threads * _WINDOW_BYTES

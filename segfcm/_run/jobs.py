@@ -68,6 +68,10 @@ class Request:
         return asked or self.settings.preset in ("lines", "texture")
 
     @property
+    def uses_networks(self) -> bool:
+        return (self.model.as_settings() if self.model else self.settings).features == "deep"
+
+    @property
     def has_pages(self) -> bool:
         """Whether the pages of a TIFF file are separate images."""
         return (self.model.notes.preset if self.model else self.settings.preset) == "page"
