@@ -182,5 +182,5 @@ def test_a_model_with_a_damaged_context_is_refused(tmp_path, key):
     stored = json.loads((FIXTURES / "model-v5.json").read_text())
     stored["learned"]["context"][key] = [[1.0]]
     (tmp_path / "model.json").write_text(json.dumps(stored))
-    with pytest.raises(ValueError, match="model.json: it is damaged"):
+    with pytest.raises(ValueError, match=r"model\.json: it is damaged"):
         segfcm.Model.load(tmp_path / "model.json")

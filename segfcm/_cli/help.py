@@ -18,6 +18,7 @@ class Command(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         flags = args[: args.index("--")] if "--" in args else args
+        ctx.meta["words"] = list(args)
         ctx.meta["shows_all"] = "--help-all" in flags or len(self.params) <= _MOST_FLAGS
         return super().parse_args(ctx, ["--help"] if "--help-all" in flags else args)
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from segfcm._cli import terminal
 from segfcm._cli.help import OUTPUT, SCORING
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import DECLARATIONS, INPUT
@@ -70,6 +71,11 @@ def _parameter(name: str, kind: Any, details: Any) -> inspect.Parameter:
 def _percent(parameter: typer.CallbackParam, value: float | None) -> float | None:
     if value is not None and not 0 <= value < float("inf"):
         raise SettingsError(f"{parameter.opts[0]} must be a percentage, not {value}")
+    if value is not None and 0 < value <= 1:
+        terminal.warn(
+            f"{parameter.opts[0]} is a percentage, so {value:g} passes nearly anything; "
+            f"for {100 * value:g}%, give {100 * value:g}"
+        )
     return value
 
 

@@ -64,7 +64,10 @@ class Results:
         self._said.update(warnings)
 
     def add(self, record: Record) -> None:
+        """The record gets its `failed_gates` here."""
         name, thumbnail = records.name_of(record), record.get("_thumbnail")
+        if "error" not in record and self._gates != Gates():
+            record["failed_gates"] = self._gates.complaints(record)
         if self._json:
             say(json.dumps({key: value for key, value in record.items() if key[0] != "_"}))
         if "error" in record:
@@ -83,7 +86,7 @@ class Results:
                 self._row(record)
             else:
                 self._in_full(record, thumbnail)
-        for complaint in self._gates.complaints(record):
+        for complaint in record.get("failed_gates", ()):
             self._low += 1
             terminal.complain(f"{name}: {complaint}")
 

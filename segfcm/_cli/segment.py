@@ -1,12 +1,17 @@
 """`segfcm segment`"""
 
+import shlex
 import sys
+import time
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import typer
+
+from segfcm import __version__
 from segfcm._cli import options, terminal
 from segfcm._cli.help import LARGE, MANY, OUTPUT
 from segfcm._cli.options import option, path_argument, path_option
@@ -35,6 +40,7 @@ def command(
     inputs: Annotated[
         list[Path], path_argument("INPUT", "Files, folders, or - for standard input.")
     ],
+    context: typer.Context,
     output: Annotated[
         str, option("-o --output", "PATH", None, "A folder (labels/ by default), a file, or -.")
     ] = "labels/",
@@ -160,7 +166,6 @@ def command(
         as_numbered=as_numbered,
         skip_existing=skip_existing,
         overwrite=overwrite,
-        outlines=any(map(is_page, reports)),
         max_memory=limit,
         scheduler=scheduler,
         block_size=block_size,
@@ -191,9 +196,13 @@ def command(
     request = replace(
         request, thumbnail=alone and terminal.colorful(stream) and not (quiet or as_json)
     )
+    if any(map(is_page, reports)):
+        from segfcm._draw.report_view import side_for
+
+        request = replace(request, view_side=side_for(len(batch.jobs)))
     if request.uses_networks:
         load_networks(request, bool(scribbles))
-    _run(batch, request, results, reports, save_model, quiet)
+    _run(batch, request, results, reports, save_model, quiet, context.meta["words"])
     return results.finish()
 
 
@@ -224,8 +233,9 @@ def _run(
     reports: list[Path],
     save_model: Path | None,
     quiet: bool,
+    words: list[str],
 ) -> None:
-    from segfcm._cli.sharing import with_model
+    from segfcm._cli.sharing import sharing_in_words, with_model
     from segfcm._io import atomic
     from segfcm._run import pool
     from segfcm._run.reports import write
@@ -248,8 +258,13 @@ def _run(
                 kept.append(record)
             if done < len(jobs):
                 bar.update(done, len(jobs))
+        origin = {
+            "command": shlex.join(["segfcm", "segment", *words]),
+            "made": f"{time.strftime('%Y-%m-%d %H:%M %Z')}, by segfcm {__version__}",
+            "shared": sharing_in_words(request, len(jobs)),
+        }
         for path, file in files.items():
-            write(file, path, kept)
+            write(file, path, kept, origin)
 
 
 def _joined(pages: Iterable[records.Record], batch: "Batch") -> list[records.Record]:

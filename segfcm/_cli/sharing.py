@@ -44,6 +44,15 @@ def _can_share(jobs: Sequence[Job], request: Request) -> bool:
     return roles <= {"mask", "truth"} and can_share(request.settings)
 
 
+def sharing_in_words(request: Request, inputs: int) -> str:
+    model = request.model
+    if not model:
+        return "Nothing: each input is segmented by itself." if inputs > 1 else "Nothing."
+    if model.is_trained:
+        return "One model, which was learned from scribbles."
+    return _what_is_shared(model) if model.shared else "One model, with fixed centers."
+
+
 def _what_is_shared(model: FittedModel | None) -> str:
     if not model:
         return "The inputs have no kind of image in common, so each is segmented by itself."

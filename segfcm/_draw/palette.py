@@ -1,5 +1,6 @@
 """Class colors that stay apart under color blindness."""
 
+import colorsys
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ _CHOICES = {
     5: [0, 1, 4, 6, 7],
     6: [0, 1, 2, 4, 6, 7],
 }
+_STEADY = [0, 6, 1, 2, 3, 4, 5, 7]
 # More classes than anyone can tell apart get a ramp from blue to yellow, which keeps their order.
 _RAMP = np.array([(20, 50, 120), (0, 114, 178), (150, 150, 150), (230, 159, 0), (250, 240, 110)])
 
@@ -38,3 +40,13 @@ def by_label(labels: Sequence[int]) -> np.ndarray:
     table = np.zeros((labels[-1] + 1, 3), np.uint8)
     table[[0, *labels]] = colors(len(labels))
     return table
+
+
+def steady(count: int) -> np.ndarray:
+    """(count, 3) bytes that stay as they are when a class is added."""
+    hues = (colorsys.hsv_to_rgb(0.382 * at % 1, 0.8, 0.95 - 0.15 * (at % 3)) for at in range(count))
+    return np.array([*_COLORS[_STEADY], *(255 * np.array(hue) for hue in hues)], np.uint8)[:count]
+
+
+def as_hex(table: np.ndarray) -> list[str]:
+    return [f"#{bytes(color).hex()}" for color in table]

@@ -65,11 +65,15 @@ def mark_color(picture: Array) -> Array:
 
 
 def outlined(picture: Array, labels: Array) -> Array:
-    """With a line one pixel wide wherever a label differs from the one above it or to its left."""
+    return np.where(edges_of(labels)[..., None], mark_color(picture), picture)
+
+
+def edges_of(labels: Array) -> Array:
+    """A line one pixel wide wherever a label differs from the one above it or to its left."""
     edges = np.zeros(labels.shape, bool)
     edges[1:] = labels[1:] != labels[:-1]
     edges[:, 1:] |= labels[:, 1:] != labels[:, :-1]
-    return np.where(edges[..., None], mark_color(picture), picture)
+    return edges
 
 
 def canvas(width: int, height: int) -> tuple[Image.Image, ImageDraw.ImageDraw]:

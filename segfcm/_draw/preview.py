@@ -1,6 +1,4 @@
-"""The picture that `--preview` writes, and its small versions."""
-
-import io
+"""The picture that `--preview` writes, and its small version for a terminal."""
 
 import numpy as np
 from PIL import Image as Picture
@@ -72,13 +70,6 @@ def draw(
 
 def thumbnail(ranks: Array, source: Source) -> list[list[int]]:
     return view(ranks, source, side=40).tolist()
-
-
-def outlines(values: Array, labels: Array, source: Source, side: int = 224) -> bytes:
-    """A small JPEG of the middle slice, with the outlines of its labels."""
-    picture = outlined(shown(view(values, source, side=side)), view(labels, source, side=side))
-    Picture.fromarray(picture).save(encoded := io.BytesIO(), "jpeg", quality=60, subsampling=0)
-    return encoded.getvalue()
 
 
 def _place(marks: Array | None, source: Source) -> list[int]:

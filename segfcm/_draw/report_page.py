@@ -1,62 +1,73 @@
 """One self-contained page for a run. All text is escaped, and the page may load nothing."""
 
 import base64
-import hashlib
+import json
+import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
-from pathlib import Path
-from string import Template
 from typing import Any
 
-from segfcm._draw import palette
+from segfcm._draw import pages, palette
+from segfcm._draw.report_view import View
+from segfcm._settings import as_flags
+from segfcm._text import plural
 
 Record = dict[str, Any]
-_STATES = ("failed", "doubtful", "unusual", "fine")
-_MOST_CLASSES, _FEW = 12, 4
+Classes = dict[int, tuple[str, str]]  # for each label, its name and color
+_STATES = ("below limit", "failed", "doubtful", "unusual", "fine")
+_MOST_CLASSES, _FEW = 256, 4
 _WIDTH, _HEIGHT = 1000, 160  # of the plot
+_SCORES = {"sa": "SA", "dice": "least Dice", "reliability": "reliability"}
 
 
-def render(records: Sequence[Record], oddities: Sequence[tuple[float, str]]) -> str:
-    """`oddities` say how far each record is from the others, and in words if that is unusual."""
-    # A warning that most inputs share tells none of them apart, so it is shown once.
-    heard = Counter(said for record in records for said in record.get("warnings", ()))
-    common = [said for said, count in heard.items() if count > max(len(records) / 2, _FEW)]
-    records = [
-        r | {"warnings": [w for w in r.get("warnings", ()) if w not in common]} for r in records
-    ]
-    states = [
-        0 if "error" in record else 1 if record.get("warnings") else 2 if said else 3
-        for record, (_, said) in zip(records, oddities, strict=True)
-    ]
-    order = sorted(range(len(records)), key=lambda at: (states[at], -oddities[at][0]))
-    classes = _classes(records)
-    scores = [key for key in ("sa", "dice") if any(key in record for record in records)]
-    heads = ["state", "outlines", "input", *(f"{name} %" for name, _ in classes.values())]
-    heads += [{"sa": "SA", "dice": "least Dice"}[key] for key in scores] + ["preset", "notes"]
+def render(
+    records: Sequence[Record], oddities: Sequence[tuple[float, str]], origin: Mapping[str, str]
+) -> str:
+    """`oddities` say how far each record is from the others, and in words if that is unusual.
+
+    `origin` says how the run was made.
+    """
+    states = [_state(record, said) for record, (_, said) in zip(records, oddities, strict=True)]
+
+    def urgency(at: int) -> tuple[int, float, float]:
+        least = min(records[at]["dice"]) if records[at].get("failed_gates") else 0
+        return _STATES.index(states[at]), least, -oddities[at][0]
+
+    classes, counts = _classes(records), Counter(states)
+    scores = [key for key in _SCORES if any(record.get(key) is not None for record in records)]
+    heads = ["state", "outlines", "input", *(_SCORES[key] for key in scores)]
+    heads += [*(f"{name} %" for name, _ in classes.values()), "preset"]
     rows = (
-        _row(at, rank, records[at], states[at], oddities[at][1], list(classes), scores)
-        for rank, at in enumerate(order)
+        _row(at, rank, records[at], states[at], oddities[at][1], classes, scores)
+        for rank, at in enumerate(sorted(range(len(records)), key=urgency))
     )
-    script, counts = _part("js"), Counter(states)
-    return Template(_part("html")).substitute(
-        count=len(records),
-        summary=", ".join(f"{counts[at]} {state}" for at, state in enumerate(_STATES)),
-        common="".join(f"<p>{heard[said]} of them: {escape(said)}</p>" for said in common),
-        legend="".join(
-            f'<span><i style="background:{color}"></i>{escape(name)}</span>'
-            for name, color in classes.values()
+    heard = Counter(said for record in records for said in record.get("warnings", ()))
+    present = [state for state in _STATES if counts[state]]
+    return pages.assembled(
+        "report",
+        ["viewer"],
+        summary=f"{plural(len(records), 'image')}: "
+        + ", ".join(f"{counts[state]} {state}" for state in present),
+        common="".join(
+            f"<p>{count} of them: {escape(said)}</p>"
+            for said, count in heard.items()
+            if count > max(len(records) / 2, _FEW)
         ),
+        origin="".join(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in origin.items()),
+        legend=_legend(classes),
         plot=_plot(records, states, classes),
+        first=escape(records[0]["name"]),
+        last=escape(records[-1]["name"]) if len(records) > 1 else "",
+        states="".join(f"<option>{state}</option>" for state in present),
         heads="".join(f"<th><button>{escape(head)}</button></th>" for head in heads),
         rows="\n".join(rows),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
 
 
-def _part(suffix: str) -> str:
-    return Path(__file__).with_suffix(f".{suffix}").read_text("utf-8")
+def _state(record: Record, oddity: str) -> str:
+    signs = record.get("failed_gates"), "error" in record, record.get("warnings"), oddity, True
+    return next(state for state, sign in zip(_STATES, signs, strict=True) if sign)
 
 
 def _shares(record: Record) -> dict[int, float]:
@@ -64,59 +75,84 @@ def _shares(record: Record) -> dict[int, float]:
     return dict(zip(record.get("label_values") or range(1, len(shares) + 1), shares, strict=True))
 
 
-def _classes(records: Sequence[Record]) -> dict[int, tuple[str, str]]:
-    """Each label's name and color."""
+def _classes(records: Sequence[Record]) -> Classes:
     names: dict[int, str] = {}
     for record in records:
         names |= dict(zip(_shares(record), record.get("names") or (), strict=False))
-    labels = sorted({label for record in records for label in _shares(record)})[:_MOST_CLASSES]
-    colors = [f"#{bytes(color).hex()}" for color in palette.colors(max(len(labels), 1))[1:]]
-    return {
-        n: (names.get(n, f"label {n}"), color) for n, color in zip(labels, colors, strict=False)
-    }
+    labels = sorted({label for record in records for label in _shares(record)})
+    named = [names.get(label, f"label {label}") for label in labels[:_MOST_CLASSES]]
+    colors = palette.as_hex(palette.colors(max(len(named), 1))[1:])
+    return dict(zip(labels, zip(named, colors, strict=False), strict=False))
+
+
+def _legend(classes: Classes) -> str:
+    spans = [
+        f'<span data-label="{label}" data-color="{color}">'
+        f'<i class="swatch" style="background:{color}"></i>{escape(name)}</span>'
+        for label, (name, color) in classes.items()
+    ]
+    more = f"Any further classes than these {_MOST_CLASSES} are only in a CSV report."
+    return " ".join(spans) + more * (len(classes) == _MOST_CLASSES)
 
 
 def _row(
-    at: int,
-    rank: int,
-    record: Record,
-    state: int,
-    oddity: str,
-    labels: list[int],
-    scores: list[str],
+    at: int, rank: int, record: Record, state: str, oddity: str, classes: Classes, scores: list[str]
 ) -> str:
-    def number(value: Any) -> str:
+    def number(head: str, value: Any) -> str:
         value = min(value) if isinstance(value, list) else value
-        return "<td></td>" if value is None else f'<td data-order="{value:.6g}">{value:.1f}</td>'
+        if value is None:
+            return "<td></td>"
+        return f'<td data-head="{escape(head)}" data-order="{value:.6g}">{value:.1f}</td>'
 
-    picture = ""
-    if jpeg := record.get("_outlines"):
-        data = base64.b64encode(jpeg).decode()
-        picture = f'<img loading="lazy" alt="" tabindex="0" src="data:image/jpeg;base64,{data}">'
-    notes = filter(None, [record.get("error"), *record.get("warnings", ()), oddity])
+    shares, preset = _shares(record), record.get("preset") or ""
+    notes = [*record.get("failed_gates", ()), record.get("error"), *record.get("warnings", ())]
+    how = [*(record.get("reasons") or ()), shlex.join(as_flags(record.get("settings") or {}))]
+    details = f"<details><summary>settings</summary>{_each('p', how)}</details>" if any(how) else ""
     cells = [
-        f'<td data-order="{rank}"><b class="{_STATES[state]}">{_STATES[state]}</b></td>',
-        f'<td class="picture">{picture}</td><td class="name">{escape(record["name"])}</td>',
-        *(number(_shares(record).get(label)) for label in labels),
-        *(number(record.get(key)) for key in scores),
-        f"<td>{escape(str(record.get('preset') or ''))}</td>",
-        f"<td>{''.join(f'<p>{escape(note)}</p>' for note in notes)}</td>",
+        f'<td data-order="{rank}"><b class="{_css(state)}">{state}</b></td>',
+        f"<td>{_picture(record['_view'], [*shares]) if '_view' in record else ''}</td>",
+        f'<td><span class="name">{escape(record["name"])}</span>',
+        f'<div class="notes">{_each("p", [*notes, oddity])}</div>{details}</td>',
+        *(number(_SCORES[key], record.get(key)) for key in scores),
+        *(number(f"{name} %", shares.get(label)) for label, (name, _) in classes.items()),
+        f'<td data-head="preset">{escape(preset)}</td>',
     ]
-    return f'<tr id="image-{at}">{"".join(cells)}</tr>'
+    return f'<tr id="image-{at}" data-state="{state}">{"".join(cells)}</tr>'
 
 
-def _plot(records: Sequence[Record], states: list[int], classes: dict[int, tuple[str, str]]) -> str:
+def _css(state: str) -> str:
+    return state.replace(" ", "-")
+
+
+def _each(tag: str, texts: Sequence[str | None]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts if text)
+
+
+def _picture(view: View, labels: list[int]) -> str:
+    def text(data: bytes) -> str:
+        return base64.b64encode(data).decode()
+
+    return (
+        f'<button class="picture" aria-label="Enlarge" data-size="{json.dumps(view.size)}" '
+        f'data-values="{json.dumps(labels[:255])}" data-labels="{text(view.labels)}">'
+        f'<img loading="lazy" alt="" src="data:image/jpeg;base64,{text(view.picture)}">'
+        f'<img loading="lazy" alt="" src="data:image/png;base64,{text(view.outlines)}"></button>'
+        f"{_each('small', [view.caption])}"
+    )
+
+
+def _plot(records: Sequence[Record], states: list[str], classes: Classes) -> str:
     """A stacked bar for each input, in the run's order, which links to its row."""
-    width, bars = _WIDTH / max(len(records), 1), []
+    width, bars = _WIDTH / len(records), []
     for at, record in enumerate(records):
         parts, top = [], float(_HEIGHT)
         for label, share in _shares(record).items():
             top -= (height := share / 100 * _HEIGHT)
             color = classes.get(label, ("", "gray"))[1]
             parts.append(f'<rect y="{top:.1f}" width="1" height="{height:.1f}" fill="{color}"/>')
-        if states[at] < len(_STATES) - 1:
+        if states[at] != "fine":
             mark = f'y="{_HEIGHT + 3}" width="{max(1, 3 / width):.2f}" height="9"'
-            parts.append(f'<rect class="{_STATES[states[at]]}" {mark}/>')
+            parts.append(f'<rect class="{_css(states[at])}" {mark}/>')
         place = f'transform="translate({at * width:.3f}) scale({width:.4f} 1)"'
         title = f"<title>{escape(record['name'])}</title>"
         bars.append(f'<a href="#image-{at}" tabindex="-1" {place}>{title}{"".join(parts)}</a>')

@@ -38,10 +38,8 @@ _MISFIT = Message(
     "fit the model with `batch=together`, which adapts to each image"
 )
 _LOW = "its reliability is only {:.0f} of 100, so the labels may well be wrong; {}"
-_ADD_STROKES = "look at them, and add scribbles where they are wrong"
-_TRY_PRESETS = (
-    "see other presets with segfcm compare --preset all, or mark the classes with `scribbles`"
-)
+_ADD_STROKES = "look at them, and add scribbles where they are wrong, as with segfcm paint"
+_TRY_PRESETS = "see other presets, or draw `scribbles` of the classes, with segfcm paint"
 
 
 def doubts_about(

@@ -52,13 +52,14 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
         sys.stdout.buffer.flush()
     else:
         write(job.output, label_map)
-    if request.thumbnail or request.outlines:
-        from segfcm._draw import preview
+    if request.thumbnail:
+        from segfcm._draw.preview import thumbnail
 
-        if request.thumbnail:
-            record["_thumbnail"] = preview.thumbnail(ranks_of(result), source)
-        if request.outlines:
-            record["_outlines"] = preview.outlines(image.values, ranks_of(result), source)
+        record["_thumbnail"] = thumbnail(ranks_of(result), source)
+    if request.view_side:
+        from segfcm._draw.report_view import view_of
+
+        record["_view"] = view_of(image.values, ranks_of(result), source, request.view_side)
     return record
 
 

@@ -24,8 +24,8 @@ STDOUT = Path("-")
 class Request:
     """What is the same for every input. Without a `model`, each gets its own.
 
-    `paints` are the colors of painted scribbles, in the order of their labels. `thumbnail` and
-    `outlines` ask for small pictures: for the terminal, and for a report page.
+    `paints` are the colors of painted scribbles, in the order of their labels. `thumbnail` asks for
+    a picture for the terminal, and `view_side` for one of that size for a report page.
     """
 
     settings: Settings
@@ -42,7 +42,7 @@ class Request:
     scheduler: str | None = None
     block_size: int | None = None
     thumbnail: bool = False
-    outlines: bool = False
+    view_side: int = 0
     paints: tuple[Paint, ...] = ()
     batch: str | None = None
     is_model_implied: bool = False

@@ -1,7 +1,8 @@
 """The reports of a whole run: a CSV file, or a page."""
 
 import statistics
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
 
@@ -12,7 +13,7 @@ _COLUMNS = (
     *("input", "output", "classes", "sa", "dice", "centers", "counts", "sizes", "size_unit"),
     *("iterations", "converged", "objective", "seconds", "settings", "warnings", "error"),
     *("version", "jaccard", "skipped", "runner_up", "gamma_curve", "preset", "reasons", "names"),
-    *("stroke_accuracy", "page", "reliability"),
+    *("stroke_accuracy", "page", "reliability", "failed_gates"),
 )
 _FOR_EACH_CLASS = {"shares": "share", "sizes": "size", "soft_sizes": "soft_size"}
 _MOST_CLASS_COLUMNS = 256
@@ -25,12 +26,13 @@ def is_page(path: Path) -> bool:
     return path.suffix.lower() in (".html", ".htm")
 
 
-def write(file: IO[bytes], path: Path, records: list[Record]) -> None:
+def write(file: IO[bytes], path: Path, records: list[Record], origin: Mapping[str, str]) -> None:
+    """`origin` says how the run was made."""
     if is_page(path):
-        from segfcm._draw import report_page
+        from segfcm._draw.report_page import render
 
         named = [record | {"name": name_of(record)} for record in records]
-        file.write(report_page.render(named, _oddities(records)).encode(errors="backslashreplace"))
+        file.write(render(named, _oddities(records), origin).encode(errors="backslashreplace"))
         return
     rows = [record | _plain_columns(record) for record in records]
     labels = sorted({label for record in records for label in _labels(record)})
@@ -54,7 +56,19 @@ def _plain_columns(record: Record) -> Record:
 
 
 def _oddities(records: list[Record]) -> list[tuple[float, str]]:
-    """For each record, how far it is from the others; and in words, if that is unusual."""
+    """For each record, how far it is from the others; and in words, if that is unusual.
+
+    The others are those with the same warnings, so that empty wells do not say what is usual.
+    """
+    groups, found = defaultdict(list), dict[int, tuple[float, str]]()
+    for at, record in enumerate(records):
+        groups[tuple(record.get("warnings", ()))].append(at)
+    for group in groups.values():
+        found |= zip(group, _among([records[at] for at in group]), strict=True)
+    return [found[at] for at in range(len(records))]
+
+
+def _among(records: list[Record]) -> list[tuple[float, str]]:
     found, done = [(0.0, "")] * len(records), [r for r in records if "shares" in r]
     if len(done) < _FEWEST_TO_COMPARE:
         return found
@@ -68,9 +82,8 @@ def _oddities(records: list[Record]) -> list[tuple[float, str]]:
     for at, record in enumerate(records):
         if len(shares := record.get("shares", ())) == usual:
             far, k = max((abs(shares[k] - middles[k]) / spreads[k], k) for k in range(usual))
-            said = (
-                f"label {_labels(record)[k]} has {shares[k]:.1f}%, and {middles[k]:.1f}% is usual"
-            )
+            name = record["names"][k] if record.get("names") else f"label {_labels(record)[k]}"
+            said = f"{name} has {shares[k]:.1f}%, and {middles[k]:.1f}% is usual"
             found[at] = far, said if far > _UNUSUAL else ""
         elif shares:
             found[at] = _UNUSUAL, f"it has {len(shares)} classes, and most have {usual}"

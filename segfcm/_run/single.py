@@ -1,18 +1,14 @@
 """Run one job, in memory or block by block, and return its record."""
 
 import time
-from dataclasses import replace
 from types import ModuleType
 
 from segfcm._io.format_table import require_large_extra
 from segfcm._io.source import FileProblem
 from segfcm._run import in_memory, provenance, records
 from segfcm._run.jobs import Job, Request
-from segfcm._run.loading import OpenInput
 from segfcm._run.records import Record
 from segfcm._threads import Progress, thread_limit
-
-_SIDE_SHOWN = 2048
 
 
 def run(job: Job, request: Request, progress: Progress = None) -> Record:
@@ -28,29 +24,12 @@ def run(job: Job, request: Request, progress: Progress = None) -> Record:
             record |= way.recall(job, request) | {"skipped": True}
         else:
             record |= way.segment(job, request, origin, progress)
-        if request.outlines and "_outlines" not in record:
-            record["_outlines"] = _outlines_from_files(job, request)
+        if request.view_side and "_view" not in record:
+            from segfcm._run.stored_views import view_from_files
+
+            record["_view"] = view_from_files(job, request, record)
         record["seconds"] = round(time.perf_counter() - began, 3)
     return record
-
-
-def _outlines_from_files(job: Job, request: Request) -> bytes:
-    """Of the middle slice; in an image of any size, of the middle of that."""
-    from segfcm._draw import preview
-
-    with OpenInput(job, request) as files:
-        extent = files.source.extent
-        sides = (1, 1, _SIDE_SHOWN, _SIDE_SHOWN) if job.blockwise else extent
-        starts = [max(n - side, 0) // 2 for n, side in zip(extent, sides, strict=True)]
-        box = tuple(
-            slice(at, min(at + s, n)) for at, s, n in zip(starts, sides, extent, strict=True)
-        )
-        shown = box if job.blockwise else None
-        values, labels = (
-            files.source.read(shown)[0],
-            files.open(job.output, "label map").read(shown),
-        )
-    return preview.outlines(values, labels, replace(files.source, shape=labels.shape, axes="tzyx"))
 
 
 def _blockwise(request: Request) -> ModuleType:

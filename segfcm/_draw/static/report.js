@@ -1,0 +1,98 @@
+// The report page: sorting, filtering, and a large view of each row's picture.
+import { byId, choice, inflated, Viewer } from "./viewer.js";
+
+const body = document.querySelector("tbody");
+const heads = [...document.querySelectorAll("th")];
+const natural = new Intl.Collator(undefined, { numeric: true }).compare;
+const nameOf = (row) => row.querySelector(".name");
+
+// Empty cells come last.
+function sortBy(head) {
+  const sign = head.ariaSort === "ascending" ? -1 : 1;
+  for (const other of heads) other.removeAttribute("aria-sort");
+  head.ariaSort = sign > 0 ? "ascending" : "descending";
+  const rows = [...body.rows].map((row) => {
+    const cell = row.cells[head.cellIndex];
+    const text = (nameOf(cell) ?? cell).textContent;
+    return { row, text, number: Number.parseFloat(cell.dataset.order) };
+  });
+  rows.sort((a, b) => !a.text - !b.text || sign * (a.number - b.number || natural(a.text, b.text)));
+  body.replaceChildren(...rows.map(({ row }) => row));
+  if (byId("filters").getBoundingClientRect().top < 0) byId("filters").scrollIntoView();
+}
+
+function filter() {
+  const [name, state] = [byId("name").value.toLowerCase(), byId("state").value];
+  const rows = [...body.rows];
+  for (const row of rows) {
+    const hasName = nameOf(row).textContent.toLowerCase().includes(name);
+    row.hidden = !hasName || (state !== "" && row.dataset.state !== state);
+  }
+  const shown = rows.filter((row) => !row.hidden).length;
+  byId("count").textContent = shown < rows.length ? `${shown} of ${rows.length}` : "";
+}
+
+const viewer = new Viewer(byId("canvas"));
+const overlays = ["labels", "outlines", "none"];
+const colors = new Map([...byId("legend").children].map(({ dataset }) => [+dataset.label, dataset.color]));
+const setOverlay = choice(byId("overlay"), (value) => {
+  viewer.overlay = value;
+  viewer.refresh();
+});
+let current = null; // the button of the picture that is enlarged
+
+async function enlarge(button) {
+  current = button;
+  const [width, height] = JSON.parse(button.dataset.size);
+  const deflated = Uint8Array.from(atob(button.dataset.labels), (char) => char.charCodeAt(0));
+  const bitmap = Object.assign(new Image(), { src: button.firstChild.src });
+  const [data] = await Promise.all([inflated(new Blob([deflated])), bitmap.decode()]);
+  if (current !== button) return;
+  const row = button.closest("tr");
+  const copies = (...parts) => parts.filter(Boolean).map((part) => part.cloneNode(true));
+  const [legend] = copies(byId("legend"));
+  legend.removeAttribute("id");
+  byId("title").replaceChildren(...copies(row.querySelector("b"), nameOf(row), row.querySelector("small")));
+  byId("about").replaceChildren(legend, ...copies(row.querySelector(".notes")));
+  if (!byId("large").open) byId("large").showModal();
+  const tile = { x: 0, y: 0, step: 1, width, height, bitmap, data };
+  Object.assign(viewer.layers, { picture: [tile], labels: [tile] });
+  const labels = JSON.parse(button.dataset.values);
+  viewer.colors = new Map(labels.map((label, at) => [at + 1, colors.get(label) ?? "#808080"]));
+  viewer.setShape(tile);
+}
+
+function step(by) {
+  const buttons = [...body.querySelectorAll("tr:not([hidden]) .picture")];
+  const next = buttons[buttons.indexOf(current) + by];
+  if (next) enlarge(next);
+}
+
+function cycleOverlay(by) {
+  setOverlay(overlays.at((overlays.indexOf(viewer.overlay) + by) % overlays.length));
+}
+
+const keys = {
+  ArrowLeft: () => step(-1),
+  ArrowRight: () => step(1),
+  ArrowUp: () => cycleOverlay(-1),
+  ArrowDown: () => cycleOverlay(1),
+};
+
+setOverlay("outlines");
+for (const head of heads) head.addEventListener("click", () => sortBy(head));
+byId("filters").addEventListener("input", filter);
+byId("filters").addEventListener("change", filter);
+byId("previous").addEventListener("click", keys.ArrowLeft);
+byId("next").addEventListener("click", keys.ArrowRight);
+byId("close").addEventListener("click", () => byId("large").close());
+byId("large").addEventListener("close", () => current.focus());
+body.addEventListener("click", ({ target }) => {
+  const button = target.closest(".picture");
+  if (button) enlarge(button);
+});
+document.addEventListener("keydown", (event) => {
+  if (!byId("large").open || !keys[event.key]) return;
+  event.preventDefault();
+  keys[event.key]();
+});
