@@ -16,6 +16,7 @@ from segfcm._prepared import Intake, Notes
 from segfcm._settings import ClassNumbers, GivenCenters, Scale, Settings
 from segfcm._solver.objective import Objective, Stopping, model_name
 from segfcm._steps.cleanup import MinSize
+from segfcm._steps.features.cache import FeatureCache
 from segfcm._steps.step import Cleanup, Correction, Filter, Step, Transform
 
 
@@ -123,6 +124,12 @@ class FittedModel:
             classifier=self.classifier.for_other_images(),
             own_settings=None,
         )
+
+    def caching(self, cache: FeatureCache) -> "FittedModel":
+        """A trained model whose features go through this cache."""
+        assert not isinstance(self.classifier, Centers)
+        features = replace(self.classifier.features, cache=cache)
+        return replace(self, classifier=replace(self.classifier, features=features))
 
     def with_settings(self, **given: Any) -> "FittedModel":
         """With other `names` or another `min_size`, which need no new fit."""

@@ -9,7 +9,7 @@ import segfcm
 PACKAGE = Path(segfcm.__file__).parent
 # From the top. A module may import those after it, and those in its own folder.
 LAYERS = """
-    __main__ _napari _cli _run estimator _api _arguments _draw _synth _io _measure
+    __main__ _napari _cli _web _run estimator _api _arguments _draw _synth _io _measure
     _batch _pipeline _predict _fit _result _model _choose _image_set _prepared _classify
     _settings _presets _steps _diagnostics _solver _networks _image _compile
     _threads _plugins _text

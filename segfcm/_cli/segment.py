@@ -182,7 +182,7 @@ def command(
     ):
         raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
     further = [*(("--report", path) for path in reports), ("--save-model", save_model)]
-    batch.check_free(further, request, load_model)
+    batch.check_free(further, request, load_model, overwrite)
     if batch.folder_of_slices and not quiet:
         terminal.note(
             f"{batch.folder_of_slices} looks like slices; --stack z makes them one volume"

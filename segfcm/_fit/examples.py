@@ -133,16 +133,18 @@ def context_examples(
     return ContextExamples(chosen, marked[chosen], np.mean(variances, axis=0))
 
 
-def covering_tiles(every: Iterable[Box], marks: Callable[[Box], Array]) -> list[Box]:
+def covering_tiles(
+    every: Iterable[Box], marks: Callable[[Box], Array], most: int = _MOST_TILES
+) -> list[Box]:
     """A few marked tiles from all over the image, and one more for each label that they miss."""
     tiles, labels = [], []
     for box in every:
         if (inside := marks(box)).any():
             tiles.append(box)
             labels.append(set(np.unique(inside[inside > 0]).tolist()))
-    if len(tiles) <= _MOST_TILES:
+    if len(tiles) <= most:
         return tiles
-    chosen = set(np.linspace(0, len(tiles) - 1, _MOST_TILES).astype(int).tolist())
+    chosen = set(np.linspace(0, len(tiles) - 1, most).astype(int).tolist())
     for at, own in enumerate(labels):
         if not own <= set().union(*(labels[i] for i in chosen)):
             chosen.add(at)

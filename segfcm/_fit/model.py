@@ -12,7 +12,7 @@ from segfcm._diagnostics.profile import Described
 from segfcm._diagnostics.units import mixed_units_warnings
 from segfcm._fit.centers import fit_centers
 from segfcm._fit.objective import objective_without_gamma, with_gamma
-from segfcm._fit.training import train
+from segfcm._fit.training import LARGE, marked_part, train
 from segfcm._image.image import Array, Image
 from segfcm._image.sampling import (
     sample_indices,
@@ -46,7 +46,7 @@ def fit(plan: Plan, images: ImageSet, progress: Progress = None) -> FittedModel:
         model, sample = _with_learned_classes(plan, images)
     else:
         model, sample = _with_centers(plan, images, progress)
-    images.keep(sample)
+        images.keep(sample)
     classes = replace(model.classes, names=names and names[: len(model.classes)])
     cleanup, own_settings = cleanup_for(plan.settings), model.own_settings
     own_settings = own_settings and replace(own_settings, min_size=plan.settings.min_size or None)
@@ -56,18 +56,19 @@ def fit(plan: Plan, images: ImageSet, progress: Progress = None) -> FittedModel:
 
 
 def _with_learned_classes(plan: Plan, images: ImageSet) -> tuple[FittedModel, Prepared]:
+    """The objective is chosen before nearness counts, so that it suits any image."""
     classifier, medians, sample = train(plan, images)
-    image = sample.image
-    # The objective is chosen before nearness counts, so that it suits any image.
+    is_large = sample.image.values[0].size > LARGE
+    image = marked_part(sample.image) if is_large else sample.image
     sample = replace(sample, image=classifier.probabilities(image))
     objective, sample = objective_without_gamma(sample, plan.settings, classifier.centers)
     objective, sample = with_gamma(sample, plan.settings, classifier.centers, objective)
-    sample = replace(sample, image=classifier.with_marks(image, sample.image))
-    classifier = replace(classifier, features=replace(classifier.features, cache=NO_CACHE))
+    if not is_large:
+        images.keep(replace(sample, image=classifier.with_marks(image, sample.image)))
     stopping = defaults.stopping(plan.settings, sample.image.rank)
     classes = Classes(medians, plan.labels)
     model = FittedModel(plan.intake, sample.steps, classifier, objective, stopping, classes)
-    return replace(model, own_settings=model.as_settings()), sample
+    return replace(model.caching(NO_CACHE), own_settings=model.as_settings()), sample
 
 
 def _with_centers(plan: Plan, images: ImageSet, progress: Progress) -> tuple[FittedModel, Prepared]:

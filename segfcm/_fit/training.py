@@ -13,13 +13,14 @@ from segfcm._diagnostics.appearance import appearance
 from segfcm._diagnostics.marks import outlines_follow_edges
 from segfcm._diagnostics.profile import Profile
 from segfcm._diagnostics.scales import measure_scales
-from segfcm._fit.examples import Examples, context_examples, examples_of
+from segfcm._fit.examples import Examples, context_examples, covering_tiles, examples_of
 from segfcm._fit.learning import learn
 from segfcm._fit.normalization import ImageStatistics, normalization_for, shortened
 from segfcm._fit.stroke_check import check_strokes
 from segfcm._image.image import Array, Image
-from segfcm._image.mosaic import survey
+from segfcm._image.mosaic import mosaic, survey
 from segfcm._image.sampling import values_at
+from segfcm._image.tiles import boxes
 from segfcm._image.working import to_gray, with_channels
 from segfcm._image_set import ImageSet
 from segfcm._model import FittedModel
@@ -29,9 +30,11 @@ from segfcm._steps.features.context import TextureFeatures
 from segfcm._steps.features.deep import DeepFeatures
 from segfcm._steps.features.exposure import brightness_points
 from segfcm._steps.features.multiscale import in_one_unit
+from segfcm._steps.features.step import TILE_SIDES
 from segfcm._steps.step import FitContext
 from segfcm._threads import one_blas_thread
 
+LARGE, _TILES_FOR_LARGE = 1 << 22, {2: 4, 3: 1}  # pixels; and by rank, the tiles that stand in
 _KEPT_BYTES = {"basic": 0, "deep": 1 << 28}  # of features, from training to predicting
 _PROFILE_PIXELS, _MOST_APPEARANCES = 1 << 20, 32
 _PIXELS_FOR_MEDIAN = 2000  # of one class in one image
@@ -79,6 +82,14 @@ def train(plan: Plan, images: ImageSet) -> tuple[Learned, Array, Prepared]:
 
     sample = replace(sample, notes=check_strokes(learning, examples, place_of))
     return learned, medians, sample.with_warning(_WHOLE_MASK) if is_mask else sample
+
+
+def marked_part(image: Image) -> Image:
+    """A few tiles with marks, as the frames of an image that stands in for a large one."""
+    side = TILE_SIDES[image.rank]
+    every = boxes(image.shape, (1, side, side, side))
+    chosen = covering_tiles(every, image.marks.__getitem__, _TILES_FOR_LARGE[image.rank])
+    return mosaic([image.placed().crop(box) for box in chosen])
 
 
 def with_profile(model: FittedModel, images: ImageSet) -> FittedModel:

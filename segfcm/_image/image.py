@@ -61,7 +61,7 @@ class Image:
         """True for the pixels that are to be labelled; None if all are."""
         return self.layers.get("mask")
 
-    @property
+    @cached_property
     def marks(self) -> Array:
         """The layer `scribbles` inside the mask."""
         marks = self.layers["scribbles"]

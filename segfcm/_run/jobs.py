@@ -114,6 +114,7 @@ class Job:
     companions: dict[str, Path] = field(default_factory=dict)
     problem: str | None = None
     marked_parts: dict[int, Path] = field(default_factory=dict)
+    stem: str = ""  # by which its companions are found
 
     @property
     def blockwise(self) -> bool:

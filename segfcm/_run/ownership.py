@@ -11,9 +11,14 @@ from segfcm._io.reading import Input, opened
 from segfcm._io.source import STAMP, FileProblem
 from segfcm._run.jobs import Job, Request
 from segfcm._run.outputs import SIDE_OUTPUTS
+from segfcm._text import SettingsError
 
 # Side outputs in formats that have no stamp, or had none in the first release.
 _KNOWN_BY_NAME = re.compile(rf"_({'|'.join(SIDE_OUTPUTS)})(_\d+)?\.(npy|mgz)$")
+# How a saved model, a CSV report, a table of `compare` and an earlier report page begin.
+_OWN_TEXT = re.compile(
+    rb'\{\s*"format": "segfcm model"|input,output,classes,sa,|rank,model,|.*<title>segfcm: ', re.S
+)
 
 
 def is_own_output(path: Path, head: bytes | None = None) -> bool:
@@ -39,6 +44,15 @@ def is_free(path: Path) -> bool:
     return (
         not os.path.exists(path) or (path.is_dir() and not os.listdir(path)) or is_own_output(path)
     )
+
+
+def require_free(path: Path, flag: str) -> None:
+    """For a report or a model. A pipe or a device loses nothing, and a folder fails later."""
+    if os.path.isfile(path) and not (is_free(path) or _OWN_TEXT.match(format_table.head_of(path))):
+        raise SettingsError(
+            f"{flag} {path} would replace a file that segfcm did not write; "
+            "name another, or add --overwrite"
+        )
 
 
 def foreign(path: Path) -> FileProblem:

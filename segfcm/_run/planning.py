@@ -59,8 +59,12 @@ class Batch:
         paths: Sequence[tuple[str, Path | None]],
         request: Request | None = None,
         also_read: Path | None = None,
+        overwrite: bool = False,
     ) -> None:
-        """Further outputs may replace nothing that is read, nor an output of the `request`."""
+        """Further outputs may replace nothing that is read, nor an output of the `request`.
+
+        Without `overwrite`, they replace only what segfcm wrote.
+        """
         read = Protected([also_read] if also_read else [])
         taken = {
             os.path.abspath(path)
@@ -72,6 +76,8 @@ class Batch:
                 raise SettingsError(
                     f"{name} {path} would replace another file of this run; name another"
                 )
+            if path and not overwrite:
+                ownership.require_free(path, name)
             taken.add(os.path.abspath(path or ""))
 
 
@@ -191,7 +197,7 @@ def _job(
             path = path if is_named else None
         if path:
             matched[role] = path
-    return Job(item.input, output, matched, marked_parts=marked_parts)
+    return Job(item.input, output, matched, marked_parts=marked_parts, stem=item.stem)
 
 
 def _protected(

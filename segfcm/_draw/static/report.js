@@ -34,7 +34,9 @@ function filter() {
 
 const viewer = new Viewer(byId("canvas"));
 const overlays = ["labels", "outlines", "none"];
-const colors = new Map([...byId("legend").children].map(({ dataset }) => [+dataset.label, dataset.color]));
+const colors = new Map(
+  [...byId("legend").children].map(({ dataset }) => [+dataset.label, dataset.color]),
+);
 const setOverlay = choice(byId("overlay"), (value) => {
   viewer.overlay = value;
   viewer.refresh();
@@ -52,7 +54,9 @@ async function enlarge(button) {
   const copies = (...parts) => parts.filter(Boolean).map((part) => part.cloneNode(true));
   const [legend] = copies(byId("legend"));
   legend.removeAttribute("id");
-  byId("title").replaceChildren(...copies(row.querySelector("b"), nameOf(row), row.querySelector("small")));
+  byId("title").replaceChildren(
+    ...copies(row.querySelector("b"), nameOf(row), row.querySelector("small")),
+  );
   byId("about").replaceChildren(legend, ...copies(row.querySelector(".notes")));
   if (!byId("large").open) byId("large").showModal();
   const tile = { x: 0, y: 0, step: 1, width, height, bitmap, data };

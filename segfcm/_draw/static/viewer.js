@@ -116,7 +116,8 @@ export class Viewer {
   }
 
   redraw() {
-    this.#frame ||= requestAnimationFrame(() => {
+    if (this.#frame) return;
+    this.#frame = requestAnimationFrame(() => {
       this.#frame = 0;
       if (this.canvas.clientWidth && this.canvas.clientHeight) this.#draw();
     });
@@ -224,7 +225,10 @@ export class Viewer {
     if (this.overlay === "labels") fill(sampled("labels"), ofClasses(LABEL_OPACITY));
     if (this.overlay === "outlines") outline(sampled("labels"), width, pixels, (at) => solid[at]);
     if (this.overlay === "uncertainty") {
-      fill(sampled("uncertainty"), table((value) => packed(UNCERTAIN, value)));
+      fill(
+        sampled("uncertainty"),
+        table((value) => packed(UNCERTAIN, value)),
+      );
     }
     if (this.layers.marks.length) {
       const marks = sampled("marks");

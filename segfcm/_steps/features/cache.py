@@ -10,25 +10,24 @@ from segfcm._image.image import Array
 
 
 class FeatureCache:
-    """It holds up to `limit` bytes, and drops first what was used longest ago."""
+    """It holds up to `limit` bytes, and drops first what was used longest ago.
 
-    def __init__(self, limit: int = 0) -> None:
-        self._limit, self._lock = limit, Lock()
+    Fine features are large and cheap, so they are kept only on request.
+    """
+
+    def __init__(self, limit: int = 0, keeps_fine: bool = False) -> None:
+        self._limit, self._lock, self.keeps_fine = limit, Lock(), keeps_fine
         self._kept: dict[Hashable, list[Array]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Another process gets one that keeps nothing."""
         return FeatureCache, ()
 
-    @property
-    def keeps(self) -> bool:
-        return self._limit > 0
-
     def get(
         self, key: Hashable, inputs: Sequence[Array | None], compute: Callable[[], list[Array]]
     ) -> list[Array]:
         """What `compute` gives, which has to depend on the `key` and the `inputs` alone."""
-        if not self.keeps:
+        if not self._limit:
             return compute()
         arrays = (np.ascontiguousarray(each) for each in inputs if each is not None)
         key = key, *((each.shape, zlib.crc32(each.data)) for each in arrays)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -116,6 +117,17 @@ class Multiscale(FeatureStep):
         return spreads
 
     def of_tile(self, image: Image, values: Array, mask: Array | None) -> list[Iterator[Array]]:
+        if not self.cache.keeps_fine:
+            return self._groups(image, values, mask)
+        inputs = values, mask, image.unit, image.origin, self.channel_weights, self.colors
+
+        def every() -> list[Array]:
+            groups = self._groups(image, values, mask)
+            return [np.ascontiguousarray(each) for each in chain(*groups)]
+
+        return [iter(self.cache.get((self.exposure, image.relative_spacing), inputs, every))]
+
+    def _groups(self, image: Image, values: Array, mask: Array | None) -> list[Iterator[Array]]:
         exposure, spacing = self.exposure, image.relative_spacing
         assert exposure
         image = in_one_unit(image, self.channel_weights)

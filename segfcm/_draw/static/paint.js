@@ -1,0 +1,412 @@
+// The paint page: what is in view, what the server knows, and the controls between them.
+import { ClassList } from "./classes.js";
+import { Drawing } from "./drawing.js";
+import { blocksIn, Layer, regionAround, stepFor } from "./layer.js";
+import { ask, element, isServerGone, Outbox, tell } from "./link.js";
+import { byId, choice, inflated, Viewer } from "./viewer.js";
+
+const SCRIBBLES = "scribbles";
+const POLL_MS = 1500;
+const start = await ask("start");
+const viewer = new Viewer(byId("canvas"));
+const outbox = new Outbox();
+
+let state = await ask("state"); // the server's: its revision, names, marked labels and images
+let shape = null; // of the image in view, once it is known
+let preset = null; // the one that was clicked, until the next stroke
+let tool = "brush";
+let pointer = null; // in the image
+let isSearching = false;
+
+const imageIndex = () => byId("image").selectedIndex;
+const plane = () => ({ image: imageIndex(), t: +byId("t").value, z: +byId("z").value });
+const isInPlane = (tile) => Object.entries(plane()).every(([key, at]) => tile[key] === at);
+const using = () => preset ?? (state.labels.length > 1 ? SCRIBBLES : "auto");
+const result = () => layers.result.tiles.find(({ image }) => image === imageIndex());
+
+// What is fetched
+
+function regions(extra, withOverview) {
+  if (!shape) return [];
+  const whole = { left: 0, top: 0, right: shape.width, bottom: shape.height };
+  const overview = regionAround(whole, shape, stepFor(1024 / Math.max(shape.width, shape.height)));
+  const step = stepFor(viewer.zoom);
+  const detail = step < overview.step ? [regionAround(viewer.box, shape, step)] : [];
+  const found = withOverview || !detail.length ? [overview, ...detail] : detail;
+  return found.map((region) => ({ ...plane(), ...region, ...extra }));
+}
+
+function blocks(extra) {
+  if (!shape || !result() || !layers.result.isSettled) return [];
+  const { box } = viewer;
+  const focus = pointer ?? { x: (box.left + box.right) / 2, y: (box.top + box.bottom) / 2 };
+  const model = { using: using(), version: result().version };
+  return blocksIn(box, shape, stepFor(viewer.zoom), focus).map((block) => ({
+    ...plane(),
+    ...block,
+    ...model,
+    ...extra,
+  }));
+}
+
+function contrast() {
+  const checked = [...byId("channels").querySelectorAll(":checked")].map(({ value }) => value);
+  return {
+    channels: String(checked) || "0",
+    black: byId("black").value,
+    white: byId("white").value,
+  };
+}
+
+const layer = (name, wanted, load) => new Layer(name, wanted, load, update);
+const bytesFrom = (path) => async (request) => ({ data: await inflated(await ask(path, request)) });
+const layers = {
+  picture: layer(
+    "picture",
+    () => regions(contrast(), true),
+    async (request) => ({ bitmap: await createImageBitmap(await ask("picture", request)) }),
+  ),
+  result: layer(
+    "result",
+    () => (shape ? [{ image: imageIndex(), using: using(), revision: state.revision }] : []),
+    (request) => ask("result", request),
+  ),
+  labels: layer("labels", () => blocks({}), bytesFrom("labels")),
+  marks: layer("marks", () => regions({ revision: state.revision }, false), bytesFrom("marks")),
+  uncertainty: layer(
+    "uncertainty",
+    () => (viewer.overlay === "uncertainty" ? blocks({ uncertainty: 1 }) : []),
+    bytesFrom("labels"),
+  ),
+};
+const isSettled = () => Object.values(layers).every((each) => each.isSettled);
+
+// The presets' pictures come last, and only while nothing else is wanted.
+const thumbnails = layer(
+  "thumbnails",
+  () => {
+    if (!shape || !isSettled() || outbox.waiting || drawing.shown.length) return [];
+    const own = {
+      image: imageIndex(),
+      t: shape.t,
+      z: shape.z,
+      classes: Object.keys(state.names).length,
+    };
+    return Object.keys(start.presets).map((using, x) => ({ ...own, using, x }));
+  },
+  async (request) => {
+    const button = byId("presets").querySelector(`[value="${request.using}"]`);
+    const picture = await ask("thumbnail", request).catch((error) => {
+      if (error.mayPass) throw error;
+      button.title = error.message;
+    });
+    URL.revokeObjectURL(button.firstChild.src);
+    if (picture) button.firstChild.src = URL.createObjectURL(picture);
+    else button.firstChild.removeAttribute("src");
+    button.disabled = !picture;
+  },
+);
+
+// What is shown
+
+function update() {
+  classes.show(state.names, state.labels, result()?.labels ?? []);
+  viewer.colors = classes.colors;
+  for (const name of Object.keys(viewer.layers)) {
+    viewer.layers[name] = layers[name].tiles
+      .filter(isInPlane)
+      .filter(() => name === "picture" || name === "marks" || result());
+  }
+  viewer.layers.picture.sort((a, b) => b.step - a.step);
+  drawing.settle(Math.max(0, ...viewer.layers.marks.map(({ revision }) => revision)));
+  viewer.refresh();
+  showResult();
+  showStatus();
+  for (const each of [...Object.values(layers), thumbnails]) each.update();
+}
+
+function sharesInView() {
+  const counts = new Uint32Array(256);
+  for (const { data, version } of viewer.layers.labels) {
+    if (version === result().version)
+      for (let at = 0; at < data.length; at += 7) counts[data[at]]++;
+  }
+  const total = counts.subarray(1).reduce((sum, count) => sum + count) || 1;
+  return result().labels.map((label) => (100 * counts[label]) / total);
+}
+
+function showResult() {
+  const {
+    labels = [],
+    shares,
+    reliability,
+    reasons = [],
+    warnings = [],
+    command = "",
+  } = result() ?? {};
+  const found = shares ?? (result() ? sharesInView() : []);
+  classes.showShares(new Map(labels.map((label, at) => [label, found[at]])));
+  byId("partial").hidden = Boolean(shares) || !result();
+  if (byId("command").textContent !== command) byId("command").textContent = command;
+  const lines = (texts, className) =>
+    texts.map((textContent) => element("p", { textContent, className }));
+  const trust = Number.isFinite(reliability)
+    ? [`Reliability ${Math.floor(reliability)} of 100.`]
+    : [];
+  byId("notes").replaceChildren(
+    ...lines(warnings, "warning"),
+    ...lines([...trust, ...reasons], ""),
+  );
+}
+
+function nextStep() {
+  if (state.lock) return `${state.lock}.`;
+  if (state.labels.length === 1) {
+    return `Good. Now choose another class than ${classes.nameOf(state.labels[0])}, and draw on that too.`;
+  }
+  if (using() === SCRIBBLES) {
+    return "Draw where the labels are wrong. When they are right, save the model or copy the command.";
+  }
+  return "These labels are a guess. Click a better preset below, or choose a class and draw on the image.";
+}
+
+function showStatus() {
+  const isIdle = shape && isSettled() && !outbox.waiting;
+  byId("hint").textContent = nextStep();
+  byId("status").textContent = outbox.waiting ? "Saving…" : isIdle || !shape ? "" : "Working…";
+  document.body.ariaBusy = String(!isIdle);
+  for (const button of byId("presets").children) {
+    button.ariaPressed = String(button.value === using());
+    if (button.value === SCRIBBLES) button.hidden = state.labels.length < 2;
+  }
+  for (const [at, option] of [...byId("image").options].entries()) {
+    const text = (state.marked.includes(at) ? "✎ " : "") + start.images[at];
+    if (option.textContent !== text) option.textContent = text;
+  }
+  for (const axis of "tz") byId(`${axis}-value`).textContent = byId(axis).value;
+  byId("size-value").textContent = byId("size").value;
+  byId("undo").disabled = !drawing.done.length;
+  byId("redo").disabled = !drawing.undone.length;
+  byId("save").disabled = byId("copy").disabled = !result();
+}
+
+viewer.onDraw = (context) => {
+  drawing.draw(context, isInPlane, (label) => classes.colors.get(label));
+  if (!pointer || tool === "move") return;
+  context.beginPath();
+  context.arc(pointer.x, pointer.y, byId("size").value / 2, 0, 2 * Math.PI);
+  const color = tool === "brush" ? classes.colors.get(classes.chosen) : "#fff";
+  for (const [strokeStyle, width] of [
+    ["#000", 3],
+    [color, 1.5],
+  ]) {
+    Object.assign(context, { strokeStyle, lineWidth: width / viewer.zoom }).stroke();
+  }
+};
+
+// What is changed
+
+function accept(found, image) {
+  if (found.revision < state.revision) return;
+  state = { ...found, lock: image === imageIndex() ? found.lock : state.lock };
+  update();
+}
+
+async function send(path, change) {
+  const sent = outbox.send(path, change);
+  showStatus();
+  const found = await sent;
+  if (found && path !== "names" && found.labels.length > 1) preset = null;
+  byId("saved").textContent = "";
+  accept(found ?? state, found && change.image);
+  return found;
+}
+
+async function poll() {
+  const [image, wasGone] = [imageIndex(), isServerGone()];
+  const found = await ask("state", { image }).catch(() => null);
+  if (found && wasGone) for (const each of [...Object.values(layers), thumbnails]) each.retry();
+  if (found && (wasGone || JSON.stringify(found) !== JSON.stringify(state))) accept(found, image);
+}
+
+async function open(image, place = null) {
+  byId("image").selectedIndex = image;
+  history.replaceState(null, "", `#${image}`);
+  shape = null;
+  for (const topic of ["image", ...Object.keys(layers)]) tell(topic);
+  update();
+  const found = await ask("image", { image }).catch((error) => tell("image", error.message));
+  if (!found || image !== imageIndex()) return;
+  for (const [axis, size] of Object.entries({ t: found.frames, z: found.depth })) {
+    Object.assign(byId(axis), { max: size - 1, value: (place ?? found)[axis] }).parentNode.hidden =
+      size < 2;
+  }
+  showChannels(found.channels);
+  shape = found;
+  viewer.setShape(shape);
+  await poll();
+}
+
+function showChannels(names) {
+  if (byId("channels").dataset.names === String(names)) return;
+  const boxes = names.map((name, value) =>
+    element("label", {}, element("input", { type: "checkbox", value, checked: value < 3 }), name),
+  );
+  byId("channels").replaceChildren(...boxes);
+  byId("channels").dataset.names = String(names);
+  byId("channels").hidden = names.length < 2;
+}
+
+function undo(isRedo) {
+  const stroke = drawing.undo(isRedo);
+  if (!stroke || isInPlane(stroke)) return;
+  if (stroke.image !== imageIndex()) open(stroke.image, stroke);
+  else for (const axis of "tz") byId(axis).value = stroke[axis];
+}
+
+// A second click ends the search early.
+async function goToLeastCertain() {
+  isSearching = !isSearching;
+  if (!isSearching) return;
+  const [button, count, from] = [byId("least"), start.images.length, imageIndex()];
+  const text = button.textContent;
+  let worst = { image: from, uncertainty: -1 };
+  for (let seen = 1; seen <= count && isSearching; seen++) {
+    button.textContent = `Looking at ${seen} of ${count}. Stop`;
+    const image = (from + seen) % count;
+    const uncertainty = await ask("uncertainty", { image, using: using() }).catch(() => -1);
+    if (uncertainty > worst.uncertainty) worst = { image, uncertainty };
+  }
+  isSearching = false;
+  button.textContent = text;
+  setOverlay("uncertainty");
+  await open(worst.image);
+}
+
+async function save() {
+  byId("saved").textContent = "Saving…";
+  const path = await ask("save", {}, { using: using() }).catch((error) => {
+    tell("model", `The model is not saved: ${error.message}.`);
+  });
+  if (path) tell("model");
+  byId("saved").textContent = path
+    ? `Saved as ${path}. It labels other images with --load-model.`
+    : "";
+}
+
+// The controls
+
+const drawing = new Drawing(
+  (isEraser) => {
+    tell("lock", state.lock ? `${state.lock}.` : undefined);
+    if (!shape || state.lock || isServerGone()) return null;
+    const label = isEraser || tool === "eraser" ? 0 : classes.chosen;
+    return { ...plane(), label, size: +byId("size").value };
+  },
+  send,
+  () => viewer.redraw(),
+);
+const classes = new ClassList(
+  byId("classes"),
+  start.colors,
+  (names) => send("names", { names }),
+  () => setTool("brush"),
+);
+const setTool = choice(byId("tools"), (value) => {
+  tool = value;
+  viewer.tool = tool === "move" ? null : drawing;
+  byId("canvas").style.cursor = tool === "move" ? "" : "crosshair";
+  update();
+});
+const setOverlay = choice(byId("overlay"), (value) => {
+  viewer.overlay = value;
+  update();
+});
+const overlays = [...byId("overlay").children].map(({ value }) => value);
+const step = (by) => open((imageIndex() + by + start.images.length) % start.images.length);
+const nudge = (id, by) => {
+  byId(id).stepUp(by);
+  update();
+};
+const clicks = {
+  add: () => classes.add(),
+  undo: () => undo(false),
+  redo: () => undo(true),
+  larger: () => viewer.zoomBy(1.5),
+  smaller: () => viewer.zoomBy(1 / 1.5),
+  fit: () => viewer.fit(),
+  previous: () => step(-1),
+  next: () => step(1),
+  least: goToLeastCertain,
+  copy: () => navigator.clipboard.writeText(byId("command").textContent),
+  save,
+};
+const keys = {
+  b: () => setTool("brush"),
+  e: () => setTool("eraser"),
+  m: () => setTool("move"),
+  o: () => setOverlay(overlays[(overlays.indexOf(viewer.overlay) + 1) % overlays.length]),
+  f: clicks.fit,
+  "+": clicks.larger,
+  "-": clicks.smaller,
+  "[": () => nudge("size", -1),
+  "]": () => nudge("size", 1),
+  ",": () => nudge(shape?.depth > 1 ? "z" : "t", -1),
+  ".": () => nudge(shape?.depth > 1 ? "z" : "t", 1),
+};
+const keysWithControl = { z: ({ shiftKey }) => undo(shiftKey), y: clicks.redo, s: save };
+
+function pressKey(event) {
+  if (event.target.type === "text") return;
+  const hasControl = (event.ctrlKey || event.metaKey) && !event.altKey;
+  const label = !hasControl && classes.labels[event.key - 1];
+  const action = label
+    ? () => classes.choose(label)
+    : (hasControl ? keysWithControl : keys)[event.key.toLowerCase()];
+  if (!action) return;
+  event.preventDefault();
+  action(event);
+}
+
+function presetButton([value, title]) {
+  const picture = value === SCRIBBLES ? element("b", {}, "✎") : element("img", { alt: "" });
+  const onclick = () => {
+    preset = value === SCRIBBLES ? null : value;
+    update();
+  };
+  return element(
+    "button",
+    { value, title, onclick },
+    picture,
+    value === SCRIBBLES ? "your strokes" : value,
+  );
+}
+
+function followPointer(event) {
+  pointer =
+    event.type === "pointerleave" || event.pointerType === "touch" ? null : viewer.pointOf(event);
+  byId("place").textContent = pointer
+    ? `x ${Math.floor(pointer.x)}, y ${Math.floor(pointer.y)}`
+    : "";
+  viewer.redraw();
+}
+
+byId("presets").append(
+  ...Object.entries({ [SCRIBBLES]: "what they teach", ...start.presets }).map(presetButton),
+);
+byId("image").append(...start.images.map(() => element("option")));
+for (const id of ["previous", "next", "least"]) byId(id).hidden = start.images.length < 2;
+for (const [id, action] of Object.entries(clicks)) byId(id).addEventListener("click", action);
+for (const id of ["size", "t", "z", "black", "white", "channels"])
+  byId(id).addEventListener("input", update);
+for (const type of ["pointermove", "pointerleave"])
+  byId("canvas").addEventListener(type, followPointer);
+byId("canvas").addEventListener("pointerdown", () => document.activeElement.blur());
+byId("image").addEventListener("change", () => open(imageIndex()));
+document.addEventListener("keydown", pressKey);
+window.addEventListener("beforeunload", (event) => outbox.waiting && event.preventDefault());
+viewer.onMove = update;
+setTool("brush");
+setOverlay("labels");
+setInterval(poll, POLL_MS);
+await open(Number(location.hash.slice(1)) in start.images ? Number(location.hash.slice(1)) : 0);

@@ -1,0 +1,130 @@
+"""The inputs of `paint`: their pixels, their marks and the classes' names."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from threading import RLock
+
+from segfcm._draw.composite import limits_of
+from segfcm._image.image import Array, Image
+from segfcm._io.source import FileProblem, Source
+from segfcm._run.jobs import Job, Request
+from segfcm._run.loading import OpenInput, opened_input
+from segfcm._run.planning import Protected
+from segfcm._run.shared_model import with_paints
+from segfcm._web.marks import Marks, place_for_marks
+from segfcm._web.names import Names
+
+_UNMARKED_KEPT = 3
+
+
+@dataclass(frozen=True)
+class Loaded:
+    source: Source
+    image: Image
+    warnings: list[str]
+
+    @property
+    def channel_names(self) -> list[str]:
+        source, count = self.source, self.image.channels
+        names = dict(enumerate(source.channel_names)) if count > 1 else {}
+        return [names.get(at, str(at + 1)) for at in source.chosen or range(count)][:count]
+
+    @cached_property
+    def limits(self) -> Array:
+        return limits_of(self.image.values, self.channel_names == ["red", "green", "blue"])
+
+
+class Inputs:
+    """Any thread may call it. `revision` counts the changes of marks and names."""
+
+    def __init__(self, jobs: Sequence[Job], request: Request, folder: Path) -> None:
+        self._marked_jobs = [replace(job, output=place_for_marks(job)) for job in jobs]
+        _check_places(self._marked_jobs)
+        self.jobs = [_without_marks(job) for job in self._marked_jobs]
+        self.names = Names(folder, request.settings.names or ())
+        names = self.names.of(range(1, len(self.names.by_label) + 1))  # a table's words
+        request = replace(request, settings=replace(request.settings, names=names))
+        self.request, self.revision = with_paints(self._marked_jobs, request), 0
+        self._marks, self._loaded = dict[int, Marks](), dict[int, Loaded]()
+        self._changing, self._loading = RLock(), RLock()
+        for index, job in enumerate(jobs):
+            if "scribbles" in job.companions:
+                self.marks(index)
+
+    def name(self, index: int) -> str:
+        return str(self.jobs[index].input.path)
+
+    def read(self, index: int) -> Loaded:
+        """For one look: it is not kept."""
+        if found := self._loaded.get(index):
+            return found
+        with self._blamed(index), OpenInput(self.jobs[index], self.request) as files:
+            image = replace(files.image(), name=self.jobs[index].input.path.name)
+            return Loaded(files.source, image, files.warnings)
+
+    def loaded(self, index: int) -> Loaded:
+        with self._loading:
+            found, marked = self.read(index), self.marked()
+            kept = {at: each for at, each in self._loaded.items() if at != index} | {index: found}
+            dropped = [at for at in kept if at not in marked][:-_UNMARKED_KEPT]
+            self._loaded = {at: each for at, each in kept.items() if at not in dropped}
+            return found
+
+    def marks(self, index: int) -> Marks:
+        with self._changing, self._blamed(index):
+            if index not in self._marks:
+                with opened_input(self.jobs[index], self.request) as source:
+                    self._marks[index] = Marks(self._marked_jobs[index], self.request, source)
+                self.revision += bool(self._marks[index].labels)
+            self.revision += self._marks[index].follow_file()
+            return self._marks[index]
+
+    def marked(self) -> dict[int, Marks]:
+        """Those that have any marks, in the inputs' order."""
+        return {at: marks for at, marks in sorted(self._marks.items()) if marks.labels}
+
+    def marked_labels(self) -> list[int]:
+        return sorted({label for marks in self.marked().values() for label in marks.labels})
+
+    @contextmanager
+    def changing(self, index: int) -> Iterator[Marks]:
+        with self._changing:
+            yield self.marks(index)
+            self.revision += 1
+
+    def rename(self, changes: Mapping[int, str | None]) -> None:
+        with self._changing:
+            self.names.change(changes)
+            self.revision += 1
+
+    @contextmanager
+    def _blamed(self, index: int) -> Iterator[None]:
+        try:
+            if problem := self.jobs[index].problem:
+                raise FileProblem(problem)
+            yield
+        except FileProblem as problem:
+            raise ValueError(f"{self.name(index)}: {problem}") from None
+
+
+def _without_marks(job: Job) -> Job:
+    companions = {role: path for role, path in job.companions.items() if role != "scribbles"}
+    return replace(job, companions=companions, marked_parts={})
+
+
+def _check_places(jobs: Sequence[Job]) -> None:
+    """No marks may be written over an input, and no two inputs may find the same ones."""
+    inputs, seen = Protected([path for job in jobs for path in job.input.files]), dict[str, Path]()
+    for job in jobs:
+        path, marks = job.input.path, job.companions.get("scribbles", job.output)
+        if marks in inputs or job.output in inputs:
+            raise ValueError(f"{path}: its scribbles would be an input; choose other --scribbles")
+        key = os.path.join(job.output.parent, job.stem).casefold()
+        if not job.problem and seen.setdefault(key, path) != path:
+            raise ValueError(
+                f"{seen[key]} and {path} would share their scribbles; rename one, or paint one"
+            )

@@ -1,0 +1,144 @@
+"""One input's scribbles while they are drawn. What is in memory is always what is on disk."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from PIL import Image as Picture
+from PIL import ImageDraw
+
+from segfcm._image.image import Array, Box
+from segfcm._io.atomic import writing_to
+from segfcm._io.format_table import split_name
+from segfcm._io.source import FileProblem, Output, Source
+from segfcm._io.writing import write
+from segfcm._run import ownership
+from segfcm._run.jobs import Job, Request
+from segfcm._run.loading import OpenInput
+
+MOST_LABEL = 255
+
+
+@dataclass(frozen=True)
+class Stroke:
+    """It gives `label`, which is 0 for the eraser, to the `pixels` (y, x) in `box`."""
+
+    box: Box
+    pixels: tuple[Array, ...]
+    label: int
+    is_undone: bool = False
+
+    @classmethod
+    def along(cls, points: Array, width: int, label: int, plane: Box) -> "Stroke":
+        """Through pixels (n, 2) as y and x, as far as it lies in the slice `plane`."""
+        last = [part.stop - 1 for part in plane[2:]]
+        first, last = ((points.min(0) - width).clip(0, last), (points.max(0) + width).clip(0, last))
+        pen = ImageDraw.Draw(picture := Picture.new("1", tuple((last - first + 1)[::-1].tolist())))
+        places = [(x, y) for y, x in (points - first).tolist()]
+        pen.line(places, 1, width)
+        pen.point(places, 1)
+        for x, y in places:
+            pen.ellipse(
+                (x - (width - 1) // 2, y - (width - 1) // 2, x + width // 2, y + width // 2), 1
+            )
+        box = (*plane[:2], *map(slice, first.tolist(), (last + 1).tolist()))
+        return cls(box, np.asarray(picture).nonzero(), label)
+
+
+class Marks:
+    """The file as it was found, with the strokes since then, each of which can be undone alone.
+
+    `values` (t, z, y, x) is replaced and never changed, so a fit may go on reading it.
+    """
+
+    def __init__(self, job: Job, request: Request, like: Source) -> None:
+        self._job, self._request, self._like = job, request, like
+        self._paths = [*job.marked_parts.values()] or [job.companions.get("scribbles", job.output)]
+        self._load()
+
+    def _load(self) -> None:
+        signature, job = self._signature(), self._job
+        found = [path for path in self._paths if os.path.exists(path)]
+        values = np.zeros(self._like.extent, np.uint8)
+        if found:
+            path = job.companions["scribbles"] if job.marked_parts else found[0]
+            job = replace(job, companions={"scribbles": path})
+            with OpenInput(job, self._request) as files:
+                values = files.scribbles.read() if files.scribbles else values
+        if values.max() > MOST_LABEL:
+            raise FileProblem(f"the scribbles {path} have labels above {MOST_LABEL}; renumber them")
+        self.foreign = [path for path in found if job.marked_parts or not ownership.is_free(path)]
+        self._base, self._strokes = values.astype(np.uint8, copy=False), dict[str, Stroke]()
+        self.values, self._counts, self._seen = self._base, _counts(self._base), signature
+
+    def _signature(self) -> list[tuple[int, ...]]:
+        found = (os.stat(path) for path in self._paths if os.path.exists(path))
+        return [(each.st_ino, each.st_mtime_ns, each.st_size) for each in found]
+
+    def follow_file(self) -> bool:
+        """Read it again if another program has changed it, and say whether one has."""
+        if is_changed := self._signature() != self._seen:
+            self._load()
+        return is_changed
+
+    @property
+    def labels(self) -> list[int]:
+        return list((1 + np.flatnonzero(self._counts[1:])).tolist())
+
+    @property
+    def lock(self) -> str | None:
+        """Why they may not be changed."""
+        if self.foreign and not self._request.overwrite:
+            return (
+                f"segfcm did not write {self.foreign[0]}, so these marks stay as they are; "
+                "to change them, start again with --overwrite"
+            )
+        return None
+
+    def add(self, key: str, stroke: Stroke) -> None:
+        """A stroke that is sent twice counts once."""
+        if key not in self._strokes:
+            self._change(self._strokes | {key: stroke}, stroke.box)
+
+    def set_undone(self, key: str, is_undone: bool) -> None:
+        if not (stroke := self._strokes.get(key)):
+            raise ValueError("another program has changed these marks since; use the eraser")
+        self._change(self._strokes | {key: replace(stroke, is_undone=is_undone)}, stroke.box)
+
+    def _change(self, strokes: dict[str, Stroke], box: Box) -> None:
+        if self.lock:
+            raise ValueError(self.lock)
+        values = self.values.copy()
+        values[box] = self._base[box]
+        for stroke in strokes.values():  # outside the box, this ends as it began
+            if not stroke.is_undone:
+                values[stroke.box][0, 0][stroke.pixels] = stroke.label
+        counts = self._counts + _counts(values[box]) - _counts(self.values[box])
+        self._store(values if counts.any() else None)
+        self.values, self._counts, self._strokes = values, counts, strokes
+
+    def _store(self, values: Array | None) -> None:
+        """In the file that it came from, unless that has another format. No marks need no file."""
+        path, job = self._job.output, self._job
+        if not job.marked_parts and split_name(self._paths[0])[1] == split_name(path)[1]:
+            path = self._paths[0]
+        if values is not None:
+            write(path, Output(values[None], self._like))
+        for old in self._paths:
+            if values is None or old != path:
+                with writing_to(old):
+                    old.unlink(missing_ok=True)
+        self._job, self._paths, self.foreign = replace(job, marked_parts={}), [path], []
+        self._seen = self._signature()
+
+
+def _counts(values: Array) -> Array:
+    return np.bincount(values[values > 0], minlength=MOST_LABEL + 1)
+
+
+def place_for_marks(job: Job) -> Path:
+    """Beside a job's output in the folder of scribbles. A store is not written in one piece."""
+    stem, suffix = split_name(job.output)
+    suffix = ".tif" if suffix == ".zarr" else suffix
+    return job.output.with_name(f"{stem.removesuffix('.ome')}_scribbles{suffix}")
