@@ -35,7 +35,7 @@ def start(name, *more_flags):
     return found
 
 
-def until(condition, seconds=120):
+def until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "it never came to pass"

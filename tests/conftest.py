@@ -1,4 +1,5 @@
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -50,3 +51,14 @@ def data():
     if not folder.is_dir():
         pytest.skip("the labelled images are not in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session", params=["chromium", "firefox"])
+def browser(request):
+    pytest.importorskip("selenium")
+    import browsers
+
+    if lacking := browsers.lacking(request.param):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{lacking} is not installed")
+    with browsers.start(request.param) as driver:
+        yield driver

@@ -1,71 +1,152 @@
-"""The report page, in a real browser."""
+"""The report page, in real browsers."""
 
-import os
-import shutil
+import re
 from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
 import pytest
+import tifffile
+from browsers import canvas_of, until
 from images import as_bytes, noisy
 
+import segfcm
+from segfcm._draw import palette
+
+RIGHT, DOWN, ESCAPE = "\ue014", "\ue015", "\ue00c"
 ODD_NAME = "<img src=x onerror=alert(1)> & $rows.png"
 
 
-@pytest.fixture(scope="module")
-def browser():
-    webdriver = pytest.importorskip("selenium.webdriver")
-    if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        pytest.skip("chromium and chromedriver are not installed")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    flags = "headless disable-gpu disable-background-networking disable-component-update"
-    for flag in [*flags.split(), *["no-sandbox"] * (os.geteuid() == 0)]:
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as found:
-        yield found
+def texts(browser, selector):
+    script = "return [...document.querySelectorAll(arguments[0])].map(each => each.textContent)"
+    return browser.execute_script(script, selector)
 
 
 def column(browser, number):
-    script = "return [...document.querySelectorAll('tbody tr')].map(r => r.cells[%d].textContent)"
-    return browser.execute_script(script % number)
+    return texts(browser, f"tbody tr:not([hidden]) td:nth-child({number})")
+
+
+def show(browser):
+    browser.get(Path("qc.html").absolute().as_uri())
+    return lambda selector: browser.find_element("css selector", selector)
 
 
 @pytest.mark.parametrize("resumed", [False, True])
-def test_the_page_leads_with_what_went_wrong_and_sorts(cli, browser, resumed):
+def test_the_page_leads_with_what_went_wrong_and_sorts_and_filters(cli, browser, resumed):
     Path("in").mkdir()
     for number in range(1, 11):
         iio.imwrite(f"in/{number}.png", as_bytes(noisy(classes=2, seed=number)[0]))
     iio.imwrite(f"in/{ODD_NAME}", as_bytes(noisy(classes=2, pattern="square")[0]))
     iio.imwrite("in/noise.png", as_bytes(np.random.default_rng(0).normal(99, 9, (64, 64))))
     Path("in/zero.png").touch()
+    line = "segment in -k 2 --names <b>,c --report qc.html --report r.csv --skip-existing"
     for _ in range(1 + resumed):
-        cli(
-            "segment in -k 2 --names <b>,c --report qc.html --report r.csv --skip-existing",
-            status=1,
-        )
+        cli(line, status=1)
     assert len(Path("r.csv").read_text().splitlines()) == 14
-    browser.get(Path("qc.html").absolute().as_uri())
-    assert column(browser, 0)[:4] == ["failed", "doubtful", "unusual", "fine"]
-    assert column(browser, 2)[:3] == ["in/zero.png", "in/noise.png", f"in/{ODD_NAME}"]
-    assert len(browser.find_elements("tag name", "img")) == 12
-    assert browser.execute_script("return document.images[0].decode().then(() => true)")
-    assert len(browser.find_elements("css selector", "svg a")) == 13
+    find = show(browser)
+    assert column(browser, 1)[:4] == ["failed", "doubtful", "unusual", "fine"]
+    assert texts(browser, ".name")[:3] == ["in/zero.png", "in/noise.png", f"in/{ODD_NAME}"]
+    assert texts(browser, ".notes")[2].startswith(("c has ", "<b> has "))
+    assert len(texts(browser, ".picture")) == 12
+    assert len(texts(browser, "svg a")) == 13
+    origin = " ".join(texts(browser, "body > dl dd"))
+    assert "segfcm segment in -k 2 --names '<b>,c'" in origin
+    assert f"by segfcm {segfcm.__version__} The inputs share -k 2" in origin
+    assert "--model " in texts(browser, "td details")[-1]
     heads = browser.find_elements("css selector", "th button")
-    assert heads[3].text == "<b> %"
+    assert heads[4].text == "<b> %"
+    browser.execute_script("scrollTo(0, 1e5)")
     heads[2].click()
-    assert column(browser, 2)[1:11] == [f"in/{number}.png" for number in range(1, 11)]
+    assert texts(browser, ".name")[1:11] == [f"in/{number}.png" for number in range(1, 11)]
+    assert (
+        browser.execute_script("return document.querySelector('tbody').getBoundingClientRect().y")
+        > 0
+    )
     for sign in (1, -1):
-        heads[3].click()
-        *shares, empty = column(browser, 3)
+        heads[4].click()
+        *shares, empty = column(browser, 5)
         assert (shares, empty) == (sorted(shares, key=lambda text: sign * float(text)), "")
-    assert browser.get_log("browser") == []
+    find("#name").send_keys("O.PNG")
+    assert column(browser, 1) == ["failed"]
+    find("#name").send_keys("\b" * 5)
+    find("#state option:nth-child(3)").click()
+    assert column(browser, 1) == ["doubtful"]
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
 
 
-def test_a_warning_that_most_inputs_share_stands_once(cli):
-    for number in range(6):
-        np.save(f"{number}.npy", noisy((8, 20, 20))[0])
-    cli("segment . -k 3 --report qc.html")
-    page = Path("qc.html").read_text()
-    assert (page.count("does not name its axes"), page.count("0 doubtful")) == (1, 2)
+def test_the_large_view(cli, browser):
+    for number in range(2):
+        image = noisy((64, 96), 2, pattern="halves", seed=number)[0]
+        iio.imwrite(f"{number}.png", as_bytes(image) // 12)
+    cli("segment . -k 2 --report qc.html")
+    find = show(browser)
+    find(".picture").click()
+    until(find("#large").is_displayed)
+    first, seen = find("#title").text, [canvas_of(browser)]
+    for _ in range(2):
+        browser.switch_to.active_element.send_keys(DOWN)
+        seen.append(canvas_of(browser))
+    outlines, plain, labels = (each.astype(int) for each in seen)
+    assert 0 < np.mean(outlines != plain) < 0.02
+    assert (np.ptp(plain, axis=2).max() < 5, plain.max() > 200) == (True, True), "stretched"
+    y, x = np.array(plain.shape[:2]) // 2
+    for at, color in zip((x - 90, x + 90), palette.colors(2)[1:], strict=True):
+        assert labels[y, at] == pytest.approx(0.59 * plain[y, at] + 0.41 * color, abs=4)
+    browser.switch_to.active_element.send_keys(RIGHT)
+    until(lambda: find("#title").text != first)
+    browser.switch_to.active_element.send_keys(ESCAPE)
+    until(lambda: not find("#large").is_displayed())
+
+
+def test_on_a_narrow_screen_nothing_is_off_to_the_side(cli, browser):
+    iio.imwrite("a_rather_long_name_for_an_image.png", as_bytes(noisy(classes=14, noise=0.05)[0]))
+    cli("segment . -k 14 --report qc.html")
+    browser.set_window_size(500, 900)
+    find = show(browser)
+    overflow = browser.execute_script("return document.body.scrollWidth - innerWidth")
+    height = find(".name").rect["height"]
+    browser.set_window_size(1280, 900)
+    assert (overflow <= 0, height < 30) == (True, True)
+    assert (len(texts(browser, "#legend span")), find("h1").text[:8]) == (14, "1 image:")
+
+
+def states(path="qc.html"):
+    return re.findall(r'<tr id="image-(\d+)" data-state="([^"]+)"', Path(path).read_text())
+
+
+def test_failed_gates_come_first(cli):
+    for folder in ("in", "truth"):
+        Path(folder).mkdir()
+    for number in range(3):
+        image, truth = noisy(classes=2, seed=number)
+        iio.imwrite(f"in/{number}.png", as_bytes(image))
+        iio.imwrite(f"truth/{number}.png", np.roll(truth, 9 * (number == 1)))
+    line = "segment in -k 2 --truth truth --min-dice 90 --report qc.html --json"
+    gates = [record["failed_gates"] for record in cli(line, status=3).records]
+    assert [len(each) for each in gates] == [0, 1, 0]
+    assert states()[0] == ("1", "below limit")
+    assert "of 2 is below --min-dice 90" in Path("qc.html").read_text()
+
+
+def test_each_row_keeps_its_state_where_most_have_a_warning(cli):
+    random = np.random.default_rng(0)
+    for number in range(10):
+        image = noisy((96, 96), 2, pattern="square", seed=number)[0]
+        np.save(f"{number}.npy", image if number < 4 else random.normal(0, 9, image.shape))
+    cli("segment . -k 2 --report qc.html")
+    assert [state for _, state in sorted(states())] == ["fine"] * 4 + ["doubtful"] * 6
+
+
+@pytest.mark.parametrize("output", ["out", "out.zarr"])
+def test_the_view_names_a_slice_with_the_classes_and_the_channels_that_matter(cli, output):
+    volume = np.random.default_rng(0).normal(100, 3, (9, 6, 48, 48))
+    volume[1, [1, 4, 5], 10:40, 10:40] += 100
+    tifffile.imwrite("v.tif", volume.astype("f4"), imagej=True, metadata={"axes": "ZCYX"})
+    cli("segment v.tif -k 2 --model mfcm --scale none --report qc.html -o", output)
+    assert "z = 1, channels 2, 5 and 6 as red" in Path("qc.html").read_text()
+
+
+def test_a_gate_below_1_gets_a_warning(cli):
+    np.save("a.npy", noisy()[1])
+    assert "for 99%, give 99" in cli("score a.npy a.npy --min-dice 0.99").err
+    assert not cli("score a.npy a.npy --min-dice 99").err

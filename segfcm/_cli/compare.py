@@ -64,6 +64,7 @@ def command(
     report: Annotated[
         Path | None, path_option("--report", "FILE.csv", OUTPUT, "Write the table here instead.")
     ] = None,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
     **given: Any,
@@ -77,6 +78,7 @@ def command(
 
     from segfcm._draw import contact_sheet, panels
     from segfcm._io.format_table import split_name
+    from segfcm._run import ownership
     from segfcm._run.compare import compare
     from segfcm._run.jobs import Request
     from segfcm._run.loading import OpenInput
@@ -94,7 +96,9 @@ def command(
     if output.suffix in (".csv", ".png") and not output.is_dir():
         stem = output.with_suffix("")
     table, sheet = report or Path(f"{stem}.csv"), Path(f"{stem}.png")
-    batch.check_free([("the table", table), ("the contact sheet", sheet)])
+    batch.check_free([("the table", table), ("the contact sheet", sheet)], overwrite=True)
+    if not overwrite:
+        ownership.require_free(table, "the table")
     failure = records.started(image)
     with terminal.working("Comparing", quiet) as bar, records.failure_noted(failure):
         if job.problem:

@@ -55,9 +55,6 @@ class Inputs:
             if "scribbles" in job.companions:
                 self.marks(index)
 
-    def name(self, index: int) -> str:
-        return str(self.jobs[index].input.path)
-
     def read(self, index: int) -> Loaded:
         """For one look: it is not kept."""
         if found := self._loaded.get(index):
@@ -108,7 +105,7 @@ class Inputs:
                 raise FileProblem(problem)
             yield
         except FileProblem as problem:
-            raise ValueError(f"{self.name(index)}: {problem}") from None
+            raise ValueError(f"{self.jobs[index].input.path}: {problem}") from None
 
 
 def _without_marks(job: Job) -> Job:

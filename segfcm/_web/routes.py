@@ -1,6 +1,7 @@
 """What the page may ask for. An input is named by its number, and never by a path."""
 
 import math
+import os
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -86,8 +87,10 @@ class Page:
 
     def start(self, fields: Fields) -> Fields:
         kinds = {name: load(_presets, name).KIND for name in PRESETS}
+        paths = [job.input.path.absolute() for job in self.inputs.jobs]
+        folder = os.path.commonpath([path.parent for path in paths])
         return {
-            "images": [self.inputs.name(index) for index in range(len(self.inputs.jobs))],
+            "images": [str(path.relative_to(folder)) for path in paths],
             "presets": {"auto": "segfcm's own choice among these", **kinds},
             "colors": palette.as_hex(palette.steady(MOST_LABEL)),
             "model": str(self.model_path),

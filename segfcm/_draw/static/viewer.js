@@ -5,7 +5,6 @@
 
 const MOST_ZOOM = 64;
 const LABEL_OPACITY = 105;
-const UNCERTAIN = "#ff30d0";
 
 export async function inflated(blob) {
   const stream = blob.stream().pipeThrough(new DecompressionStream("deflate"));
@@ -13,10 +12,12 @@ export async function inflated(blob) {
 }
 
 // A color as one element of an ImageData that is read as 32-bit numbers.
-function packed(color, opacity) {
-  const parts = [1, 3, 5].map((at) => Number.parseInt(color.slice(at, at + 2), 16));
-  return new Uint32Array(new Uint8Array([...parts, opacity]).buffer)[0];
-}
+const pixelOf = (...parts) => new Uint32Array(new Uint8Array(parts).buffer)[0];
+const partsOf = (color) => [1, 3, 5].map((at) => Number.parseInt(color.slice(at, at + 2), 16));
+const packed = (color, opacity) => pixelOf(...partsOf(color), opacity);
+
+// What is certain is dimmed, and what is uncertain is lit in cyan.
+const glow = (value) => pixelOf(0, value, value, 120 + value / 2);
 
 // Set the pixels on the borders between values to `colorOf(the greater value)`.
 function outline(values, width, pixels, colorOf) {
@@ -225,10 +226,8 @@ export class Viewer {
     if (this.overlay === "labels") fill(sampled("labels"), ofClasses(LABEL_OPACITY));
     if (this.overlay === "outlines") outline(sampled("labels"), width, pixels, (at) => solid[at]);
     if (this.overlay === "uncertainty") {
-      fill(
-        sampled("uncertainty"),
-        table((value) => packed(UNCERTAIN, value)),
-      );
+      pixels.fill(glow(0));
+      fill(sampled("uncertainty"), table(glow));
     }
     if (this.layers.marks.length) {
       const marks = sampled("marks");

@@ -1,0 +1,194 @@
+"""`segfcm paint` in real browsers, with real pointer events."""
+
+import shlex
+import shutil
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import tifffile
+from browsers import Page, Server, canvas_of, until
+from images import as_bytes
+
+import segfcm
+
+SHAPE = (120, 180)
+ODD = "<img src=x onerror=alert(1)> $a"
+DARK, MIDDLE, BRIGHT = (((x, 20), (x, 60), (x + 6, 100)) for x in (25, 85, 145))
+
+
+def bands(seed=0, levels=(40, 120, 200)):
+    clean = np.repeat(levels, SHAPE[1] // 3) + np.zeros(SHAPE)
+    return as_bytes(np.random.default_rng(seed).normal(clean, 8))
+
+
+@pytest.fixture
+def folder(cli):
+    Path("in").mkdir()
+    for name, image in {"a": bands(), "b": bands(1), f"c{ODD}": bands(2, (40, 160, 200))}.items():
+        iio.imwrite(f"in/{name}.png", image)
+
+
+def marks(name="a"):
+    path = Path(f"scribbles/{name}_scribbles.png")
+    return iio.imread(path) if path.exists() else np.zeros(SHAPE, np.uint8)
+
+
+def shown_labels(page):
+    """Of two classes, by their tint on a gray picture, at the pixels' middles."""
+    canvas = canvas_of(page.browser).astype(int)
+    zoom = min(np.divide(canvas.shape[:2], page.shape))
+    along = zip(canvas.shape, page.shape, strict=False)
+    y, x = ((size / 2 + (np.arange(n) + 0.5 - n / 2) * zoom).astype(int) for size, n in along)
+    return 1 + (canvas[..., 0] > canvas[..., 2])[np.ix_(y, x)]
+
+
+def run_shown_command(cli, page):
+    return cli("", *shlex.split(page["#command"].get_attribute("textContent"))[1:], "-o", "out")
+
+
+def test_from_the_first_look_to_the_labels_of_a_folder(cli, browser, folder):
+    with Server("in") as server:
+        page = Page(browser, server, SHAPE)
+        assert page["#presets [aria-pressed=true]"].text == "auto"
+        until(lambda: page["#presets [value=texture] img"].get_attribute("src"))
+        page.click("#presets [value=page]")
+        assert "--preset page" in page["#command"].text
+        page.draw(1, *DARK)
+        assert "another class" in page["#hint"].text
+        page.draw(2, *BRIGHT, kind="pen")
+        page.draw(1, *MIDDLE, kind="touch")
+        assert page.shares == pytest.approx([66.7, 33.3], abs=2)
+        page.draw(2, *MIDDLE)
+        assert page.shares == pytest.approx([33.3, 66.7], abs=2)
+        page.click("#undo")
+        assert (marks()[60, 85], round(page.shares[0], -1)) == (1, 70)
+        page.click("#redo")
+        assert (marks()[60, 85], marks()[60, 25], marks()[60, 145]) == (2, 1, 2)
+        page["#classes input"].send_keys(f"{ODD}\n")
+        page.settle()
+    with Server("in") as server:  # after a kill
+        page = Page(browser, server, SHAPE)
+        assert page["#classes input"].get_attribute("value") == ODD
+        assert page.shares == pytest.approx([33.3, 66.7], abs=2)
+        page.click("#save")
+        until(lambda: "model.json" in page["#saved"].text)
+        run_shown_command(cli, page)
+        for name in ("a", "b"):
+            is_unmarked = ~np.any([np.roll(marks(name), by, (0, 1)) for by in (-1, 0, 1)], axis=0)
+            is_same = shown_labels(page) == iio.imread(f"out/{name}.png")
+            assert is_same[is_unmarked].mean() > 0.999
+            page.click("#next")
+        assert page["#image :checked"].text == f"c{ODD}.png"
+    model = segfcm.Model.load("model.json")
+    assert model.names == [ODD, "class 2"]
+    assert np.array_equal(model.predict(bands(1)).labels, iio.imread("out/b.png"))
+    if browser.name == "chrome":
+        assert not [line for line in browser.get_log("browser") if line["source"] != "network"]
+
+
+def test_a_third_class_the_eraser_and_the_least_certain_image(browser, folder):
+    with Server("in", "--names", "pore,clay") as server:
+        page = Page(browser, server, SHAPE)
+        page.click("#add")
+        for label, places in enumerate((DARK, MIDDLE, BRIGHT), 1):
+            page.draw(label, *places)
+        assert page.shares == pytest.approx([33.3] * 3, abs=3)
+        assert "'pore,clay,class 3'" in page["#command"].text
+        page.press("e")
+        page.press("]]]]]]")
+        page.gesture("mouse", BRIGHT)
+        page.settle()
+        assert set(np.unique(marks())) == {0, 1, 2}
+        page.click("#undo")
+        page["#least"].click()
+        until(lambda: page["#image :checked"].text.startswith("c"))
+
+
+def test_the_view(browser, folder):
+    iio.imwrite("color.png", np.dstack([bands(), bands(1)[:, ::-1], bands(2) // 2]))
+    with Server("color.png") as server:
+        page, seen = Page(browser, server, SHAPE), []
+        for overlay in ("labels", "outlines", "uncertainty", "none"):
+            page.click(f"#overlay [value={overlay}]")
+            seen.append(canvas_of(browser).tobytes())
+        assert len(set(seen)) == 4
+        for channel in (1, 2):
+            page.click(f"#channels [value='{channel}']")
+        gray = canvas_of(browser)
+        assert np.ptp(gray, axis=2).max() == 0
+        page["#white"].send_keys("\ue012" * 30)  # the left arrow
+        page.settle()
+        assert canvas_of(browser).mean() > gray.mean() + 10
+        page.gesture("touch", [(85, 60), (60, 60), (20, 60)], [(95, 60), (120, 60), (160, 60)])
+        page.press("+" * 8)
+        row = canvas_of(browser)[100, :, 0]
+        assert 2 < np.count_nonzero(np.diff(row)) < 20, "a few large pixels"
+        assert not Path("scribbles").exists(), "a pinch draws nothing"
+
+
+def test_two_tabs_keep_each_others_strokes(browser, folder):
+    with Server("in/a.png") as server:
+        first, first_tab = Page(browser, server, SHAPE), browser.current_window_handle
+        first.draw(1, *DARK)
+        browser.switch_to.new_window("tab")
+        second = Page(browser, server, SHAPE)
+        second.draw(1, (10, 60), (40, 60))
+        second.draw(2, *BRIGHT)
+        browser.close()
+        browser.switch_to.window(first_tab)
+        until(lambda: "--scribbles" in first["#command"].text)
+        first.click("#undo")
+        assert [marks()[at] for at in ((30, 25), (60, 25), (60, 145))] == [0, 1, 2]
+
+
+def test_the_page_says_when_a_write_fails_or_the_server_is_gone(browser, folder):
+    with Server("in/a.png") as server:
+        page = Page(browser, server, SHAPE)
+        Path("scribbles").touch()
+        page.gesture("mouse", DARK)
+        until(lambda: "not saved: cannot write scribbles" in page["#problems"].text)
+        Path("scribbles").unlink()
+        page.settle()
+        assert (page["#problems"].text, marks()[60, 25]) == ("", 1)
+    until(lambda: "The server does not answer" in page["#problems"].text)
+
+
+def test_marks_of_another_program_are_shown_and_kept(browser, folder):
+    Path("scribbles").mkdir()
+    drawn = np.zeros(SHAPE, np.uint8)
+    drawn[20:100, 25], drawn[20:100, 85:146:60] = 1, 2
+    iio.imwrite("scribbles/a.png", drawn)
+    shutil.copy("scribbles/a.png", "before.png")
+    with Server("in") as server:
+        page = Page(browser, server, SHAPE)
+        assert page.shares == pytest.approx([33.3, 66.7], abs=2)
+        page.draw(1, (10, 10), (40, 10))
+        assert "--overwrite" in page["#problems"].text
+    assert [path.read_bytes() for path in Path("scribbles").iterdir()] == [
+        Path("before.png").read_bytes()
+    ]
+
+
+def test_a_volume_has_a_slider(browser, cli):
+    tifffile.imwrite(
+        "v.tif", [bands(seed) for seed in range(6)], imagej=True, metadata={"axes": "ZYX"}
+    )
+    with Server("v.tif") as server:
+        page = Page(browser, server, SHAPE)
+        assert (page["#z"].is_displayed(), page["#t"].is_displayed()) == (True, False)
+        page.draw(1, *DARK)
+        page.press(".")
+        page.draw(2, *BRIGHT)
+        assert tifffile.imread("scribbles/v_scribbles.tif").max(axis=(1, 2)).tolist() == [
+            0,
+            0,
+            0,
+            1,
+            2,
+            0,
+        ]
+        page.press(",,,")
+        run_shown_command(cli, page)
+        assert np.mean(shown_labels(page) == tifffile.imread("out/v.tif")[1]) > 0.999

@@ -1,0 +1,243 @@
+"""The server of `segfcm paint`: whom it lets in, what it writes, and which labels it gives."""
+
+import http.client
+import json
+import shlex
+import shutil
+import socket
+import threading
+import zlib
+from pathlib import Path
+from urllib.parse import urlencode
+
+import imageio.v3 as iio
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+from images import as_bytes, noisy, strokes
+
+from segfcm._cli.app import run
+from segfcm._web.server import Server
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+class Client:
+    def __init__(self, server):
+        self.token, self.address = server.token, server.server_address
+
+    def request(self, path, body=None, headers=None, **fields):
+        connection = http.client.HTTPConnection(*self.address)
+        body = json.dumps(body) if isinstance(body, dict) else body
+        url = f"/{path}?{urlencode({'token': self.token} | fields)}"
+        connection.request("GET" if body is None else "POST", url, body, headers or {})
+        with connection.getresponse() as response:
+            found = response.status, response.read()
+        connection.close()
+        return found
+
+    def __call__(self, path, body=None, **fields):
+        status, content = self.request(path, body, **fields)
+        assert status == 200, content
+        return zlib.decompress(content) if path in ("labels", "marks") else json.loads(content)
+
+    def stroke(self, label, *points, **more):
+        usual = {"image": 0, "t": 0, "z": 0, "size": 3, "key": f"{label}{points}{more}"}
+        return self.request("stroke", usual | {"label": label, "points": points} | more)
+
+    def labels(self, using, box, image=0, t=0, z=0, path="labels"):
+        y, x, height, width = box
+        place = {"image": image, "t": t, "z": z, "y": y, "x": x, "height": height, "width": width}
+        found = self(path, using=using, step=1, **place)
+        return np.frombuffer(found, np.uint8).reshape(height, width)
+
+
+@pytest.fixture
+def paint(cli, monkeypatch):
+    """Runs the command in a thread of this process."""
+    servers, serve = [], Server.serve_forever
+
+    def start(line):
+        count, is_up = len(servers), threading.Event()
+
+        def announced(server):
+            servers.append(server)
+            is_up.set()
+            serve(server, 0.02)
+
+        monkeypatch.setattr(Server, "serve_forever", announced)
+        words = ["paint", *line.split(), "--no-browser"]
+        threading.Thread(target=lambda: (run(words), is_up.set())).start()
+        is_up.wait()
+        return Client(servers[count])
+
+    Path("in").mkdir()
+    for seed in range(3):
+        iio.imwrite(f"in/{seed}.png", as_bytes(noisy((96, 96), seed=seed)[0]))
+    yield start
+    for server in servers:
+        server.shutdown()
+
+
+def test_it_lets_no_one_in(paint):
+    client = paint("in")
+    host, port = client.address
+    assert (host, client.request("")[0]) == ("127.0.0.1", 200)
+    assert paint("in").token != client.token
+    for path in ("", "start", "picture"):
+        assert {client.request(path, token=token)[0] for token in ("", "é", "x" * 32)} == {403}
+    for name in ("example.test", f"127.0.0.1.example.test:{port}", f"localhost:{port}@x", ""):
+        assert client.request("start", headers={"Host": name})[0] == 403
+    for origin in ("http://example.test", "null", f"http://127.0.0.1:{port + 1}"):
+        assert client.request("save", {"using": "auto"}, {"Origin": origin})[0] == 403
+    tunnel = {"Host": "localhost:9000", "Origin": "http://localhost:9000"}
+    assert client.request("start", headers=tunnel)[0] == 200
+    for path in ("in/0.png", "../in/0.png", "routes", "save"):
+        assert client.request(path)[0] == 404
+    for length in ("2000000", "-1", "many"):
+        assert client.request("stroke", b"", {"Content-Length": length})[0] == 413
+    assert sorted(path.name for path in Path().iterdir()) == ["in"]
+
+
+def test_a_wrong_request_changes_nothing(paint):
+    client = paint("in")
+    wrong = [{"image": 3}, {"image": -1}, {"image": "in/0.png"}, {"z": 1}, {"size": 10**6}]
+    wrong += [{"points": points} for points in ([], [[1]], [[1e30, 0]], "a", [[None, 1]])]
+    assert {client.stroke(1, (5, 5), **fields)[0] for fields in wrong} == {400}
+    assert {client.request("stroke", body)[0] for body in (b"[1]", b"{", b"\xff")} == {400}
+    assert client.request("result", image=0, using="../x")[0] == 400
+    assert client.request("names", {"names": {"1": "a,b"}})[0] == 409
+    assert client.request("names", {"names": {"1": "a", "2": "a"}})[0] == 409
+    assert not Path("scribbles").exists()
+
+
+def shown_command(cli, client, using):
+    return cli("", *shlex.split(client("result", image=0, using=using)["command"])[1:], "-o", "out")
+
+
+@pytest.mark.parametrize("inputs", ["in", "in/0.png", "in --crop 8:80,4: --names a,b,c"])
+@pytest.mark.parametrize("using", ["auto", "fluorescence", "scribbles"])
+def test_the_command_gives_the_very_labels_of_the_page(cli, paint, inputs, using):
+    Path("scribbles").mkdir()
+    for seed in range(2):
+        iio.imwrite(f"scribbles/{seed}.png", strokes(noisy((96, 96), seed=seed)[1]))
+    client = paint(inputs)
+    shown_command(cli, client, using)
+    for image, path in enumerate(sorted(Path("out").iterdir())):
+        assert np.array_equal(client.labels(using, (0, 0, 96, 96), image), iio.imread(path))
+
+
+def test_a_large_image_is_labelled_only_where_it_is_seen(cli, paint, monkeypatch):
+    from segfcm._web import labelled
+
+    image, truth = noisy((1100, 4000), noise=0.2)
+    tifffile.imwrite("large.tif", as_bytes(image))
+    Path("scribbles").mkdir()
+    marks = strokes(truth, 60) * (np.arange(4000) < 500)
+    iio.imwrite("scribbles/large.png", marks.astype(np.uint8))
+    client, sizes, adapt = paint("large.tif"), [], labelled.adapt
+    monkeypatch.setattr(
+        labelled, "adapt", lambda m, part: sizes.append(part.count) or adapt(m, part)
+    )
+    shown_command(cli, client, "scribbles")
+    whole = tifffile.imread("out/large.tif")
+    for x in (0, 2048):
+        assert (
+            np.mean(client.labels("scribbles", (0, x, 1024, 1024)) == whole[:1024, x : x + 1024])
+            > 0.9995
+        )
+    assert len(sizes) == 2
+    assert max(sizes) < whole.size / 2
+
+
+def save_nifti(path, values):
+    nibabel.save(nibabel.Nifti1Image(values, np.diag([-1, 2, 3, 1])), path)
+
+
+@pytest.mark.parametrize(
+    "name", ["v.nii.gz", "v.npy", "v.ome.tif", "film.gif", "slices --stack z", "slices --stack t"]
+)
+def test_marks_lie_where_they_were_drawn_in_any_format(cli, paint, name):
+    volume = as_bytes(noisy((6, 40, 50))[0])
+    save_nifti("v.nii.gz", volume.T)
+    np.save("v.npy", volume)
+    tifffile.imwrite("v.ome.tif", volume, metadata={"axes": "ZYX"})
+    iio.imwrite("film.gif", volume)
+    Path("slices").mkdir()
+    for z, plane in enumerate(volume):
+        iio.imwrite(f"slices/{z}.png", plane)
+    client = paint(name)
+    plane = {"t" if client("image", image=0)["frames"] > 1 else "z": 2}
+    for label, point in enumerate([(45, 3), (7, 30)], 1):
+        assert client.stroke(label, point, size=1, **plane)[0] == 200
+    again = paint(name)
+    found = again.labels("auto", (0, 0, 40, 50), path="marks", **plane)
+    assert (np.argwhere(found).tolist(), found[3, 45]) == ([[3, 45], [30, 7]], 1)
+    assert again("state", image=0)["lock"] is None
+    shown_command(cli, again, "scribbles")
+
+
+@pytest.mark.parametrize("name", ["0.png", "0_scribbles.csv"])
+def test_other_marks_are_replaced_only_on_request(paint, name):
+    Path("scribbles").mkdir()
+    if name.endswith("csv"):
+        Path("scribbles", name).write_text("x,y,label\n9,9,2\n")
+    else:
+        iio.imwrite(f"scribbles/{name}", np.pad([[2]], (9, 86)).astype(np.uint8))
+    before = Path("scribbles", name).read_bytes()
+    status, reason = paint("in").stroke(1, (40, 40))
+    assert (status, Path("scribbles", name).read_bytes()) == (409, before)
+    assert b"--overwrite" in reason
+    paint("in --overwrite").stroke(1, (40, 40))
+    (path,) = Path("scribbles").iterdir()
+    assert (iio.imread(path)[9, 9], iio.imread(path)[40, 40]) == (2, 1)
+
+
+def test_two_servers_keep_each_others_strokes(paint):
+    first, second = paint("in"), paint("in")
+    for at, client in enumerate([first, second, first], 1):
+        client.stroke(at, (10 * at, 10))
+    assert iio.imread("scribbles/0_scribbles.png")[10, 10:31:10].tolist() == [1, 2, 3]
+
+
+def test_marks_that_are_all_erased_leave_no_file(paint):
+    client = paint("in")
+    client.stroke(1, (-5, -5), (10, 10))
+    client.stroke(0, (0, 0), (10, 10), size=9)
+    assert not list(Path("scribbles").iterdir())
+
+
+def test_stored_names(paint):
+    Path("scribbles").mkdir()
+    shutil.copy(FIXTURES / "classes-v1.json", "scribbles/segfcm-classes.json")
+    assert paint("in")("state")["names"] == {"1": "pore", "2": "", "3": "quartz"}
+
+
+def test_a_broken_input_does_not_stop_the_others(paint):
+    Path("in/0.png").write_bytes(b"\x89PNG broken")
+    client = paint("in")
+    status, reason = client.request("image", image=0)
+    assert (status, reason[:23]) == (409, b"in/0.png: it is damaged")
+    assert client("result", image=1, using="auto")["labels"]
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "said"),
+    [
+        ("paint none.png", 1, "none.png"),
+        ("paint -", 2, "give a file"),
+        ("paint in --scribbles in/0.png", 2, "name a folder"),
+        ("paint in --save-model mine.json", 2, "--overwrite"),
+        ("paint in other", 1, "would share their scribbles"),
+    ],
+)
+def test_refusals(cli, paint, line, status, said):
+    Path("mine.json").write_text("{}")
+    shutil.copytree("in", "other")
+    assert said in cli(line, status=status).errors[0]
+
+
+def test_a_port_that_is_taken(cli, paint):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "another --port" in cli("paint in --port", taken.getsockname()[1], status=1).err
