@@ -57,7 +57,9 @@ def test_from_the_first_look_to_the_labels_of_a_folder(cli, browser, folder):
         assert "--preset page" in page["#command"].text
         page.draw(1, *DARK)
         assert "another class" in page["#hint"].text
-        page.draw(2, *BRIGHT, kind="pen")
+        page.draw(
+            2, *BRIGHT, kind="pen" if browser.name == "chrome" else "mouse"
+        )  # its driver has none
         page.draw(1, *MIDDLE, kind="touch")
         assert page.shares == pytest.approx([66.7, 33.3], abs=2)
         page.draw(2, *MIDDLE)
@@ -74,7 +76,7 @@ def test_from_the_first_look_to_the_labels_of_a_folder(cli, browser, folder):
         assert page.shares == pytest.approx([33.3, 66.7], abs=2)
         page.click("#save")
         until(lambda: "model.json" in page["#saved"].text)
-        run_shown_command(cli, page)
+        assert run_shown_command(cli, page).out.count(f"shares of {ODD}, class 2") == 1
         for name in ("a", "b"):
             is_unmarked = ~np.any([np.roll(marks(name), by, (0, 1)) for by in (-1, 0, 1)], axis=0)
             is_same = shown_labels(page) == iio.imread(f"out/{name}.png")
@@ -173,7 +175,7 @@ def test_marks_of_another_program_are_shown_and_kept(browser, folder):
 
 def test_a_volume_has_a_slider(browser, cli):
     tifffile.imwrite(
-        "v.tif", [bands(seed) for seed in range(6)], imagej=True, metadata={"axes": "ZYX"}
+        "v.tif", np.array([*map(bands, range(6))]), imagej=True, metadata={"axes": "ZYX"}
     )
     with Server("v.tif") as server:
         page = Page(browser, server, SHAPE)

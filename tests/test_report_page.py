@@ -68,7 +68,7 @@ def test_the_page_leads_with_what_went_wrong_and_sorts_and_filters(cli, browser,
         assert (shares, empty) == (sorted(shares, key=lambda text: sign * float(text)), "")
     find("#name").send_keys("O.PNG")
     assert column(browser, 1) == ["failed"]
-    find("#name").send_keys("\b" * 5)
+    find("#name").send_keys("\ue003" * 5)
     find("#state option:nth-child(3)").click()
     assert column(browser, 1) == ["doubtful"]
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []

@@ -103,10 +103,9 @@ def command(
     )
 
     def command_for(settings: Settings, has_scribbles: bool) -> str:
-        usual = Settings().as_dict()
-        asked = {
-            name: value for name, value in settings.as_dict().items() if value != usual.get(name)
-        }
+        asked = settings.given("classes", "preset", "features")
+        asked = {name: value for name, value in asked.items() if value != "auto"}
+        asked |= {"names": ",".join(settings.names)} if settings.names else {}
         line = ["segfcm", "segment", *words, *["--scribbles", str(scribbles)] * has_scribbles]
         return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(line + as_flags(asked))
 

@@ -19,7 +19,7 @@ _RIDGES = {"basic": 3e-3, "deep": 1e-3}  # of the regression on context features
 # Times the need for more than the fine features: the strengths of the context, and of nearness.
 # A network's cells are coarser than the filter bank's, so its strength grows with the width twice.
 _TEXTURE_GAIN, _DEEP_GAIN, _NEARNESS_GAIN = 10, 36, 3.5
-_LINE_AND_AREA = (0.25, 0.9)  # the widths at which context counts for nothing, and in full
+_LINE_AND_AREA = (0.12, 0.95)  # the widths at which context counts for nothing, and in full
 _WIDEST_REACH = 6  # pixels, of the guided filter
 _FULL_SUPPORT = 8  # separate places in a class; with fewer, the model is plainer
 _LEAST_ERROR_RATE, _MOST_BASE_RATE = 0.03, 0.4
