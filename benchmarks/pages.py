@@ -34,7 +34,11 @@ new MutationObserver(() => {
   requestAnimationFrame(() => times.push(performance.now() - lifted));
 }).observe(document.body, { attributes: true });
 """
-WAIT = "const [n, done] = arguments; const id = setInterval(() => times.length > n && (clearInterval(id), done()), 50)"
+WAIT = """
+const [count, done] = arguments;
+(function wait() { times.length > count ? done() : setTimeout(wait, 50); })();
+"""
+MIDDLE = "return canvas.getContext('2d').getImageData(canvas.width / 2, 300, 1, 1).data"
 
 
 def tissue(data: Path, side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -76,9 +80,8 @@ def large(data: Path, browser: Any) -> None:
     began, row = time.perf_counter(), []
     with browsers.Server("large.png") as server:
         browser.get(server.address)
-        is_drawn = "return canvas.getContext('2d').getImageData(canvas.width / 2, canvas.height / 2, 1, 1).data"
         for has_come in (lambda pixel: pixel[3], lambda pixel: pixel[0] != pixel[2]):
-            browsers.until(lambda f=has_come: f(browser.execute_script(is_drawn)))
+            browsers.until(lambda f=has_come: f(browser.execute_script(MIDDLE)))
             row.append(time.perf_counter() - began)
         browsers.until(lambda: browser.execute_script("return document.body.ariaBusy == 'false'"))
         row.append(time.perf_counter() - began)

@@ -1,5 +1,6 @@
 """`choose`: everything that is decided before a fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,6 +38,7 @@ class Plan:
         is_trained: Whether the classes are learned from scribbles.
         profile: Other images' classes, whose order these are to have.
         cache: Features from earlier fits to the same images.
+        defer: It is handed the check of the strokes, which the fit then leaves undone.
     """
 
     settings: Settings
@@ -50,6 +52,7 @@ class Plan:
     notes: Notes = Notes()
     profile: Profile | None = None
     cache: FeatureCache | None = None
+    defer: Callable[[Callable[[], Notes]], None] | None = None
 
 
 def choose(images: ImageSet, settings: Settings, scales: Scales | None = None) -> Plan:

@@ -89,8 +89,10 @@ def fit_linear(
     spread = np.sqrt((variances + marked.var(axis=0)) / 2)
     scale = 1 / ((spread + _LEAST_SPREAD * spread.mean() + 1e-6) * np.sqrt(len(spread)))
     mean = marked.mean(axis=0)
-    terms, axes = ((marked - mean) * scale).astype(np.float32), np.eye(len(mean), dtype=np.float32)
-    if len(mean) > _COMPONENTS:  # by the randomized method of Halko, Martinsson and Tropp (2011)
+    terms = (marked - mean) * scale.astype(np.float32)
+    if len(mean) <= _COMPONENTS:
+        axes = np.eye(len(mean), dtype=np.float32)
+    else:  # by the randomized method of Halko, Martinsson and Tropp (2011)
         axes = np.random.default_rng(0).standard_normal((len(mean), _COMPONENTS), np.float32)
         for _ in range(2):
             axes = np.linalg.qr(terms.T @ (terms @ axes))[0]

@@ -56,8 +56,6 @@ class ContextExamples(NamedTuple):
 
 def examples_of(image: Image, features: FeatureStep, images: int, classes: int) -> Examples:
     """One image's share among so many. Only the tiles that have marks are looked at."""
-    from scipy import ndimage
-
     marks, side = image.marks, TILE_SIDES[image.rank]
     chosen = covering_tiles(boxes(image.shape, (1, side, side, side)), marks.__getitem__)
     seen = np.concatenate([marks[box][marks[box] > 0] for box in chosen])
@@ -74,9 +72,9 @@ def examples_of(image: Image, features: FeatureStep, images: int, classes: int) 
         mask = None if tile.mask is None or tile.mask.all() else tile.mask[0]
         places, strokes = [], []
         for label in np.unique(own[own > 0]):
-            pieces = ndimage.label(own == label, np.ones((3, 3, 3)))[0].ravel()
-            places.append(np.flatnonzero(pieces > 0)[:: strides[label]])
-            strokes.append(pieces[places[-1]].astype(np.int64))
+            is_own = own == label
+            places.append(np.flatnonzero(is_own)[:: strides[label]])
+            strokes.append(_stroke_numbers(is_own, places[-1]))
         flat = np.concatenate(places)
         inside = np.arange(own.size) if mask is None else np.flatnonzero(mask[inner[1:]])
         others = random.choice(inside, max(_UNMARKED // images // len(chosen), _FEWEST_OF_CLASS))
@@ -87,11 +85,14 @@ def examples_of(image: Image, features: FeatureStep, images: int, classes: int) 
         ways = random.normal(0, _NEARBY, marked.shape).T / image.relative_spacing
         nearby = (marked.T + ways.round().astype(int)).clip(0, np.subtract(tile.shape[1:], 1)).T
         nearby = nearby if mask is None else np.where(mask[*nearby], nearby, marked)
-        at, groups = (
-            np.c_[marked, nearby, unmarked],
-            features.of_tile(image, tile.values[:, 0], mask),
-        )
-        rows = np.transpose([*chain(*parallel_map(lambda group: [f[*at] for f in group], groups))])
+        at = np.c_[marked, nearby, unmarked]
+        flat_at = np.ravel_multi_index(tuple(at), tile.shape[1:])
+
+        def sampled(group: Iterable[Array]) -> list[Array]:
+            return [f.ravel().take(flat_at) if f.flags.c_contiguous else f[*at] for f in group]
+
+        groups = features.of_tile(image, tile.values[:, 0], mask)
+        rows = np.transpose([*chain(*parallel_map(sampled, groups))])
         count, corner = len(flat), [part.start for part in outer]
         return Examples(
             marked=rows[:count],
@@ -103,6 +104,17 @@ def examples_of(image: Image, features: FeatureStep, images: int, classes: int) 
         )
 
     return Examples.joined(parallel_map(of_tile, range(len(chosen))))
+
+
+def _stroke_numbers(is_marked: Array, places: Array) -> Array:
+    """A number for the piece at each flat index. Rows that are far from any mark are left out."""
+    from scipy import ndimage
+
+    rows = np.asarray(is_marked.any(axis=(0, 2)))
+    rows[1:] |= rows[:-1].copy()
+    pieces = ndimage.label(is_marked[:, rows], np.ones((3, 3, 3)))[0]
+    z, y, x = np.unravel_index(places, is_marked.shape)
+    return np.asarray(pieces[z, np.cumsum(rows)[y] - 1, x], np.int64)
 
 
 def context_examples(

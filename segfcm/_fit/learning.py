@@ -1,7 +1,8 @@
 """From examples to a `Learned` classifier: two regressions, and how much the coarse one counts."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from segfcm._image.image import Array
 from segfcm._steps.features.context import ContextFeatures
 from segfcm._steps.features.multiscale import Multiscale
 from segfcm._text import rounded
+from segfcm._threads import parallel_map
 
 _RIDGES = {"basic": 3e-3, "deep": 1e-3}  # of the regression on context features
 # Times the need for more than the fine features: the strengths of the context, and of nearness.
@@ -62,9 +64,13 @@ def learn(
     cells = np.c_[classes, examples.strokes, examples.places // (1, 1, _CELL, _CELL)]
     support, folds = np.bincount(np.unique(cells, axis=0)[:, 0]), _folds(classes, examples.strokes)
     detail = min(float(support.mean()) / _FULL_SUPPORT, 1)
-    additive, fine = fit_additive(
-        examples.marked, classes, examples.unmarked, features, detail**0.5
-    )
+    chosen, marked = (np.concatenate([each[at] for each in of_images]) for at in (0, 1))
+    variances = np.mean([each.variances for each in of_images], axis=0)
+    fits: list[Callable[[], Any]] = [
+        lambda: fit_additive(examples.marked, classes, examples.unmarked, features, detail**0.5),
+        lambda: fit_linear(marked, classes[chosen], variances, _RIDGES[context.name]),
+    ]
+    (additive, fine), (weights, bias, coarse) = parallel_map(operator.call, fits)
     fine_odds = fine.left_out(folds)
     slips = np.zeros(len(classes), bool)
     if detail < 1:
@@ -75,10 +81,7 @@ def learn(
     width = _width(additive, examples, classes)
     need = float(np.interp(width, _LINE_AND_AREA, (0, 1))) * detail
     need *= _doubt(additive, examples, classes, fine_odds)
-    chosen, marked = (np.concatenate([each[at] for each in of_images]) for at in (0, 1))
-    variances = np.mean([each.variances for each in of_images], axis=0)
     gain = _DEEP_GAIN * width if context.name == "deep" else _TEXTURE_GAIN
-    weights, bias, coarse = fit_linear(marked, classes[chosen], variances, _RIDGES[context.name])
     classifier = Learned(
         features,
         Additive(shortened(additive.knots), shortened(additive.weights), shortened(additive.bias)),

@@ -7,6 +7,7 @@ import numpy as np
 
 from segfcm._image.image import Array, Image
 from segfcm._image.sampling import sample_pixels
+from segfcm._steps.features.cache import FeatureCache
 from segfcm._steps.features.exposure import Exposure
 from segfcm._steps.features.multiscale import Multiscale, in_one_unit, to_logarithms
 from segfcm._text import rounded
@@ -21,13 +22,15 @@ class ImageStatistics:
     `levels` has, for each label, its marks' mean brightness and their spread without the noise.
     """
 
-    def __init__(self, image: Image) -> None:
+    def __init__(self, image: Image, cache: FeatureCache) -> None:
         unit = image.unit if image.separate_units else np.ones(image.channels)
         self.rank, self.channel_weights = image.rank, unit.min() / unit
         self.pixels = image.to_input(sample_pixels(image, 1024).T).T
         image = in_one_unit(image, self.channel_weights)
-        self.exposure = Exposure.of(image)
         gray, marks = image.brightness(), image.marks.ravel()
+        inputs = gray.values, gray.mask, gray.unit, gray.origin
+        (numbers,) = cache.get(gray.spacing, inputs, lambda: [np.array(astuple(Exposure.of(gray)))])
+        self.exposure = Exposure(*numbers.tolist())
         marked = np.flatnonzero(marks > 0)
         values, unit = gray.flat[0, marked].astype(float), gray.unit[0]
         noise = self.exposure.noise / unit

@@ -24,7 +24,7 @@ from segfcm._image.tiles import boxes
 from segfcm._image.working import to_gray, with_channels
 from segfcm._image_set import ImageSet
 from segfcm._model import FittedModel
-from segfcm._prepared import Prepared
+from segfcm._prepared import Notes, Prepared
 from segfcm._steps.features.cache import FeatureCache
 from segfcm._steps.features.context import TextureFeatures
 from segfcm._steps.features.deep import DeepFeatures
@@ -51,17 +51,19 @@ def train(plan: Plan, images: ImageSet) -> tuple[Learned, Array, Prepared]:
     Each image is read twice: for the normalization that all share, and then for its features.
     """
     labels, training_set = plan.labels or (), TrainingSet(plan, images)
-    statistics, marked_pixels = [], {label: list[Array]() for label in labels}
-    for sample in training_set:
-        statistics.append(ImageStatistics(sample.image))
-        for label, pixels in _marked_pixels(sample, plan.intake.gray):
-            marked_pixels[label].append(pixels)
     context = DeepFeatures() if plan.settings.features == "deep" else TextureFeatures()
     cache = plan.cache or FeatureCache(_KEPT_BYTES[context.name])
+    statistics, marked_pixels = [], {label: list[Array]() for label in labels}
+    for sample in training_set:
+        statistics.append(ImageStatistics(sample.image, cache))
+        for label, pixels in _marked_pixels(sample, plan.intake.gray):
+            marked_pixels[label].append(pixels)
     features = replace(normalization_for(statistics, labels), cache=cache)
     found, coarse, names, is_mask = [], [], [], False
-    for sample in training_set:
-        features = replace(features, exposure=None).fit(sample.image, FitContext(len(labels)))
+    for sample, seen in zip(training_set, statistics, strict=True):
+        is_known = len(seen.levels) == len(labels) and np.all(features.channel_weights == 1)
+        features = replace(features, exposure=seen.exposure if is_known else None)
+        features = features.fit(sample.image, FitContext(len(labels)))
         own = examples_of(sample.image, features, len(statistics), len(labels))
         coarse.append(context_examples(sample.image, features, context, own, len(statistics)))
         found.append(replace(own, places=_places_in_input(sample, own.places)))
@@ -80,8 +82,13 @@ def train(plan: Plan, images: ImageSet) -> tuple[Learned, Array, Prepared]:
         name = "" if images.is_single else names[image] or f"marked image {image + 1}"
         return _in_words(examples.places[mark], features.rank, name)
 
-    sample = replace(sample, notes=check_strokes(learning, examples, place_of))
-    return learned, medians, sample.with_warning(_WHOLE_MASK) if is_mask else sample
+    def check() -> Notes:
+        notes = check_strokes(learning, examples, place_of)
+        return replace(notes, warnings=notes.warnings + (_WHOLE_MASK,) * is_mask)
+
+    if plan.defer:
+        plan.defer(check)
+    return learned, medians, sample if plan.defer else replace(sample, notes=check())
 
 
 def marked_part(image: Image) -> Image:

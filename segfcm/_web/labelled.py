@@ -10,7 +10,8 @@ import numpy as np
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.tiles import Tile
 from segfcm._model import FittedModel
-from segfcm._predict.result import adapt, label
+from segfcm._predict.result import adapt, label, predict
+from segfcm._prepared import Prepared
 from segfcm._result import Result
 
 _SLAB = 32  # slices of a volume that are labelled together
@@ -26,9 +27,9 @@ class Block:
     uncertainty: Callable[[], Array]
 
     @classmethod
-    def of(cls, result: Result) -> "Block":
-        box = tuple(slice(0, size) for size in result.labels.shape)
-        return cls(box, result.labels, cache(lambda: _bytes(result.memberships, result.labels)))
+    def whole(cls, labels: Array, memberships: Callable[[], Array]) -> "Block":
+        box = tuple(slice(0, size) for size in labels.shape)
+        return cls(box, labels, cache(lambda: _bytes(memberships(), labels)))
 
 
 def _bytes(memberships: Array, labels: Array) -> Array:
@@ -38,15 +39,30 @@ def _bytes(memberships: Array, labels: Array) -> Array:
 
 @dataclass
 class Labelled:
-    """The `model` is fitted to the `image`. There is a `result` if it was labelled in one piece."""
+    """The `model` is fitted to the `image`.
+
+    If that was labelled in one piece, it has `counts`, and `judged` gives its whole result.
+    """
 
     image: Image
     model: FittedModel
-    result: Result | None = None
+    counts: list[int] | None = None
+    judged: Callable[[], Result] | None = None
     _blocks: list[Block] = field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        self._blocks += [Block.of(self.result)] if self.result else []
+    @classmethod
+    def of(cls, image: Image, model: FittedModel, result: Result) -> "Labelled":
+        block = Block.whole(result.labels, lambda: result.memberships)
+        return cls(image, model, result.counts, lambda: result, [block])
+
+    @classmethod
+    def at_once(cls, image: Image, model: FittedModel, prepared: Prepared) -> "Labelled":
+        """The labels do not wait for their reliability."""
+        prepared = replace(prepared, labelling=(found := label(model, prepared)))
+        whole = found.uncropped(prepared.crop)
+        block = Block.whole(model.classes.numbered(whole.ranks), whole.memberships)
+        judged = cache(lambda: predict(model, image, None, prepared))
+        return cls(image, model, found.totals.counts, judged, [block])
 
     def read(self, box: Box, is_uncertainty: bool) -> Array:
         """Of a box in one slice."""

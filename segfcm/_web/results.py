@@ -1,9 +1,9 @@
 """What the page shows: the labels that `segfcm segment` gives, by the scribbles or by a preset."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from threading import Lock
 
@@ -21,8 +21,7 @@ from segfcm._io import memory, models
 from segfcm._model import FittedModel
 from segfcm._pipeline import segment_alone
 from segfcm._predict.matching import matched
-from segfcm._predict.result import predict
-from segfcm._prepared import Prepared
+from segfcm._prepared import Notes, Prepared
 from segfcm._run import ownership, shared_model
 from segfcm._run.jobs import Request
 from segfcm._settings import Settings
@@ -45,6 +44,7 @@ class _Training:
     images: dict[int, Image]
     model: FittedModel
     prepared: Prepared | None
+    check: Callable[[], Notes]
 
     @cached_property
     def for_unmarked(self) -> FittedModel:
@@ -87,6 +87,16 @@ class Results:
         with self._working():
             return self._labelled(index, using)
 
+    def notes(self, index: int, using: str) -> tuple[Notes, float | None]:
+        """What there is to tell of an image's labels, and their reliability."""
+        with self._working():
+            labelled = self._labelled(index, using)
+            own = self._trained().check() if using == SCRIBBLES else Notes()
+            result = labelled.judged() if labelled.judged else None
+        told = result or labelled.model.notes
+        notes = Notes((*own.reasons, *told.reasons), (*own.warnings, *told.warnings))
+        return notes, result.reliability if result else None
+
     def read(self, index: int, using: str, box: Box, is_uncertainty: bool) -> Array:
         with self._working():
             return self._labelled(index, using).read(box, is_uncertainty)
@@ -101,7 +111,7 @@ class Results:
     def _by_preset(self, index: int, using: str) -> Labelled:
         image, request = self._inputs.loaded(index).image, self._request(using)
         if image.values[0].size <= _WHOLE_FOR_PRESETS:
-            return Labelled(image, *request.label(image))
+            return Labelled.of(image, *request.label(image))
         return Labelled(image, request.label(survey(image, _SURVEY, _SURVEY_SIDES[image.rank]))[0])
 
     def _request(self, using: str) -> Request:
@@ -119,11 +129,11 @@ class Results:
         image = training.images.get(index) or self._inputs.loaded(index).image
         is_last = index == max(training.images)
         if is_last and (prepared := training.prepared):
-            return Labelled(image, training.model, predict(training.model, image, None, prepared))
+            return Labelled.at_once(image, training.model, prepared)
         model = training.model.for_other_images() if index in training.images else None
         model = (training.model if is_last else model or training.for_unmarked).caching(self._cache)
         if image.values[0].size <= LARGE:
-            return Labelled(image, *label_with(model, image))
+            return Labelled.of(image, *label_with(model, image))
         if not is_last:
             whole = model.intake.apply(matched(model, image)[0]).image
             model = replace(model, classifier=model.classifier.fitted_to(whole))
@@ -139,8 +149,9 @@ class Results:
                 for index, marks in inputs.marked().items()
             }
             image_set = ImageSet([*images.values()])
-            plan = replace(choose(image_set, self.settings(SCRIBBLES)), cache=self._cache)
-            self._training = _Training(revision, images, fit(plan, image_set), image_set.take())
+            plan, checks = choose(image_set, self.settings(SCRIBBLES)), list[Callable[[], Notes]]()
+            model = fit(replace(plan, cache=self._cache, defer=checks.append), image_set)
+            self._training = _Training(revision, images, model, image_set.take(), cache(checks[0]))
         return self._training
 
     def uncertainty(self, index: int, using: str) -> float:
@@ -152,7 +163,8 @@ class Results:
                 result = label_with(self._trained().for_unmarked, image)[1]
             else:
                 result = self._request(using).label(image)[1]
-        return float(Block.of(result).uncertainty()[result.labels > 0].mean() / 255)
+        uncertainty = Block.whole(result.labels, lambda: result.memberships).uncertainty()
+        return float(uncertainty[result.labels > 0].mean() / 255)
 
     def glance(self, image: Image, preset: str) -> Array:
         """A preset's labels for a small picture by itself. It does not hold up the others."""
@@ -164,7 +176,7 @@ class Results:
             ownership.require_free(path, "--save-model")
         with self._working():
             if using == SCRIBBLES:
-                model = self._trained().for_unmarked
+                model = replace(self._trained().for_unmarked, notes=self._trained().check())
             else:
                 request = self._request(using)
                 model = request.model or shared_model.fit(inputs.jobs, request, None)

@@ -16,6 +16,7 @@ from segfcm._draw import pages, palette, panels
 from segfcm._draw.composite import composite, encoded
 from segfcm._image.image import Array, Box
 from segfcm._plugins import load
+from segfcm._run import records
 from segfcm._settings import PRESETS, Settings
 from segfcm._text import finite, require, with_flags
 from segfcm._web.inputs import Inputs
@@ -55,7 +56,7 @@ class Page:
 
     @property
     def routes(self) -> Routes:
-        reading = (self.start, self.state, self.image, self.result, self.uncertainty)
+        reading = (self.start, self.state, self.image, self.result, self.notes, self.uncertainty)
         drawing = (self.picture, self.marks, self.labels, self.thumbnail)
         changing = (self.stroke, self.undo, self.names, self.save)
         routes: dict[tuple[str, str], Callable[[Fields], Any]]
@@ -142,18 +143,21 @@ class Page:
     def result(self, fields: Fields) -> Fields:
         index, using, results = self._index(fields), _using(fields), self.results
         version, labelled = results.version(using), results.labelled(index, using)
-        result, notes = labelled.result, labelled.model.notes
-        warnings = [*self.inputs.loaded(index).warnings, *(result or notes).warnings]
-        settings = replace(results.settings(using), names=results.names(using))
+        settings, counts = (
+            replace(results.settings(using), names=results.names(using)),
+            labelled.counts,
+        )
         return {
             "version": str(version),
             "labels": labelled.model.classes.labels,
-            "shares": result and result.shares,
-            "reliability": result and result.reliability,
-            "reasons": [*(result or notes).reasons],
-            "warnings": [*map(with_flags, warnings)],
+            "shares": counts and records.shares({"counts": counts}),
             "command": self.command(settings, using == SCRIBBLES),
         }
+
+    def notes(self, fields: Fields) -> Fields:
+        notes, reliability = self.results.notes(index := self._index(fields), _using(fields))
+        warnings = [*self.inputs.loaded(index).warnings, *map(with_flags, notes.warnings)]
+        return {"reliability": reliability, "reasons": notes.reasons, "warnings": warnings}
 
     def labels(self, fields: Fields) -> Reply:
         (box, step), is_uncertainty = self._tile(fields), "uncertainty" in fields

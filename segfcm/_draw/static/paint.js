@@ -17,6 +17,7 @@ let preset = null; // the one that was clicked, until the next stroke
 let tool = "brush";
 let pointer = null; // in the image
 let isSearching = false;
+let drawnScene = "";
 
 const imageIndex = () => byId("image").selectedIndex;
 const plane = () => ({ image: imageIndex(), t: +byId("t").value, z: +byId("z").value });
@@ -81,6 +82,15 @@ const layers = {
 };
 const isSettled = () => Object.values(layers).every((each) => each.isSettled);
 
+const notes = layer(
+  "notes",
+  () =>
+    isSettled() && result()
+      ? [{ image: imageIndex(), using: using(), version: result().version }]
+      : [],
+  (request) => ask("notes", request),
+);
+
 // The presets' pictures come last, and only while nothing else is wanted.
 const thumbnails = layer(
   "thumbnails",
@@ -106,23 +116,31 @@ const thumbnails = layer(
     button.disabled = !picture;
   },
 );
+const allLayers = [...Object.values(layers), notes, thumbnails];
 
 // What is shown
 
 function update() {
   classes.show(state.names, state.labels, result()?.labels ?? []);
   viewer.colors = classes.colors;
+  // A new stroke stays as it was drawn until its labels come, which saves a pass over the screen.
+  const isHeld = drawing.shown.length && !(layers.result.isSettled && layers.labels.isSettled);
   for (const name of Object.keys(viewer.layers)) {
+    if (name === "marks" && isHeld && viewer.layers.marks.every(isInPlane)) continue;
     viewer.layers[name] = layers[name].tiles
       .filter(isInPlane)
       .filter(() => name === "picture" || name === "marks" || result());
   }
   viewer.layers.picture.sort((a, b) => b.step - a.step);
   drawing.settle(Math.max(0, ...viewer.layers.marks.map(({ revision }) => revision)));
-  viewer.refresh();
+  const keys = Object.values(viewer.layers).flatMap((tiles) => tiles.map(({ key }) => key));
+  const scene = String([keys, viewer.overlay, classes.labels]);
+  if (scene !== drawnScene) viewer.refresh();
+  drawnScene = scene;
   showResult();
+  showNotes();
   showStatus();
-  for (const each of [...Object.values(layers), thumbnails]) each.update();
+  for (const each of allLayers) each.update();
 }
 
 function sharesInView() {
@@ -136,18 +154,15 @@ function sharesInView() {
 }
 
 function showResult() {
-  const {
-    labels = [],
-    shares,
-    reliability,
-    reasons = [],
-    warnings = [],
-    command = "",
-  } = result() ?? {};
+  const { labels = [], shares, command = "" } = result() ?? {};
   const found = shares ?? (result() ? sharesInView() : []);
   classes.showShares(new Map(labels.map((label, at) => [label, found[at]])));
   byId("partial").hidden = Boolean(shares) || !result();
   if (byId("command").textContent !== command) byId("command").textContent = command;
+}
+
+function showNotes() {
+  const { reliability, reasons = [], warnings = [] } = (result() && notes.tiles[0]) ?? {};
   const lines = (texts, className) =>
     texts.map((textContent) => element("p", { textContent, className }));
   const trust = Number.isFinite(reliability)
@@ -225,7 +240,7 @@ async function send(path, change) {
 async function poll() {
   const [image, wasGone] = [imageIndex(), isServerGone()];
   const found = await ask("state", { image }).catch(() => null);
-  if (found && wasGone) for (const each of [...Object.values(layers), thumbnails]) each.retry();
+  if (found && wasGone) for (const each of allLayers) each.retry();
   if (found && (wasGone || JSON.stringify(found) !== JSON.stringify(state))) accept(found, image);
 }
 

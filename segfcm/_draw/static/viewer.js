@@ -43,11 +43,14 @@ export class Viewer {
   #pointers = new Map();
   #gesture = null;
   #composed = document.createElement("canvas");
+  #top = document.createElement("canvas"); // for `onDraw`
   #isStale = true;
   #frame = 0;
 
   constructor(canvas) {
     this.canvas = canvas;
+    this.#top.style.pointerEvents = "none";
+    canvas.after(this.#top);
     new ResizeObserver(() => (this.#isFitted ? this.fit() : this.#moved())).observe(canvas);
     canvas.addEventListener("wheel", (event) => this.#wheel(event), { passive: false });
     canvas.addEventListener("contextmenu", (event) => event.preventDefault());
@@ -191,14 +194,24 @@ export class Viewer {
   }
 
   #draw() {
-    const { canvas } = this;
-    const [width, height] = [canvas.clientWidth, canvas.clientHeight];
-    if (this.#isStale) this.#compose(width, height);
-    this.#isStale = false;
-    canvas.width = Math.round(width * devicePixelRatio);
-    canvas.height = Math.round(height * devicePixelRatio);
-    const context = canvas.getContext("2d");
     const fromImage = new DOMMatrix().scale(devicePixelRatio).multiply(this.#toScreen);
+    if (this.#isStale) this.#drawLayers(fromImage);
+    this.#isStale = false;
+    const context = this.#cleared(this.#top);
+    context.setTransform(fromImage);
+    this.onDraw(context);
+  }
+
+  #cleared(canvas) {
+    canvas.width = Math.round(canvas.clientWidth * devicePixelRatio);
+    canvas.height = Math.round(canvas.clientHeight * devicePixelRatio);
+    return canvas.getContext("2d");
+  }
+
+  #drawLayers(fromImage) {
+    const { canvas } = this;
+    const context = this.#cleared(canvas);
+    this.#compose(canvas.clientWidth, canvas.clientHeight);
     context.setTransform(fromImage);
     context.imageSmoothingEnabled = this.#zoom < 2;
     for (const { bitmap, x, y, step } of this.layers.picture) {
@@ -207,8 +220,6 @@ export class Viewer {
     context.resetTransform();
     context.imageSmoothingEnabled = false;
     context.drawImage(this.#composed, 0, 0, canvas.width, canvas.height);
-    context.setTransform(fromImage);
-    this.onDraw(context);
   }
 
   // The overlay is made in pixels of the screen, so that outlines are thin at any zoom.

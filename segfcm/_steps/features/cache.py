@@ -29,8 +29,7 @@ class FeatureCache:
         """What `compute` gives, which has to depend on the `key` and the `inputs` alone."""
         if not self._limit:
             return compute()
-        arrays = (np.ascontiguousarray(each) for each in inputs if each is not None)
-        key = key, *((each.shape, zlib.crc32(each.data)) for each in arrays)
+        key = key, *(_digest(each) for each in inputs if each is not None)
         with self._lock:
             found = self._kept.pop(key, None)
         found = found or compute()
@@ -39,6 +38,14 @@ class FeatureCache:
             while sum(a.nbytes for each in self._kept.values() for a in each) > self._limit:
                 del self._kept[next(iter(self._kept))]
         return found
+
+
+def _digest(values: Array) -> tuple[int, ...]:
+    """Of some rows, and of the sums of all rows and columns, which is quicker than of all bytes."""
+    plane = np.atleast_2d(values)
+    sums = (np.einsum(f"...yx->...{axis}", plane) for axis in "yx")
+    parts = [plane] if plane.dtype == bool else [plane[..., ::16, :], *sums]
+    return *values.shape, *(zlib.crc32(each.tobytes()) for each in parts)
 
 
 NO_CACHE = FeatureCache()

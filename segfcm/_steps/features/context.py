@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -41,11 +41,13 @@ class Maps:
     Attributes:
         strides: For each layer, the pixels of a cell along z, y and x.
         box: Where the window's pixels lie among those of the cells.
+        variances: Gives those of the features.
     """
 
     layers: Sequence[Array]
     strides: Sequence[Sequence[int]]
     box: Sequence[slice]
+    variances: Callable[[], Array]
 
     def at(self, places: Array) -> Array:
         """(n, features) for places (3, n) in the window, linearly between the cells' middles."""
@@ -63,9 +65,6 @@ class Maps:
             )
         return np.hstack(found)
 
-    def variances(self) -> Array:
-        return np.concatenate([layer[:, :, ::2, ::2].var(axis=(1, 2, 3)) for layer in self.layers])
-
     def mixed(self, weights: Array) -> Array:
         """(k, z, y, x) on the finest cells, for weights (features, k)."""
         finest = [slice(0, size) for size in self.layers[0].shape[1:]]
@@ -75,6 +74,19 @@ class Maps:
             cells = np.moveaxis(np.moveaxis(layer, 0, -1) @ part, -1, 0)
             total += interpolated(cells, np.floor_divide(strides, self.strides[0]).tolist(), finest)
         return total
+
+
+def cached_layers(
+    fine: Multiscale, key: Hashable, window: Image, compute: Callable[[], list[Array]]
+) -> tuple[list[Array], Callable[[], Array]]:
+    """A window's layers, and what gives their variances. `key` holds all else that they need."""
+    inputs = window.values, window.mask, window.unit, window.origin, fine.colors
+    layers = fine.cache.get((key, fine.exposure), inputs, compute)
+
+    def variances() -> list[Array]:
+        return [layer[:, :, ::2, ::2].var(axis=(1, 2, 3)) for layer in layers]
+
+    return layers, lambda: np.concatenate(fine.cache.get(key, [layers[-1]], variances))
 
 
 class ContextFeatures(Protocol):
@@ -129,6 +141,5 @@ class TextureFeatures:
             features = bank.features(window, window.values[:, 0], grid)
             return [grid.blurred(features, sigma) for sigma in _SIGMAS[window.rank]]
 
-        inputs = window.values, mask, window.unit, window.origin
-        found = fine.cache.get((bank, *corner, window.relative_spacing), inputs, layers)
-        return Maps(found, [grid.strides] * len(found), grid.box)
+        found, variances = cached_layers(fine, (*corner, window.relative_spacing), window, layers)
+        return Maps(found, [grid.strides] * len(found), grid.box, variances)

@@ -16,7 +16,7 @@ from segfcm._image.image import Array, Image, per_channel
 from segfcm._networks.dinov2 import Dinov2
 from segfcm._networks.resnet import ResNet
 from segfcm._networks.weights import DINOV2, RESNET, Published, tensors_of
-from segfcm._steps.features.context import Maps, Window
+from segfcm._steps.features.context import Maps, Window, cached_layers
 from segfcm._steps.features.multiscale import Multiscale, in_one_unit
 
 # A saved model has a weight for each feature, so a change to any of this needs a new version.
@@ -65,10 +65,14 @@ class DeepFeatures:
         along = list(zip(window.placement.corners[0, 1:].tolist(), window.shape[2:], strict=True))
         margins = [(at % _PATCH, -(at + size) % _PATCH) for at, size in along]
         box = [slice(0, 1), *(slice(at % _PATCH, at % _PATCH + size) for at, size in along)]
-        picture = np.pad(_as_picture(fine, window), [*margins, (0, 0)], "symmetric")
-        layers = fine.cache.get(self, [picture], lambda: self._layers(picture))
+        window = in_one_unit(window, fine.channel_weights)
+
+        def compute() -> list[Array]:
+            return self._layers(np.pad(_as_picture(fine, window), [*margins, (0, 0)], "symmetric"))
+
+        layers, variances = cached_layers(fine, (self, *margins), window, compute)
         strides = [(1, side, side) for network in self.networks for _, side in _LAYERS[network]]
-        return Maps(layers, strides, box)
+        return Maps(layers, strides, box, variances)
 
     def _layers(self, picture: Array) -> list[Array]:
         found = []
@@ -104,7 +108,7 @@ def _as_picture(fine: Multiscale, window: Image) -> Array:
 
     Other channels than three become their brightness and their two main axes of color.
     """
-    exposure, window = fine.exposure, in_one_unit(window, fine.channel_weights)
+    exposure = fine.exposure
     assert exposure
     light = window.values[:, 0, 0] * per_channel(window.unit / exposure.range, 3)
     light += per_channel((window.origin - exposure.black) / exposure.range, 3)
