@@ -8,6 +8,7 @@ from numpy import float32 as f32
 Array = np.ndarray
 PATCH, BLOCKS = 14, 12
 _HEADS, _EPSILON = 6, f32(1e-6)
+_QUERIES = 256  # at a time, so that their scores stay in the cache
 _CUBIC = -0.75  # the slope at 1 of the kernel with which PyTorch resizes
 
 
@@ -49,13 +50,19 @@ class Dinov2:
             np.split(self._linear(tokens, f"{name}.attention.attention.{part}"), _HEADS, axis=1)
             for part in ("query", "key", "value")
         )
-        heads = []
-        for query, key, value in zip(queries, keys, values, strict=True):
-            scores = (query * f32(query.shape[1] ** -0.5)) @ key.T
-            scores -= scores.max(axis=1, keepdims=True)
-            np.exp(np.maximum(scores, f32(-40), out=scores), out=scores)  # denormals are slow
-            heads.append(scores @ value / scores.sum(axis=1, keepdims=True))
-        return self._linear(np.hstack(heads), f"{name}.attention.output.dense")
+        mixed = np.empty_like(tokens)
+        for query, key, value, out in zip(
+            queries, keys, values, np.split(mixed, _HEADS, 1), strict=True
+        ):
+            key = np.ascontiguousarray(key.T) * f32(query.shape[1] ** -0.5)
+            value = np.c_[value, np.ones(len(value), f32)]  # the last column sums the weights
+            for at in range(0, len(query), _QUERIES):
+                scores = query[at : at + _QUERIES] @ key
+                scores -= scores.max(axis=1, keepdims=True)
+                np.exp(np.maximum(scores, f32(-40), out=scores), out=scores)  # denormals are slow
+                sums = scores @ value
+                out[at : at + _QUERIES] = sums[:, :-1] / sums[:, -1:]
+        return self._linear(mixed, f"{name}.attention.output.dense")
 
     def _linear(self, tokens: Array, name: str) -> Array:
         result = tokens @ self._tensors[f"{name}.weight"].T

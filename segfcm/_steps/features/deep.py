@@ -20,7 +20,7 @@ from segfcm._steps.features.context import Maps, Window, cached_layers
 from segfcm._steps.features.multiscale import Multiscale, in_one_unit
 
 # A saved model has a weight for each feature, so a change to any of this needs a new version.
-_PATCH, _CORE, _MARGIN = 16, 640, 64  # in pixels: a token; the most of a window's core; its rim
+_PATCH, _CORE, _MARGIN = 16, 640, 32  # in pixels: a token; the most of a window's core; its rim
 _BLOCKS = (6, 9)  # of DINOv2's twelve
 _LAYERS = {RESNET: ((64, 4), (64, 4), (128, 8)), DINOV2: ((384, _PATCH),) * len(_BLOCKS)}
 _MEAN, _DEVIATION = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], f32)  # of ImageNet
