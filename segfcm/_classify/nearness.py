@@ -11,8 +11,9 @@ from numpy import float32 as f32
 
 from segfcm._compile.jit import compiled
 from segfcm._image.grid import cell_means, interpolated
-from segfcm._image.image import Array, Image
+from segfcm._image.image import Array, Box, Image
 from segfcm._image.local import gaussian_kernels, weighted_mean
+from segfcm._image.tiles import map_rows
 from segfcm._threads import parallel_map
 
 _EDGE_COST, _OTHER_CLASS_COST = 100, 5  # of a step from black to white; of a pixel of another class
@@ -53,16 +54,24 @@ def _in_frame(image: Image, frame: int, guide: Array, known: Array, strength: fl
         costs[cells(image.mask[frame].astype(f32)) == 0] = _FAR
     seeds = (np.add(marked, [[part.start] for part in box]).T // strides).T
 
-    def weigh(rank: int) -> None:
+    def factors_of(rank: int) -> Array:
         own = costs + _OTHER_CLASS_COST * (1 - cells(values[rank]))
         starts = seeds[:, known[marked] == rank + 1]
         found = _distances(own, starts, steps, _GROWTH_LENGTHS[image.rank])
         factors = np.power((found + f32(_NEAR)) / f32(_FAR), f32(-strength))
         factors *= 1 + np.square(f32(_CLOSE) / (found + 2))
-        values[rank] *= interpolated(factors, strides, box)
+        return np.asarray(factors)
 
-    parallel_map(weigh, range(len(values)))
-    values /= np.maximum(values.sum(axis=0), f32(1e-30))
+    each = parallel_map(factors_of, range(len(values)))
+
+    def weigh(rows: Box) -> None:
+        part, along = values[:, *rows], zip(box, rows, strict=True)
+        inner = [slice(whole.start + own.start, whole.start + own.stop) for whole, own in along]
+        for shares, factors in zip(part, each, strict=True):
+            shares *= interpolated(factors, strides, inner)
+        part /= np.maximum(part.sum(axis=0), f32(1e-30))
+
+    map_rows(weigh, known.shape, 2)
 
 
 def _slopes(cells: Array, steps: Array) -> Array:

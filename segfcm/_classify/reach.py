@@ -10,14 +10,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import float32 as f32
 
-from segfcm._image.image import Array, Image
+from segfcm._image.image import Array, Box, Image
 from segfcm._image.local import box_radii, local_mean
-from segfcm._image.tiles import map_tiles
+from segfcm._image.tiles import map_tiles, tiles
 from segfcm._solver import kmeans
 
 # Of the gap between classes: a window with a lesser deviation has no edge. With a middle class it
 # is higher, so that a blurred neck of another class does not pass for that one.
 _FLAT, _FLAT_WITH_MIDDLE = 0.1, 0.3
+_MOST_AT_ONCE, _BAND = 1 << 21, 240  # pixels, and rows
 
 
 def reach_radii(reach: int, image: Image) -> list[int]:
@@ -58,4 +59,15 @@ def guided_filter(memberships: Image, guide: Array, radii: Sequence[int], flat: 
 
     # The last membership is what the others leave, so the guide can travel in its place.
     memberships.values[-1] = guide
-    return map_tiles(memberships, of_tile, [2 * radius for radius in radii])
+    halo, values = [2 * radius for radius in radii], memberships.values
+    if values[0].size <= _MOST_AT_ONCE:
+        return map_tiles(memberships, of_tile, halo)
+    # In place, band by band. Each is written once the next has read its halo.
+    shape, waiting = memberships.shape, list[tuple[Box, Array]]()
+    for box, outer, inner in tiles(shape, (*shape[:2], max(_BAND, 8 * halo[1]), shape[3]), halo):
+        done = map_tiles(memberships.crop(outer), of_tile, halo)[:, *inner]
+        for earlier, its_values in waiting:
+            values[:, *earlier] = its_values
+        waiting = [(box, done)]
+    values[:, *box] = done
+    return values

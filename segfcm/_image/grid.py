@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from segfcm._image.image import Array
+from segfcm._image.image import Array, crop_layer
 
 
 def cell_means(values: Array, strides: Sequence[int]) -> Array:
@@ -21,8 +21,13 @@ def cell_means(values: Array, strides: Sequence[int]) -> Array:
 
 def interpolated(cells: Array, strides: Sequence[int], box: Sequence[slice]) -> Array:
     """A box of the pixels, linearly between the middles of the cells (..., z, y, x)."""
+    firsts = [max(part.start // stride - 1, 0) for part, stride in zip(box, strides, strict=True)]
+    along = zip(firsts, box, strides, strict=True)
+    needed = (slice(first, part.stop // stride + 2) for first, part, stride in along)
+    cells = crop_layer(cells, tuple(needed))
     for axis in (-1, -2, -3):
-        stride, part = strides[axis], box[axis]
+        stride, skipped = strides[axis], firsts[axis] * strides[axis]
+        part = slice(box[axis].start - skipped, box[axis].stop - skipped)
         place = (np.arange(part.start, part.stop) + 0.5) / stride - 0.5
         place = place.clip(0, cells.shape[axis] - 1)
         before = place.astype(np.intp)

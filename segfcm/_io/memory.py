@@ -68,3 +68,8 @@ def needed_for_features(extent: Sequence[int], threads: int) -> int:
 
 def needed_for_networks(threads: int) -> int:
     return _NETWORK_BYTES + threads * _WINDOW_BYTES
+
+
+def needed_for_nearness(pixels: int, classes: int) -> int:
+    """Further bytes on a marked image: its marks, its edges, and each class's distances."""
+    return pixels * (8 + classes)

@@ -64,6 +64,8 @@ def memory_needed(job: Job, request: Request, source: Source, extent: Sequence[i
     classes = min(maps or request.expected_classes, pixels, 256 ** min(channels * itemsize, 3))
     if request.has_wide_tiles or "scribbles" in job.companions:
         need += memory.needed_for_features(extent, thread_count())
+    if "scribbles" in job.companions:
+        need += memory.needed_for_nearness(pixels, classes)
     if request.uses_networks:
         need += memory.needed_for_networks(thread_count())
     return need + memory.needed(pixels, channels, itemsize, classes)
