@@ -3,6 +3,9 @@
 python benchmarks/pictures.py
 """
 
+import contextlib
+import io
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -52,6 +55,23 @@ def remedies() -> None:
     panels.sheet(rows).quantize(64).save(DOCS / "remedies.png", optimize=True)
 
 
+def paint_page() -> None:
+    sys.path.append(str(ROOT / "tests"))
+    import browsers
+
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        shutil.copy(SAMPLES / "retina.png", ".")
+        Path("scribbles").mkdir()
+        shutil.copy(SAMPLES / "retina_scribbles.png", "scribbles")
+        server = browsers.Server("retina.png", "--names", "background,vessel", "--overwrite")
+        with server, browsers.start("chromium") as browser:
+            browser.set_window_size(1180, 860)
+            page = browsers.Page(browser, server, ())
+            browsers.until(lambda: page["#presets [value=texture] img"].get_attribute("src"))
+            shot = Image.open(io.BytesIO(browser.get_screenshot_as_png())).convert("RGB")
+    shot.save(DOCS / "paint.jpg", quality=88, subsampling=0)
+
+
 if __name__ == "__main__":
     from_command(
         "segment sample_images/coins.png -k 2 --filter gaussian:3 --preview",
@@ -68,3 +88,4 @@ if __name__ == "__main__":
         "scribbles.png",
     )
     remedies()
+    paint_page()

@@ -95,10 +95,9 @@ def test_the_python_example():
     assert names["result"].labels.shape == (96, 96)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/scribbles.md"])
-def test_the_scribbles_example(tmp_path, page):
+def test_the_scribbles_example(tmp_path):
     shutil.copytree(ROOT / "sample_images", tmp_path / "sample_images")
-    shell(blocks(page, "sh")[-1], tmp_path)
+    shell(blocks("docs/scribbles.md", "sh")[-1], tmp_path)
     assert 0.05 < np.mean(iio.imread(tmp_path / "labels/retina.png") == 2) < 0.2
 
 

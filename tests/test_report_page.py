@@ -87,7 +87,7 @@ def test_the_large_view(cli, browser):
         browser.switch_to.active_element.send_keys(DOWN)
         seen.append(canvas_of(browser))
     outlines, plain, labels = (each.astype(int) for each in seen)
-    assert 0 < np.mean(outlines != plain) < 0.02
+    assert 0 < np.mean(outlines != plain) < 0.03
     assert (np.ptp(plain, axis=2).max() < 5, plain.max() > 200) == (True, True), "stretched"
     y, x = np.array(plain.shape[:2]) // 2
     for at, color in zip((x - 90, x + 90), palette.colors(2)[1:], strict=True):

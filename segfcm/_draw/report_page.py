@@ -60,7 +60,7 @@ def render(
         first=escape(records[0]["name"]),
         last=escape(records[-1]["name"]) if len(records) > 1 else "",
         states="".join(f"<option>{state}</option>" for state in present),
-        heads="".join(f"<th><button>{escape(head)}</button></th>" for head in heads),
+        heads="".join(f'<th data-head="{h}"><button>{h}</button></th>' for h in map(escape, heads)),
         rows="\n".join(rows),
     )
 

@@ -19,12 +19,15 @@ const packed = (color, opacity) => pixelOf(...partsOf(color), opacity);
 // What is certain is dimmed, and what is uncertain is lit in cyan.
 const glow = (value) => pixelOf(0, value, value, 120 + value / 2);
 
-// Set the pixels on the borders between values to `colorOf(the greater value)`.
-function outline(values, width, pixels, colorOf) {
-  for (let at = width + 1; at < values.length; at++) {
-    const own = values[at];
-    const other = own === values[at - 1] ? values[at - width] : values[at - 1];
-    if (own !== other) pixels[at] = colorOf(Math.max(own, other));
+// Color both sides of each border between values, unless a side's color is 0.
+function outline(values, width, pixels, colors) {
+  const mark = (one, other) => {
+    pixels[one] = colors[values[one]] || pixels[one];
+    pixels[other] = colors[values[other]] || pixels[other];
+  };
+  for (let at = width; at < values.length; at++) {
+    if (values[at] !== values[at - 1] && at % width) mark(at, at - 1);
+    if (values[at] !== values[at - width]) mark(at, at - width);
   }
 }
 
@@ -235,16 +238,16 @@ export class Viewer {
     const sampled = (name) => this.#sampled(this.layers[name], width, height);
     const solid = ofClasses(255);
     if (this.overlay === "labels") fill(sampled("labels"), ofClasses(LABEL_OPACITY));
-    if (this.overlay === "outlines") outline(sampled("labels"), width, pixels, (at) => solid[at]);
+    if (this.overlay === "outlines") outline(sampled("labels"), width, pixels, solid);
     if (this.overlay === "uncertainty") {
       pixels.fill(glow(0));
       fill(sampled("uncertainty"), table(glow));
     }
     if (this.layers.marks.length) {
       const marks = sampled("marks");
-      const rim = packed("#000000", 255);
+      const rim = table((value) => (value ? 0 : pixelOf(0, 0, 0, 255)));
       fill(marks, solid);
-      outline(marks, width, pixels, () => rim);
+      outline(marks, width, pixels, rim);
     }
     Object.assign(this.#composed, { width, height });
     this.#composed.getContext("2d").putImageData(image, 0, 0);
