@@ -203,12 +203,13 @@ def objects(
         ValueError: If an argument is wrong.
     """
     from segfcm._measure.objects import measure_objects
-    from segfcm._measure.splitting import numbered_objects
+    from segfcm._measure.rules import Rules
+    from segfcm._measure.splitting import pieces_of, selected
 
     inside, steps, values = as_region(region, spacing, image, channel_axis)
-    least = parse_min_size(min_size)
-    found = numbered_objects(inside, steps, split, fill_holes, least, drop_border)
-    return measure_objects(found, steps, values)
+    rules = Rules(split, fill_holes, parse_min_size(min_size), drop_border=drop_border)
+    found, _, warnings = selected(pieces_of(inside, steps, rules), steps, rules)
+    return replace(measure_objects(found, steps, values), warnings=warnings)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -53,6 +53,7 @@ def command(
     ] = Path("compare"),
     repeats: Annotated[int, option("--repeats", "N", None, "Average over N seeds.", min=1)] = 1,
     mask: options.Mask = None,
+    mask_label: options.MaskLabel = None,
     channels: options.Channels = None,
     crop: options.Crop = None,
     axes: options.Axes = None,
@@ -85,7 +86,13 @@ def command(
     from segfcm._run.planning import Inputs, plan_batch
 
     request = Request(
-        Settings(), None, reading, parse_crop(crop), options.named_mask(mask), max_memory=limit
+        Settings(),
+        None,
+        reading,
+        parse_crop(crop),
+        options.named_mask(mask),
+        options.mask_labels(mask_label, mask),
+        max_memory=limit,
     )
     companions = {"mask": options.mask_file(mask), "truth": truth}
     batch = plan_batch(Inputs([image], companions, stack=stack), request, f"{output}/", False)
@@ -110,6 +117,7 @@ def command(
         trials = compare(pixels, true, grid, repeats, look, bar.update)
         paths: dict[str, object] = {"--mask": mask, "--axes": axes, "--channels": channels}
         paths |= {"--crop": crop, "--stack": stack, "--spacing": spacing, "--raw": raw}
+        paths["--mask-label"] = mask_label
         paths |= {f"--{role}": path for role, path in job.companions.items()}
         looks_like_flag = str(image).startswith("-") and str(image) != "-"
         words = ["segfcm", "segment", f"./{image}" if looks_like_flag else str(image)]

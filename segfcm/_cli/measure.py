@@ -6,7 +6,7 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from segfcm._cli import options, terminal
 from segfcm._cli.help import OBJECTS
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 EXAMPLES = """\
 segfcm measure labels/ --image scans/
 segfcm measure labels/ --objects 2 --split --fill-holes --min-size auto -o tables/
+segfcm measure spots/ --objects 2 --within 'nuclei/*_objects.tif' --preview
+segfcm measure rock.tif --per slice
 """
 _MOST_ROWS = 60
 
@@ -40,19 +42,19 @@ def command(
             "--image",
             "PATH",
             None,
-            "Add the intensities of this image. A folder is matched by stem.",
+            "Add the intensities of this image: a file, a folder, or a quoted '*_gfp.tif'.",
         ),
     ] = None,
     names: Annotated[
-        str | None, option("--names", "A,B,...", None, "Names for the labels from 1.")
+        str | None, option("--names", "A,B,...", None, "Names for the labels, in their order.")
     ] = None,
     objects: Annotated[
         str | None,
         option(
             "--objects",
-            "LABEL",
+            "LABEL|all",
             OBJECTS,
-            "Also measure each object of this class, and write their map.",
+            "Also measure each object of this class; with all, each value is one object.",
         ),
     ] = None,
     split: Annotated[bool, option("--split", None, OBJECTS, "Separate those that touch.")] = False,
@@ -71,6 +73,23 @@ def command(
     drop_border: Annotated[
         bool, option("--drop-border", None, OBJECTS, "Drop those that touch the border.")
     ] = False,
+    grow: Annotated[
+        int, option("--grow", "N", OBJECTS, "Grow each by N pixels, never into another.", min=0)
+    ] = 0,
+    ring: Annotated[
+        bool, option("--ring", None, OBJECTS, "Measure only what --grow adds.")
+    ] = False,
+    within: Annotated[
+        Path | None,
+        path_option("--within", "MAP", OBJECTS, "Count them for each object of this other map."),
+    ] = None,
+    preview: Annotated[
+        bool, option("--preview", None, OBJECTS, "Draw their outlines and numbers.")
+    ] = False,
+    per: Annotated[
+        Literal["frame", "slice"] | None,
+        option("--per", "frame|slice", None, "Give each its own rows of classes.csv."),
+    ] = None,
     channels: options.Channels = None,
     spacing: options.Spacing = None,
     axes: options.Axes = None,
@@ -81,33 +100,49 @@ def command(
     quiet: options.Quiet = False,
 ) -> int:
     """Measure the classes and objects of label maps."""
-    if not objects and (split or fill_holes or min_size or drop_border):
+    if not objects and (
+        split or fill_holes or min_size or drop_border or grow or within or preview
+    ):
         raise SettingsError("those flags are for objects; name their class with --objects LABEL")
+    if ring and not grow:
+        raise SettingsError("--ring needs a width; add --grow N")
     if channels and not image:
         raise SettingsError("--channels picks from an image; add --image PATH")
     reading, given = Reading.of(axes, channels, spacing), parse("names", names) if names else ()
-    how = objects, split, fill_holes, parse_min_size(min_size), drop_border
-    limit = options.memory_limit(max_memory)
+    least, limit = parse_min_size(min_size), options.memory_limit(max_memory)
 
+    from segfcm._measure.rules import Rules
     from segfcm._run import measure_files
     from segfcm._run.jobs import Request
-    from segfcm._run.measuring import Measuring, measure
+    from segfcm._run.measuring import Measuring, measure, with_values
     from segfcm._run.planning import Inputs, plan_batch
 
-    inputs = Inputs(labels, {"image": image}, recursive, None, True, ("objects", *SIDE_OUTPUTS))
-    request = Request(Settings(), overwrite=overwrite)
-    jobs = plan_batch(inputs, request, f"{output}/", bool(objects), "objects").jobs
+    companions, sidecars = {"image": image, "parents": within}, ("objects", *SIDE_OUTPUTS)
+    request = Request(Settings(), overwrite=overwrite, side_outputs=("preview",) * preview)
+    inputs = Inputs(labels, companions, recursive, None, True, sidecars)
+    batch = plan_batch(inputs, request, f"{output}/", bool(objects), "objects")
+    for warning in batch.warnings:
+        terminal.warn(warning)
     if not overwrite:
-        measure_files.check_free(output, bool(objects))
-    done, failed = dict[str, "Measured"](), []
+        measure_files.check_free(output, bool(objects), bool(within))
+    rules, jobs = Rules(split, fill_holes, least, grow, drop_border, ring), batch.jobs
+    asked = with_values(jobs, Measuring(reading, given, objects, rules, per, preview, limit))
+    done, failed, told = dict[str, "Measured"](), [], set[str]()
     with terminal.working("Measuring", quiet) as bar:
         for number, job in enumerate(jobs, 1):
             record = records.started(job.input.path)
             with records.failure_noted(record):
                 if job.problem:
                     raise ValueError(job.problem)
-                done[record["input"]] = found = measure(job, Measuring(reading, given, *how, limit))
-                record |= {"classes": found.classes, "warnings": found.warnings}
+                done[record["input"]] = found = measure(job, asked)
+                record |= {
+                    "classes": found.classes,
+                    "warnings": found.warnings,
+                    "reasons": found.reasons,
+                }
+            for reason in () if quiet else set(record.get("reasons", ())) - told:
+                terminal.note(f"{record['input']}{', and any like it' * (len(jobs) > 1)}: {reason}")
+                told.add(reason)
             if as_json:
                 terminal.say(json.dumps(record))
             if "error" in record:
@@ -140,11 +175,9 @@ def _summary(done: dict[str, "Measured"]) -> Iterator[str]:
     if len(rows) > _MOST_ROWS:
         yield f"and {len(rows) - _MOST_ROWS} more rows"
     diameters = defaultdict[str, list[float]](list)
-    for found in done.values():
-        if len(found.objects.get("object", ())):
-            diameters[found.objects["length_unit"][0]] += found.objects[
-                "equivalent_diameter"
-            ].tolist()
+    for table in (found.counted.objects for found in done.values() if found.counted):
+        if len(table["object"]):
+            diameters[table["length_unit"][0]] += table["equivalent_diameter"].tolist()
     for unit, each in diameters.items():
         yield terminal.safe(
             f"{plural(len(each), 'object')}, {min(each):.3g} to {max(each):.3g} "
@@ -157,7 +190,8 @@ def _counted(unit: str) -> str:
 
 
 def _cells(name: str, row: Record) -> dict[str, str]:
-    cells = {"input": name, "label": str(row["label"]), "name": row["name"] or ""}
+    cells = {"input": name} | {per: str(row[per]) for per in ("frame", "slice") if per in row}
+    cells |= {"label": str(row["label"]), "name": row["name"] or ""}
     cells["share"] = f"{row['share']:.1f}%"
     sizes = size_columns([row["size"]], _counted(row["size_unit"]))
     cells |= {terminal.safe(unit): size for unit, (size,) in sizes.items()}

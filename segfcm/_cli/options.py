@@ -99,6 +99,12 @@ def mask_file(mask: str | None) -> Path | None:
     return None if mask is None or named_mask(mask) else Path(mask)
 
 
+def mask_labels(text: str | None, mask: str | None) -> tuple[str, ...]:
+    if text is not None and not mask_file(mask):
+        raise SettingsError("--mask-label picks from a label map; add --mask PATH")
+    return () if text is None else tuple(word.strip() for word in text.split(","))
+
+
 def _gate(name: str, text: str) -> Any:
     return option(name, "PERCENT", SCORING, text, callback=_percent)
 
@@ -112,6 +118,10 @@ Mask = Annotated[
         "Label only where this file is not 0. auto leaves out padding, frames and air; "
         "nonzero the input's zeros.",
     ),
+]
+MaskLabel = Annotated[
+    str | None,
+    option("--mask-label", "N,...", INPUT, "Only these labels or names of --mask are inside."),
 ]
 Truth = Annotated[
     Path | None, path_option("--truth", "PATH", None, "True classes to score against.")
@@ -127,7 +137,7 @@ Channels = Annotated[
 ]
 Spacing = Annotated[
     str | None,
-    option("--spacing", "SIZE", INPUT, "The pixel size: 0.65um, or 2,0.5,0.5um (z, y, x)."),
+    option("--spacing", "SIZE", INPUT, "The pixel size: 0.65um, 2,0.5,0.5um (z, y, x), or none."),
 ]
 Stack = Annotated[
     Literal["z", "c", "t"] | None,

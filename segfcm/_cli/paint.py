@@ -46,6 +46,7 @@ def command(
         bool, option("--no-browser", None, None, "Only print the address.")
     ] = False,
     mask: options.Mask = None,
+    mask_label: options.MaskLabel = None,
     channels: options.Channels = None,
     stack: options.Stack = None,
     crop: options.Crop = None,
@@ -63,8 +64,8 @@ def command(
     )
     if Path("-") in inputs:
         raise SettingsError("paint keeps the strokes by the input's name; give a file, not -")
-    if os.path.isfile(scribbles):
-        raise SettingsError(f"--scribbles {scribbles} is a file; name a folder, such as its own")
+    if os.path.isfile(scribbles) or "*" in str(scribbles):
+        raise SettingsError(f"--scribbles {scribbles} is no folder; name a folder to keep them in")
 
     from segfcm._cli.sharing import load_networks
     from segfcm._run.jobs import Request
@@ -79,6 +80,7 @@ def command(
         reading=reading,
         crop=parse_crop(crop),
         named_mask=options.named_mask(mask),
+        mask_labels=options.mask_labels(mask_label, mask),
         overwrite=overwrite,
         max_memory=options.memory_limit(max_memory),
     )
@@ -96,7 +98,7 @@ def command(
     if request.uses_networks:
         load_networks(request, has_scribbles=True)
     given = {"mask": mask, "channels": channels, "stack": stack, "crop": crop, "spacing": spacing}
-    given |= {"axes": axes, "raw": raw, "max_memory": max_memory}
+    given |= {"mask_label": mask_label, "axes": axes, "raw": raw, "max_memory": max_memory}
     words = [f"./{path}" if str(path).startswith("-") else str(path) for path in inputs]
     words += as_flags(
         {name: value for name, value in given.items() if value} | {"recursive": recursive}

@@ -77,6 +77,10 @@ class Results:
         for warning in () if self._quiet else record.get("warnings", ()):
             if warning not in self._said:
                 terminal.warn(f"{name}: {warning}")
+        for reason in (record.get("reasons") or ()) if self._several and not self._quiet else ():
+            if reason.startswith(("A pixel is", "A voxel is")) and reason not in self._said:
+                self._said.add(reason)
+                terminal.note(f"{name}, and any like it: {reason}")
         self._done += 1
         self._skipped += bool(record.get("skipped"))
         if self._scored:

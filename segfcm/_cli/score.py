@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from segfcm._cli import options
+from segfcm._cli import options, terminal
 from segfcm._cli.options import path_argument
 from segfcm._cli.results import Gates, Results
 from segfcm._io.choices import Reading
@@ -48,7 +48,10 @@ def command(
     companions = {"mask": options.mask_file(mask), "truth": truth}
     sidecars = ("truth", "gt", "mask", *SIDE_OUTPUTS)
     inputs = Inputs([labels], companions, recursive, are_label_maps=True, sidecars=sidecars)
-    jobs = plan_batch(inputs, Request(Settings()), writes=False).jobs
+    batch = plan_batch(inputs, Request(Settings()), writes=False)
+    for warning in batch.warnings:
+        terminal.warn(warning)
+    jobs = batch.jobs
     names = [job.input.path for job in jobs]
     results = Results(names, as_json, quiet, Gates(min_sa, min_dice), True)
     for job in jobs:

@@ -64,6 +64,7 @@ def command(
         ),
     ] = None,
     mask: options.Mask = None,
+    mask_label: options.MaskLabel = None,
     channels: options.Channels = None,
     stack: options.Stack = None,
     crop: options.Crop = None,
@@ -161,6 +162,7 @@ def command(
         reading=reading,
         crop=ranges,
         named_mask=options.named_mask(mask),
+        mask_labels=options.mask_labels(mask_label, mask),
         labels_as=labels_as,
         side_outputs=side_outputs,
         as_numbered=as_numbered,
@@ -183,6 +185,8 @@ def command(
         raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
     further = [*(("--report", path) for path in reports), ("--save-model", save_model)]
     batch.check_free(further, request, load_model, overwrite)
+    for warning in batch.warnings:
+        terminal.warn(warning)
     if batch.folder_of_slices and not quiet:
         terminal.note(
             f"{batch.folder_of_slices} looks like slices; --stack z makes them one volume"
@@ -216,7 +220,7 @@ def _prior_files(text: str | None) -> dict[str, Path]:
 
 def _check_scribbles(batch: "Batch", path: Path, quiet: bool) -> None:
     """Marks that belong to no input would be ignored without a word."""
-    if not path.exists():
+    if not (path.exists() or "*" in str(path)):
         raise ValueError(f"the scribbles {path} do not exist; check the path")
     if not any("scribbles" in job.companions or job.problem for job in batch.jobs):
         raise ValueError(

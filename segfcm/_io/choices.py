@@ -9,7 +9,7 @@ from segfcm._text import SettingsError, finite, require
 
 
 class Spacing(NamedTuple):
-    """One size for all axes, or one for each of (z,) y and x."""
+    """One size for all axes, or one for each of (z,) y and x; or none, for sizes in pixels."""
 
     sizes: tuple[float, ...]
     unit: str
@@ -62,6 +62,8 @@ def _channels(text: str) -> tuple[str, ...]:
 
 
 def _spacing(text: str) -> Spacing:
+    if text.lower() == "none":
+        return Spacing((), "")
     try:
         parts = [
             re.split(r"(?<=[\d.]) *(?=[^\d.eE+-])", p.strip(), maxsplit=1) for p in text.split(",")
@@ -72,7 +74,7 @@ def _spacing(text: str) -> Spacing:
         require(len(sizes) <= 3 and min(sizes) > 0 and all(map(units.is_length, owns)))
     except (ValueError, IndexError):
         raise SettingsError(
-            f"--spacing {text}: give sizes with a unit, as in 0.65um or, for z, y and x, 2,1,1mm"
+            f"--spacing {text}: give sizes with a unit, as in 0.65um or 2,1,1mm (z, y, x); or none"
         ) from None
     return Spacing(tuple(sizes), unit)
 

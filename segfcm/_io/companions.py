@@ -1,6 +1,6 @@
 """Files that go with an image pixel by pixel, such as its mask and its truth."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +19,7 @@ class Companion:
     """A file in some `role`, lined up with the image `like`. It is open until `stack` closes.
 
     The role `priors` is that of one file with a map for each class. If it is `numbered`, a
-    palette image is read as its indices.
+    palette image is read as its indices. `convert` may read it in another way.
     """
 
     def __init__(
@@ -31,14 +31,20 @@ class Companion:
         stack: ExitStack,
         numbered: bool = False,
         reading: Reading | None = None,
+        convert: Callable[[Source], Source] | None = None,
     ) -> None:
         self._path, self._role, self._like, self._limit = path, role, like, limit
         self._whole: Array | None = None
         self.warnings: list[str] = []
         with blamed_on(role, path):
             source = stack.enter_context(opened_beside(path, like, reading))
-            if numbered or role in ("mask", "scribbles", "label map"):
-                source = source.with_indices(must_number=role != "mask")
+            if convert:
+                source = convert(source)
+            elif numbered or role in ("mask", "scribbles", "label map", "parents"):
+                must_number = source.has_gray_palette if role == "parents" else role != "mask"
+                source = source.with_indices(must_number)
+            elif role == "image" and source.has_gray_palette:
+                source = replace(source, chosen=source.chosen or (0,))
             if role in ("mask", "scribbles") and source.lossy:
                 source = replace(source, decode=_without_ringing)
                 self.warnings.append(
@@ -49,6 +55,9 @@ class Companion:
             ):
                 source = orientation.with_maps_as_channels(source, like)
             self.source = orientation.with_axes_of(source, like)
+            self.warnings += [
+                f"the {role} {path.name}: {said}" for said in source.warnings if role == "scribbles"
+            ]
             if self.source.lazy and not self._has_affines:
                 orientation.check_extent(self.source, self.source.extent, like)
             else:
@@ -75,7 +84,12 @@ class Companion:
         source, like = self.source, self._like
         check_memory(source, self._limit)
         plane = as_plane(*source.read(), self._role)
-        if self._has_affines:
+        may_be_cropped = (
+            self._has_affines and plane.ndim == 4 and source.extent[1:] != like.extent[1:]
+        )
+        if may_be_cropped and (whole := orientation.uncropped(plane, source, like)) is not None:
+            plane = whole  # as 3D Slicer saves a segmentation
+        elif self._has_affines:
             plane, overlays = orientation.reoriented(plane, source, like)
             if not overlays:
                 self.warnings.append(
@@ -92,7 +106,7 @@ def _without_ringing(values: Array) -> tuple[Array, None]:
 
 def as_plane(values: Array, visible: Array | None, role: str) -> Array:
     """From (c, t, z, y, x): a mask as booleans, priors or an image as maps, else classes."""
-    if role == "image":
+    if role in ("image", "parents"):
         return values
     if role.startswith("prior"):
         return values if role == "priors" else values[:1]

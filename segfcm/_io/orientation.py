@@ -60,3 +60,16 @@ def reoriented(values: Array, source: Source, like: Source) -> tuple[Array, bool
     if not is_same_grid(turned, like):
         return values, False
     return orientations.apply_orientation(values.T, turn).T, True
+
+
+def uncropped(values: Array, source: Source, like: Source) -> Array | None:
+    """(t, z, y, x) of a part of the grid of `like`, in its place among zeros; else None."""
+    relative = np.linalg.pinv(like.affine()) @ source.affine(like.unit)
+    corner = relative[2::-1, 3].round().astype(int)
+    expected = np.eye(4)
+    expected[2::-1, 3] = corner
+    is_inside = np.all((corner >= 0) & (corner + values.shape[1:] <= like.extent[1:]))
+    if not (is_inside and np.allclose(relative, expected, atol=_OVERLAY / 50)):
+        return None
+    after = np.subtract(like.extent[1:], corner) - values.shape[1:]
+    return np.pad(values, [(0, 0), *zip(corner, after, strict=True)])

@@ -8,7 +8,9 @@ import numpy as np
 
 from segfcm._io.choices import Spacing
 from segfcm._io.source import FileProblem, Source
+from segfcm._io.tiff.geotiff import MERCATOR
 
+GIVEN = "--spacing"
 _OF_THE_OLD_SIZE = ("nifti_header", "tiff_resolution", "dpi", "mrc_header")
 
 
@@ -33,7 +35,12 @@ def _positions(source: Source, words: Sequence[str]) -> Iterator[int]:
 
 
 def with_spacing(source: Source, given: Spacing) -> Source:
-    """The place and the directions stay."""
+    """The place and the directions stay. With no sizes, only the unit goes."""
+    warnings = tuple(said for said in source.warnings if not said.startswith(MERCATOR))
+    source = replace(source, warnings=warnings)
+    if not given.sizes:
+        kept = {k: v for k, v in source.geometry.items() if k not in ("tiff_resolution", "dpi")}
+        return replace(source, unit=None, geometry=kept, size_origin=GIVEN)
     axes = "zyx"[3 - max(source.rank, len(given.sizes)) :]
     if len(given.sizes) not in (1, len(axes)):
         raise FileProblem("it is a volume; give --spacing one size, or three for z, y and x")
@@ -44,4 +51,4 @@ def with_spacing(source: Source, given: Spacing) -> Source:
         for axis, size in spacing.items():
             column = affine[:3, "xyz".index(axis)]
             column *= size / (np.linalg.norm(column) or 1)
-    return replace(source, spacing=spacing, unit=given.unit, geometry=geometry)
+    return replace(source, spacing=spacing, unit=given.unit, geometry=geometry, size_origin=GIVEN)

@@ -15,7 +15,8 @@ from segfcm._io.choices import Reading
 from segfcm._io.formats import arrays
 from segfcm._io.source import FileProblem, Source, decoding
 
-_DETACHED = (".hdr", ".hdr.gz", ".mhd", ".nhdr")
+_LINKING = (".hdr", ".hdr.gz", ".mhd", ".nhdr", ".h5", ".hdf5", ".hdf", ".nxs")
+_MASK_SIDECAR = ".msk"  # GDAL's
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,12 @@ def all_files(given: Input) -> list[Path]:
     found = list(given.files)
     for path in () if given.slices else given.files:
         name = path.name.lower()
-        if name.endswith(_DETACHED) or ".ome.tif" in name:
-            with suppress(FileProblem), opened(Input(path)) as source:
+        has_mask = os.path.exists(f"{path}{_MASK_SIDECAR}")
+        if name.endswith(_LINKING) or ".ome.tif" in name or has_mask:
+            named = [
+                each.path for each in (given, *given.parts) if split_member(each.path)[0] == path
+            ]
+            with suppress(FileProblem), opened(Input(next(iter(named), path))) as source:
                 found += source.files
     return found
 
@@ -112,7 +117,12 @@ def _header(given: Input, reading: Reading, stack: ExitStack) -> Source:
         return fallback.read(file, suffix)
     if member and not known.members:
         raise FileProblem(f"{path} is a file, and holds no {member}; check the path")
-    return known.read(file, member or given.page) if member or given.page else known.read(file)
+    source = known.read(file, member or given.page) if member or given.page else known.read(file)
+    if given.data is None and (sidecar := Path(f"{path}{_MASK_SIDECAR}")).is_file():
+        mask = _header(Input(sidecar), Reading(), stack)
+        if mask.extent == source.extent:
+            return replace(source, mask=mask, files=(*source.files, sidecar))
+    return source
 
 
 def opened_beside(
@@ -122,7 +132,7 @@ def opened_beside(
     join = "z" if like.size("z") > 1 else "t" if like.size("t") > 1 else ""
     if not (join and path.is_dir()) or format_table.is_zarr(path):
         return opened(Input(path), reading)
-    files = sorted((f for f in path.iterdir() if f.name[0] != "."), key=stacks.natural_order)
+    files = stacks.in_order([file for file in path.iterdir() if file.name[0] != "."])
     kinds = {file: format_table.recognize(format_table.head_of(file)) for file in files}
     if slices := tuple(file for file, kind in kinds.items() if kind and kind.name == "DICOM"):
         return opened(Input(path, slices), reading)

@@ -19,7 +19,10 @@ Array = np.ndarray
 CANONICAL = "ctzyx"
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # from the axes of DICOM and ITK to NIfTI's, and back
 STAMP = "segfcm output"  # in the metadata of the files that segfcm derives from an input
+BARE_RESOLUTION = "a bare resolution tag"
+UNKNOWN_MAP_UNIT = "a map whose unit is degrees, or is not named"
 _UNSUPPORTED = r"(?i)not supported|unsupported|not implemented|requires the|plugin"
+_TIFF_ORIENTATION = 274
 
 
 class FileProblem(ValueError):
@@ -66,6 +69,7 @@ class Source:
         decode: From stored values (c, t, z, y, x) to features, and the visible pixels or None.
         guess: Why the axes are a guess, if they are.
         spacing: The pixel's size along those of z, y and x where the file gives it, in `unit`.
+        size_origin: Where that came from, in words.
         geometry: What the writers carry over, such as an affine or GeoTIFF tags.
         record: The text of the result that segfcm stored in its own label map.
         palette: If its colors come from a table: that, and the same file read as indices into it.
@@ -95,6 +99,7 @@ class Source:
     chosen: tuple[int, ...] = ()
     lossy: bool = False
     files: tuple[Path, ...] = ()
+    size_origin: str = "the file's header"
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
@@ -175,6 +180,20 @@ class Source:
         return math.prod(self.spacing[axis] for axis in axes), f"{self.unit}^{len(axes)}"
 
     @property
+    def has_bare_resolution(self) -> bool:
+        """Whether its pixel size may be a mere default."""
+        return self.size_origin == BARE_RESOLUTION
+
+    @property
+    def is_map(self) -> bool:
+        """Whether it has GeoTIFF's tags."""
+        return any(tag[0] != _TIFF_ORIENTATION for tag in self.geometry.get("tiff_tags", ()))
+
+    @property
+    def has_gray_palette(self) -> bool:
+        return self.palette is not None and not np.ptp(self.palette[0][:, :3], axis=1).any()
+
+    @property
     def dpi(self) -> tuple[float, ...] | None:
         """Along x and y: from the pixel size, or as the file says that it should be printed."""
         if units.is_length(self.unit) and {"x", "y"} <= self.spacing.keys():
@@ -247,7 +266,7 @@ class Output:
         record: The file is stamped as segfcm's own, with this text, unless it is None.
         palette: Colors (n, 3) into which the values are indices.
         leading: Whether the channels are a list of maps, such as memberships, and not colors.
-        has_no_data: Whether 0 stands for a pixel with no label.
+        has_no_data: Whether 0, or in floats NaN, stands for a pixel with no label.
     """
 
     values: Array

@@ -23,18 +23,35 @@ Opener = Callable[[], AbstractContextManager[Source]]
 _MOST_KEPT_OPEN = 32
 
 
-def natural_order(path: Path) -> list[Any]:
-    """A key under which 2 comes before 10."""
-    return [int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", str(path).casefold()))]
+def in_order(paths: Sequence[Path]) -> list[Path]:
+    """By the one number in which their names differ; or else so that 2 comes before 10."""
+
+    def natural(path: Path) -> list[Any]:
+        return [
+            int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", str(path).casefold()))
+        ]
+
+    numbers = dict(zip(paths, numbers_of(paths), strict=False))
+    is_one_folder = len({path.parent for path in paths}) == 1
+    return sorted(paths, key=numbers.__getitem__ if numbers and is_one_folder else natural)
 
 
-def numbers_of(paths: Sequence[Path]) -> list[int]:
-    """Each file's number, if their names differ in nothing else; otherwise none."""
-    names = [natural_order(Path(format_table.split_name(path)[0])) for path in paths]
-    if len(set(map(len, names))) > 1:
-        return []
-    varying = [parts for parts in zip(*names, strict=True) if len(set(parts)) > 1]
-    return list(varying[0]) if len(varying) == 1 and isinstance(varying[0][0], int) else []
+def numbers_of(paths: Sequence[Path]) -> list[float]:
+    """Each file's number, if their names differ in nothing else; otherwise none.
+
+    A dash is a minus where some names lack it, or where it follows another separator.
+    """
+    stems = [format_table.split_name(path)[0].casefold() for path in paths]
+    for number in (r"(?<![a-z\d])-\d+(?:\.\d+)?|\d+(?:\.\d+)?", r"-?\d+(?:\.\d+)?", r"\d+"):
+        names = [re.split(f"({number})", stem) for stem in stems]
+        if len(set(map(len, names))) == 1:
+            columns = enumerate(zip(*names, strict=True))
+            varying = [(at, parts) for at, parts in columns if len(set(parts)) > 1]
+            if len(varying) == 1 and varying[0][0] % 2:
+                found = [float(text) for text in varying[0][1]]
+                if len(set(found)) == len(set(stems)):  # unlike 1.1 and 1.10, which count up
+                    return found
+    return []
 
 
 def join(paths: Sequence[Path], openers: Sequence[Opener], axis: str, stack: ExitStack) -> Source:
@@ -68,6 +85,7 @@ def join(paths: Sequence[Path], openers: Sequence[Opener], axis: str, stack: Exi
         guess=first.guess,
         spacing=first.spacing,
         unit=first.unit,
+        size_origin=first.size_origin,
         geometry=first.geometry | {"joined": axis},
         warnings=(*warnings, *(_gaps(numbers_of(paths)) if axis != "c" else ())),
         channel_names=names,
@@ -110,7 +128,8 @@ def _overlay(source: Source, like: Source) -> bool:
     return all(np.isclose(source.spacing[a] * factor, like.spacing[a], 1e-3, 0) for a in shared)
 
 
-def _gaps(numbers: list[int]) -> list[str]:
+def _gaps(places: list[float]) -> list[str]:
+    numbers = [int(place) for place in places] if all(place % 1 == 0 for place in places) else []
     steps = [b - a for a, b in pairwise(numbers) if b > a]
     if not steps:
         return []

@@ -1,5 +1,7 @@
 """What NRRD and MetaImage share: ITK's order of axes and its world."""
 
+import re
+
 import numpy as np
 
 from segfcm._io.source import LPS_TO_RAS, Output, from_canonical
@@ -15,6 +17,20 @@ def geometry(steps: Array, origin: Array) -> dict[str, Array]:
         normal = np.cross(*steps)
         affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
     return {"affine": LPS_TO_RAS @ affine}
+
+
+def slice_names(pattern: str, count: int | None = None) -> list[str] | None:
+    """For `s%02d.raw FIRST LAST STEP`. With a `count`, the numbers may be left out."""
+    found = re.fullmatch(r"(.*?%\d*d.*?)((?: +-?\d+){0,4})", pattern)
+    if not found or (count is None and not found[2]):
+        return None
+    first, last, step, *_ = [*map(int, found[2].split()), None, None, None]
+    first = 1 if first is None else first
+    step = step or (max((last - first) // count, 1) if count and last is not None else 1)
+    last = first + (count or 1) * step if last is None else last
+    return [
+        found[1] % number for number in range(first, last + (1 if step > 0 else -1), step)[:count]
+    ]
 
 
 def laid_out(output: Output, unit: str | None) -> tuple[Array, str, Array, Array]:

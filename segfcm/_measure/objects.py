@@ -22,16 +22,20 @@ class Objects:
     Attributes:
         labels: Of the region's shape: each object's number from 1, and 0 elsewhere.
         table: A column for each measure, with a row for each object, as pandas takes it.
+        warnings: What the caller should know, as sentences.
     """
 
     labels: np.ndarray = field(repr=False)
     table: dict[str, np.ndarray] = field(repr=False)
+    warnings: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.table["object"])
 
 
-def measure_objects(labels: Array, spacing: Sequence[float], image: Array | None) -> Objects:
+def measure_objects(
+    labels: Array, spacing: Sequence[float], image: Array | None, outside: Array | None = None
+) -> Objects:
     """For objects numbered from 1 with no gap, and an image (channels, ...).
 
     The measures are those of scikit-image's `regionprops`, taken for all objects at once.
@@ -58,7 +62,7 @@ def measure_objects(labels: Array, spacing: Sequence[float], image: Array | None
     # Of the ellipse or ellipsoid that has the same second moments.
     lengths = 2 * np.sqrt((rank + 2) * np.linalg.eigvalsh(covariances).clip(0)).T[::-1]
     table |= {f"{name}_axis": length for name, length in zip(_AXES[rank], lengths, strict=True)}
-    table["touches_border"] = np.isin(table["object"], on_border(labels))
+    table["touches_border"] = np.isin(table["object"], on_border(labels, outside))
     if image is not None:
         values = np.array([channel[places] for channel in image])
         table |= Moments.of(values, owners, count).columns()
@@ -67,4 +71,24 @@ def measure_objects(labels: Array, spacing: Sequence[float], image: Array | None
         ):
             table[f"{name}_{number}"] = found = np.full(count, np.nan)
             extreme.at(found, owners, channel.astype(float))
+        for number, channel in enumerate(values, 1):
+            finite = np.where(np.isfinite(channel), channel, 0)
+            table[f"sum_{number}"] = (
+                np.bincount(owners, finite, count) + 0 * table[f"mean_{number}"]
+            )
     return Objects(labels, table)
+
+
+def parents_of(labels: Array, parents: Array) -> Array:
+    """For objects numbered from 1 with no gap: the value of `parents` that each overlaps most.
+
+    That is 0 only if it overlaps no other. A tie goes to the lower value.
+    """
+    both = (labels > 0) & (parents != 0)
+    values, ranks = np.unique(parents[both], return_inverse=True)
+    pairs, counts = np.unique(labels[both] * np.int64(len(values)) + ranks, return_counts=True)
+    children, ranks = np.divmod(pairs[np.argsort(-counts, kind="stable")], max(len(values), 1))
+    children, largest = np.unique(children, return_index=True)
+    found = np.zeros(int(labels.max()), np.int64)
+    found[children - 1] = values[ranks[largest]]
+    return found

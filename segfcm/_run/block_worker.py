@@ -50,8 +50,10 @@ def solve(block: Tile, run: BlockRun) -> None:
         receipt["totals"] = asdict(found.totals)
         if run.request.wants_memberships:
             memberships = found.memberships()
-            write_box(run.folder / "memberships", memberships, box)
             receipt["sums"] = memberships.sum((1, 2, 3, 4), float).tolist()
+            if files.source.is_map:
+                memberships[:, labels == 0] = float("nan")
+            write_box(run.folder / "memberships", memberships, box)
         if (truth := files.companion("truth", box)) is not None:
             receipt["pairs"] = list(scoring.tally(labels, truth, labels).items())
     with atomic_write(run.receipt(box)) as file:

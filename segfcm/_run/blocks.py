@@ -91,7 +91,7 @@ def _fitted(
     survey = files.image()
     model, result = request.label(survey)
     model.check_has_classes()
-    record = records.of_result(result, None, files.warnings)
+    record = records.of_result(result, files.source, files.warnings)
     record["settings"] = model.as_settings().as_dict()
     if model.classes.channels == 1:  # a block may have some color that the survey did not meet
         model = replace(model, intake=replace(model.intake, gray=True))

@@ -12,7 +12,7 @@ from segfcm._io import format_table, reading
 from segfcm._io.formats.tiff import count_pages
 from segfcm._io.reading import Input, opened
 from segfcm._io.source import FileProblem, decoding
-from segfcm._io.stacks import natural_order, numbers_of
+from segfcm._io.stacks import in_order, numbers_of
 from segfcm._run.finding import Found
 
 _FEWEST_SLICES = 4
@@ -39,7 +39,8 @@ def _joined(group: list[Found], axis: str) -> Found:
         return group[0]
     # A shell's * puts 10 before 2. Channels that are named one by one keep their order.
     if all(item.listed for item in group) or (axis != "c" and numbers_of(_paths(group))):
-        group = sorted(group, key=lambda item: natural_order(item.input.path))
+        ranks = {path: rank for rank, path in enumerate(in_order(_paths(group)))}
+        group = sorted(group, key=lambda item: ranks[item.input.path])
     first, folder = group[0], group[0].input.path.parent
     path, stem, place = first.input.path, first.stem, first.place
     if first.listed and not first.input.slices:
@@ -58,7 +59,7 @@ def folder_of_slices(found: list[Found]) -> Path | None:
     """The first folder whose files are numbered, and whose middle two look alike."""
     for folder, group in _by_folder([item for item in found if not item.problem]).items():
         if len(group) >= _FEWEST_SLICES and numbers_of(_paths(group)):
-            paths = sorted(_paths(group), key=natural_order)
+            paths = in_order(_paths(group))
             return folder if _are_neighbors(paths[len(paths) // 2 - 1 :][:2]) else None
     return None
 

@@ -31,7 +31,7 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
     with OpenInput(job, request) as files:
         source, truth, image = files.source, files.companion("truth"), files.image()
     model, result = request.label(image, progress)
-    record = records.of_result(result, source.pixel_size, files.warnings)
+    record = records.of_result(result, source, files.warnings)
     if request.wants_memberships:
         sums = result.memberships.sum(axis=(1, 2, 3, 4), dtype=float)
         record |= records.of_memberships(sums.tolist(), source.pixel_size)

@@ -33,6 +33,7 @@ class Request:
     reading: Reading = field(default_factory=Reading)
     crop: tuple[slice, ...] = ()
     named_mask: str | None = None
+    mask_labels: tuple[str, ...] = ()
     labels_as: str = "ids"
     side_outputs: tuple[str, ...] = ()
     as_numbered: bool = False

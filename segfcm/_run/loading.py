@@ -26,7 +26,9 @@ from segfcm._io import memory, overrides, reading
 from segfcm._io.companions import Companion, blamed_on
 from segfcm._io.source import FileProblem, Source
 from segfcm._io.stacks import Stack
+from segfcm._run import records
 from segfcm._run.jobs import Job, Request
+from segfcm._run.label_maps import LabelMap
 from segfcm._steps.features.step import TILE_SIDES
 from segfcm._threads import thread_count
 
@@ -37,6 +39,9 @@ _SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
 _SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by rank
 _OVERVIEW_SIDES = {2: 4096, 3: 256}
 _MOSTLY = 0.5
+_MASKS_NOTHING = (
+    "the mask {} has no class that is 0, so all count as inside; pick some with --mask-label"
+)
 
 
 @contextmanager
@@ -76,7 +81,7 @@ class OpenInput:
 
     def __init__(self, job: Job, request: Request) -> None:
         self._job, self._request, self._companions = job, request, dict[str, Companion]()
-        self._found_in_pixels: list[str] = []
+        self._found_in_pixels: dict[str, str] = {}
         with ExitStack() as self._stack:
             self.source = self._stack.enter_context(opened_input(job, request))
             self._crop = _crop_box(request.crop, self.source)
@@ -112,7 +117,9 @@ class OpenInput:
     def open(self, path: Path, role: str) -> Companion:
         """A further file that goes with this image."""
         limit, numbered = self._request.max_memory, role == "truth" and self._request.as_numbered
-        return Companion(path, role, self.source, limit, self._stack, numbered)
+        words = self._request.mask_labels if role == "mask" else ()
+        convert = (lambda source: LabelMap(source, limit).as_mask(words)) if words else None
+        return Companion(path, role, self.source, limit, self._stack, numbered, convert=convert)
 
     @property
     def warnings(self) -> list[str]:
@@ -120,7 +127,7 @@ class OpenInput:
         guess = f"its axes {source.shape} are read as {source.axes}: {source.guess}"
         return [
             *source.warnings,
-            *self._found_in_pixels,
+            *self._found_in_pixels.values(),
             *([f"{guess}; --axes settles it"] if source.guess else ()),
             *(warning for other in self._companions.values() for warning in other.warnings),
             *(self.scribbles.warnings if self.scribbles else ()),
@@ -151,14 +158,21 @@ class OpenInput:
         mask = self.companion("mask", box)
         if box is None and mask is not None and not mask.any():
             path = self._job.companions["mask"]
-            raise FileProblem(f"the mask {path} is empty; give one that is not zero everywhere")
+            way = (
+                "check --mask-label"
+                if self._request.mask_labels
+                else "give one that is not zero everywhere"
+            )
+            raise FileProblem(f"the mask {path} is empty; {way}")
+        if mask is not None and not self._request.mask_labels and self._is_label_map(mask, box):
+            self._found_in_pixels["mask"] = _MASKS_NOTHING.format(self._job.companions["mask"])
         values, visible = self.source.read(box)
         image = Image(values, {}, self.source.steps, self.source.rank).within(mask).within(visible)
         if box is None and visible is not None and self.source.alphas and visible.mean() < _MOSTLY:
-            self._found_in_pixels = [
+            self._found_in_pixels["alpha"] = (
                 f"its alpha channel hides {1 - visible.mean():.0%} of its pixels; if that channel "
                 f"is data, use --channels 1-{self.source.size('c')}"
-            ]
+            )
         if self._crop:
             starts = [part.start for part in box] if box else [0] * 4
             along = zip(self._crop, starts, strict=True)
@@ -176,6 +190,15 @@ class OpenInput:
             found = self._surround if box else find_surround(*overview(image))
             return without_surround(image, found)
         return image.within(nonzero(values)) if self._request.named_mask else image
+
+    def _is_label_map(self, mask: Array, box: Box | None) -> bool:
+        """Whether the mask's file has several classes, all of which are inside."""
+        source = self._companions["mask"].source
+        counts = records.restored(source.record).get("counts", ())
+        if box:
+            return len(counts) > 1 and self._job.companions["mask"].is_dir()
+        is_all_inside = len(counts) > 1 and np.count_nonzero(mask) == sum(counts)
+        return is_all_inside or bool(mask.all() and len(np.unique(source.read()[0])) > 1)
 
     @cached_property
     def _surround(self) -> Surround | None:

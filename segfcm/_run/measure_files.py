@@ -1,11 +1,12 @@
 """What `measure` writes: the tables, and a histogram."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from segfcm._io.atomic import atomic_write
+from segfcm._io.atomic import atomic_write, writing_to
 from segfcm._io.csv_files import write_table
 from segfcm._io.format_table import head_of
 from segfcm._run import ownership
@@ -14,47 +15,67 @@ from segfcm._run.outputs import SIZES_CHART
 from segfcm._run.records import Record
 from segfcm._text import SettingsError
 
+Table = dict[str, np.ndarray]
 # The columns that every table starts with.
 _CLASSES = ("input", "label", "name", "pixels", "share", "size", "size_unit", "share_of_image")
 _OBJECTS = ("input", "object", "pixels", "size", "size_unit", "equivalent_diameter", "length_unit")
-_TABLES = {"classes.csv": _CLASSES, "objects.csv": _OBJECTS}
+_PARENTS = ("input", "parent", "children")
+_TABLES = {"classes.csv": _CLASSES, "objects.csv": _OBJECTS, "parents.csv": _PARENTS}
 
 
-def check_free(folder: Path, with_objects: bool) -> None:
+def _is_free(path: Path) -> bool:
     """A table is segfcm's own if it starts with these columns."""
-    for name in [*_TABLES, SIZES_CHART] if with_objects else ["classes.csv"]:
-        is_ours = name in _TABLES and head_of(folder / name).startswith(
-            ",".join(_TABLES[name]).encode()
-        )
-        if not (is_ours or ownership.is_free(folder / name)):
+    is_table = path.name in _TABLES and head_of(path).startswith(
+        ",".join(_TABLES[path.name]).encode()
+    )
+    return is_table or ownership.is_free(path)
+
+
+def check_free(folder: Path, with_objects: bool, with_parents: bool) -> None:
+    names = [
+        "classes.csv",
+        *["objects.csv", SIZES_CHART] * with_objects,
+        *["parents.csv"] * with_parents,
+    ]
+    for path in (folder / name for name in names):
+        if not _is_free(path):
             raise SettingsError(
-                f"{folder / name} is a file that segfcm did not write; "
-                "choose another -o, or add --overwrite"
+                f"{path} is a file that segfcm did not write; choose another -o, or add --overwrite"
             )
 
 
 def write_tables(folder: Path, done: dict[str, Measured]) -> list[Path]:
-    """Returns what it wrote."""
+    """Returns what it wrote. It removes its own earlier tables that would no longer fit these."""
     rows = [{"input": name} | row for name, found in done.items() for row in found.classes]
-    with atomic_write(folder / "classes.csv") as file:
-        write_table(file, list(dict.fromkeys([*_CLASSES, *(k for row in rows for k in row)])), rows)
-    if not (tables := [found.objects for found in done.values() if found.objects]):
-        return [folder / "classes.csv"]
-    with atomic_write(folder / "objects.csv") as file:
-        columns = dict.fromkeys([*_OBJECTS, *(name for table in tables for name in table)])
-        write_table(file, list(columns), _object_rows(done))
-    _draw_sizes(folder / SIZES_CHART, tables)
-    return [folder / name for name in (*_TABLES, SIZES_CHART)]
+    written = [_write(folder / "classes.csv", rows, rows)]
+    objects = {name: found.counted.objects for name, found in done.items() if found.counted}
+    parents = {n: f.counted.parents for n, f in done.items() if f.counted and f.counted.parents}
+    for name, tables in (("objects.csv", objects), ("parents.csv", parents)):
+        written += [_write(folder / name, tables.values(), _rows(tables))] if tables else []
+    if objects:
+        _draw_sizes(folder / SIZES_CHART, [*objects.values()])
+        written.append(folder / SIZES_CHART)
+    for path in (folder / name for name in (*_TABLES, SIZES_CHART)):
+        if path not in written and path.is_file() and _is_free(path):
+            with writing_to(path):
+                path.unlink()
+    return written
 
 
-def _object_rows(done: dict[str, Measured]) -> Iterator[Record]:
-    for name, found in done.items():
-        for values in zip(*(column.tolist() for column in found.objects.values()), strict=True):
-            cells = zip(found.objects, values, strict=True)
+def _write(path: Path, columns: Iterable[Iterable[str]], rows: Iterable[Record]) -> Path:
+    with atomic_write(path) as file:
+        write_table(file, [*dict.fromkeys(chain(_TABLES[path.name], *columns))], rows)
+    return path
+
+
+def _rows(tables: Mapping[str, Table]) -> Iterator[Record]:
+    for name, table in tables.items():
+        for values in zip(*(column.tolist() for column in table.values()), strict=True):
+            cells = zip(table, values, strict=True)
             yield {"input": name} | {column: value for column, value in cells if value == value}
 
 
-def _draw_sizes(path: Path, tables: list[dict[str, np.ndarray]]) -> None:
+def _draw_sizes(path: Path, tables: list[Table]) -> None:
     """A histogram of the diameters, for each unit that they come in."""
     from segfcm._draw import charts, palette, panels
 

@@ -1,195 +1,190 @@
-"""From a label map to the rows of its classes and objects."""
+"""From a label map to the rows of its classes."""
 
 import math
-from contextlib import ExitStack
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from importlib.util import find_spec
-from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from segfcm._image.image import Array, Box
-from segfcm._image.tiles import boxes
-from segfcm._io import memory, overrides, reading
+from segfcm._io import overrides, reading
 from segfcm._io.choices import Reading
-from segfcm._io.companions import Companion, as_plane
-from segfcm._io.source import FileProblem, Output, Source
-from segfcm._io.writing import write
+from segfcm._io.companions import Companion
+from segfcm._io.source import FileProblem, Source
 from segfcm._measure.classes import ClassTally
-from segfcm._run import records
+from segfcm._measure.rules import Rules
+from segfcm._run import pixel_sizes
 from segfcm._run.jobs import Job
+from segfcm._run.label_maps import LabelMap
 from segfcm._run.records import Record
 from segfcm._text import position_of
 
-_BOX_SIDES = {2: (1, 1, 2048, 2048), 3: (1, 128, 128, 256)}  # by rank
-_MOST_WHOLE = 1 << 22  # pixels; more are read box by box, where the file allows that
-_OBJECT_BYTES, _SPLIT_BYTES = 64, 160  # for each pixel
+if TYPE_CHECKING:
+    from segfcm._run.counting import Counted
+
+_AXES = {"frame": 0, "slice": 1}
 
 
 @dataclass(frozen=True)
 class Measuring:
-    """What is the same for every label map. `objects` is a label, or its name."""
+    """What is the same for every label map.
+
+    Attributes:
+        objects: A label, its name, or `all`.
+        per: `frame` or `slice`, if each gets rows of its own.
+        values: Those that the maps have between them, if they are to be named.
+    """
 
     reading: Reading
     names: tuple[str, ...] = ()
     objects: str | None = None
-    split: bool = False
-    fill_holes: bool = False
-    min_size: int | Literal["auto"] | None = None
-    drop_border: bool = False
+    rules: Rules = Rules()
+    per: str | None = None
+    preview: bool = False
     max_memory: int | None = None
+    values: frozenset[int] = frozenset()
 
 
 @dataclass
 class Measured:
     classes: list[Record]
-    objects: dict[str, Array] = field(default_factory=dict)
+    counted: "Counted | None" = None
     warnings: list[str] = field(default_factory=list)
+    reasons: list[str] = field(default_factory=list)
+
+
+@contextmanager
+def _opened(job: Job, asked: Measuring) -> Iterator[LabelMap]:
+    with reading.opened(job.input, Reading(asked.reading.axes)) as source:
+        yield LabelMap(source.without_guessed_channels(), asked.max_memory)
+
+
+def with_values(jobs: Sequence[Job], asked: Measuring) -> Measuring:
+    """So that a name means one label in all the maps of other programs."""
+    values = set[int]()
+    for job in jobs if asked.names and len(jobs) > 1 else ():
+        with suppress(FileProblem), _opened(job, asked) as labels:
+            values.update(() if labels.classes else labels.counts)
+    return replace(asked, values=frozenset(values))
 
 
 def measure(job: Job, asked: Measuring) -> Measured:
     """With `objects`, it also writes their map to the job's output."""
-    with ExitStack() as stack:
-        source = stack.enter_context(reading.opened(job.input, Reading(asked.reading.axes)))
-        stored, source = records.restored(source.record), source.without_guessed_channels()
-        if source.lossy:
-            raise FileProblem("it is a JPEG, whose values are no labels; give the PNG or TIFF")
-        image = None
-        if path := job.companions.get("image"):
-            channels = Reading(channels=asked.reading.channels)
-            image = Companion(path, "image", source, asked.max_memory, stack, reading=channels)
-        source = _with_pixel_size(source.with_indices(must_number=True), stored, image, asked)
-        names = dict(zip(stored.get("label_values", ()), stored.get("names") or (), strict=False))
-        names = dict(enumerate(asked.names, 1)) or names
-        found = Measured(
-            [],
-            warnings=[*map(str, stored.get("warnings") or ()), *(image.warnings if image else ())],
-        )
+    with _opened(job, asked) as labels, ExitStack() as stack:
+        others = {
+            role: Companion(path, role, labels.source, asked.max_memory, stack, reading=how)
+            for role, how in (
+                ("image", Reading(channels=asked.reading.channels)),
+                ("parents", None),
+            )
+            if (path := job.companions.get(role))
+        }
+        image = others.get("image")
+        labels.source = source = _with_pixel_size(labels, image, asked)
+        if asked.names:
+            labels.take_names(asked.names, asked.values)
+        label, counted = _label_of_objects(labels, asked.objects), None
+        axis = _axis_of_rows(source, asked.per)
         if asked.objects:
-            label = _label_of(asked.objects, names)
-            found.objects = _objects(source, image, label, job.output, asked)
-        tally = ClassTally()
-        for box in _boxes(source, asked.max_memory):
-            tally.add(_labels(source, box), image.read(box) if image else None)
-    # A class that this image lacks still gets its row, unless the map's values are not its labels.
-    known = stored.get("label_values") or ()
-    tally.pixels |= {
-        n: 0 for n in known if n not in tally.pixels and {0, *known} >= set(tally.pixels)
-    }
-    found.classes = _class_rows(tally, source, names)
-    if not found.classes:
+            from segfcm._run.counting import count_objects
+
+            counted = count_objects(
+                labels, label, others, job, asked.rules, asked.preview, asked.max_memory
+            )
+        tallies = _tallies(labels, image, axis, is_foreground=bool(counted) and label is None)
+    found = Measured([], counted, [*labels.warnings, *source.warnings])
+    found.warnings += [
+        warning for each in (*others.values(), counted) if each for warning in each.warnings
+    ]
+    if said := pixel_sizes.in_words(source):
+        (found.warnings if source.has_bare_resolution else found.reasons).append(said)
+    label = 1 if counted and label is None else label
+    present = {value for tally in tallies for value in tally.pixels}
+    # A class that this map lacks still gets its row, unless the map's values are not its labels.
+    rowed = present | set(labels.classes if {0, *labels.classes} >= present else ())
+    rowed -= set() if 0 in labels.names or label == 0 else {0}
+    if not rowed:
         found.warnings.append("it has no label but 0")
-    if asked.objects:
-        if not (row := next((row for row in found.classes if row["label"] == label), None)):
-            found.warnings.append(f"it has no pixel with the label {label}")
-            found.classes.append(row := _class_row(label, 0, 1, source, names))
-        row["objects"] = len(found.objects["object"])
+    if label is not None and label not in rowed:
+        found.warnings.append(f"it has no pixel with the label {label}")
+        rowed.add(label)
+    for at, tally in enumerate(tallies):
+        for row in _class_rows(tally, sorted(rowed), source, labels.names):
+            row |= {asked.per: at} if asked.per else {}
+            if counted and row["label"] == label:
+                row["objects"] = counted.count(asked.per, at)
+            found.classes.append(row)
     return found
 
 
-def _with_pixel_size(
-    source: Source, stored: Record, image: Companion | None, asked: Measuring
-) -> Source:
+def _label_of_objects(labels: LabelMap, word: str | None) -> int | None:
+    """None for `all`, unless a class has that name."""
+    if not word or (word == "all" and position_of(word, [*labels.names.values()]) is None):
+        return None
+    return labels.label_of(word, "--objects")
+
+
+def _axis_of_rows(source: Source, per: str | None) -> int | None:
+    if per and source.extent[axis := _AXES[per]] == 1 < source.extent[1 - axis]:
+        other, axes = ("slice", "tyx") if per == "frame" else ("frame", "zyx")
+        raise FileProblem(f"it has {other}s and no {per}s; use --per {other}, or --axes {axes}")
+    return _AXES[per] if per else None
+
+
+def _with_pixel_size(labels: LabelMap, image: Companion | None, asked: Measuring) -> Source:
     """The user's, or what segfcm knew when it wrote the map, or the file's, or its image's."""
-    if asked.reading.spacing:
-        return overrides.with_spacing(source, asked.reading.spacing)
-    if "spacing" in stored and (stored["unit"] != source.unit or "affine" not in source.geometry):
-        kept = {k: v for k, v in source.geometry.items() if k != "affine"}
-        kept |= {"affine": source.affine(stored["unit"])} if "affine" in source.geometry else {}
-        source = replace(source, spacing=stored["spacing"], unit=stored["unit"], geometry=kept)
-    if image and image.source.pixel_size and not (source.pixel_size or "affine" in source.geometry):
-        return replace(source, spacing=image.source.spacing, unit=image.source.unit)
+    source, stored = labels.source, labels.stored
+    if given := asked.reading.spacing:
+        source = overrides.with_spacing(source, given)
+        return source if given.sizes else replace(source, spacing={})
+    if "spacing" in stored:
+        is_same = (stored["unit"], stored["spacing"].keys()) == (source.unit, source.spacing.keys())
+        if not (is_same and "affine" in source.geometry):
+            kept = {k: v for k, v in source.geometry.items() if k != "affine"}
+            kept |= {"affine": source.affine(stored["unit"])} if "affine" in source.geometry else {}
+            source = replace(source, spacing=stored["spacing"], unit=stored["unit"], geometry=kept)
+        source = replace(source, size_origin=stored.get("size_origin", source.size_origin))
+    is_settled = (
+        source.pixel_size or "affine" in source.geometry or source.size_origin == overrides.GIVEN
+    )
+    if image and image.source.pixel_size and not is_settled:
+        like = image.source
+        return replace(source, spacing=like.spacing, unit=like.unit, size_origin=like.size_origin)
     return source
 
 
-def _label_of(word: str, names: dict[int, str]) -> int:
-    if (at := position_of(word, [*names.values()])) is not None:
-        return [*names][at]
-    if not word.isdecimal():
-        known = f", or one of {', '.join(names.values())}" if names else ""
-        raise FileProblem(f"it has no class called {word}; give --objects a label{known}")
-    return int(word)
+def _tallies(
+    labels: LabelMap, image: Companion | None, axis: int | None, is_foreground: bool
+) -> list[ClassTally]:
+    """One for each place along the `axis`, or one in all. A foreground is one class."""
+    tallies = defaultdict[int, ClassTally](ClassTally)
+    for box in labels.boxes():
+        found, values = labels.read(box), image.read(box) if image else None
+        found = (found != 0).view(np.uint8) if is_foreground else found
+        if axis is None:
+            tallies[0].add(found, values)
+            continue
+        for at, plane in enumerate(np.moveaxis(found, axis, 0)):
+            own = None if values is None else np.moveaxis(values, axis + 1, 0)[at]
+            tallies[at + (box[axis].start if box else 0)].add(plane, own)
+    return [tallies[at] for at in sorted(tallies)]
 
 
-def _boxes(source: Source, limit: int | None) -> list[Box | None]:
-    if source.lazy and math.prod(source.extent) > _MOST_WHOLE and find_spec("zarr"):
-        return list(boxes(source.extent, _BOX_SIDES[source.rank]))
-    reading.check_memory(source, limit)
-    return [None]
-
-
-def _labels(source: Source, box: Box | None) -> Array:
-    """Whole numbers. What is transparent or no number is 0; a color is its hexadecimal code."""
-    values, visible = source.read(box)
-    if len(values) == 3 and np.all(values == values[:1]):
-        values = values[:1]
-    labels = as_plane(values, None, "labels")
-    if labels.dtype.kind == "f":
-        labels = np.nan_to_num(labels, posinf=0, neginf=0)
-        if np.any(labels % 1):
-            raise FileProblem(
-                "its values are not whole numbers; give a label map, as segment writes"
-            )
-    labels = labels.astype(
-        {"f": np.int64, "b": np.uint8}.get(labels.dtype.kind, labels.dtype), copy=False
-    )
-    return labels if visible is None else labels * visible
-
-
-def _class_rows(tally: ClassTally, source: Source, names: dict[int, str]) -> list[Record]:
-    labelled, rows = sum(n for label, n in tally.pixels.items() if label), []
-    for label in sorted(tally.pixels.keys() - {0}):
-        rows.append(_class_row(label, tally.pixels[label], labelled, source, names))
-        if moments := tally.moments.get(label):
-            rows[-1] |= {name: _plain(value.item()) for name, value in moments.columns().items()}
-    return rows
-
-
-def _class_row(
-    label: int, pixels: int, labelled: int, source: Source, names: dict[int, str]
-) -> Record:
-    each, unit = source.pixel_size or (1, "pixel")
-    row: Record = {"label": label, "name": names.get(label), "pixels": pixels}
-    row |= {"share": 100 * pixels / max(labelled, 1), "size": pixels * each, "size_unit": unit}
-    return row | {"share_of_image": 100 * pixels / math.prod(source.extent)}
+def _class_rows(
+    tally: ClassTally, labels: list[int], source: Source, names: dict[int, str]
+) -> Iterator[Record]:
+    labelled = sum(tally.pixels.get(label, 0) for label in labels)
+    (each, unit), total = source.pixel_size or (1, "pixel"), math.fsum(tally.pixels.values())
+    for label in labels:
+        pixels, moments = tally.pixels.get(label, 0), tally.moments.get(label)
+        row: Record = {"label": label, "name": names.get(label), "pixels": pixels}
+        row |= {"share": 100 * pixels / max(labelled, 1), "size": pixels * each, "size_unit": unit}
+        row["share_of_image"] = 100 * pixels / total
+        columns = moments.columns() if moments else {}
+        yield row | {name: _plain(value.item()) for name, value in columns.items()}
 
 
 def _plain(value: Any) -> Any:
     return value if value == value else None
-
-
-def _objects(
-    source: Source, image: Companion | None, label: int, path: Path, asked: Measuring
-) -> dict[str, Array]:
-    """Each time point has objects of its own."""
-    from segfcm._measure.objects import measure_objects
-    from segfcm._measure.splitting import numbered_objects
-
-    need = math.prod(source.extent) * (_SPLIT_BYTES if asked.split else _OBJECT_BYTES)
-    if need > (limit := asked.max_memory or memory.machine_memory()):
-        raise FileProblem(
-            f"its objects need {memory.spoken_size(need)} of memory, and the limit is "
-            f"{memory.spoken_size(limit)}; raise --max-memory, or leave out --objects"
-        )
-    flat = () if source.rank == 3 else (0,)
-    steps, unit = np.array(source.steps[len(flat) :]), source.unit if source.pixel_size else None
-    steps = steps if unit else steps / steps.min()
-    how = asked.split, asked.fill_holes, asked.min_size, asked.drop_border
-    regions, values = _labels(source, None) == label, image.read() if image else None
-    numbers, tables, count = np.zeros(regions.shape, np.int32), [], 0
-    for frame, region in enumerate(regions):
-        own = numbered_objects(region[flat], steps.tolist(), *how)
-        seen = None if values is None else values[:, frame].reshape(-1, *own.shape)
-        table = measure_objects(own, steps.tolist(), seen).table
-        table["object"], numbers[frame] = table["object"] + count, np.where(own, own + count, 0)
-        tables.append(
-            table | ({"frame": np.full(len(table["object"]), frame)} if len(regions) > 1 else {})
-        )
-        count += len(table["object"])
-    narrow = numbers.astype(np.uint16 if count < 1 << 16 else np.uint32)
-    write(path, Output(narrow[None], source, has_no_data=True))
-    found = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    found["size"] = found["size"] if unit else found["pixels"]
-    units = {"size_unit": (source.pixel_size or (1, "pixel"))[1], "length_unit": unit or "pixel"}
-    return found | {name: np.full(count, text, object) for name, text in units.items()}

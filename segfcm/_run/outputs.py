@@ -45,19 +45,27 @@ class SideOutput:
     for_each_class: bool = False
 
 
-def _write_maps(path: Path, values: "Array", done: Segmented, leading: bool = False) -> None:
+def _write_maps(path: Path, values: "Array", done: Segmented, **how: bool) -> None:
     from segfcm._io.source import Output
     from segfcm._io.writing import write
 
-    write(path, Output(values, done.source, leading=leading))
+    write(path, Output(values, done.source, "", None, **how))
+
+
+def _write_shares(path: Path, values: "Array", done: Segmented, leading: bool = False) -> None:
+    """0 is a membership, so a map needs NaN for the pixels that have none."""
+    if done.source.is_map:
+        values = values.copy()
+        values[:, done.result.labels == 0] = float("nan")
+    _write_maps(path, values, done, leading=leading, has_no_data=True)
 
 
 def _write_memberships(path: Path, done: Segmented) -> None:
-    _write_maps(path, done.result.memberships, done, leading=True)
+    _write_shares(path, done.result.memberships, done, leading=True)
 
 
 def _write_membership(path: Path, done: Segmented) -> None:
-    _write_maps(path, done.result.memberships[done.rank, None], done)
+    _write_shares(path, done.result.memberships[done.rank, None], done)
 
 
 def _write_preview(path: Path, done: Segmented) -> None:

@@ -13,7 +13,12 @@ from segfcm._io.source import FileProblem
 from segfcm._run import grouping, ownership
 from segfcm._run.finding import Finder, Found
 from segfcm._run.jobs import STDOUT, Job, Request
-from segfcm._run.matching import CompanionFinder, without_sidecars
+from segfcm._run.matching import (
+    CompanionFinder,
+    files_named,
+    unquoted_pattern_warnings,
+    without_sidecars,
+)
 from segfcm._run.outputs import SIZES_CHART
 from segfcm._text import SettingsError
 
@@ -53,6 +58,7 @@ class Batch:
     unused_scribbles: list[Path]
     folder_of_slices: Path | None = None
     joined: Path | None = None
+    warnings: Sequence[str] = ()
 
     def check_free(
         self,
@@ -145,16 +151,20 @@ def plan_batch(
     used = {job.companions.get("scribbles") for job in jobs} | {i.input.path for i in found}
     used |= {path for job in jobs for path in job.marked_parts.values()}
     marks = finders["scribbles"].files if "scribbles" in finders else []
-    return Batch(
-        jobs, finder.skipped, protected, [p for p in marks if p not in used], slices, joined
+    unused, warnings = (
+        [p for p in marks if p not in used],
+        unquoted_pattern_warnings(inputs.paths, given.values()),
     )
+    return Batch(jobs, finder.skipped, protected, unused, slices, joined, warnings)
 
 
 def _without_companions(found: list[Found], inputs: Inputs, skipped: list[Path]) -> list[Found]:
     """A mask, a truth or a chart that lies in an input folder is no input."""
     given = {role: path for role, path in inputs.companions.items() if path}
     found = without_sidecars(found, skipped, {*inputs.sidecars, *given})
-    singles = Protected([path for path in given.values() if not os.path.isdir(path)])
+    singles = Protected(
+        [file for path in given.values() if not os.path.isdir(path) for file in files_named(path)]
+    )
 
     def is_input(item: Found) -> bool:
         path = item.input.path
@@ -184,7 +194,9 @@ def _job(
     matched, marked_parts = {}, {}
     for role, finder in finders.items():
         # The label maps of several methods, in folders of their own, may share one truth.
-        unique = stems[item.stem] == 1 or (inputs.are_label_maps and role != "image")
+        unique = stems[item.stem] == 1 or (
+            inputs.are_label_maps and role not in ("image", "parents")
+        )
         try:
             if role == "scribbles" and (marked_parts := finder.of_parts(item, stems.total() == 1)):
                 matched[role] = finder.path

@@ -34,7 +34,7 @@ def made_from(job: Job, request: Request) -> Record:
         place = [given.data, given.page, given.join, split_member(given.path)[1]]
         pixels = _digest([*place, *(part.data for part in given.parts)], all_files(given))
     how = request.reading, request.named_mask, request.crop, request.labels_as
-    text = json.dumps([asked, how, others], sort_keys=True, default=repr)
+    text = json.dumps([asked, how, others, *request.mask_labels], sort_keys=True, default=repr)
     return {"input": pixels, "request": _digest([text]), "with": list(request.side_outputs)}
 
 
@@ -52,6 +52,10 @@ def of_file(path: Path) -> str:
 
 def _digest(values: Iterable[object], paths: Iterable[Path] = ()) -> str:
     digest, files = hashlib.sha256(), [file for path in paths for file in _files_in(path)]
+    for path in [file for file in files if file.name in ("zarr.json", ".zmetadata")]:
+        if b"consolidated" in (text := path.read_bytes()):  # that changes with each label image
+            files.remove(path)
+            values = *values, json.loads(text).get("attributes")
     for value in values:
         digest.update(value if isinstance(value, bytes) else ascii(value).encode())
     facts = [(found.st_size, found.st_mtime_ns) for found in map(os.stat, files)]

@@ -16,12 +16,13 @@ if TYPE_CHECKING:
 Record = dict[str, Any]
 VERSION = 1  # of JSON lines and reports
 _STORED_VERSION = 3  # of the result inside a label map
-_ONLY_STORED = ("version", "made_from", "batch", "spacing", "unit")
+_ONLY_STORED = ("version", "made_from", "batch", "spacing", "unit", "size_origin")
 
 
-def of_result(
-    result: "Result", pixel_size: tuple[float, str] | None, file_warnings: list[str]
-) -> Record:
+def of_result(result: "Result", source: "Source | None", file_warnings: list[str]) -> Record:
+    from segfcm._run.pixel_sizes import in_words
+
+    pixel_size, said = (source.pixel_size, in_words(source)) if source else (None, None)
     record = {
         "classes": len(result.centers),
         "centers": result.centers.tolist(),
@@ -30,7 +31,7 @@ def of_result(
         **of_counts(result.counts, pixel_size),
         "reliability": result.reliability,
         "preset": result.preset,
-        "reasons": result.reasons,
+        "reasons": [*result.reasons, *filter(None, [said])],
         "iterations": result.iterations,
         "converged": result.converged,
         "objective": result.objective if math.isfinite(result.objective) else None,
@@ -81,7 +82,7 @@ def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
 def stored(record: Record, origin: Record, source: "Source") -> str:
     """The text that a label map carries, so that a resumed batch can check and report it."""
     own = {"version": _STORED_VERSION, **origin, "spacing": source.spacing, "unit": source.unit}
-    return json.dumps(own | record)
+    return json.dumps(own | {"size_origin": source.size_origin} | record)
 
 
 def restored(text: str | None) -> Record:

@@ -1,16 +1,17 @@
-"""MetaImage: `.mha`, and `.mhd` with its pixels in other files. Its lengths are taken to be mm.
+"""MetaImage: `.mha`, and `.mhd` with its pixels in other files. Lengths are mm by default.
 
 The header is a few lines of text. ITK, its library, would be larger than all other dependencies.
 """
 
 import math
+import re
 import zlib
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from segfcm._io import volumes
+from segfcm._io import units, volumes
 from segfcm._io.formats.arrays import mapped
 from segfcm._io.source import STAMP, FileProblem, Format, Output, Source, path_of
 
@@ -26,26 +27,33 @@ def read(file: IO[bytes]) -> Source:
     while "ElementDataFile" not in header:
         if not (line := file.readline(1 << 20).decode("utf-8", "surrogateescape")):
             raise EOFError("its header has no end")
-        key, _, value = line.partition("=")
+        key, value, *_ = *re.split("[=:]", line, maxsplit=1), ""
         header[key.strip()] = value.strip()
 
     def numbers(*keys: str) -> np.ndarray:
         return np.array(next((header[k].split() for k in keys if k in header), ()), float)
 
     def is_set(*keys: str) -> bool:
-        return any(header.get(key, "").lower() in ("true", "t", "1") for key in keys)
+        """The first that it has decides."""
+        return next(
+            (header[key].lower() in ("true", "t", "1") for key in keys if key in header), False
+        )
 
     sizes, channels = numbers("DimSize").astype(int), int(header.get("ElementNumberOfChannels", 1))
     count, rank = len(sizes), min(len(sizes), 3)
     shape = (*sizes[::-1].tolist(), *[channels] * (channels > 1))
     order = ">" if is_set("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<"
     dtype = np.dtype(order + _TYPES[header["ElementType"][4:].removesuffix("_ARRAY")])
-    files, start = _data_files(header["ElementDataFile"], file), file.tell()
+    files, start = _data_files(header["ElementDataFile"], file, int(sizes[-1])), file.tell()
     length, skip = math.prod(shape) * dtype.itemsize, int(header.get("HeaderSize", 0))
     is_text, is_packed = (
         "BinaryData" in header and not is_set("BinaryData"),
         is_set("CompressedData"),
     )
+    if len(files) == 1 and not files[0].exists() and (zipped := Path(f"{files[0]}.gz")).exists():
+        files, is_packed = [zipped], True
+    if skip > 0 and not files:  # it counts from the start of the file
+        start, skip = skip, 0
 
     def unpacked(data: bytes) -> bytes:
         if is_packed:
@@ -66,37 +74,37 @@ def read(file: IO[bytes]) -> Source:
     directions = numbers("TransformMatrix", "Rotation", "Orientation")
     directions = directions.reshape(count, count) if directions.size else np.eye(count)
     steps = directions * (spacing[:, None] if spacing.size else 1)
+    origin = numbers("Offset", "Position", "Origin", "ImagePosition")[:3]
+    named = units.symbol(header.get("DistanceUnits"))
     return Source(
         shape,
         dtype,
         "tttzyx"[6 - count :] + "c" * (channels > 1),
         load,
         lazy if is_bare else None,
-        spacing=dict(zip("xyz", spacing, strict=False)),
-        unit="mm" if spacing.size else None,
-        geometry=volumes.geometry(steps[:rank, :rank], numbers("Offset", "Position", "Origin")[:3]),
+        spacing=dict(zip("xyz", abs(spacing), strict=False)),
+        unit=(named if units.is_length(named) else "mm") if spacing.size else None,
+        geometry=volumes.geometry(steps[:rank, :rank], origin) | {"names_unit": named},
         record=header[_STAMP_KEY].removeprefix(f"{STAMP}:") if _STAMP_KEY in header else None,
         files=tuple(files),
     )
 
 
-def _data_files(value: str, file: IO[bytes]) -> list[Path]:
+def _data_files(value: str, file: IO[bytes], slices: int) -> list[Path]:
     """None for `LOCAL`; else one file, a `LIST` of them, or a pattern with its range."""
     if value.upper() == "LOCAL":
         return []
     if not (path := path_of(file)):
         raise FileProblem("its pixels are in another file; name it, and do not pipe it")
-    names, words = [value], value.rsplit(None, 3)
+    names = volumes.slice_names(value, slices) or [value]
     if value.upper().startswith("LIST") and "." not in value:
         names = [line.strip() for line in file.read().decode().splitlines() if line.strip()]
-    elif "%" in value and len(words) == 4:
-        first, last, step = map(int, words[1:])
-        names = [words[0] % number for number in range(first, last + 1, step)]
     return [path.parent / name for name in names]
 
 
 def write(file: IO[bytes], output: Output) -> None:
-    data, axes, own, origin = volumes.laid_out(output, "mm")
+    is_kept = output.like.geometry.get("names_unit") == output.like.unit == "µm"  # ITK ignores it
+    data, axes, own, origin = volumes.laid_out(output, "µm" if is_kept else "mm")
     steps = np.eye(count := len(axes.replace("c", "")))
     steps[: len(own), : len(own)] = own
     spacing = np.linalg.norm(steps, axis=1)
@@ -116,6 +124,7 @@ def write(file: IO[bytes], output: Output) -> None:
         "ElementNumberOfChannels": data.shape[-1] if "c" in axes else 1,
         "ElementType": f"MET_{name}",
     }
+    header |= {"DistanceUnits": "um"} if is_kept else {}
     if (record := output.record) is not None:
         header[_STAMP_KEY] = f"{STAMP}:{record * (len(record) < _LONGEST_VALUE)}"
     for key, value in (header | {"ElementDataFile": "LOCAL"}).items():
@@ -123,5 +132,5 @@ def write(file: IO[bytes], output: Output) -> None:
     file.write(packed)
 
 
-_MAGIC = rb"([^\n\0]*\n){0,12}\s*(ObjectType\s*=\s*Image|NDims\s*=\s*\d)"
+_MAGIC = rb"([^\n\0]*\n){0,12}\s*(ObjectType\s*[=:]\s*Image|NDims\s*[=:]\s*\d)"
 FORMATS = (Format("MetaImage", _MAGIC, (".mha", ".mhd"), read, ".mha", {".mha": write}),)

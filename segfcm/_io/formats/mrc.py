@@ -26,6 +26,7 @@ from segfcm._io.source import (
 
 _IMOD, _IMOD_AT = 1146047817, 152  # its mark; the word after that says whether bytes are signed
 _PLACE = ("nxstart", "nystart", "nzstart", "mapc", "mapr", "maps", "origin", "cellb")
+_STACKS_OF_VOLUMES = range(401, 631)  # space groups
 _GRID = ("mx", "my", "mz", "cella")
 
 
@@ -42,7 +43,7 @@ def read(file: IO[bytes]) -> Source:
     mark, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_AT)
     if dtype == np.int8 and (not flags & 1 if mark == _IMOD else header.dmax > 127):
         dtype = np.dtype(np.uint8)
-    shape = (int(header.nz), int(header.ny), int(header.nx))
+    shape: tuple[int, ...] = (int(header.nz), int(header.ny), int(header.nx))
     order = [int(header[name]) for name in ("maps", "mapr", "mapc")]
     axes = "".join("xyz"[n - 1] for n in order) if sorted(order) == [1, 2, 3] else "zyx"
 
@@ -51,12 +52,20 @@ def read(file: IO[bytes]) -> Source:
         return np.frombuffer(stream.read(), dtype, np.prod(shape)).reshape(shape)
 
     path = None if zipped else path_of(file)
-    if path and path.suffix.lower() in (".mrcs", ".st"):  # separate pictures
-        axes = axes.replace("z", "t")
+    group, depth, guess = int(header.ispg), max(int(header.mz), 1), None
+    if group in _STACKS_OF_VOLUMES and shape[0] % depth == 0:
+        shape, axes = (shape[0] // depth, depth, *shape[1:]), "t" + axes
+    elif (group, depth) == (0, 1) or (path and path.suffix.lower() in (".mrcs", ".st")):
+        axes = axes.replace("z", "t") if shape[0] > 1 else axes  # separate pictures
+    elif group == 0 and shape[0] > 1:  # as many older volumes have
+        guess = "its space group is that of separate pictures, and its grid that of a volume"
     cells = [max(int(header[f"m{axis}"]), 1) for axis in "xyz"]
     sizes = np.array(header.cella.item()) / cells
     is_measured = sizes[:2].min() > 0
     steps = np.diag(np.where(sizes > 0, sizes, 1))
+    starts = dict(zip(order, (header[f"n{axis}start"] for axis in "zyx"), strict=True))
+    origin = np.array(header.origin.item())
+    origin = origin if origin.any() else steps @ [starts.get(axis, 0) for axis in (1, 2, 3)]
     text = "".join(label.decode("ascii", "replace") for label in header.label)
     return Source(
         shape,
@@ -64,9 +73,10 @@ def read(file: IO[bytes]) -> Source:
         axes,
         load,
         mapped(path, dtype, offset, shape),
+        guess=guess,
         spacing=dict(zip("xyz", sizes, strict=True)),
         unit="Å" if is_measured else None,
-        geometry=volumes.geometry(steps, np.array(header.origin.item())) | {"mrc_header": header},
+        geometry=volumes.geometry(steps, origin) | {"mrc_header": header},
         record=text.removeprefix(STAMP).strip() if text.startswith(STAMP) else None,
     )
 
@@ -75,10 +85,12 @@ def write(file: IO[bytes], output: Output) -> None:
     import mrcfile
 
     values, like = output.in_colors().values, output.like
-    if len(values) > 1 < like.size("t") or (len(values) > 1 and not output.leading):
+    if len(values) > 1 and (min(like.extent[:2]) > 1 or not output.leading):
         raise FileProblem("an MRC file holds no colors, and at most 4 axes; write .tif or .nrrd")
     original = like.geometry.get("mrc_header")
-    axes = like.label_axes if original is not None else "t" * (like.size("t") > 1) + "zyx"
+    axes = like.label_axes if original is not None else "tzyx"
+    if like.size("t") == 1 or like.size("z") == 1:
+        axes = axes.replace("t" if like.size("t") == 1 and "z" in axes else "z", "")
     shape = tuple(map(like.size, axes))
     if len(values) > 1:
         axes, shape = "c" + axes, (len(values), *shape)
@@ -87,6 +99,8 @@ def write(file: IO[bytes], output: Output) -> None:
     data = data.astype("f4" if data.dtype.kind == "f" else next(narrow, "f4"), order="C")
     with tempfile.TemporaryDirectory() as folder:  # mrcfile writes only to a path
         with mrcfile.new(path := Path(folder, "image.mrc"), data) as image:
+            if axes in ("tyx", "txy"):
+                image.set_image_stack()
             _place(image, output)
             _stamp(image.header, output.record)
         with open(path, "rb") as written:
@@ -94,13 +108,18 @@ def write(file: IO[bytes], output: Output) -> None:
 
 
 def _place(image: Any, output: Output) -> None:
-    original, has_its_shape = output.like.geometry.get("mrc_header"), len(output.values) == 1
+    original = output.like.geometry.get("mrc_header")
+    has_its_shape = len(output.values) == 1 and output.like.size("t") == 1
     if original is not None:
         for name in (*_PLACE, *_GRID * has_its_shape):
             image.header[name] = original[name]
+    like, affine = output.like, LPS_TO_RAS @ output.like.affine("Å")
     if original is None or not has_its_shape:
-        affine = LPS_TO_RAS @ output.like.affine("Å")
-        image.voxel_size = tuple(np.linalg.norm(affine[:3, :3], axis=0) * bool(output.like.unit))
+        is_known = [
+            bool(like.unit) and (axis in like.spacing or like.size(axis) == 1) for axis in "xyz"
+        ]
+        image.voxel_size = tuple(np.linalg.norm(affine[:3, :3], axis=0) * is_known)
+    if original is None:
         image.header.origin = tuple(affine[:3, 3])
 
 

@@ -1,5 +1,9 @@
 """NRRD, through pynrrd."""
 
+import math
+import os
+import re
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -8,7 +12,11 @@ from segfcm._io import units, volumes
 from segfcm._io.source import STAMP, Format, Output, Source, path_of
 
 _SPATIAL = ("domain", "space", "???", "none")
-_TOWARD_LPS = {"r": -1, "l": 1, "a": -1, "p": 1}
+Placed = tuple[dict[str, float], str | None, dict[str, Any]]  # spacing, unit and geometry
+_TOWARD_LPS = dict.fromkeys(("right-anterior-superior", "ras", "rast"), (-1, -1, 1))
+_TOWARD_LPS |= dict.fromkeys(("left-anterior-superior", "las", "last"), (1, -1, 1))
+_FIELDS = ("spacings", "units", "axis mins", "centerings")
+_IN_ASCII = str.maketrans(dict.fromkeys("µμ\udcb5", "u") | dict.fromkeys("Å\u212b\udcc5", "A"))
 _TYPES = {"u1": "uchar|uint8|unsigned char", "i1": "int8|signed char", "f4": "float"}
 _TYPES |= {"u2": "ushort|uint16|unsigned short", "i2": "short|int16|signed short"}
 
@@ -16,49 +24,105 @@ _TYPES |= {"u2": "ushort|uint16|unsigned short", "i2": "short|int16|signed short
 def read(file: IO[bytes]) -> Source:
     import nrrd
 
-    header, path = nrrd.read_header(file), path_of(file)
+    (header, names), path = _header(file), path_of(file)
     start, sizes = file.tell(), [int(size) for size in header["sizes"]]
 
     def load() -> np.ndarray:
         file.seek(start)
-        return np.asarray(nrrd.read_data(header, file, path and str(path), index_order="C"))
+        if len(names) < 2:
+            return np.asarray(nrrd.read_data(header, file, path and str(path), index_order="C"))
+        part = header | {"dimension": 1, "sizes": np.array([math.prod(sizes) // len(names)])}
+        each = (nrrd.read_data(part | {"data file": name}, file, str(path)) for name in names)
+        return np.concatenate([*each]).reshape(sizes[::-1])
 
     directions = header.get("space directions", [None] * len(sizes))
     steps = [None if d is None or np.isnan(d).any() else d for d in directions]
     axes = _axes(header, sizes, steps)
-    own = dict(zip(axes, header.get("spacings", ()), strict=False))
-    spacing, geometry = {axis: abs(own[axis]) for axis in "xyz" if axis in own}, {}
-    named = header.get("space units") or [u for u in header.get("units", ()) if u]
-    unit = units.symbol(named[0]) if named else None
-    if rows := [
-        s[:3] for s, axis in zip(steps, axes, strict=True) if s is not None and axis in "xyz"
-    ]:
-        space = header.get("space", "").lower()
-        words = [word[0] for word in space.split("-")] if "-" in space else list(space)
-        signs = np.array([*(_TOWARD_LPS.get(word, 1) for word in [*words, "", ""][:2]), 1])
-        signs = signs[: len(rows[0])]
-        origin = np.nan_to_num(header.get("space origin", 0 * signs))[:3]
-        geometry = volumes.geometry(np.multiply(rows, signs), origin * signs)
-        spacing = dict(zip("xyz", np.linalg.norm(rows, axis=1), strict=False))
-        unit = unit if named else "mm" if space else None
-    name = header.get("data file", header.get("datafile"))
+    rows = [s[:3] for s, axis in zip(steps, axes, strict=True) if s is not None and axis in "xyz"]
+    spacing, unit, geometry = _in_space(header, rows) if rows else _along_axes(header, axes)
     code = next(
         (c for c, n in _TYPES.items() if header["type"].startswith(tuple(n.split("|")))), "f8"
     )
-    return Source(
+    is_guessed = axes.endswith("t") and "kinds" not in header
+    source = Source(
         tuple(sizes[::-1]),
         np.dtype(code),
         axes[::-1],
         load,
-        guess="its fourth axis is taken to be time"
-        if axes.endswith("t") and "kinds" not in header
-        else None,
+        guess="its fourth axis is taken to be time" if is_guessed else None,
         spacing=spacing,
         unit=unit,
         geometry=geometry,
         record=header.get(STAMP),
-        files=(path.parent / name,) if path and name else (),
+        files=tuple(path.parent / name for name in names) if path else (),
     )
+    has_segments = any(re.match(r"Segment\d+_", key) for key in header)
+    return _segments(source, header) if has_segments and axes == "cxyz" else source
+
+
+def _header(file: IO[bytes]) -> tuple[dict[str, Any], list[str]]:
+    """With the names of its data files. pynrrd reads neither lists of those, nor µ or Å."""
+    import nrrd
+
+    lines, names = [], list[str]()
+    while line := file.readline().decode("utf-8", "surrogateescape").rstrip():
+        field, _, value = line.partition(": ")
+        if field in ("data file", "datafile"):
+            is_list = re.fullmatch(r"LIST( \d)?", value)
+            listed = (
+                os.fsdecode(file.read()).splitlines() if is_list else volumes.slice_names(value)
+            )
+            names = [name for name in listed or [value] if name]
+        elif field in ("space directions", "space origin", "measurement frame"):
+            lines.append(re.sub(r"(?<=[(,]) +| +(?=[,)])", "", line))
+        else:
+            lines.append(line.translate(_IN_ASCII) if field.endswith("units") else line)
+    return nrrd.read_header(lines) | ({"data file": names[0]} if names else {}), names
+
+
+def _in_space(header: dict[str, Any], rows: list[Any]) -> Placed:
+    """From the directions of the spatial axes."""
+    space, named = header.get("space", "").lower(), header.get("space units") or header.get("units")
+    count, symbols = len(rows[0]), [units.symbol(each) for each in named or ["mm" * bool(space)]]
+    unit = next(filter(None, symbols), None)
+    factors = [units.factor(own, unit) for own in [*symbols, unit, unit][:count]]
+    factors = np.multiply(factors, _TOWARD_LPS.get(space.removesuffix("-time"), (1, 1, 1))[:count])
+    origin = np.nan_to_num(header.get("space origin", np.zeros(count)))[:3]
+    steps = np.multiply(rows, factors)
+    spacing = dict(zip("xyz", np.linalg.norm(steps, axis=1), strict=False))
+    return spacing, unit, volumes.geometry(steps, origin * factors)
+
+
+def _along_axes(header: dict[str, Any], axes: str) -> Placed:
+    """From `spacings`. They give a place only if one is negative, or there are `axis mins`."""
+    own = {field: dict(zip(axes, header.get(field, ()), strict=False)) for field in _FIELDS}
+    sizes = {a: size for a, size in own["spacings"].items() if a in "xyz" and np.isfinite(size)}
+    signed, unit = units.in_one_unit({a: (size, own["units"].get(a)) for a, size in sizes.items()})
+    spacing, mins = {axis: abs(size) for axis, size in signed.items()}, own["axis mins"]
+    if signed.keys() != set(axes) & set("xyz") or (signed == spacing and not mins):
+        return spacing, unit, {}
+    origin = [
+        (mins[a] / sizes[a] + 0.5 * (own["centerings"].get(a) != "node")) * size if mins else 0
+        for a, size in signed.items()
+    ]
+    return spacing, unit, volumes.geometry(np.diag([*signed.values()]), np.nan_to_num(origin))
+
+
+def _segments(layers: Source, header: dict[str, Any]) -> Source:
+    """3D Slicer keeps segments that overlap in separate layers, whose values may repeat."""
+    count = len({found[0] for key in header if (found := re.match(r"Segment\d+_", key))})
+
+    def load() -> np.ndarray:
+        values = layers.load()
+        labels = np.zeros(values.shape[:-1], np.uint16)
+        for at in range(count):
+            layer = values[..., int(header.get(f"Segment{at}_Layer", at))]
+            labels[layer == int(header.get(f"Segment{at}_LabelValue", 1))] = at + 1
+        return labels
+
+    said = f"its {count} segments lie in layers; they count from 1, and the later wins where two overlap"
+    shape, dtype = layers.shape[:-1], np.dtype(np.uint16)
+    return replace(layers, shape=shape, dtype=dtype, axes="zyx", load=load, warnings=(said,))
 
 
 def _axes(header: dict[str, Any], sizes: list[int], steps: list[Any]) -> str:
@@ -79,6 +143,7 @@ def write(file: IO[bytes], output: Output) -> None:
 
     like = output.like
     unit = "mm" if like.geometry.get("voxel_order") else like.unit  # as ITK reads a NIfTI file
+    unit = None if like.unit and not like.pixel_size else unit  # it would serve the depth too
     data, axes, steps, origin = volumes.laid_out(output, unit)
     rows = dict(zip("xyz", steps, strict=False))
     header: dict[str, Any] = {"space": "left-posterior-superior"}

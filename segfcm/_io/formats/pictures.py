@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from segfcm._io import units
-from segfcm._io.source import STAMP, FileProblem, Format, Output, Source
+from segfcm._io.source import BARE_RESOLUTION, STAMP, FileProblem, Format, Output, Source
 
 Array = np.ndarray
 _ORIENTATION, _EXIF, _EXPOSURE_TIME, _FOCAL_LENGTH = 0x0112, 0x8769, 0x829A, 0x920A
@@ -78,6 +78,7 @@ def read(file: IO[bytes]) -> Source:
         load,
         spacing={"x": _MM_PER_INCH / dpi[0], "y": _MM_PER_INCH / dpi[1]} if known else {},
         unit="mm" if is_measured else None,
+        size_origin=BARE_RESOLUTION,
         geometry={"dpi": dpi} if known else {},
         record=image.info.get(STAMP),
         palette=palette,

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from segfcm._io.source import STAMP, FileProblem, Format, Source, as_stored
-from segfcm._io.tiff import colors, metadata
+from segfcm._io.tiff import colors, geotiff, metadata
 from segfcm._io.tiff.writer import write
 
 Array = np.ndarray
@@ -91,7 +91,7 @@ def _pixels(tiff: Any, used: list[Any]) -> Source:
 
 def _described(source: Source, tiff: Any, series: Any) -> Source:
     page = series.keyframe
-    spacing, unit = metadata.spacing(tiff, series)
+    (spacing, unit), size_origin = metadata.spacing(tiff, series)
     tags = [tag for code in _CARRIED_TAGS if (tag := page.tags.get(code))]
     stamp, _, record = page.software.partition(": ")
     others = {p.parent for p in series.pages if p} - {tiff} if tiff.is_ome else ()
@@ -102,12 +102,14 @@ def _described(source: Source, tiff: Any, series: Any) -> Source:
         channel_names=metadata.channel_names(tiff, series),
         spacing=spacing,
         unit=unit,
+        size_origin=size_origin,
+        mask=geotiff.lerc_mask(page) if source.extent[:2] == (1, 1) else None,
         geometry={
             "tiff_flavor": series.kind or "generic",
             "tiff_resolution": (page.resolution, page.resolutionunit),
             "tiff_tags": [(tag.code, tag.dtype, tag.count, _stored(tag), True) for tag in tags],
         },
-        warnings=colors.calibration_warnings(tiff),
+        warnings=colors.calibration_warnings(tiff) + geotiff.warnings(page),
         record=record if stamp == STAMP else None,
         lossy=page.compression in _JPEG,
         files=tuple(sorted(Path(other.filehandle.path) for other in others)),

@@ -1,5 +1,6 @@
 """Reading a Zarr array, or the finest level of an OME-Zarr image."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ import zarr
 
 from segfcm._io import units
 from segfcm._io.source import STAMP, FileProblem, Source, guess_axes
+
+_UNKNOWN = "it is OME-Zarr {}, which segfcm does not know; check its axes and its pixel size"
 
 
 @dataclass(frozen=True)
@@ -70,36 +73,42 @@ def _of_array(array: Any) -> Source:
     return replace(source, spacing=notes["spacing"], unit=notes["unit"], geometry=geometry)
 
 
+def _axes_of(pyramid: Any) -> Any:
+    """Version 0.6 has them in the coordinate system to which the finest level leads."""
+    if not (systems := pyramid.get("coordinateSystems")):
+        return pyramid.get("axes")
+    target = pyramid["datasets"][0]["coordinateTransformations"][0].get("output")
+    name = target.get("name") if isinstance(target, dict) else target
+    return next((each for each in systems if each["name"] == name), systems[0])["axes"]
+
+
 def _of_pyramid(group: Any) -> Source:
     pyramid = ome_notes(group)["multiscales"][0]
     array = group[pyramid["datasets"][0]["path"]]
-    described = [
-        axis if isinstance(axis, dict) else {"name": axis}
-        for axis in pyramid.get("axes") or "tczyx"[5 - array.ndim :]
-    ]
+    version = str(ome_notes(group).get("version") or pyramid.get("version", "0.4"))
+    named = _axes_of(pyramid) or "tczyx"[5 - array.ndim :]
+    described = [axis if isinstance(axis, dict) else {"name": axis} for axis in named]
     kinds = {"channel": "c", "time": "t"}
     source = _pixels(array, [kinds.get(a.get("type", ""), a["name"].lower()) for a in described])
     levels = []
     for dataset in (each for each in pyramid["datasets"] if each["path"] in group):
         scale, shift = np.ones(array.ndim), np.zeros(array.ndim)
-        for holder in (dataset, pyramid):
-            for change in holder.get("coordinateTransformations", ()):
-                scale = scale * change.get("scale", 1)
-                shift = shift * change.get("scale", 1) + change.get("translation", 0)
+        # From version 0.6 on, the pyramid's own lead to further coordinate systems.
+        for holder in (dataset,) if "coordinateSystems" in pyramid else (dataset, pyramid):
+            for whole in holder.get("coordinateTransformations", ()):
+                for change in whole.get("transformations", [whole]):
+                    scale = scale * change.get("scale", 1)
+                    shift = shift * change.get("scale", 1) + change.get("translation", 0)
         each = group[dataset["path"]].shape, scale.tolist(), shift.tolist()
         levels.append(Level(*(dict(zip(source.axes, numbers, strict=True)) for numbers in each)))
-    axes, unit = (
-        dict(zip(source.axes, described, strict=True)),
-        units.symbol(described[-1].get("unit")),
-    )
+    axes = dict(zip(source.axes, described, strict=True))
+    sizes = {a: (abs(levels[0].scale[a]), axes[a].get("unit")) for a in "xyz" if a in axes}
+    spacing, unit = units.in_one_unit(sizes)
     channels = ome_notes(group).get("omero", {}).get("channels", ())
     return replace(
         source,
-        spacing={
-            axis: size * units.factor(units.symbol(axes[axis].get("unit")), unit)
-            for axis, size in levels[0].scale.items()
-            if axis in "zyx"
-        },
+        spacing=spacing,
+        warnings=() if re.match(r"0\.[1-6](?!\d)", version) else (_UNKNOWN.format(version[:20]),),
         unit=unit,
         geometry={"ome": (axes, levels, group.metadata.zarr_format)},
         channel_names=tuple(str(channel.get("label", "")) for channel in channels),

@@ -1,6 +1,7 @@
 """Writing a Zarr array or an OME-Zarr label image, box by box."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ def create_array(path: Path, like: Source, sides: Sequence[int], dtype: Any, map
         chunks=(1,) * len(leading) + tuple(sides["tzyx".index(axis)] for axis in axes),
         dtype=dtype,
         dimension_names=["c"] * len(leading) + list(axes),
-        fill_value=0,
+        fill_value=np.nan if maps and like.is_map else 0,
         attributes=_geometry_notes(like),
     )
 
@@ -70,15 +71,18 @@ def _origin(like: Source) -> dict[str, float]:
 def create_labels(path: Path, target: Path, like: Source, sides: Sequence[int], dtype: Any) -> None:
     """An empty OME-Zarr label image, with each level that its image has. It will go to `target`."""
     own = Level(dict(zip("tzyx", like.extent, strict=True)), {}, _origin(like))
+    if like.is_map and own.translation:  # its rows run south, from the corner of a pixel
+        x, y = own.translation["x"] + like.steps[2] / 2, own.translation["y"] - like.steps[1] / 2
+        own = Level(own.shape, {"y": -1}, {"x": x, "y": y})
     described, levels, version = like.geometry.get("ome", ({}, [own], 3))
     letters = [axis for axis in "tzyx" if axis in like.axes or axis in "yx"]
     axes = [described.get(a, {"name": a, "type": "time" if a == "t" else "space"}) for a in letters]
     for axis, letter in zip(axes, letters, strict=True):
-        if like.unit and letter != "t":
+        if like.unit and letter in like.spacing:
             axis["unit"] = units.spelled_out(like.unit)
     # The pixel size may be the user's, and not the file's.
     finest = [like.spacing.get(a, levels[0].scale.get(a, 1.0)) for a in letters]
-    stretch = np.divide(finest, [levels[0].scale.get(a, 1) for a in letters])
+    stretch = np.abs(np.divide(finest, [levels[0].scale.get(a, 1) for a in letters]))
     datasets = []
     for number, level in enumerate(levels):
         changes = [
@@ -151,6 +155,11 @@ def register(target: Path) -> None:
     """List a label image in its image's group `labels`, if that is where it lies."""
     if image := format_table.labelled_store(target):
         version = zarr.open(str(image), mode="r").metadata.zarr_format
-        group = zarr.open_group(str(target.parent), mode="a", zarr_format=version)
+        group = zarr.open_group(
+            str(target.parent), mode="a", zarr_format=version, use_consolidated=False
+        )
         listed = {"labels": list(dict.fromkeys([*ome_notes(group).get("labels", ()), target.name]))}
         group.attrs.update(listed if version == 2 else {"ome": {"version": "0.5"} | listed})
+        for folder in takewhile(format_table.holds_zarr, target.absolute().parents):
+            if zarr.open_group(str(folder), mode="r").metadata.consolidated_metadata:
+                zarr.consolidate_metadata(str(folder))  # its readers look nowhere else

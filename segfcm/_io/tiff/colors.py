@@ -42,7 +42,9 @@ def decoder(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | None
     def decode(values: Array) -> tuple[Array, Array | None]:
         visible, is_unsigned = None, values.dtype.kind == "u"
         if no_data is not None:
-            visible = (values != float(str(no_data).replace(",", "."))).any(axis=0)
+            is_data = values != float(str(no_data).replace(",", "."))
+            is_color = values.dtype == np.uint8 and len(values) in (3, 4)  # pure red has two zeros
+            visible = is_data.any(axis=0) if is_color else is_data.all(axis=0)
         if colors is not None:
             values = colors[:, values.astype(np.intp)].reshape(-1, *values.shape[1:])
         elif terms == [-32768, 1] and values.dtype == np.uint16:  # signed numbers

@@ -5,24 +5,28 @@ from contextlib import suppress
 from typing import Any
 
 from segfcm._io import units
+from segfcm._io.source import BARE_RESOLUTION, UNKNOWN_MAP_UNIT
+from segfcm._io.tiff import geotiff
+from segfcm._io.units import Spacing
 
-Spacing = tuple[dict[str, float], str | None]
 _MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _EXIF = 34665
 
 
-def spacing(tiff: Any, series: Any) -> Spacing:
-    """The size along each axis that has one, and its unit."""
-    for find in (_of_ome, _of_geotiff, _of_imagej, _of_instrument):
+def spacing(tiff: Any, series: Any) -> tuple[Spacing, str]:
+    """The size along each axis that has one, and its unit; and where they came from."""
+    finders = {"its OME metadata": _of_ome, "its GeoTIFF tags": _of_geotiff}
+    finders |= {"its ImageJ metadata": _of_imagej, "its instrument's tags": _of_instrument}
+    for origin, find in finders.items():
         if (found := find(tiff, series))[0]:
-            return found
+            return found, UNKNOWN_MAP_UNIT if find is _of_geotiff and not found[1] else origin
     page = series.keyframe
     sizes = _of_resolution(page)
     if (mm := _MM_PER_UNIT.get(page.resolutionunit)) and set(sizes.values()) - {1.0}:
         is_photograph = {"ExposureTime", "FocalLength"} & set(page.tags.valueof(_EXIF) or ())
         if not (is_photograph or units.is_screen_resolution(page.resolution[0] * 25.4 / mm)):
-            return {axis: size * mm for axis, size in sizes.items()}, "mm"
-    return sizes, None
+            return ({axis: size * mm for axis, size in sizes.items()}, "mm"), BARE_RESOLUTION
+    return (sizes, None), BARE_RESOLUTION
 
 
 def channel_names(tiff: Any, series: Any) -> tuple[str, ...]:
@@ -51,13 +55,6 @@ def _ome_pixels(tiff: Any, series: Any) -> dict[str, Any]:
     return next((p for p in each if (p.get("SizeX"), p.get("SizeY")) == size), {})
 
 
-def _in_one_unit(found: dict[str, tuple[float, str | None]]) -> Spacing:
-    """That of the first axis."""
-    unit = units.symbol(next(iter(found.values()))[1]) if found else None
-    factors = {axis: units.factor(units.symbol(own), unit) for axis, (_, own) in found.items()}
-    return {axis: float(size) * factors[axis] for axis, (size, _) in found.items()}, unit
-
-
 def _of_resolution(page: Any) -> dict[str, float]:
     return {axis: 1 / dots for axis, dots in zip("xy", page.resolution, strict=True) if dots}
 
@@ -69,24 +66,21 @@ def _of_ome(tiff: Any, series: Any) -> Spacing:
         for axis in "XYZ"
         if (size := pixels.get(f"PhysicalSize{axis}"))
     }
-    return _in_one_unit(found)
+    return units.in_one_unit(found)
 
 
 def _of_geotiff(tiff: Any, series: Any) -> Spacing:
-    if not (scale := series.keyframe.tags.valueof(33550)):
-        return {}, None
-    keys = series.keyframe.geotiff_tags or {}
-    metric = keys.get("GTModelTypeGeoKey") == 1 and keys.get("ProjLinearUnitsGeoKey") == 9001
-    return {"x": scale[0], "y": scale[1]}, "m" if metric else None
+    return geotiff.spacing(series.keyframe)
 
 
 def _of_imagej(tiff: Any, series: Any) -> Spacing:
     notes = tiff.imagej_metadata if tiff.is_imagej else {}
     if not (notes.get("unit") or notes.get("spacing")):
         return {}, None
-    sizes = _of_resolution(series.keyframe) | {"z": abs(float(notes.get("spacing", 1)))}
+    sizes = _of_resolution(series.keyframe)
+    sizes |= {"z": abs(float(notes["spacing"]))} if "spacing" in notes else {}
     unit = notes.get("unit", "pixel")
-    return _in_one_unit({a: (s, str(notes.get(f"{a}unit", unit))) for a, s in sizes.items()})
+    return units.in_one_unit({a: (s, str(notes.get(f"{a}unit", unit))) for a, s in sizes.items()})
 
 
 def _of_instrument(tiff: Any, series: Any) -> Spacing:
@@ -100,6 +94,16 @@ def _of_instrument(tiff: Any, series: Any) -> Spacing:
             scan = tiff.fei_metadata["Scan"]
             return {"x": scan["PixelWidth"] * 1e6, "y": scan["PixelHeight"] * 1e6}, "µm"
         if tiff.is_sem:
-            _, size, unit = tiff.sem_metadata["ap_image_pixel_size"]
-            return _in_one_unit(dict.fromkeys("xy", (size, unit)))
+            size = _of_zeiss(tiff.sem_metadata, series.keyframe.imagewidth)
+            return units.in_one_unit(dict.fromkeys("xy", size))
     return {}, None
+
+
+def _of_zeiss(notes: dict[str, Any], width: int) -> tuple[float, str]:
+    """Older programs give the size that a pixel would have if the scan were 1,024 across."""
+    if found := notes.get("ap_image_pixel_size"):
+        return found[1], found[2]
+    size, unit = (
+        notes["ap_pixel_size"][1:] if "ap_pixel_size" in notes else (notes[""][3] * 1e9, "nm")
+    )
+    return size if width % 512 else size * 1024 / width, unit

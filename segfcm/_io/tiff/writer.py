@@ -37,9 +37,9 @@ def write(file: IO[bytes], output: Output) -> None:
     options: dict[str, Any] = {"metadata": {"axes": letters}, "ome": False}
     options |= _resolution(like)
     tags = like.geometry.get("tiff_tags", [])
-    is_map = any(tag[0] != _ORIENTATION for tag in tags)
-    if is_map:  # as GDAL wants it
-        tags = [*tags, (NO_DATA, "s", 0, "0", True)] if output.has_no_data else tags
+    if like.is_map:  # as GDAL wants it
+        no_data = "nan" if values.dtype.kind == "f" else "0"
+        tags = [*tags, (NO_DATA, "s", 0, no_data, True)] if output.has_no_data else tags
         if letters == "CYX" and len(values) > 1:
             options |= {"planarconfig": "separate", "metadata": {"axes": "SYX"}}
     elif flavor in ("ome", "imagej") or ("z" in axes and "z" in like.spacing) or _needs_unit(like):

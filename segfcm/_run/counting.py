@@ -1,0 +1,154 @@
+"""From a label map to its objects: their table, their parents, their map and their picture."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from segfcm._image.image import Array
+from segfcm._io import memory
+from segfcm._io.companions import Companion, blamed_on
+from segfcm._io.source import FileProblem, Output
+from segfcm._io.writing import write
+from segfcm._measure.objects import measure_objects, parents_of
+from segfcm._measure.rules import Rules
+from segfcm._measure.splitting import pieces_of, selected, with_holes_filled
+from segfcm._run import records
+from segfcm._run.jobs import Job
+from segfcm._run.label_maps import LabelMap, whole_numbers
+
+Table = dict[str, Array]
+_OBJECT_BYTES, _SPLIT_BYTES = 64, 160  # for each pixel
+_ZERO_IS_BORDER = (
+    "its 0 is taken for pixels that were left out, so objects beside it touch the border; "
+    "if 0 is a class, name it too in --names"
+)
+_CLASSES_AS_PARENTS = (
+    "--within has a map of classes, so each class is one parent; "
+    "give the STEM_objects map that measure --objects writes"
+)
+
+
+@dataclass
+class Counted:
+    objects: Table
+    parents: Table | None
+    warnings: list[str]
+
+    def count(self, per: str | None, at: int) -> int:
+        """Of all the objects, or of those that reach one frame or slice."""
+        table = self.objects
+        if per == "slice" and "start_z" in table:
+            return int(np.sum((table["start_z"] <= at) & (at < table["stop_z"])))
+        is_own = per == "frame" and "frame" in table
+        return int(np.sum(table["frame"] == at)) if is_own else len(table["object"])
+
+
+def count_objects(
+    labels: LabelMap,
+    label: int | None,
+    others: Mapping[str, Companion],
+    job: Job,
+    rules: Rules,
+    preview: bool,
+    limit: int | None,
+) -> Counted:
+    """Those of one class; or with no `label`, one for each value, which it keeps as its number.
+
+    Each time point has objects of its own.
+    """
+    source, warnings = labels.source, list[str]()
+    _check_memory(math.prod(source.extent), rules, limit or memory.machine_memory())
+    if label is None and rules.split:
+        raise FileProblem("with --objects all each value is one object; leave out --split")
+    flat, unit = () if source.rank == 3 else (0,), source.unit if source.pixel_size else None
+    steps = np.divide(
+        source.steps[len(flat) :], 1 if unit else min(source.steps[len(flat) :])
+    ).tolist()
+    found, parents = labels.read(), _parents(others.get("parents"), job, warnings)
+    values = others["image"].read() if "image" in others else None
+    has_outside = _has_outside(labels, found, label)
+    if has_outside and rules.drop_border and not labels.classes:
+        warnings.append(_ZERO_IS_BORDER)
+    numbers, tables, families, count = np.zeros(found.shape, np.uint32), [], [], 0
+    for frame, plane in enumerate(each[flat] for each in found):
+        outside = plane == 0 if has_outside else None
+        pieces, ids = (
+            _instances(plane, rules)
+            if label is None
+            else (pieces_of(plane == label, steps, rules), None)
+        )
+        own, kept, said = selected(pieces, steps, rules, outside)
+        seen = None if values is None else values[:, frame].reshape(-1, *own.shape)
+        table = measure_objects(own, steps, seen, outside).table
+        table["object"] = table["object"] + count if ids is None else ids[kept]
+        numbers[frame], count = np.r_[0, table["object"]].astype(np.uint32)[own], count + len(kept)
+        if parents is not None:
+            table["parent"] = parents_of(own, parents[frame][flat])
+            families.append(_children(table["parent"], parents[frame]))
+        tables.append(table)
+        warnings += said
+    narrow = numbers.astype(np.uint16) if numbers.max() < 1 << 16 else numbers
+    write(job.output, Output(narrow[None], source, has_no_data=True))
+    if preview:
+        from segfcm._draw import objects_preview, panels
+
+        background = found[None] == label if label is not None else found[None] != 0
+        picture = objects_preview.draw(background if values is None else values, numbers, source)
+        panels.save(job.beside("preview"), picture)
+    table = _joined(tables)
+    table["size"] = table["size"] if unit else table["pixels"]
+    units = {"size_unit": (source.pixel_size or (1, "pixel"))[1], "length_unit": unit or "pixel"}
+    table |= {name: np.full(count, text, object) for name, text in units.items()}
+    return Counted(table, _joined(families) if families else None, [*dict.fromkeys(warnings)])
+
+
+def _check_memory(pixels: int, rules: Rules, limit: int) -> None:
+    if (need := pixels * (_SPLIT_BYTES if rules.split else _OBJECT_BYTES)) > limit:
+        raise FileProblem(
+            f"its objects need {memory.spoken_size(need)} of memory, and the limit is "
+            f"{memory.spoken_size(limit)}; raise --max-memory, or leave out --objects"
+        )
+
+
+def _has_outside(labels: LabelMap, found: Array, label: int | None) -> bool:
+    """Whether pixels were left out. Where 0 is the only other label, it is background."""
+    if label in (None, 0) or 0 in labels.names or found.all():
+        return False
+    return len(labels.classes) > 1 or bool(np.any((found != 0) & (found != label)))
+
+
+def _instances(plane: Array, rules: Rules) -> tuple[Array, Array]:
+    """The objects numbered from 1 with no gap, and the value for each number."""
+    if plane.min() < 0 or plane.max() >= 1 << 32:
+        raise FileProblem("some of its values are no objects' numbers; use 0 to 4,294,967,295")
+    is_object, pieces = plane != 0, np.zeros(plane.shape, np.int32)
+    values, ranks = np.unique(plane[is_object], return_inverse=True)
+    pieces[is_object] = ranks + 1
+    return with_holes_filled(pieces) if rules.fill_holes else pieces, np.r_[
+        0, values.astype(np.int64)
+    ]
+
+
+def _parents(file: Companion | None, job: Job, warnings: list[str]) -> Array | None:
+    if not file:
+        return None
+    if "counts" in records.restored(file.source.record):
+        warnings.append(_CLASSES_AS_PARENTS)
+    values = file.read()
+    with blamed_on("parents", job.companions["parents"]):
+        return whole_numbers(values, None)
+
+
+def _children(parent_of_each: Array, parents: Array) -> Table:
+    values = np.unique(parents[parents != 0]).astype(np.int64)
+    ranks = np.searchsorted(values, parent_of_each[parent_of_each != 0])
+    return {"parent": values, "children": np.bincount(ranks, None, len(values))}
+
+
+def _joined(tables: Sequence[Table]) -> Table:
+    """Those of several time points get the column `frame`."""
+    found = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    lengths = [len(next(iter(table.values()))) for table in tables]
+    return found | ({"frame": np.repeat(range(len(tables)), lengths)} if len(tables) > 1 else {})

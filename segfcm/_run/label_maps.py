@@ -1,0 +1,137 @@
+"""A label map of any program, read as whole numbers with names."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
+from importlib.util import find_spec
+
+import numpy as np
+
+from segfcm._image.image import Array, Box
+from segfcm._image.tiles import boxes
+from segfcm._io import reading
+from segfcm._io.companions import as_plane
+from segfcm._io.source import FileProblem, Source
+from segfcm._run import records
+from segfcm._text import position_of
+
+_BOX_SIDES = {2: (1, 1, 2048, 2048), 3: (1, 128, 128, 256)}  # by rank
+_MOST_WHOLE = 1 << 22  # pixels; more are read box by box, where the file allows that
+_MASKED_BINARY = "it is a 1-bit map, so the pixels that were left out count as its second class"
+
+
+class LabelMap:
+    """`stored` is the result in segfcm's own stamp, which says what grays or 1 bit stand for."""
+
+    def __init__(self, source: Source, limit: int | None) -> None:
+        if source.lossy:
+            raise FileProblem("it is a JPEG, whose values are no labels; give the PNG or TIFF")
+        self.stored, self._limit = records.restored(source.record), limit
+        self.source = source.with_indices(must_number=source.has_gray_palette)
+        count = len(self.stored.get("counts", ()))
+        self.classes: list[int] = self.stored.get("label_values") or [*range(1, count + 1)]
+        self.names = dict(zip(self.classes, self.stored.get("names") or (), strict=False))
+        self.warnings: list[str] = [*map(str, self.stored.get("warnings") or ())]
+
+    def boxes(self) -> list[Box | None]:
+        source = self.source
+        if source.lazy and math.prod(source.extent) > _MOST_WHOLE and find_spec("zarr"):
+            return list(boxes(source.extent, _BOX_SIDES[source.rank]))
+        reading.check_memory(source, self._limit)
+        return [None]
+
+    def read(self, box: Box | None = None) -> Array:
+        return self._labels(*self.source.read(box))
+
+    def _labels(self, values: Array, visible: Array | None) -> Array:
+        found = whole_numbers(values, visible)
+        if not (table := self._labels_by_value):
+            return found
+        labels = np.array([*table.values()], np.min_scalar_type(max(table.values())))
+        return np.asarray(labels[np.searchsorted([*table], found)])
+
+    @cached_property
+    def counts(self) -> dict[int, int]:
+        """The pixels with each value as it is stored, in rising order."""
+        found = Counter[int]()
+        for box in self.boxes():
+            values, counts = np.unique(whole_numbers(*self.source.read(box)), return_counts=True)
+            found.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
+        return dict(sorted(found.items()))
+
+    @cached_property
+    def _labels_by_value(self) -> dict[int, int]:
+        """Empty unless the values are other than the labels, and have the stamp's counts."""
+        if not self.classes or (
+            len(self.boxes()) > 1 and "tiff_flavor" not in self.source.geometry
+        ):
+            return {}  # a large store is not read twice: it always holds the labels
+        left_out = math.prod(self.source.extent) - sum(self.stored["counts"])
+        stamped = {0: left_out} | dict(zip(self.classes, self.stored["counts"], strict=True))
+        stamped = {label: count for label, count in stamped.items() if count}
+        if [*self.counts.values()] == [*stamped.values()]:
+            return (
+                {} if [*self.counts] == [*stamped] else dict(zip(self.counts, stamped, strict=True))
+            )
+        if (
+            len(self.classes) == len(self.counts) == 2
+            and self.counts.get(0) == self.stored["counts"][0]
+        ):
+            self.warnings.append(_MASKED_BINARY)
+            return dict(zip(self.counts, self.classes, strict=True))
+        return {}
+
+    def take_names(self, names: Sequence[str], of_all_maps: Collection[int] = ()) -> None:
+        """They go to the labels in order, and to 0 as well if there is a name for it.
+
+        `of_all_maps` are the values of a whole run, some of which this one may lack.
+        """
+        candidates = [self.classes] if self.classes else [sorted(of_all_maps), [*self.counts]]
+        for values in candidates:
+            for labels in ([value for value in values if value], values):
+                if len(labels) == len(names):
+                    self.names = dict(zip(labels, names, strict=True))
+                    return
+        labels = [value for value in candidates[-1] if value]
+        if set(labels) <= set(range(1, len(names) + 1)):
+            labels = [*range(1, len(names) + 1)]
+        else:
+            self.warnings.append(
+                f"it has {len(labels)} labels for {len(names)} --names; check them"
+            )
+        self.names = dict(zip(labels, names, strict=False))
+
+    def label_of(self, word: str, flag: str) -> int:
+        if (at := position_of(word, [*self.names.values()])) is not None:
+            return [*self.names][at]
+        if not word.isdecimal():
+            known = f", or one of {', '.join(self.names.values())}" if self.names else ""
+            raise FileProblem(f"it has no class called {word}; give {flag} a label{known}")
+        return int(word)
+
+    def as_mask(self, words: Sequence[str]) -> Source:
+        """A source that is not 0 at the classes of `--mask-label`."""
+        wanted, source = [self.label_of(word, "--mask-label") for word in words], self.source
+
+        def decode(stored: Array) -> tuple[Array, None]:
+            return np.isin(self._labels(*source.decode(stored)), wanted)[None], None
+
+        return replace(source, decode=decode, palette=None)
+
+
+def whole_numbers(values: Array, visible: Array | None) -> Array:
+    """What is transparent or no number is 0; a color is its hexadecimal code."""
+    if len(values) == 3 and np.all(values == values[:1]):
+        values = values[:1]
+    labels = as_plane(values, None, "labels")
+    if labels.dtype.kind == "f":
+        labels = np.nan_to_num(labels, posinf=0, neginf=0)
+        if np.any(labels % 1):
+            raise FileProblem(
+                "its values are not whole numbers; give a label map, as segment writes"
+            )
+    kind = {"f": np.int64, "b": np.uint8}.get(labels.dtype.kind, labels.dtype)
+    labels = labels.astype(kind, copy=False)
+    return labels if visible is None else labels * visible
