@@ -4,7 +4,10 @@ python benchmarks/objects.py SHARED_FOLDER
 """
 
 import argparse
+import contextlib
+import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -16,9 +19,10 @@ from tables import table
 from timing import side_by_side
 
 import segfcm
+from segfcm._cli.app import run
 
 Array = np.ndarray
-KINDS = ("u2os", "nih3t3")
+KINDS = ("u2os", "nih3t3", "tracking")
 PROPERTIES = (
     *("label", "num_pixels", "area", "equivalent_diameter_area", "centroid", "bbox"),
     *("axis_major_length", "axis_minor_length"),
@@ -80,11 +84,27 @@ def speed() -> None:
     table(f"{len(segfcm.objects(region)):,} objects in 1024²", ["", "seconds", "ratio"], rows)
 
 
+def commands() -> None:
+    """From files to tables, in this process."""
+    y, x = np.ogrid[:1024, :1024]
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        iio.imwrite("spots.tif", np.uint8(np.hypot(y % 7 - 3, x % 7 - 3) < 2.5))
+        iio.imwrite("parents.tif", np.uint16(1 + y // 7 * 147 + x // 7))
+        flags = ["", "--within parents.tif", "--grow 2", "--within parents.tif --grow 2"]
+        lines = (f"measure spots.tif --objects 1 --quiet {each}".split() for each in flags)
+        times = side_by_side(*(partial(run, line) for line in lines), repeats=3)
+    rows = (
+        [f"`{f}`", f"{t:.3g}", f"{t / times[0]:.2f}"] for f, t in zip(flags, times, strict=True)
+    )
+    table("`measure` on the same objects", ["flags", "seconds", "ratio"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path, help="the folder that holds data/")
     accuracy(parser.parse_args().shared / "data")
     speed()
+    commands()
 
 
 if __name__ == "__main__":

@@ -103,7 +103,7 @@ def test_the_scribbles_example(tmp_path):
 
 def follow(recipe, folder):
     shell(script := blocks("docs/recipes.md", "sh")[recipe], folder)
-    assert script.count("segfcm ") <= 3
+    assert script.count("segfcm ") <= 4
 
 
 def table(path):
@@ -125,6 +125,9 @@ def test_the_recipe_for_porosity(tmp_path):
     assert float(pore["share"]) == pytest.approx(100 * pores[core].mean(), rel=0.05)
     diameters = [float(row["equivalent_diameter"]) for row in table(tmp_path / "pores/objects.csv")]
     assert diameters == pytest.approx([2.5 * 8] * ndimage.label(pores)[1], rel=0.05)
+    follow(9, tmp_path)
+    shares = [float(row["share"]) for row in table(tmp_path / "profile/classes.csv")[::2]]
+    assert shares == pytest.approx(100 * pores[:, core[0]].mean(axis=1), abs=1.5)
 
 
 def test_the_recipe_for_counts(tmp_path):
@@ -182,3 +185,34 @@ def test_the_recipe_for_positive_tissue(tmp_path, capfd):
     follow(5, tmp_path)
     percent = float(capfd.readouterr().out.split()[-1])
     assert percent == pytest.approx(100 * np.mean(truth[truth > 1] == 3), abs=1.5)
+
+
+def test_the_recipes_for_speckles_and_rings(tmp_path):
+    (tmp_path / "plate").mkdir()
+    y, x = np.ogrid[:160, :192]
+    near, column = np.hypot(y % 80 - 40, x % 64 - 32), x // 64
+    speckles = sum(
+        (np.hypot(y % 80 - 34 - 12 * at, x % 64 - 32) < 3) & (column > at) for at in (0, 1)
+    )
+    for seed, well in enumerate(("A01", "A02")):
+        channels = {"dapi": 100 + 600 * (near < 16), "gfp": 100 + 10 * seed + 900 * speckles}
+        for name, clean in channels.items():
+            image = np.random.default_rng(seed).poisson(clean).astype("u2")
+            tifffile.imwrite(tmp_path / f"plate/{well}_{name}.tif", image)
+    follow(6, tmp_path)
+    assert [row["children"] for row in table(tmp_path / "speckles/parents.csv")] == [*"012"] * 4
+    follow(7, tmp_path)
+    means = [float(row["mean_1"]) for row in table(tmp_path / "rings/objects.csv")]
+    assert means == pytest.approx([100] * 6 + [110] * 6, abs=2)
+
+
+def test_the_recipe_for_a_wound(tmp_path):
+    (tmp_path / "scratch").mkdir()
+    widths, random = [120, 90, 60], np.random.default_rng(0)
+    for number, width in enumerate(widths):
+        cells = 90 * ndimage.gaussian_filter(random.normal(size=(192, 256)), 1)
+        cells *= abs(np.arange(256) - 127.5) > width / 2
+        iio.imwrite(tmp_path / f"scratch/{number}.png", as_bytes(random.normal(128 + cells, 2)))
+    follow(8, tmp_path)
+    rows = [row for row in table(tmp_path / "closing/classes.csv") if row["name"] == "wound"]
+    assert [int(row["pixels"]) / 192 for row in rows] == pytest.approx(widths, abs=8)

@@ -13,7 +13,7 @@ _BLUR = 0.15  # of the typical radius, for the distance map
 _DEPTH = 0.03  # of a neck: of that radius, or of the object's own if it is larger
 _CLEAR_DEPTH = 0.15  # of one between objects that stand in a ring
 _FINEST_BLUR = 0.5  # pixels
-_ROUGHNESS = 0.58  # pixels: the depth that the grid alone gives a rod, after a blur of one
+_ROUGHNESS = 0.68  # pixels: the depth that the grid alone gives a rod, after a blur of one
 _LEAST_SIZE = 0.3  # of the typical diameter
 _DEBRIS_WIDTH = 4  # pixels
 
@@ -123,7 +123,7 @@ def _are_gaps(holes: Array, region: Array, steps: Array) -> Array:
     """
     sizes = np.bincount(holes.ravel())
     radius = _distances(_connected(region), steps)[1] if holes.any() else 0
-    is_large = sizes > (2 * _LEAST_SIZE * radius) ** region.ndim / np.prod(steps)
+    is_large = sizes > (_LEAST_SIZE * radius) ** region.ndim / np.prod(steps)
     is_large[0] = False
     if not is_large.any():
         return is_large

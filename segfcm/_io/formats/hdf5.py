@@ -63,7 +63,7 @@ def _decoded(array: Any, values: Array) -> tuple[Array, Array | None]:
     if values.dtype == np.int16 and re.fullmatch(r"/t\d{5}/s\d+/\d+/cells", array.name):
         return values.view(np.uint16), None
     missing = [n for key in ("_FillValue", "missing_value") for n in np.ravel(notes.get(key, ()))]
-    visible = ~np.isin(values, missing).any(axis=0) if missing else None
+    visible = np.asarray(~np.isin(values, missing).any(axis=0)) if missing else None
     if "scale_factor" in notes or "add_offset" in notes:
         scale, offset = (
             np.ravel(notes.get("scale_factor", 1))[0],

@@ -85,8 +85,10 @@ def _in_space(header: dict[str, Any], rows: list[Any]) -> Placed:
     space, named = header.get("space", "").lower(), header.get("space units") or header.get("units")
     count, symbols = len(rows[0]), [units.symbol(each) for each in named or ["mm" * bool(space)]]
     unit = next(filter(None, symbols), None)
-    factors = [units.factor(own, unit) for own in [*symbols, unit, unit][:count]]
-    factors = np.multiply(factors, _TOWARD_LPS.get(space.removesuffix("-time"), (1, 1, 1))[:count])
+    signs = _TOWARD_LPS.get(space.removesuffix("-time"), (1, 1, 1))
+    factors = np.multiply([units.factor(own, unit) for own in [*symbols, unit, unit][:3]], signs)[
+        :count
+    ]
     origin = np.nan_to_num(header.get("space origin", np.zeros(count)))[:3]
     steps = np.multiply(rows, factors)
     spacing = dict(zip("xyz", np.linalg.norm(steps, axis=1), strict=False))
@@ -120,7 +122,7 @@ def _segments(layers: Source, header: dict[str, Any]) -> Source:
             labels[layer == int(header.get(f"Segment{at}_LabelValue", 1))] = at + 1
         return labels
 
-    said = f"its {count} segments lie in layers; they count from 1, and the later wins where two overlap"
+    said = f"its {count} segments in layers count from 1, and where two overlap the later wins"
     shape, dtype = layers.shape[:-1], np.dtype(np.uint16)
     return replace(layers, shape=shape, dtype=dtype, axes="zyx", load=load, warnings=(said,))
 
