@@ -10,6 +10,7 @@ from segfcm._classify import nearness
 from segfcm._classify.context import Context
 from segfcm._classify.reach import guided_filter, reach_radii
 from segfcm._classify.regression import Additive
+from segfcm._compile.arrays import Float1D, Float2D
 from segfcm._compile.jit import compiled
 from segfcm._image.image import Array, Box, Image, per_channel
 from segfcm._image.tiles import map_rows, map_tiles
@@ -143,7 +144,7 @@ class Learned:
 
 
 @compiled
-def _add_terms(feature: Array, knots: Array, weights: Array, odds: Array) -> None:
+def _add_terms(feature: Float1D, knots: Float1D, weights: Float2D, odds: Float2D) -> None:
     first, second = knots[0], knots[1]
     for k in range(weights.shape[1]):
         row, a, b, c = odds[k], weights[0, k], weights[1, k], weights[2, k]

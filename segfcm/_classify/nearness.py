@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy import float32 as f32
 
+from segfcm._compile.arrays import Float1D, Float3D
 from segfcm._compile.jit import compiled
 from segfcm._image.grid import cell_means, interpolated
 from segfcm._image.image import Array, Box, Image
@@ -96,7 +97,9 @@ def _distances(costs: Array, seeds: Array, steps: Array, growth_length: float) -
 
 
 @compiled
-def _scan(found: Array, costs: Array, lengths: Array, growths: Array, direction: int) -> None:
+def _scan(
+    found: Float3D, costs: Float3D, lengths: Float1D, growths: Float1D, direction: int
+) -> None:
     """Each cell takes the best of its neighbors that came before it. `found` has a rim of one."""
     depth, height, width = costs.shape
     for plane in range(depth):

@@ -1,91 +1,138 @@
-"""Machine code that is kept on disk, and loaded with LLVM alone, in a tenth of Numba's time.
+"""Machine code on disk, which LLVM alone loads, in a tenth of Numba's time.
 
-A file holds code, so it lies only where no other user can write, and its checksum is verified.
+It is made for a level of processor. A file in the cache lies only where no other user can write,
+and every file's checksum is verified.
 """
 
-import ctypes
 import hashlib
 import os
-import re
+import platform
 import stat
+import sys
 import tempfile
+import threading
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import llvmlite
-import llvmlite.binding as llvm
+BUILT = Path(__file__).with_name("built")  # in a wheel
+CAN_COMPILE = sys.platform == "linux"  # elsewhere, what no wheel holds goes to Numba's own cache
+# What each level of the x86-64 psABI adds to the one before.
+_X86_LEVELS = {
+    "x86-64-v2": "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3",
+    "x86-64-v3": "avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave",
+    "x86-64-v4": "avx512bw avx512cd avx512dq avx512f avx512vl",
+}
+IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
-# What Numba calls to raise an exception or free an array, which compiled code here never does.
-_ERROR_PATHS = re.compile(r"(?m)^declare (.* @(?:numba_|NRT_|_?Py)\w+\(.*\)).*$")
+# A fork waits for this, since a child would find the locks of LLVM, Numba or a pipe held for ever.
+unforked = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=unforked.acquire,
+        after_in_parent=unforked.release,
+        after_in_child=unforked._at_fork_reinit,  # type: ignore[attr-defined]
+    )
+
+fresh: dict[str, bytes] = {}  # the files that were made for this process, by name
 
 
 @cache
-def host() -> tuple[str, ...]:
-    """What code must have been made for, to run here."""
-    features = llvm.get_host_cpu_features().flatten()
-    return llvmlite.__version__, llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+def levels() -> list[str]:
+    """LLVM's names for those that this processor has, the highest first."""
+    if not IS_X86:
+        return ["generic"]
+    import llvmlite.binding as llvm
+
+    features, found = llvm.get_host_cpu_features(), ["x86-64"]
+    for level, needed in _X86_LEVELS.items():
+        if not all(map(features.get, needed.split())):
+            break
+        found.insert(0, level)
+    return found
+
+
+def file_name(symbol: str, level: str) -> str:
+    return f"{symbol}.{sys.platform}-{platform.machine()}.{level}.o"
+
+
+def with_checksum(code: bytes) -> bytes:
+    return hashlib.sha256(code).digest() + code
+
+
+def find(symbol: str) -> bytes | None:
+    """The best intact code that this processor can run."""
+    for name in (file_name(symbol, level) for level in levels()):
+        data = fresh.get(name) or _intact(BUILT / name)
+        if data := data or ((folder := cache_folder()) and _intact(folder / name)):
+            return data[32:]
+    return None
+
+
+def _intact(path: Path) -> bytes | None:
+    with suppress(OSError):
+        if (data := path.read_bytes()) == with_checksum(data[32:]):
+            return data
+    return None
+
+
+def address_of(symbol: str) -> int | None:
+    with unforked:
+        if not (code := find(symbol)):
+            return None
+        import llvmlite.binding as llvm
+
+        engine = _engine()
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return engine.get_function_address(symbol) or None
+
+
+def keep(name: str, data: bytes) -> None:
+    """In the cache, if it has room."""
+    fresh[name] = data
+    if folder := cache_folder():
+        part = folder / f"{name}.{os.getpid()}.part"
+        try:
+            with suppress(OSError):
+                part.write_bytes(data)
+                part.replace(folder / name)
+        finally:
+            with suppress(OSError):
+                part.unlink()
 
 
 @cache
 def cache_folder() -> Path | None:
-    """The first of the usual places that is this user's alone, and writable."""
+    """The first of the usual places that is writable, and this user's alone."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     places = [Path(at, "segfcm") for at in (os.environ.get("NUMBA_CACHE_DIR"), home) if at]
+    user = os.getuid() if hasattr(os, "getuid") else None  # on Windows, a home is private
     for place in (*places, None):
-        with suppress(OSError, AttributeError):  # Windows has no owners of this kind
-            folder = place or Path(tempfile.gettempdir(), f"segfcm-cache-{os.getuid()}")
+        with suppress(OSError):
+            folder = place or Path(tempfile.gettempdir(), f"segfcm-cache-{user}")
             folder.mkdir(0o700, parents=True, exist_ok=True)
             found = folder.stat() if place else folder.lstat()
-            is_own = stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid()
-            if is_own and not found.st_mode & 0o022 and os.access(folder, os.W_OK):
+            is_private = user is None or (found.st_uid == user and not found.st_mode & 0o022)
+            if stat.S_ISDIR(found.st_mode) and is_private and os.access(folder, os.W_OK):
                 return folder
     return None
 
 
-def store(path: Path, module_text: str, entry: str) -> None:
-    """Keep the code of an LLVM module, unless it needs more than the C library."""
-    trap = r"define internal \1 {\n  call void @llvm.trap()\n  unreachable\n}"
-    module = llvm.parse_assembly(_ERROR_PATHS.sub(trap, module_text))
-    for value in (*module.functions, *module.global_variables):
-        if not value.is_declaration and value.name != entry:
-            value.linkage = "internal"  # so that one engine can hold all the files
-    module.get_function(entry).name = path.stem
-    needed = [v.name for v in (*module.functions, *module.global_variables) if v.is_declaration]
-    if not all(name.startswith("llvm.") or hasattr(ctypes.CDLL(None), name) for name in needed):
-        return
-    code = _machine().emit_object(module)
-    with suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        os.replace(file.name, path)
-
-
-def load(path: Path) -> int | None:
-    """The address of the function that `store` kept; None if its file is missing or damaged."""
-    try:
-        data = path.read_bytes()
-    except OSError:
-        return None
-    if hashlib.sha256(data[32:]).digest() != data[:32]:
-        return None
-    engine = _engine()
-    engine.add_object_file(llvm.ObjectFileRef.from_data(data[32:]))
-    engine.finalize_object()
-    return engine.get_function_address(path.stem) or None
-
-
 @cache
 def _engine() -> Any:
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    import llvmlite.binding as llvm
+
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(levels()[-1]))
 
 
-def _machine() -> Any:
+def target_machine(level: str) -> Any:
     """As Numba sets it up for its own code."""
+    import llvmlite.binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    _, triple, cpu, features = host()
-    target = llvm.Target.from_triple(triple)
-    reloc = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(cpu, features, 3, reloc, "jitdefault", jit=True)
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    reloc = "static" if IS_X86 else "default"
+    return target.create_target_machine(level, "", 3, reloc, "jitdefault", jit=True)

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy import float32 as f32
 
+from segfcm._compile.arrays import Float1D, Float2D
 from segfcm._compile.jit import compiled
 from segfcm._image.image import Array
 from segfcm._image.sampling import window_offsets
@@ -66,7 +67,9 @@ def _weights(kernel: tuple[float, ...], length: int, normalize: bool) -> tuple[A
 
 
 @compiled
-def _convolve_lines(lines: Array, out: Array, weights: Array, scales: Array, padded: Array) -> None:
+def _convolve_lines(
+    lines: Float2D, out: Float2D, weights: Float1D, scales: Float1D, padded: Float1D
+) -> None:
     """Four neighbors at a time, along lines that have a place for each scale.
 
     `padded` arrives as zeros.
@@ -155,7 +158,7 @@ def extreme(values: Array, mask: Array | None, upper: bool, radii: Sequence[int]
 
 @compiled
 def _extremes_along(
-    rows: Array, out: Array, length: int, radius: int, sign: f32, spare: Array
+    rows: Float2D, out: Float2D, length: int, radius: int, sign: f32, spare: Float2D
 ) -> None:
     """The greatest within `radius` in each row, or with a `sign` of −1 the least.
 
@@ -185,7 +188,7 @@ def _extremes_along(
 
 @compiled
 def _extremes_across(
-    lines: Array, out: Array, length: int, radius: int, sign: f32, spare: Array
+    lines: Float2D, out: Float2D, length: int, radius: int, sign: f32, spare: Float2D
 ) -> None:
     """The same across `length` whole rows, by the method of van Herk, Gil and Werman.
 

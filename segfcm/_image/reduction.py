@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from segfcm._compile.arrays import Byte1D, Byte3D, Float2D, Float4D, Index1D
 from segfcm._compile.jit import compiled
 from segfcm._image.image import Array, Image, Placement
 from segfcm._image.mosaic import scattered_boxes
@@ -87,7 +88,13 @@ class Viewport:
 
 @compiled
 def _average(
-    flat: Array, mask: Array, starts: Array, taps: Array, steps: Array, out: Array, inside: Array
+    flat: Float2D,
+    mask: Byte1D,
+    starts: Index1D,
+    taps: Index1D,
+    steps: Index1D,
+    out: Float4D,
+    inside: Byte3D,
 ) -> None:
     """Each pixel of `out` (channels, blocks, y, x) is the mean at its taps; 0 if one is masked."""
     share = np.float32(1 / taps.size)

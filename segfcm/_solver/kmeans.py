@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy import float32 as f32
 
+from segfcm._compile.arrays import Double2D, Float1D, Float2D, Label1D
 from segfcm._compile.jit import compiled, helper
 
 Array = np.ndarray
@@ -96,7 +97,7 @@ def _lesser(a: f32, b: f32) -> f32:
 
 
 @compiled
-def _assign(points: Array, centers: Array, labels: Array, work: Array) -> None:
+def _assign(points: Float2D, centers: Double2D, labels: Label1D, work: Float2D) -> None:
     least, trial = work[0], work[1]
     for i in range(least.size):
         least[i], labels[i] = np.inf, 0
@@ -134,14 +135,14 @@ def _add_up(points: Array, mass: Array, labels: Array, spare: Array, sums: Array
 
 @compiled
 def _lloyd(
-    points: Array,
-    mass: Array,
-    centers: Array,
-    draws: Array,
+    points: Float2D,
+    mass: Float1D,
+    centers: Double2D,
+    draws: Double2D,
     iterations: int,
-    labels: Array,
-    work: Array,
-    sums: Array,
+    labels: Label1D,
+    work: Float2D,
+    sums: Double2D,
 ) -> float:
     """Seed the centers if there are `draws`, move them, and return the weighted residual."""
     channels, count = points.shape

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
+from segfcm._compile.arrays import Byte1D, Double2D, Double3D, Float1D, Float2D, Float3D
 from segfcm._compile.jit import compiled, formula, helper, prefetch, with_constants
 
 Array = np.ndarray
@@ -492,7 +493,7 @@ def _sweep(
 
 
 @compiled
-def move_centers(centers: Array, sums: Array, model: Numbers, out: Array) -> None:
+def move_centers(centers: Float2D, sums: Double3D, model: Numbers, out: Double2D) -> None:
     """From a sweep's sums, to the next centers in `out`. The sums' total is left in their first."""
     total = sums[0]
     for group in range(1, sums.shape[0]):
@@ -510,24 +511,24 @@ def move_centers(centers: Array, sums: Array, model: Numbers, out: Array) -> Non
 
 @compiled
 def sweeps(
-    x: Array,
-    inside: Array,
-    held: Array,
-    mass: Array,
-    priors: Array,
-    u: Array,
-    centers: Array,
-    metrics: Array,
+    x: Float2D,
+    inside: Byte1D,
+    held: Byte1D,
+    mass: Float1D,
+    priors: Float2D,
+    u: Float2D,
+    centers: Float2D,
+    metrics: Float3D,
     model: Numbers,
     layout: Layout,
-    taps: Array,
+    taps: Float2D,
     first: int,
     last: int,
-    before: Array,
-    after: Array,
-    ring: Array,
-    work: Array,
-    sums: Array,
+    before: Float2D,
+    after: Float2D,
+    ring: Float3D,
+    work: Float3D,
+    sums: Double3D,
     rounds: int,
     moves: int,
 ) -> int:

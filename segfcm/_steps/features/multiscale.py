@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from numpy import float32 as f32
 
+from segfcm._compile.arrays import Float1D, Float2D, Index1D
 from segfcm._compile.jit import compiled
 from segfcm._diagnostics.appearance import Appearance
 from segfcm._diagnostics.profile import Match, Profile
@@ -217,7 +218,7 @@ def _derivatives(blurred: Array, sigma: float, spacing: Sequence[float]) -> Arra
 
 
 @compiled
-def _differentiate(values: Array, strides: Array, scales: Array, out: Array) -> None:
+def _differentiate(values: Float1D, strides: Index1D, scales: Float1D, out: Float2D) -> None:
     """`out` arrives as zeros. It first gathers the trace, squared norm and squared slope."""
     margin = 0
     for stride in strides:

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from segfcm._compile.arrays import Bool1D, Double1D, Double2D, Float1D, Index1D, Sign1D
 from segfcm._compile.jit import compiled
 from segfcm._diagnostics.outliers import extremes, impulse_density
 from segfcm._diagnostics.windows import Windows
@@ -106,16 +107,16 @@ def _remove(
 
 @compiled
 def _clean(
-    values: Array,
-    side: Array,
-    present: Array,
-    trusted: Array,
-    suspects: Array,
-    jumps: Array,
-    adjacent: Array,
-    weights: Array,
+    values: Float1D,
+    side: Sign1D,
+    present: Bool1D,
+    trusted: Bool1D,
+    suspects: Index1D,
+    jumps: Index1D,
+    adjacent: Bool1D,
+    weights: Double1D,
     share: float,
-    spare: Array,
+    spare: Double2D,
 ) -> None:
     for at in suspects:
         around, alike, touching = 0, 0, 0

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from numpy import float32 as f32
 
+from segfcm._compile.arrays import Byte2D, Float1D, Float2D, Float3D, Index1D
 from segfcm._compile.jit import compiled
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._image.tiles import map_tiles
@@ -82,14 +83,14 @@ def _denoise(values: Array, mask: Array | None, steps: tuple[float, ...], weight
 
 @compiled
 def _descend(
-    noisy: Array,
-    u: Array,
-    leap: Array,
-    dual: Array,
-    linked: Array,
-    strides: Array,
-    slopes: Array,
-    norm: Array,
+    noisy: Float2D,
+    u: Float2D,
+    leap: Float2D,
+    dual: Float3D,
+    linked: Byte2D,
+    strides: Index1D,
+    slopes: Float1D,
+    norm: Float1D,
     iterations: int,
 ) -> None:
     """`leap` is the extrapolated u, with a margin after it; `dual` has its margin before it."""

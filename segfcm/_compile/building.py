@@ -1,0 +1,105 @@
+"""Making machine code on all cores: for a wheel, or for the cache.
+
+`python -m segfcm._compile.building FOLDER` writes a wheel's code, and tries it.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
+from importlib import import_module
+from pathlib import Path
+
+from segfcm._compile import machine_code
+from segfcm._compile.loop import Loop
+from segfcm._threads import usable_cores
+
+# Every `compiled` function, the slowest to compile first.
+ENTRY_POINTS = (
+    "_solver.loops.sweeps",
+    "_solver.loops.lean_sweeps",
+    "_steps.filters.tv._descend",
+    "_solver.kmeans._lloyd",
+    "_image.local._convolve_lines",
+    "_steps.features.multiscale._differentiate",
+    "_image.local._extremes_along",
+    "_image.local._extremes_across",
+    "_image.reduction._average",
+    "_classify.nearness._scan",
+    "_steps.filters.impulse._clean",
+    "_solver.kmeans._assign",
+    "_solver.loops.move_centers",
+    "_classify.learned._add_terms",
+)
+_GENERAL_SWEEP = ENTRY_POINTS[0]
+_WHEEL_LEVELS = ("x86-64-v3", "x86-64-v4")
+_MOST_WORKERS = 6  # each takes a second to start, and 200 MB
+
+
+def loop_named(name: str) -> Loop:
+    module, _, function = f"segfcm.{name}".rpartition(".")
+    return getattr(import_module(module), function)
+
+
+def compile_missing(wanted: Loop) -> None:
+    """With all others that are missing, but for the general sweep, which few runs need."""
+    loops = {name: loop_named(name) for name in ENTRY_POINTS}
+    names = [name for name, loop in loops.items() if name != _GENERAL_SWEEP or loop is wanted]
+    with machine_code.unforked:
+        missing = [name for name in names if not machine_code.find(loops[name].symbol)]
+    for name, data in compiled_files(missing, machine_code.levels()[:1]).items():
+        machine_code.keep(name, data)
+
+
+def compiled_files(names: Sequence[str], levels: Sequence[str]) -> dict[str, bytes]:
+    """By their names. The user's settings for Numba do not reach the workers."""
+    settings = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
+    settings |= {"NUMBA_OPT": "0", "OPENBLAS_NUM_THREADS": "1"}
+    settings["PYTHONPATH"] = os.pathsep.join(
+        [str(Path(__file__).parents[2]), *filter(None, sys.path)]
+    )
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        words = [
+            sys.executable,
+            "-Pm",
+            "segfcm._compile.compiler",
+            folder,
+            ",".join(levels),
+            *names,
+        ]
+        workers, nowhere = [], subprocess.DEVNULL
+        for _ in range(min(usable_cores(), _MOST_WORKERS, len(names))):
+            with machine_code.unforked:
+                worker = subprocess.Popen(
+                    words, env=settings, stdin=nowhere, stdout=nowhere, stderr=nowhere
+                )
+            workers.append(stack.enter_context(worker))
+            stack.callback(worker.kill)
+        for worker in workers:
+            worker.wait()
+        return {path.name: path.read_bytes() for path in Path(folder).glob("*.o")}
+
+
+def _build(folder: Path) -> None:
+    """It raises, or the process dies, unless all the code loads and solves a small problem."""
+    import numpy as np
+
+    from segfcm._solver.objective import Objective, Stopping
+    from segfcm._solver.solve import Points, solve
+
+    levels = _WHEEL_LEVELS if machine_code.IS_X86 else machine_code.levels()
+    machine_code.fresh |= (files := compiled_files(ENTRY_POINTS, levels))
+    points = Points(np.linspace(0, 1, 999, dtype=np.float32)[None])
+    centers = solve(points, Objective(), np.array([[0.1], [0.7]]), Stopping(99, 1e-4)).centers
+    is_whole = len(files) == len(ENTRY_POINTS) * len(levels)
+    loads = all(machine_code.address_of(loop_named(name).symbol) for name in ENTRY_POINTS[2:-2])
+    if not (is_whole and loads and abs(centers.sum() - 1) < 0.01) or "numba" in sys.modules:
+        raise SystemExit("the machine code could not be made, or does not run here")
+    for name, data in files.items():
+        (folder / name).write_bytes(data)
+
+
+if __name__ == "__main__":
+    _build(Path(sys.argv[1]))
