@@ -156,7 +156,7 @@ def test_doubtful_results_say_what_to_try():
     noise = RANDOM(0).normal(100, 5, (128, 128))
     assert "nothing but noise" in segfcm.segment(noise, 2).warnings[0]
     (hump,) = segfcm.segment(ndimage.gaussian_filter(noise, 3), 2, preset="plain").warnings
-    assert ("reliability" in hump, "--preset all" in hump) == (True, True)
+    assert ("reliability" in hump, "segfcm paint" in hump) == (True, True)
     for sound in (
         gray(classes=2),
         noisy((128, 128), 2, 1.0, "halves")[0],

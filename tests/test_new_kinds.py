@@ -97,7 +97,7 @@ def test_reliability_falls_as_classes_overlap_and_a_low_one_names_the_next_step(
     high, middle, low = (result.reliability for result in results)
     assert 100 >= high > middle > 50 > low >= 0
     assert [bool(result.warnings) for result in results] == [False, False, True]
-    assert "segfcm compare" in results[2].warnings[0]
+    assert "segfcm paint" in results[2].warnings[0]
 
 
 def test_a_smooth_field_that_is_cut_in_two_is_unreliable(cli):

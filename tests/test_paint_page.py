@@ -68,7 +68,7 @@ def test_from_the_first_look_to_the_labels_of_a_folder(cli, browser, folder):
         assert (marks()[60, 85], round(page.shares[0], -1)) == (1, 70)
         page.click("#redo")
         assert (marks()[60, 85], marks()[60, 25], marks()[60, 145]) == (2, 1, 2)
-        page["#classes input"].send_keys(f"{ODD}\n")
+        page["#classes input"].send_keys(ODD, "\ue007")
         page.settle()
     with Server("in") as server:  # after a kill
         page = Page(browser, server, SHAPE)

@@ -28,7 +28,7 @@ def outlines_follow_edges(image: Image) -> bool:
             continue
         across, usual = (_differences(image, first[k], second[k]) for k in (outline, within))
         noise = np.sqrt(np.square(usual).mean(axis=1)) + 1e-9
-        steps.append(np.linalg.norm(across.mean(axis=1)) / np.linalg.norm(noise))
+        steps.append(np.linalg.norm(np.median(across, axis=1)) / np.linalg.norm(noise))
     return bool(steps and min(steps) > _EDGE)
 
 
