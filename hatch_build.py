@@ -5,9 +5,12 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+X86_LEVELS = ("x86-64-v3", "x86-64-v4")
 
 
 class MachineCode(BuildHookInterface):
@@ -15,7 +18,7 @@ class MachineCode(BuildHookInterface):
         self._folder = tempfile.TemporaryDirectory()
         if version == "editable":
             return
-        words = [sys.executable, "-m", "segfcm._compile.building", self._folder.name]
+        words = [sys.executable, __file__, self._folder.name]
         if subprocess.run(words, cwd=self.root).returncode:
             self.app.display_warning("This wheel holds no machine code; its first run compiles.")
             return
@@ -27,3 +30,31 @@ class MachineCode(BuildHookInterface):
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         self._folder.cleanup()
+
+
+def write_code(folder: Path) -> None:
+    """In a process of its own, which fails unless all the code loads and solves a small problem."""
+    import numpy as np
+
+    from segfcm._compile import machine_code
+    from segfcm._compile.building import ENTRY_POINTS, compiled_files, loop_named
+    from segfcm._solver.objective import Objective, Stopping
+    from segfcm._solver.solve import Points, solve
+
+    levels = X86_LEVELS if machine_code.IS_X86 else machine_code.levels()
+    if levels[0] not in machine_code.levels():
+        raise SystemExit(f"This processor lacks the level {levels[0]}.")
+    machine_code.fresh |= (files := compiled_files(ENTRY_POINTS, levels))
+    if len(files) < len(ENTRY_POINTS) * len(levels):
+        raise SystemExit("Numba could not make all the machine code.")
+    loads = all(machine_code.address_of(loop_named(name).symbol) for name in ENTRY_POINTS)
+    points = Points(np.linspace(0, 1, 999, dtype=np.float32)[None])
+    centers = solve(points, Objective(), np.array([[0.1], [0.7]]), Stopping()).centers
+    if not (loads and abs(centers.sum() - 1) < 0.01):
+        raise SystemExit("The machine code does not run here.")
+    for name, data in files.items():
+        (folder / name).write_bytes(data)
+
+
+if __name__ == "__main__":
+    write_code(Path(sys.argv[1]))

@@ -20,4 +20,8 @@ def load(package: ModuleType, name: str) -> ModuleType:
 
 def load_step(module: str) -> ModuleType:
     """A module of `_steps`, by its name in a table of `MODULES`."""
-    return import_module(f"segfcm._steps.{module}")
+    return load_module(f"_steps.{module}")
+
+
+def load_module(name: str) -> ModuleType:
+    return import_module(f"segfcm.{name}")

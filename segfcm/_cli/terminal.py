@@ -109,13 +109,13 @@ class ProgressBar:
 
 @contextmanager
 def working(label: str, quiet: bool) -> Iterator[ProgressBar]:
-    """Show progress, and say so when Numba starts to compile."""
+    """Show progress, and say so when compiling starts."""
     global _bar
     from segfcm._compile.jit import on_first_compilation
 
     def announce() -> None:
         if not quiet:
-            note("Compiling for this machine. It takes up to half a minute, and only once.")
+            note("Compiling for this machine. It takes some seconds, and only once.")
 
     try:
         with on_first_compilation(announce):

@@ -1,7 +1,4 @@
-"""Making machine code on all cores: for a wheel, or for the cache.
-
-`python -m segfcm._compile.building FOLDER` writes a wheel's code, and tries it.
-"""
+"""Making machine code on all cores: for a wheel, or for the cache."""
 
 import os
 import subprocess
@@ -9,11 +6,11 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
-from importlib import import_module
 from pathlib import Path
 
 from segfcm._compile import machine_code
 from segfcm._compile.loop import Loop
+from segfcm._plugins import load_module
 from segfcm._threads import usable_cores
 
 # Every `compiled` function, the slowest to compile first.
@@ -34,21 +31,19 @@ ENTRY_POINTS = (
     "_classify.learned._add_terms",
 )
 _GENERAL_SWEEP = ENTRY_POINTS[0]
-_WHEEL_LEVELS = ("x86-64-v3", "x86-64-v4")
 _MOST_WORKERS = 6  # each takes a second to start, and 200 MB
 
 
 def loop_named(name: str) -> Loop:
-    module, _, function = f"segfcm.{name}".rpartition(".")
-    return getattr(import_module(module), function)
+    module, _, function = name.rpartition(".")
+    return getattr(load_module(module), function)
 
 
 def compile_missing(wanted: Loop) -> None:
     """With all others that are missing, but for the general sweep, which few runs need."""
     loops = {name: loop_named(name) for name in ENTRY_POINTS}
     names = [name for name, loop in loops.items() if name != _GENERAL_SWEEP or loop is wanted]
-    with machine_code.unforked:
-        missing = [name for name in names if not machine_code.find(loops[name].symbol)]
+    missing = [name for name in names if not machine_code.find(loops[name].symbol)]
     for name, data in compiled_files(missing, machine_code.levels()[:1]).items():
         machine_code.keep(name, data)
 
@@ -71,35 +66,11 @@ def compiled_files(names: Sequence[str], levels: Sequence[str]) -> dict[str, byt
         ]
         workers, nowhere = [], subprocess.DEVNULL
         for _ in range(min(usable_cores(), _MOST_WORKERS, len(names))):
-            with machine_code.unforked:
-                worker = subprocess.Popen(
-                    words, env=settings, stdin=nowhere, stdout=nowhere, stderr=nowhere
-                )
+            worker = subprocess.Popen(
+                words, env=settings, stdin=nowhere, stdout=nowhere, stderr=nowhere
+            )
             workers.append(stack.enter_context(worker))
             stack.callback(worker.kill)
         for worker in workers:
             worker.wait()
         return {path.name: path.read_bytes() for path in Path(folder).glob("*.o")}
-
-
-def _build(folder: Path) -> None:
-    """It raises, or the process dies, unless all the code loads and solves a small problem."""
-    import numpy as np
-
-    from segfcm._solver.objective import Objective, Stopping
-    from segfcm._solver.solve import Points, solve
-
-    levels = _WHEEL_LEVELS if machine_code.IS_X86 else machine_code.levels()
-    machine_code.fresh |= (files := compiled_files(ENTRY_POINTS, levels))
-    points = Points(np.linspace(0, 1, 999, dtype=np.float32)[None])
-    centers = solve(points, Objective(), np.array([[0.1], [0.7]]), Stopping(99, 1e-4)).centers
-    is_whole = len(files) == len(ENTRY_POINTS) * len(levels)
-    loads = all(machine_code.address_of(loop_named(name).symbol) for name in ENTRY_POINTS[2:-2])
-    if not (is_whole and loads and abs(centers.sum() - 1) < 0.01) or "numba" in sys.modules:
-        raise SystemExit("the machine code could not be made, or does not run here")
-    for name, data in files.items():
-        (folder / name).write_bytes(data)
-
-
-if __name__ == "__main__":
-    _build(Path(sys.argv[1]))

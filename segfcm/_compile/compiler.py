@@ -24,8 +24,7 @@ from numba.extending import intrinsic
 
 from segfcm._compile import machine_code
 from segfcm._compile.building import loop_named
-from segfcm._compile.jit import prefetch
-from segfcm._compile.loop import Loop
+from segfcm._compile.loop import Loop, prefetch
 
 # Sums vectorize only with `reassoc`, and divisions only with NumPy's error model. Without the
 # runtime (`_nrt`), slices cost no atomic reference counts.

@@ -11,7 +11,6 @@ import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
 from typing import Any, TypeVar, cast
 
 from segfcm._compile import machine_code
@@ -19,16 +18,14 @@ from segfcm._compile.loop import Loop
 
 F = TypeVar("F", bound=Callable[..., Any])
 _listeners: list[Callable[[], None]] = []
-_waiting = threading.Lock()  # for other processes to compile
-
-
-def _forget_other_threads() -> None:
-    global _waiting
-    _waiting = threading.Lock()
-
-
+# A fork waits for this, since a child would find the locks of LLVM and Numba held for ever.
+_preparing = threading.RLock()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_other_threads)
+    os.register_at_fork(
+        before=_preparing.acquire,
+        after_in_parent=_preparing.release,
+        after_in_child=_preparing.release,
+    )
 
 
 def compiled(function: F) -> F:
@@ -53,10 +50,6 @@ def with_constants(function: F, **constants: object) -> F:
     return cast(F, _Callable(cast(Loop, function).function, {}, constants))
 
 
-def prefetch(address: Any) -> None:
-    """In compiled code, ask the processor to fetch an address. No address can make it fail."""
-
-
 @contextmanager
 def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
     """Call `announce` once if anything is compiled, and not just loaded, in this context."""
@@ -77,7 +70,7 @@ class _Callable(Loop):
 
     def __call__(self, *arguments: Any) -> Any:
         if not self._run:
-            with _waiting:
+            with _preparing:
                 self._run = self._run or self._machine_code() or self._dispatcher()
         return self._run(*arguments)
 
@@ -91,20 +84,16 @@ class _Callable(Loop):
                 compile_missing(self)
                 address = machine_code.address_of(self.symbol)
             if address:
+                self._layout = struct.Struct(self.unpacking[1])
                 result: Any = {int: ctypes.c_int64, float: ctypes.c_double}.get(self.result)
                 self._entry = ctypes.CFUNCTYPE(result, *[ctypes.c_char_p] * 3)(address)
                 return self._call_entry
         return None
 
     def _dispatcher(self) -> Callable[..., Any]:
-        with machine_code.unforked:
-            from segfcm._compile.compiler import dispatcher
+        from segfcm._compile.compiler import dispatcher
 
-            return dispatcher(self, machine_code.cache_folder(), _announce)
-
-    @cached_property
-    def _layout(self) -> struct.Struct:
-        return struct.Struct(self.unpacking[1])
+        return dispatcher(self, machine_code.cache_folder(), _announce)
 
     def _call_entry(self, *arguments: Any) -> Any:
         words = list[Any]()

@@ -63,3 +63,7 @@ class Loop:
 @cache
 def _digest(*paths: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+def prefetch(address: int | np.intp) -> None:
+    """In compiled code, ask the processor to fetch an address. No address can make it fail."""

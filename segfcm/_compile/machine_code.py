@@ -10,7 +10,6 @@ import platform
 import stat
 import sys
 import tempfile
-import threading
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -26,16 +25,8 @@ _X86_LEVELS = {
 }
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
-# A fork waits for this, since a child would find the locks of LLVM, Numba or a pipe held for ever.
-unforked = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=unforked.acquire,
-        after_in_parent=unforked.release,
-        after_in_child=unforked._at_fork_reinit,  # type: ignore[attr-defined]
-    )
-
 fresh: dict[str, bytes] = {}  # the files that were made for this process, by name
+_addresses: dict[str, int] = {}
 
 
 @cache
@@ -65,7 +56,9 @@ def find(symbol: str) -> bytes | None:
     """The best intact code that this processor can run."""
     for name in (file_name(symbol, level) for level in levels()):
         data = fresh.get(name) or _intact(BUILT / name)
-        if data := data or ((folder := cache_folder()) and _intact(folder / name)):
+        if not data and (folder := cache_folder()):
+            data = _intact(folder / name)
+        if data:
             return data[32:]
     return None
 
@@ -78,15 +71,14 @@ def _intact(path: Path) -> bytes | None:
 
 
 def address_of(symbol: str) -> int | None:
-    with unforked:
-        if not (code := find(symbol)):
-            return None
+    if symbol not in _addresses and (code := find(symbol)):
         import llvmlite.binding as llvm
 
         engine = _engine()
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
-        return engine.get_function_address(symbol) or None
+        _addresses[symbol] = engine.get_function_address(symbol)
+    return _addresses.get(symbol)
 
 
 def keep(name: str, data: bytes) -> None:

@@ -20,7 +20,8 @@ def outlines_follow_edges(image: Image) -> bool:
         ways = np.repeat([1, -1, width, -width], len(own))
         first, second = np.tile(own, 4), np.tile(own, 4) + _STEP * ways
         first, second = (np.clip(each, 0, marks.size - 1) for each in (first - ways, second))
-        is_inside = (marks[first] == label) & (image.mask is None or image.mask.ravel()[second])
+        first = np.where(marks[first] == label, first, np.tile(own, 4))
+        is_inside = image.mask is None or image.mask.ravel()[second]
         outline, within = (is_inside & (marks[second] == other) for other in (0, label))
         if min(outline.sum(), within.sum()) < _FEWEST_PAIRS:
             if not within.any():

@@ -1,5 +1,6 @@
 """Which images the inputs name."""
 
+import glob
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -43,7 +44,7 @@ class Finder:
     def find(self, inputs: Sequence[Path]) -> list[Found]:
         """Each image once, also if it is named twice or spread over several files."""
         found, seen = [], set[tuple[str, str | None]]()
-        for item in (item for path in inputs for item in self._named(path)):
+        for item in (item for path in _expanded(inputs) for item in self._named(path)):
             member = split_member(item.input.path)[1]
             if (os.path.abspath(item.input.files[0]), member) not in seen:
                 seen.update((os.path.abspath(path), member) for path in all_files(item.input))
@@ -112,6 +113,14 @@ class Finder:
     def _suffix(self, path: Path, head: bytes) -> str:
         is_raw = self.raw and split_name(path)[1] not in format_table.READABLE
         return ".tif" if is_raw and not os.path.isdir(path) else _suffix(Input(path), head)
+
+
+def _expanded(paths: Sequence[Path]) -> Iterator[Path]:
+    """The shells of Windows leave `*.png` to the program. A flag's pattern must stay as it is."""
+    for path in paths:
+        is_pattern = set("*?") & set(str(path)) and not os.path.lexists(split_member(path)[0])
+        found = sorted(glob.glob(str(path).replace("[", "[[]"))) if is_pattern else []
+        yield from [*map(Path, found)] or [path]
 
 
 def _header_beside(path: Path) -> Path | None:

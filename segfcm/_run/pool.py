@@ -20,6 +20,7 @@ from segfcm._run.records import Record
 from segfcm._threads import Progress, usable_cores
 
 _SMALL = 1 << 22  # pixels; above it the threads of one run keep the cores busy
+_MOST_ON_WINDOWS = 61  # processes for which it can wait at once
 _AHEAD = 4  # jobs in waiting, for each worker
 
 
@@ -31,6 +32,7 @@ def run_all(jobs: Sequence[Job], request: Request, progress: Progress = None) ->
         yield from scheduling.run_jobs(single.run, jobs, request)
         return
     workers = min(request.settings.threads or usable_cores(), len(jobs) - 1)
+    workers = min(workers, _MOST_ON_WINDOWS) if sys.platform == "win32" else workers
     todo = deque(jobs)
     # Work here until one job has loaded the compiled code, which forked workers then inherit.
     while todo:

@@ -12,7 +12,8 @@ import numpy as np
 from numpy import float32 as f32
 
 from segfcm._compile.arrays import Byte1D, Double2D, Double3D, Float1D, Float2D, Float3D
-from segfcm._compile.jit import compiled, formula, helper, prefetch, with_constants
+from segfcm._compile.jit import compiled, formula, helper, with_constants
+from segfcm._compile.loop import prefetch
 
 Array = np.ndarray
 

@@ -37,6 +37,8 @@ def claimed(target: Path) -> Iterator[Path]:
             yield folder
         finally:
             if not (folder / _TOKEN).exists():  # there is nothing to resume
+                if sys.platform == "win32":  # which removes no file that is open
+                    lock.close()
                 shutil.rmtree(folder, ignore_errors=True)
 
 
