@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import imageio.v3 as iio
@@ -32,6 +33,7 @@ from segfcm._predict import result
 from segfcm._synth import synthesize
 
 SIDE, K = 2048, 4
+ROOT, EARLIER = Path(__file__).parent.parent, "fe07c92"  # a release whose wheel had no code
 SEGFCM = [sys.executable, "-m", "segfcm"]
 Row = tuple[str, str, str, str]  # what, ours, the other's, and the ratio
 
@@ -60,6 +62,13 @@ mask = ants.threshold_image(image, 1e-6, 1e9)
 found = ants.atropos(a=image, x=mask, i="kmeans[3]", m="[0.2,1x1x1]", c="[5,0]")
 ants.image_write(found["segmentation"], sys.argv[2])
 """
+SWEEP = """
+import time, numpy as np, segfcm
+heard, given = [], {"model": "pkmfcm", "gamma": 0.05, "tol": 0, "max_iter": 40, "threads": 1}
+tick = lambda *_: heard.append(time.perf_counter())
+segfcm.segment(np.load("picture.npy"), 4, progress=tick, **given)
+print(np.median(np.diff(heard)))
+"""
 # Peak memory of one call, above that of the interpreter with the code loaded and the image in it.
 PEAK = """
 import sys, numpy as np, segfcm
@@ -86,7 +95,7 @@ def as_bytes(image: np.ndarray) -> np.ndarray:
     return image.round().clip(0, 255).astype(np.uint8)
 
 
-def process(*words: object, cwd: Path | None = None, **env: str) -> Callable[[], object]:
+def process(*words: object, cwd: Path | None = None, **env: str) -> Callable[[], Any]:
     command = [str(word) for word in words]
     return partial(
         subprocess.run, command, check=True, capture_output=True, cwd=cwd, env=os.environ | env
@@ -102,31 +111,46 @@ def row(what: str, ours: float, theirs: float, unit: str = "s") -> Row:
     return what, f"{figure(ours)} {unit}", f"{figure(theirs)} {unit}", ratio
 
 
-def installed(folder: Path) -> Path:
-    """A new folder with the package in it, byte-compiled as pip leaves it and the peers."""
-    site = Path(tempfile.mkdtemp(dir=folder))
-    unwanted = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(Path(segfcm.__file__).parent, site / "segfcm", False, unwanted, shutil.copy)
-    process(sys.executable, "-m", "compileall", site)()
-    return site
+def first_command(folder: Path, commit: str) -> tuple[float, Path]:
+    """The seconds of the README's install and run, with an empty cache; and the folder `bin`."""
+    place = Path(tempfile.mkdtemp(dir=folder))
+    process("git", "clone", ROOT, place)()
+    process("git", "checkout", commit, cwd=place)()
+    process(sys.executable, "-m", "venv", place / ".venv")()
+    line = ". .venv/bin/activate && pip install . && segfcm segment sample_images/coins.png -k 2"
+    command = "bash", "-c", f"{line} --filter gaussian:3 --preview"
+    run = process(*command, cwd=place, NUMBA_CACHE_DIR=str(place / "cache"), PYTHONPATH="")
+    return seconds(run), place / ".venv/bin"
 
 
 def startup(folder: Path, data: Path) -> Iterator[Row]:
+    """Of the last commit as pip installs it. The first round fills pip's own cache."""
+    rounds = [[first_command(folder, commit) for commit in ("HEAD", EARLIER)] for _ in range(4)]
+    times = np.median([[time for time, _ in each] for each in rounds[1:]], axis=0)
+    yield row(f"the README's first command, with the install, compared with {EARLIER}'s", *times)
+    ours, earlier = (scripts for _, scripts in rounds[-1])
     iio.imwrite(image := folder / "small.png", as_bytes(picture(256)))
-    one = (*SEGFCM, "segment", image, "-k", K, "-o", folder / "small")
-    warm = process(*one, cwd=installed(folder))
-    script = process(sys.executable, "-c", OTSU_SCRIPT, image, folder / "b.png")
-    yield row(
-        "one 256² PNG, the whole process, compared with a multi-Otsu script",
-        *side_by_side(warm, script, repeats=15),
+
+    def run(scripts: Path, cache: str = "") -> None:
+        words = scripts / "segfcm", "segment", image, "-k", K, "-o", folder / "small"
+        process(*words, NUMBA_CACHE_DIR=cache or tempfile.mkdtemp(dir=folder), PYTHONPATH="")()
+
+    later = partial(run, ours, str(folder))
+    what = "the first run after installing the wheel, compared with a later one"
+    yield row(what, *side_by_side(partial(run, ours), later, repeats=9))
+    script = process(ours / "python", "-c", OTSU_SCRIPT, image, folder / "b.png")
+    what = "one 256² PNG, the whole process, compared with a multi-Otsu script"
+    yield row(what, *side_by_side(later, script, repeats=21))
+    np.save(folder / "picture.npy", picture())
+    sweeps = (
+        process(at / "python", "-c", SWEEP, cwd=folder, PYTHONPATH="") for at in (ours, earlier)
     )
-    pairs = [(seconds(process(*one, cwd=installed(folder))), seconds(warm)) for _ in range(5)]
-    yield row(
-        "the same after a reinstall that kept the cache, compared with that",
-        *np.median(pairs, axis=0),
-    )
-    cold = seconds(process(*one, NUMBA_CACHE_DIR=str(folder / "empty")))
-    yield row("the same with no cache, compared with that", cold, *side_by_side(warm))
+    times = np.median([[float(each().stdout) for each in pair] for pair in [[*sweeps]] * 7], axis=0)
+    what = f"one iteration on one thread with the wheel's code, compared with {EARLIER}'s"
+    yield row(what, *times * 1e9 / (SIDE**2 * K), "ns")
+    shutil.rmtree(next(ours.parent.rglob("segfcm/_compile/built")))
+    what = f"a first run with neither wheel code nor cache, compared with {EARLIER}'s"
+    yield row(what, *side_by_side(partial(run, ours), partial(run, earlier), repeats=3))
 
 
 def tiled(folder: Path, pixels: int, count: int | None = None) -> np.ndarray:
@@ -143,16 +167,11 @@ def tiled(folder: Path, pixels: int, count: int | None = None) -> np.ndarray:
 
 def large_images(data: Path) -> dict[str, tuple]:
     """Each with its k, its mask, and whether it is in color."""
-    brain = np.asarray(nibabel.load(data / "mni152/t1.nii.gz").dataobj)
+    brain, real = np.asarray(nibabel.load(data / "mni152/t1.nii.gz").dataobj), data / "real"
     return {
-        "the noisy 2048² image": (picture(), K, None, False),
-        "a `tissue` image tiled to 12 megapixels": (
-            tiled(data / "real/tissue", 12e6, 1),
-            2,
-            None,
-            True,
-        ),
-        "`nih3t3` images tiled to 4 megapixels": (tiled(data / "real/nih3t3", 4e6), 2, None, False),
+        "a noisy image of 16 megapixels": (picture(4000), K, None, False),
+        "a `tissue` image tiled to 16 megapixels": (tiled(real / "tissue", 16e6, 1), 2, None, True),
+        "`nih3t3` images tiled to 16 megapixels": (tiled(real / "nih3t3", 16e6), 2, None, False),
         "mni152 under its mask": (brain, 3, brain > 0, False),
     }
 
@@ -167,7 +186,7 @@ def auto(folder: Path, data: Path) -> Iterator[Row]:
             return peers.k_means(i.reshape(*m.shape, -1).astype(np.float32, copy=False), k, m)
 
         yield row(
-            f"`auto` on {name}, compared with k-means", *side_by_side(ours, theirs, repeats=21)
+            f"`auto` on {name}, compared with k-means", *side_by_side(ours, theirs, repeats=9)
         )
 
 
