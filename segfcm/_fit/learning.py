@@ -21,7 +21,7 @@ _RIDGES = {"basic": 3e-3, "deep": 1e-3}  # of the regression on context features
 # Times the need for more than the fine features: the strengths of the context, and of nearness.
 # A network's cells are coarser than the filter bank's, so its strength grows with the width twice.
 _TEXTURE_GAIN, _DEEP_GAIN, _NEARNESS_GAIN = 10, 36, 3.5
-_LINE_AND_AREA = (0.12, 0.95)  # the widths at which context counts for nothing, and in full
+_LINE_AND_AREA = (0.15, 0.95)  # the widths at which nearness counts for nothing, and in full
 _WIDEST_REACH = 6  # pixels, of the guided filter
 _FULL_SUPPORT = 8  # separate places in a class; with fewer, the model is plainer
 _LEAST_ERROR_RATE, _MOST_BASE_RATE = 0.03, 0.4
@@ -79,16 +79,15 @@ def learn(
         kept = examples.marked[~slips], classes[~slips]
         additive = fit_additive(*kept, examples.unmarked, features, detail**0.5)[0]
     width = _width(additive, examples, classes)
-    need = float(np.interp(width, _LINE_AND_AREA, (0, 1))) * detail
-    need *= _doubt(additive, examples, classes, fine_odds)
+    need = detail * _doubt(additive, examples, classes, fine_odds)
     gain = _DEEP_GAIN * width if context.name == "deep" else _TEXTURE_GAIN
     classifier = Learned(
         features,
         Additive(shortened(additive.knots), shortened(additive.weights), shortened(additive.bias)),
         labels,
-        Context(context, shortened(weights), shortened(bias), rounded(gain * need)),
+        Context(context, shortened(weights), shortened(bias), rounded(gain * width * need)),
         Smoothing(max(round(_WIDEST_REACH * width), 1), shortened(axis)),
-        nearness=_NEARNESS_GAIN * need,
+        nearness=_NEARNESS_GAIN * float(np.interp(width, _LINE_AND_AREA, (0, 1))) * need,
     )
     return Learning(classifier, classes, folds, support, fine_odds, coarse, chosen, slips)
 
