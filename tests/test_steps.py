@@ -132,3 +132,17 @@ def test_total_variation_agrees_with_scikit_image():
     ours = filtered(image[None], "tv:8")
     theirs = denoise_tv_chambolle(image.astype(float), 8, eps=1e-8, max_num_iter=1000)
     assert np.abs(ours[0] - theirs).max() < 1.5
+
+
+@pytest.mark.parametrize("radii", [(0, 1, 1), (0, 4, 5), (0, 0, 2), (0, 30, 50)])
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_the_compiled_guided_filter_agrees_with_the_plain_one(radii, is_masked):
+    from segfcm._classify.reach import _of_planes, _of_volume
+
+    random = np.random.default_rng(0)
+    values = random.random((3, 2, 23, 41), np.float32)
+    mask = random.random(values.shape[1:]) > 0.4 * is_masked
+    plain, compiled = np.zeros((2, *values.shape), np.float32)
+    _of_volume(values, mask if is_masked else None, radii, 0.1, plain)
+    _of_planes(values, mask if is_masked else None, radii, 0.1, compiled)
+    assert compiled[:, mask] == pytest.approx(plain[:, mask], abs=1e-4)

@@ -19,6 +19,7 @@ ENTRY_POINTS = (
     "_solver.loops.lean_sweeps",
     "_steps.filters.tv._descend",
     "_solver.kmeans._lloyd",
+    "_classify.reach._guide_plane",
     "_image.local._convolve_lines",
     "_steps.features.multiscale._differentiate",
     "_image.local._extremes_along",

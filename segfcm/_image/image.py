@@ -98,6 +98,8 @@ class Image:
     @property
     def has_pixels(self) -> bool:
         """Whether any pixel is both inside the mask and finite."""
+        if self.values.dtype.kind != "f":
+            return self.count > 0
         finite = np.isfinite(self.values).all(axis=0)
         return bool(finite.any() if self.mask is None else (finite & self.mask).any())
 
