@@ -10,7 +10,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-X86_LEVELS = ("x86-64-v3", "x86-64-v4")
+WHEEL_LEVELS = ("x86-64-v3", "x86-64-v4", "generic")  # of these, what the builder can run
 
 
 class MachineCode(BuildHookInterface):
@@ -37,15 +37,15 @@ def write_code(folder: Path) -> None:
     import numpy as np
 
     from segfcm._compile import machine_code
-    from segfcm._compile.building import ENTRY_POINTS, compiled_files, loop_named
+    from segfcm._compile.building import ENTRY_POINTS, SWEEPS, compiled_files, loop_named
     from segfcm._solver.objective import Objective, Stopping
     from segfcm._solver.solve import Points, solve
 
-    levels = X86_LEVELS if machine_code.IS_X86 else machine_code.levels()
-    if levels[0] not in machine_code.levels():
-        raise SystemExit(f"This processor lacks the level {levels[0]}.")
+    levels = [level for level in WHEEL_LEVELS if level in machine_code.levels()]
+    if not levels:
+        raise SystemExit(f"This processor lacks the level {WHEEL_LEVELS[0]}.")
     machine_code.fresh |= (files := compiled_files(ENTRY_POINTS, levels))
-    if len(files) < len(ENTRY_POINTS) * len(levels):
+    if len(files) < len(ENTRY_POINTS) + len(SWEEPS) * len(levels[1:]):
         raise SystemExit("Numba could not make all the machine code.")
     loads = all(machine_code.address_of(loop_named(name).symbol) for name in ENTRY_POINTS)
     points = Points(np.linspace(0, 1, 999, dtype=np.float32)[None])

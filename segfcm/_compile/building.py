@@ -13,10 +13,10 @@ from segfcm._compile.loop import Loop
 from segfcm._plugins import load_module
 from segfcm._threads import usable_cores
 
+SWEEPS = ("_solver.loops.sweeps", "_solver.loops.lean_sweeps")
 # Every `compiled` function, the slowest to compile first.
 ENTRY_POINTS = (
-    "_solver.loops.sweeps",
-    "_solver.loops.lean_sweeps",
+    *SWEEPS,
     "_steps.filters.tv._descend",
     "_solver.kmeans._lloyd",
     "_classify.reach._guide_plane",
@@ -31,7 +31,7 @@ ENTRY_POINTS = (
     "_solver.loops.move_centers",
     "_classify.learned._add_terms",
 )
-_GENERAL_SWEEP = ENTRY_POINTS[0]
+_GENERAL_SWEEP = SWEEPS[0]
 _MOST_WORKERS = 6  # each takes a second to start, and 200 MB
 
 
@@ -50,7 +50,10 @@ def compile_missing(wanted: Loop) -> None:
 
 
 def compiled_files(names: Sequence[str], levels: Sequence[str]) -> dict[str, bytes]:
-    """By their names. The user's settings for Numba do not reach the workers."""
+    """By their names. Levels after the first are made for the sweeps alone.
+
+    The user's settings for Numba do not reach the workers.
+    """
     settings = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
     settings |= {"NUMBA_OPT": "0", "OPENBLAS_NUM_THREADS": "1"}
     settings["PYTHONPATH"] = os.pathsep.join(

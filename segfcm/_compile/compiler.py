@@ -23,7 +23,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from segfcm._compile import machine_code
-from segfcm._compile.building import loop_named
+from segfcm._compile.building import SWEEPS, loop_named
 from segfcm._compile.loop import Loop, prefetch
 
 # Sums vectorize only with `reassoc`, and divisions only with NumPy's error model. Without the
@@ -139,7 +139,7 @@ def _work(folder: Path, levels: list[str], names: list[str]) -> None:
         except FileExistsError:  # another worker has taken it
             continue
         module = _module_of(loop := loop_named(name))
-        for level in levels:
+        for level in levels if name in SWEEPS else levels[:1]:
             if code := _object_code(module.clone(), level):
                 path = folder / machine_code.file_name(loop.symbol, level)
                 path.write_bytes(machine_code.with_checksum(code))
