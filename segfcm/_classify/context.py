@@ -12,6 +12,7 @@ from segfcm._steps.features.multiscale import Multiscale
 from segfcm._threads import one_blas_thread, parallel_map, thread_count
 
 _SLACK = 4  # pixels
+_WINDOWS_FOR_THREAD = 2  # at a time, since those that are in the cache take no time
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,9 @@ class Context:
         placed, windows = image.placed(), self.features.windows(image)
         if image.mask is not None:
             windows = [each for each in windows if image.mask[_counted(each)[0]].any()]
-        for at in range(0, len(windows), thread_count()):
-            some = windows[at : at + thread_count()]
+        step = _WINDOWS_FOR_THREAD * thread_count()
+        for at in range(0, len(windows), step):
+            some = windows[at : at + step]
             found = parallel_map(lambda window: self._of_window(fine, placed, window), some)
             for window, terms in zip(some, found, strict=True):
                 odds[:, *_counted(window)[0]] += terms[:, None]

@@ -13,7 +13,7 @@ from segfcm._image.tiles import Tile, boxes
 from segfcm._steps.features.context import ContextFeatures, Window
 from segfcm._steps.features.multiscale import Multiscale
 from segfcm._steps.features.step import TILE_SIDES, FeatureStep
-from segfcm._threads import parallel_map
+from segfcm._threads import parallel_map, thread_count
 
 _MARKS, _UNMARKED = 8000, 6000  # pixels that are learned from, and that stand for all the others
 _CONTEXT_MARKS = 1200  # neighbors share their cells, so fewer serve
@@ -141,7 +141,11 @@ def context_examples(
         marked[own] = maps.at((places[own] - [part.start for part in window.outer]).T[1:])
         return maps.variances()
 
-    variances = parallel_map(of_window, [window for window in windows if window.core in cores])
+    used = [window for window in windows if window.core in cores]
+    # Threads that would be idle work ahead on other windows, which labelling then finds kept.
+    ahead = [window for window in windows if window.core not in cores and fine.cache.limit]
+    ahead = ahead[: -len(used) % thread_count() if image.mask is None else 0]
+    variances = parallel_map(of_window, used + ahead)[: len(used)]
     return ContextExamples(chosen, marked[chosen], np.mean(variances, axis=0))
 
 

@@ -16,7 +16,7 @@ class FeatureCache:
     """
 
     def __init__(self, limit: int = 0, keeps_fine: bool = False) -> None:
-        self._limit, self._lock, self.keeps_fine = limit, Lock(), keeps_fine
+        self.limit, self._lock, self.keeps_fine = limit, Lock(), keeps_fine
         self._kept: dict[Hashable, list[Array]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -27,7 +27,7 @@ class FeatureCache:
         self, key: Hashable, inputs: Sequence[Array | None], compute: Callable[[], list[Array]]
     ) -> list[Array]:
         """What `compute` gives, which has to depend on the `key` and the `inputs` alone."""
-        if not self._limit:
+        if not self.limit:
             return compute()
         key = key, *(_digest(each) for each in inputs if each is not None)
         with self._lock:
@@ -35,7 +35,7 @@ class FeatureCache:
         found = found or compute()
         with self._lock:
             self._kept[key] = found
-            while sum(a.nbytes for each in self._kept.values() for a in each) > self._limit:
+            while sum(a.nbytes for each in self._kept.values() for a in each) > self.limit:
                 del self._kept[next(iter(self._kept))]
         return found
 
