@@ -49,7 +49,8 @@ def _in_frame(image: Image, frame: int, guide: Array, known: Array, strength: fl
     def cells(pixels: Array) -> Array:
         return cell_means(np.pad(pixels, margins, "edge") if np.any(margins) else pixels, strides)
 
-    values, marked = image.values[:, frame], np.nonzero(known)
+    values = image.values[:, frame]
+    marked = np.unravel_index(np.flatnonzero(known > 0), known.shape)  # far faster than `nonzero`
     costs = 1 + _EDGE_COST * _slopes(cells(guide), steps)
     if image.mask is not None:
         costs[cells(image.mask[frame].astype(f32)) == 0] = _FAR

@@ -172,7 +172,7 @@ def texture_features(energy: Array, floors: Sequence[float], rank: int) -> Itera
     pairs = list(itertools.combinations(range(rank), 2))
     pairs += [(at, at + 1) for at in range(rank, energy.shape[1], 2)]
     for octave, floor in zip(energy, floors, strict=True):
-        logs = np.log1p(octave / f32(floor))
+        logs = np.log(octave / f32(floor) + 1)  # log1p does not vectorize
         yield logs.mean(axis=0)
         yield from ((logs[a] - logs[b]) * f32(0.5) for a, b in pairs)
 
