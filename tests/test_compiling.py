@@ -65,6 +65,14 @@ def test_a_reinstall_keeps_the_code_unless_the_source_changed(warm, cache, tmp_p
     assert sorted(path.name[:5] for path in cache.glob("segfcm/*")) == ["assig", "lloyd"]
 
 
+def test_the_loops_for_scribbles_are_made_together_when_one_is_needed(warm, cache):
+    before = set(cache.glob("segfcm/*.o"))
+    marked = "segfcm.segment(np.eye(20), scribbles=np.eye(20, dtype=int) + 1)"
+    assert run(cache, marked) == (False, False, warm[1])
+    added = set(cache.glob("segfcm/*.o")) - before
+    assert sorted(path.name[:4] for path in added) == ["add_", "diff", "scan"]
+
+
 @pytest.mark.parametrize("damage", [lambda b: b[:99], lambda b: b[:-9] + b"\xff" + b[-8:]])
 def test_damaged_code_is_made_again(warm, cache, damage):
     for path in cache.glob("segfcm/move_centers_*"):

@@ -14,24 +14,27 @@ from segfcm._plugins import load_module
 from segfcm._threads import usable_cores
 
 SWEEPS = ("_solver.loops.sweeps", "_solver.loops.lean_sweeps")
-# Every `compiled` function, the slowest to compile first.
+_FOR_SCRIBBLES = (
+    "_steps.features.multiscale._differentiate",
+    "_classify.nearness._scan",
+    "_classify.learned._add_terms",
+)
+# Every `compiled` function, roughly the slowest to compile first.
 ENTRY_POINTS = (
     *SWEEPS,
     "_steps.filters.tv._descend",
     "_solver.kmeans._lloyd",
     "_classify.reach._guide_plane",
     "_image.local._convolve_lines",
-    "_steps.features.multiscale._differentiate",
     "_image.local._extremes_along",
     "_image.local._extremes_across",
     "_image.reduction._average",
-    "_classify.nearness._scan",
     "_steps.filters.impulse._clean",
+    *_FOR_SCRIBBLES,
     "_solver.kmeans._assign",
     "_solver.loops.move_centers",
-    "_classify.learned._add_terms",
 )
-_GENERAL_SWEEP = SWEEPS[0]
+_RARELY_NEEDED = (SWEEPS[:1], _FOR_SCRIBBLES)
 _MOST_WORKERS = 6  # each takes a second to start, and 200 MB
 
 
@@ -41,9 +44,10 @@ def loop_named(name: str) -> Loop:
 
 
 def compile_missing(wanted: Loop) -> None:
-    """With all others that are missing, but for the general sweep, which few runs need."""
+    """With all others that are missing, but for the groups that most runs do not need."""
     loops = {name: loop_named(name) for name in ENTRY_POINTS}
-    names = [name for name, loop in loops.items() if name != _GENERAL_SWEEP or loop is wanted]
+    waiting = [group for group in _RARELY_NEEDED if wanted not in map(loops.get, group)]
+    names = [name for name in loops if not any(name in group for group in waiting)]
     missing = [name for name in names if not machine_code.find(loops[name].symbol)]
     for name, data in compiled_files(missing, machine_code.levels()[:1]).items():
         machine_code.keep(name, data)

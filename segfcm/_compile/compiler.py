@@ -6,6 +6,7 @@ translates there, and LLVM then optimizes each entry point once, with all its he
 
 import ctypes
 import gc
+import os
 import re
 import sys
 from collections.abc import Callable
@@ -147,3 +148,4 @@ def _work(folder: Path, levels: list[str], names: list[str]) -> None:
 
 if __name__ == "__main__":
     _work(Path(sys.argv[1]), sys.argv[2].split(","), sys.argv[3:])
+    os._exit(0)  # freeing all that Numba made would take half a second
