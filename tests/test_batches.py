@@ -6,6 +6,7 @@ import os
 import resource
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -154,6 +155,28 @@ def test_an_interrupted_batch_resumes_with_a_complete_report(cli, how):
         (first["sa"], json.dumps(first["centers"]))
     }
     assert not list(Path().glob(".*"))
+
+
+INTERRUPTED_IN_A_LOCK = """
+import concurrent.futures, multiprocessing, signal
+from segfcm.__main__ import main
+usual = concurrent.futures.Future.result
+def result(future):
+    if multiprocessing.active_children():
+        future._condition.acquire()
+        signal.raise_signal(signal.SIGTERM)
+        future._condition.release()
+    return usual(future)
+concurrent.futures.Future.result = result
+main()
+"""
+
+
+def test_an_interrupt_while_the_pool_holds_a_lock_still_ends_the_run(cli):
+    for number in range(12):
+        save(f"in/{number}.png", as_bytes(noisy((128, 128))[0]))
+    words = [sys.executable, "-c", INTERRUPTED_IN_A_LOCK, "segment", "in", "-k3", "--threads=2"]
+    assert subprocess.run(words, capture_output=True, timeout=90).returncode == 130
 
 
 @pytest.mark.parametrize("suffix", ["tif", "nii.gz", "npy"])

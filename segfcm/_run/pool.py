@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, wait
+from contextlib import contextmanager
 from dataclasses import replace
 
 from segfcm._io import memory
@@ -67,15 +68,39 @@ def _pooled(
     waiting: deque[Future[Record | None]] = deque()
     try:
         while todo:
-            while len(waiting) < min(_AHEAD * workers, len(todo)):
-                waiting.append(pool.submit(_run_if_small, todo[len(waiting)], alone, share))
-            if (record := waiting.popleft().result()) is None:
-                wait(waiting)
+            with _interrupt_deferred():
+                while len(waiting) < min(_AHEAD * workers, len(todo)):
+                    waiting.append(pool.submit(_run_if_small, todo[len(waiting)], alone, share))
+                if (record := waiting.popleft().result()) is None:
+                    wait(waiting)
+            if record is None:
                 record = single.run(todo[0], request, progress)
             todo.popleft()
             yield record
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _interrupt_deferred() -> Iterator[None]:
+    """One that comes inside the pool's own code can leave a lock held. A second is not deferred."""
+    is_main = threading.current_thread() is threading.main_thread()
+    usual = {each: signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM) if is_main}
+    heard: list[int] = []
+
+    def note(number: int, _: object) -> None:
+        heard.append(number)
+        signal.signal(number, usual[signal.Signals(number)])
+
+    for each in usual:
+        signal.signal(each, note)
+    try:
+        yield
+    finally:
+        for each, handler in usual.items():
+            signal.signal(each, handler)
+        if heard:
+            signal.raise_signal(heard[0])
 
 
 def _run_if_small(job: Job, request: Request, share: int) -> Record | None:
