@@ -7,6 +7,7 @@ import numpy as np
 from segfcm._image.grid import interpolated
 from segfcm._image.image import Array, Box, Image, per_channel
 from segfcm._image.local import extreme
+from segfcm._image.tiles import placed_in
 from segfcm._steps.features.context import ContextFeatures, Window
 from segfcm._steps.features.multiscale import Multiscale
 from segfcm._threads import one_blas_thread, parallel_map, thread_count
@@ -51,9 +52,7 @@ class Context:
         cells -= np.log(np.exp(np.maximum(cells, -30)).sum(axis=0))
         radii = [int(stride >= _SLACK) for stride in maps.strides[0]]
         cells = extreme(cells, None, True, radii) * np.float32(self.strength)
-        along = zip(maps.box, inner, strict=True)
-        box = [slice(whole.start + part.start, whole.start + part.stop) for whole, part in along]
-        terms = interpolated(cells, maps.strides[0], box)
+        terms = interpolated(cells, maps.strides[0], placed_in(maps.box, inner))
         for axis, (shares, part) in enumerate(zip(window.shares, inner, strict=True)):
             if shares[part].min() < 1:
                 terms *= per_channel(shares[part], 3 - axis)
@@ -63,6 +62,4 @@ class Context:
 def _counted(window: Window) -> tuple[Box, Box]:
     """Where a window has a share: in the image, and in the window."""
     inner = [slice(at[0], at[-1] + 1) for at in map(np.flatnonzero, window.shares)]
-    along = zip(window.outer[1:], inner, strict=True)
-    box = (slice(whole.start + part.start, whole.start + part.stop) for whole, part in along)
-    return (window.outer[0], *box), tuple(inner)
+    return (window.outer[0], *placed_in(window.outer[1:], inner)), tuple(inner)

@@ -14,7 +14,7 @@ from segfcm._compile.jit import compiled
 from segfcm._image.grid import cell_means, interpolated
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.local import gaussian_kernels, weighted_mean
-from segfcm._image.tiles import map_rows
+from segfcm._image.tiles import map_rows, placed_in
 from segfcm._threads import parallel_map
 
 _EDGE_COST, _OTHER_CLASS_COST = 100, 5  # of a step from black to white; of a pixel of another class
@@ -67,8 +67,7 @@ def _in_frame(image: Image, frame: int, guide: Array, known: Array, strength: fl
     each = parallel_map(factors_of, range(len(values)))
 
     def weigh(rows: Box) -> None:
-        part, along = values[:, *rows], zip(box, rows, strict=True)
-        inner = [slice(whole.start + own.start, whole.start + own.stop) for whole, own in along]
+        part, inner = values[:, *rows], placed_in(box, rows)
         for shares, factors in zip(part, each, strict=True):
             shares *= interpolated(factors, strides, inner)
         part /= np.maximum(part.sum(axis=0), f32(1e-30))

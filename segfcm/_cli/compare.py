@@ -119,8 +119,7 @@ def command(
         paths |= {"--crop": crop, "--stack": stack, "--spacing": spacing, "--raw": raw}
         paths["--mask-label"] = mask_label
         paths |= {f"--{role}": path for role, path in job.companions.items()}
-        looks_like_flag = str(image).startswith("-") and str(image) != "-"
-        words = ["segfcm", "segment", f"./{image}" if looks_like_flag else str(image)]
+        words = ["segfcm", "segment", options.as_argument(image)]
         words += [word for name, value in paths.items() if value for word in (name, str(value))]
         rows = [_row(rank, trial, words, image) for rank, trial in enumerate(trials, 1)]
         _write_table(table, rows, list(trials[0].measures))

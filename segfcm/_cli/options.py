@@ -90,6 +90,11 @@ def memory_limit(text: str | None) -> int | None:
         ) from None
 
 
+def as_argument(path: Path) -> str:
+    """For a command that is printed, where a name must not look like a flag."""
+    return f"./{path}" if str(path).startswith("-") and str(path) != "-" else str(path)
+
+
 def named_mask(mask: str | None) -> str | None:
     """A file called `auto` was a mask before that word was, and stays one."""
     return mask if mask == "nonzero" or (mask == "auto" and not Path(mask).exists()) else None

@@ -99,7 +99,7 @@ def command(
         load_networks(request, has_scribbles=True)
     given = {"mask": mask, "channels": channels, "stack": stack, "crop": crop, "spacing": spacing}
     given |= {"mask_label": mask_label, "axes": axes, "raw": raw, "max_memory": max_memory}
-    words = [f"./{path}" if str(path).startswith("-") else str(path) for path in inputs]
+    words = [options.as_argument(path) for path in inputs]
     words += as_flags(
         {name: value for name, value in given.items() if value} | {"recursive": recursive}
     )

@@ -143,8 +143,8 @@ def context_examples(
 
     used = [window for window in windows if window.core in cores]
     # Threads that would be idle work ahead on other windows, which labelling then finds kept.
-    ahead = [window for window in windows if window.core not in cores and fine.cache.limit]
-    ahead = ahead[: -len(used) % thread_count() if image.mask is None else 0]
+    idle = -len(used) % thread_count() if fine.cache.limit and image.mask is None else 0
+    ahead = [window for window in windows if window.core not in cores][:idle]
     variances = parallel_map(of_window, used + ahead)[: len(used)]
     return ContextExamples(chosen, marked[chosen], np.mean(variances, axis=0))
 

@@ -28,6 +28,12 @@ def boxes(shape: Sequence[int], sides: Sequence[int], on_grid: bool = False) -> 
     return itertools.product(*cuts)
 
 
+def placed_in(outer: Sequence[slice], box: Sequence[slice]) -> Box:
+    """Where a box that is counted from the corner of `outer` lies in the whole."""
+    along = zip(outer, box, strict=True)
+    return tuple(slice(whole.start + part.start, whole.start + part.stop) for whole, part in along)
+
+
 class Tile(NamedTuple):
     """A `box` of an image; the same with its halo; and where the box lies in that."""
 

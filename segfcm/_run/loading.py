@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -20,7 +20,7 @@ from segfcm._diagnostics.surround import (
 from segfcm._fit.examples import covering_tiles
 from segfcm._image.image import Array, Box, Image, Placement, nonzero
 from segfcm._image.mosaic import mosaic, scattered_boxes
-from segfcm._image.tiles import boxes
+from segfcm._image.tiles import boxes, placed_in
 from segfcm._image.working import is_gray_as_rgb, to_gray
 from segfcm._io import memory, overrides, reading
 from segfcm._io.companions import Companion, blamed_on
@@ -221,9 +221,7 @@ class OpenInput:
         region = self._crop or tuple(slice(0, size) for size in self.source.extent)
         extent, budget = [part.stop - part.start for part in region], _SURVEY_PIXELS
 
-        def placed(box: Box) -> Box:
-            along = zip(box, region, strict=True)
-            return tuple(slice(a.start + b.start, a.stop + b.start) for a, b in along)
+        placed = partial(placed_in, region)
 
         if math.prod(extent) <= budget:
             return mosaic([self.part(placed(box)) for box in boxes(extent, (1, *extent[1:]))])
