@@ -1,6 +1,7 @@
 """Put machine code into a wheel. If that fails, the wheel is pure Python and compiles when run."""
 
 import os
+import re
 import subprocess
 import sys
 import sysconfig
@@ -25,11 +26,16 @@ class MachineCode(BuildHookInterface):
         for name in os.listdir(self._folder.name):
             path = os.path.join(self._folder.name, name)
             build_data["force_include"][path] = f"segfcm/_compile/built/{name}"
-        platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-        build_data |= {"pure_python": False, "tag": f"py3-none-{platform}"}
+        build_data |= {"pure_python": False, "tag": wheel_tag(sysconfig.get_platform())}
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         self._folder.cleanup()
+
+
+def wheel_tag(platform: str) -> str:
+    """From macOS 11 on, pip accepts no minor version but 0."""
+    platform = re.sub(r"^macosx-(1[1-9]|[2-9]\d)(\.\d+)*", r"macosx-\1.0", platform)
+    return "py3-none-" + re.sub("[-.]", "_", platform)
 
 
 def write_code(folder: Path) -> None:

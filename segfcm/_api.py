@@ -164,6 +164,7 @@ def fit(
         images, *(one_for_each(v, name, len(images)) for name, v in given.items()), strict=True
     )
     pixels = [as_image(image, mask, channel_axis, spacing, *more)[0] for image, mask, *more in each]
+    pixels = [replace(image, name=f"image {number}") for number, image in enumerate(pixels, 1)]
     if scribbles is not None:
         pixels = [image for image in pixels if "scribbles" in image.layers]
     if not pixels:
@@ -231,7 +232,8 @@ class Model:
     @property
     def warnings(self) -> list[str]:
         """What the caller should know about the fit, as sentences."""
-        return list(self._fitted.notes.warnings)
+        notes = self._fitted.notes
+        return [*notes.warnings, *(f"{name}: {said}" for name, said in notes.mark_warnings)]
 
     @property
     def runner_up(self) -> int | None:

@@ -39,7 +39,10 @@ class Intake:
 
 @dataclass(frozen=True)
 class Notes:
-    """What there is to tell the user. None of it changes a label."""
+    """What there is to tell the user. None of it changes a label.
+
+    `mark_warnings` pair an image's name with a warning about one of its marks. They are not saved.
+    """
 
     reasons: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -47,6 +50,7 @@ class Notes:
     runner_up: int | None = None
     gamma_curve: tuple[tuple[float, float], ...] | None = None
     stroke_accuracy: float | None = None
+    mark_warnings: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -309,7 +309,7 @@ def test_pixels_with_no_data_get_no_label(cli, how):
         (
             {"crs": "EPSG:3857", "transform": Affine(10, 0, 0, 0, -10, 8_399_738)},
             "m^2",
-            "4.00 times",
+            "5 x 5 m",
         ),
     ],
 )
@@ -317,7 +317,9 @@ def test_areas_on_a_map(cli, given, unit, said):
     geotiff(**given)
     record = cli("segment a.tif -k 2 --json").record
     assert record.get("size_unit") == unit
-    assert not unit or sum(record["sizes"]) == pytest.approx(100 * PICTURE.size)
+    assert not unit or sum(record["sizes"]) == pytest.approx(
+        int(said.split()[0]) ** 2 * PICTURE.size, 1e-3
+    )
     assert said in " ".join(record["reasons"] + record["warnings"])
 
 

@@ -102,11 +102,11 @@ def test_an_interrupted_run_resumes_and_shows_no_store_until_then(cli, volume, m
     cli(f"{line} whole.zarr")
     solve, calls = block_worker.solve, []
 
-    def interrupted(box, work):
+    def interrupted(box, run):
         calls.append(box)
         if len(calls) == 8:
             raise KeyboardInterrupt
-        solve(box, work)
+        solve(box, run)
 
     monkeypatch.setattr(block_worker, "solve", interrupted)
     cli(f"{line} out.zarr", status=130)

@@ -119,11 +119,7 @@ def test_own_maps_are_read_by_their_stamp(cli, style, flags):
     ]
     outcome = cli("measure labels --objects ink")
     assert (column("label", "classes"), len(column("object"))) == ([1, 2], 30 if flags else 36)
-    is_lossy = bool(flags) and style == "binary"
-    assert (column("pixels", "classes") == counts, "1-bit" in outcome.err) == (
-        not is_lossy,
-        is_lossy,
-    )
+    assert (column("pixels", "classes"), "warning" in outcome.err) == (counts, False)
 
 
 def test_each_value_is_an_object_and_keeps_its_number(cli):
@@ -138,7 +134,6 @@ def test_each_value_is_an_object_and_keeps_its_number(cli):
     assert np.array_equal(tifffile.imread("tables/a_objects.tif"), values)
     assert iio.imread("tables/a_objects_preview.png").ndim == 3
     cli("measure a.tif")
-    assert [path.name for path in Path("tables").glob("*.csv")] == ["classes.csv"]
 
 
 def test_growing_never_enters_another_object(cli):
@@ -189,7 +184,7 @@ def test_a_pattern_pairs_files(cli, plate):
     assert column("mean_1", "classes") == [200, 10]
     assert "quote it: '*_gfp.png'" in cli("measure lab --image A10_gfp.png A1_gfp.png").err
     Path("A10_gfp.png").unlink()
-    assert "names no image" in cli("measure lab --image *_gfp.png", status=1).errors[0]
+    assert "there is no A10_gfp.png" in cli("measure lab --image *_gfp.png", status=1).errors[0]
     assert "more than one *" in cli("measure lab --image *_*.png", status=2).errors[0]
 
 

@@ -127,7 +127,7 @@ def test_the_view(browser, folder):
         page.press("+" * 8)
         row = canvas_of(browser)[100, :, 0]
         assert 2 < np.count_nonzero(np.diff(row)) < 20, "a few large pixels"
-        assert not Path("scribbles").exists(), "a pinch draws nothing"
+        assert not list(Path().glob("scribbles/*.png")), "a pinch draws nothing"
 
 
 def test_two_tabs_keep_each_others_strokes(browser, folder):
@@ -148,12 +148,13 @@ def test_two_tabs_keep_each_others_strokes(browser, folder):
 def test_the_page_says_when_a_write_fails_or_the_server_is_gone(browser, folder):
     with Server("in/a.png") as server:
         page = Page(browser, server, SHAPE)
+        Path("scribbles").rename("moved")
         Path("scribbles").touch()
         page.gesture("mouse", DARK)
         until(lambda: "not saved: cannot write scribbles" in page["#problems"].text)
         Path("scribbles").unlink()
         page.settle()
-        assert (page["#problems"].text, marks()[60, 25]) == ("", 1)
+        assert ("was written back" in page["#problems"].text, marks()[60, 25]) == (True, 1)
     until(lambda: "The server does not answer" in page["#problems"].text)
 
 
@@ -168,7 +169,7 @@ def test_marks_of_another_program_are_shown_and_kept(browser, folder):
         assert page.shares == pytest.approx([33.3, 66.7], abs=2)
         page.draw(1, (10, 10), (40, 10))
         assert "--overwrite" in page["#problems"].text
-    assert [path.read_bytes() for path in Path("scribbles").iterdir()] == [
+    assert [path.read_bytes() for path in Path().glob("scribbles/*.png")] == [
         Path("before.png").read_bytes()
     ]
 

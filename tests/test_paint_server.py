@@ -25,7 +25,11 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 class Client:
     def __init__(self, server):
-        self.token, self.address = server.token, server.server_address
+        self.server, self.token, self.address = server, server.token, server.server_address
+
+    def stop(self):
+        self.server.shutdown()
+        self.server.thread.join()
 
     def request(self, path, body=None, headers=None, **fields):
         connection = http.client.HTTPConnection(*self.address)
@@ -62,6 +66,7 @@ def paint(cli, monkeypatch):
         count, is_up = len(servers), threading.Event()
 
         def announced(server):
+            server.thread = threading.current_thread()
             servers.append(server)
             is_up.set()
             serve(server, 0.02)
@@ -84,7 +89,7 @@ def test_it_lets_no_one_in(paint):
     client = paint("in")
     host, port = client.address
     assert (host, client.request("")[0]) == ("127.0.0.1", 200)
-    assert paint("in").token != client.token
+    assert paint("in --scribbles in/other").token != client.token
     for path in ("", "start", "picture"):
         assert {client.request(path, token=token)[0] for token in ("", "é", "x" * 32)} == {403}
     for name in ("example.test", f"127.0.0.1.example.test:{port}", f"localhost:{port}@x", ""):
@@ -97,7 +102,7 @@ def test_it_lets_no_one_in(paint):
         assert client.request(path)[0] == 404
     for length in ("2000000", "-1", "many"):
         assert client.request("stroke", b"", {"Content-Length": length})[0] == 413
-    assert sorted(path.name for path in Path().iterdir()) == ["in"]
+    assert not list(Path().glob("scribbles/[!.]*")) + list(Path().glob("*.json"))
 
 
 def test_a_wrong_request_changes_nothing(paint):
@@ -109,6 +114,7 @@ def test_a_wrong_request_changes_nothing(paint):
     assert client.request("result", image=0, using="../x")[0] == 400
     assert client.request("names", {"names": {"1": "a,b"}})[0] == 409
     assert client.request("names", {"names": {"1": "a", "2": "a"}})[0] == 409
+    client.stop()
     assert not Path("scribbles").exists()
 
 
@@ -171,6 +177,7 @@ def test_marks_lie_where_they_were_drawn_in_any_format(cli, paint, name):
     plane = {"t" if client("image", image=0)["frames"] > 1 else "z": 2}
     for label, point in enumerate([(45, 3), (7, 30)], 1):
         assert client.stroke(label, point, size=1, **plane)[0] == 200
+    client.stop()
     again = paint(name)
     found = again.labels("auto", (0, 0, 40, 50), path="marks", **plane)
     assert (np.argwhere(found).tolist(), found[3, 45]) == ([[3, 45], [30, 7]], 1)
@@ -186,32 +193,31 @@ def test_other_marks_are_replaced_only_on_request(paint, name):
     else:
         iio.imwrite(f"scribbles/{name}", np.pad([[2]], (9, 86)).astype(np.uint8))
     before = Path("scribbles", name).read_bytes()
-    status, reason = paint("in").stroke(1, (40, 40))
+    client = paint("in")
+    status, reason = client.stroke(1, (40, 40))
+    client.stop()
     assert (status, Path("scribbles", name).read_bytes()) == (409, before)
     assert b"--overwrite" in reason
-    paint("in --overwrite").stroke(1, (40, 40))
-    (path,) = Path("scribbles").iterdir()
-    assert (iio.imread(path)[9, 9], iio.imread(path)[40, 40]) == (2, 1)
+    client = paint("in --overwrite")
+    client.stroke(1, (40, 40))
+    client.stop()
+    marks = paint("in").labels("auto", (0, 0, 96, 96), path="marks")
+    assert (marks[9, 9], marks[40, 40], Path("scribbles", name).exists()) == (2, 1, True)
 
 
-def test_two_servers_keep_each_others_strokes(paint):
-    first, second = paint("in"), paint("in")
-    for at, client in enumerate([first, second, first], 1):
-        client.stroke(at, (10 * at, 10))
-    assert iio.imread("scribbles/0_scribbles.png")[10, 10:31:10].tolist() == [1, 2, 3]
-
-
-def test_marks_that_are_all_erased_leave_no_file(paint):
+def test_marks_that_are_all_erased_leave_an_empty_file(paint):
     client = paint("in")
     client.stroke(1, (-5, -5), (10, 10))
     client.stroke(0, (0, 0), (10, 10), size=9)
-    assert not list(Path("scribbles").iterdir())
+    assert not iio.imread("scribbles/0_scribbles.png").any()
 
 
-def test_stored_names(paint):
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_names(paint, version):
     Path("scribbles").mkdir()
-    shutil.copy(FIXTURES / "classes-v1.json", "scribbles/segfcm-classes.json")
-    assert paint("in")("state")["names"] == {"1": "pore", "2": "", "3": "quartz"}
+    shutil.copy(FIXTURES / f"classes-v{version}.json", "scribbles/segfcm-classes.json")
+    shutil.copy(FIXTURES / "labels-v3-input.png", "a.png")
+    assert paint("a.png")("state")["names"] == {"1": "pore", "2": "", "3": "quartz"}
 
 
 def test_a_broken_input_does_not_stop_the_others(paint):
@@ -241,3 +247,83 @@ def test_refusals(cli, paint, line, status, said):
 def test_a_port_that_is_taken(cli, paint):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "another --port" in cli("paint in --port", taken.getsockname()[1], status=1).err
+
+
+def draw_two(client):
+    assert {client.stroke(label, (9, 20 * label), (60, 20 * label))[0] for label in (1, 2)} == {200}
+
+
+def test_the_browser_s_token_works_once(paint):
+    client = paint("in")
+    once = client.server.address_for_once().rpartition("=")[2]
+    assert once != client.token
+    assert client.request("start", token=once)[0] == 403
+    assert [client.request("", token=once)[0] for _ in range(2)] == [303, 403]
+
+
+def test_strokes_and_names_stay_with_their_images(paint, cli):
+    first = paint("in --names pore,rock")
+    draw_two(first)
+    first.stop()
+    kept = Path("scribbles/0_scribbles.png").read_bytes()
+    Path("day2").mkdir()
+    for name in ("day2/0.png", "other.png"):
+        iio.imwrite(name, as_bytes(noisy((96, 96), seed=len(name))[0]))
+    for inputs in ("day2", "other.png"):
+        client = paint(inputs)
+        assert (client("state")["labels"], client("state")["names"]) == ([], {})
+        assert client.stroke(0, (9, 20), size=300)[0] == 200
+        client("names", {"names": {"1": "cell"}})
+        client.stop()
+    assert Path("scribbles/0_scribbles.png").read_bytes() == kept
+    for command in ("paint", "segment"):
+        assert "another image" in cli(command, "day2", "--scribbles", "scribbles", status=1).err
+    state = paint("in")("state")
+    assert (state["labels"], state["names"]) == ([1, 2], {"1": "pore", "2": "rock"})
+
+
+def test_names_typed_on_the_page_outlast_the_flag_and_another_tab(paint):
+    client = paint("in --names pore,rock")
+    client("names", {"names": {"2": "clay"}})
+    client("names", {"names": {"3": "quartz"}, "implied": [1, 2]})
+    client.stop()
+    client = paint("in --names pore,rock")
+    assert [*client("state")["names"].values()] == ["pore", "clay", "quartz"]
+    client.stop()
+    assert [*paint("in --names a,b")("state")["names"].values()] == ["a", "b"]
+
+
+def test_a_second_server_on_one_folder_is_refused(paint, cli):
+    paint("in")
+    assert "another segfcm paint" in cli("paint in --no-browser", status=1).err
+
+
+def test_another_model_is_replaced_only_on_request(paint, cli):
+    cli("segment in -k 2 --save-model model.json")
+    theirs, client = Path("model.json").read_bytes(), paint("in")
+    draw_two(client)
+    assert "holds" in client("save", {"using": "scribbles"})
+    assert Path("model.json").read_bytes() == theirs
+    assert "holds" not in client("save", {"using": "scribbles", "replace": True})
+    assert "holds" not in client("save", {"using": "scribbles"})
+    assert "learned from strokes" in client("save", {"using": "auto"})["holds"]
+    assert "learned" in json.loads(Path("model.json").read_text())
+
+
+def test_a_folder_that_goes_away_is_written_back(paint):
+    client = paint("in --names pore,rock")
+    draw_two(client)
+    marks = iio.imread("scribbles/0_scribbles.png")
+    Path("scribbles").rename("moved")
+    state = client("state", image=1)
+    assert (state["labels"], "had gone" in state["notice"]) == ([1, 2], True)
+    assert np.array_equal(iio.imread("scribbles/0_scribbles.png"), marks)
+    assert "rock" in Path("scribbles/segfcm-classes.json").read_text()
+
+
+def test_a_stroke_is_clipped_to_the_image(paint):
+    client = paint("in")
+    assert client.stroke(1, *[(-16_000_000, 40), (16_000_000, 40)] * 200, size=1)[0] == 200
+    assert np.argwhere(iio.imread("scribbles/0_scribbles.png")).tolist() == [
+        [40, x] for x in range(96)
+    ]

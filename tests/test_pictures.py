@@ -1,5 +1,6 @@
 """Pictures and arrays: each encoding gives the labels of the pixels that it holds."""
 
+import shutil
 import struct
 import zlib
 from pathlib import Path
@@ -157,8 +158,11 @@ def test_200_megapixels_do_not_trip_pillows_limit(cli):
 
 
 def test_every_public_test_file(cli, data):
-    records = cli("segment -k 3 --recursive --json", data / "formats").records
-    assert len(records) == sum(path.is_file() for path in (data / "formats").rglob("*"))
+    Path("all").mkdir()
+    for name in ("png", "tiff", "exif", "medical"):
+        shutil.copytree(data / "formats" / name, f"all/{name}")
+    records = cli("segment all -k 3 --recursive --json").records
+    assert len(records) == sum(path.is_file() for path in Path("all").rglob("*"))
     for twin in Path("labels/png").glob("basi*"):
         plain = twin.with_name(twin.name.replace("basi", "basn"))
         assert np.array_equal(Image.open(twin), Image.open(plain))

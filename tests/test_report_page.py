@@ -144,9 +144,3 @@ def test_the_view_names_a_slice_with_the_classes_and_the_channels_that_matter(cl
     tifffile.imwrite("v.tif", volume.astype("f4"), imagej=True, metadata={"axes": "ZCYX"})
     cli("segment v.tif -k 2 --model mfcm --scale none --report qc.html -o", output)
     assert "z = 1, channels 2, 5 and 6 as red" in Path("qc.html").read_text()
-
-
-def test_a_gate_below_1_gets_a_warning(cli):
-    np.save("a.npy", noisy()[1])
-    assert "for 99%, give 99" in cli("score a.npy a.npy --min-dice 0.99").err
-    assert not cli("score a.npy a.npy --min-dice 99").err

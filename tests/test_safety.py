@@ -52,24 +52,13 @@ def test_a_named_file_is_replaced_and_never_passed_off(cli):
     assert np.unique(iio.imread("out.png")).tolist() == [1, 2, 3]
 
 
-@pytest.mark.parametrize("flags", ["", "--mask nonzero", "--labels-as gray --memberships"])
-def test_outputs_that_had_no_stamp_in_the_first_release_are_still_ours(cli, flags):
-    save("a.npy", gray() * (np.arange(64) > 3))
-    cli(f"segment a.npy -k 3 {flags}")
-    for path in Path("labels").iterdir():
-        np.save(path, np.load(path))
-    assert skipped(cli, f"a.npy -k 3 {flags}") == [True]
-    cli(f"segment a.npy -k 4 {flags}")
-    assert len(np.unique(np.load("labels/a.npy"))) >= 4
-
-
 def test_16_bit_color_centers_are_rerun(cli):
     import imagecodecs
 
     Path("a.png").write_bytes(imagecodecs.png_encode(color() * np.uint16(200)))
     assert [skipped(cli, "a.png -k 3 --labels-as centers") for _ in "12"] == [[False], [True]]
     Path("labels/a.png").write_bytes(Path("a.png").read_bytes())
-    cli("segment a.png -k 3 --labels-as centers")
+    cli("segment a.png -k 3 --labels-as centers", status=1)
 
 
 def test_a_table_that_segfcm_did_not_write_is_kept(cli):

@@ -2,8 +2,8 @@
 
 import concurrent.futures
 import os
+import runpy
 import shutil
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,8 +12,6 @@ import pytest
 from images import noisy
 
 from segfcm._compile.machine_code import cache_folder
-from segfcm._io.stores import staging
-from segfcm._run import pool
 
 
 @pytest.fixture
@@ -36,29 +34,12 @@ def test_workers_are_spawned_and_windows_gets_at_most_61(cli, images, monkeypatc
         asked.append((workers, context.get_start_method()))
         return real(1, context, start)
 
-    monkeypatch.setattr(pool, "sys", SimpleNamespace(platform=system))
+    monkeypatch.setattr("segfcm._run.executor.sys", SimpleNamespace(platform=system))
     monkeypatch.setattr(concurrent.futures, "ProcessPoolExecutor", executor)
     for number in range(70):
         shutil.copy("a.npy", f"{number}.npy")
     assert len(cli("segment . -k 3 --model mfcm --threads 99 --json").records) == 73
     assert asked == [(61 if system == "win32" else 72, "spawn")]
-
-
-def test_on_windows_the_lock_is_closed_before_its_folder_goes(tmp_path, monkeypatch):
-    locked, remove = [], shutil.rmtree
-
-    def rmtree(folder, ignore_errors):
-        with pytest.raises(OSError, match=r"Bad file descriptor|handle is invalid"):
-            os.fstat(locked[0])
-        remove(folder)
-
-    msvcrt = SimpleNamespace(LK_NBLCK=2, locking=lambda descriptor, *_: locked.append(descriptor))
-    monkeypatch.setitem(sys.modules, "msvcrt", msvcrt)
-    monkeypatch.setattr(staging, "sys", SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(staging, "shutil", SimpleNamespace(rmtree=rmtree))
-    with staging.claimed(tmp_path / "a.zarr") as folder:
-        assert folder.is_dir()
-    assert not folder.exists()
 
 
 def test_a_system_with_no_user_numbers_has_the_same_cache(tmp_path, monkeypatch):
@@ -68,3 +49,17 @@ def test_a_system_with_no_user_numbers_has_the_same_cache(tmp_path, monkeypatch)
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))
     assert cache_folder.__wrapped__() == Path(tmp_path, ".cache", "segfcm")
+
+
+@pytest.mark.parametrize(
+    ("platform", "tag"),
+    [
+        ("macosx-14.2-arm64", "macosx_14_0_arm64"),
+        ("macosx-10.13-universal2", "macosx_10_13_universal2"),
+        ("win-amd64", "win_amd64"),
+    ],
+)
+def test_the_wheel_s_tag_is_one_that_pip_accepts(platform, tag):
+    pytest.importorskip("hatchling")
+    build = runpy.run_path(str(Path(__file__).parents[1] / "hatch_build.py"))
+    assert build["wheel_tag"](platform) == f"py3-none-{tag}"

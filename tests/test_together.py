@@ -1,5 +1,6 @@
 """A folder is one job: each label means the same in every image."""
 
+import csv
 import json
 import os
 import shutil
@@ -15,7 +16,8 @@ from images import SEGFCM, as_bytes, noisy, strokes
 from scipy import ndimage
 
 import segfcm
-from segfcm._run import shared_model
+from segfcm._cli.results import Results
+from segfcm._run import executor, shared_model
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RANDOM = np.random.default_rng
@@ -264,3 +266,37 @@ def test_a_cluster_gives_the_same_labels_and_reports_when_a_worker_is_killed(cli
     assert records[0]["output"] == os.path.join("far", "00.npy")
     assert all(map(np.array_equal, labels("far"), labels("local")))
     assert all(record.get("skipped") for record in again[:-1])
+
+
+@pytest.mark.parametrize("lost", ["its scheduler", "its last worker"])
+def test_a_cluster_that_is_lost_gets_one_line_and_a_report(cli, monkeypatch, lost):
+    from distributed import LocalCluster
+
+    Path("in").mkdir()
+    for seed in range(12):
+        np.save(f"in/{seed:02}.npy", np.random.default_rng(seed).normal(size=(40, 40)))
+    monkeypatch.setattr(executor, "_NEW_WORKER_SECONDS", 0.5)
+    options = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+        add = Results.add
+
+        def add_and_lose(results, record):
+            add(results, record)
+            if record["input"].endswith("01.npy"):
+                cluster.sync(
+                    cluster.scheduler.close if "scheduler" in lost else cluster.workers[0].close
+                )
+
+        monkeypatch.setattr(Results, "add", add_and_lose)
+        line = (
+            f"segment in -k 2 --model mfcm --report r.csv --scheduler {cluster.scheduler_address}"
+        )
+        (error,) = cli(line, status=1).errors
+    assert f"has lost {lost}" in error
+    rows = list(csv.DictReader(Path("r.csv").read_text().splitlines()))
+    assert (len(rows), rows[1]["classes"], lost in rows[-1]["error"]) == (12, "2", True)

@@ -20,7 +20,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
-      - run: pip install '.[large]' pytest
+      - run: pip install '.[large,bench]' pytest
       - name: The wheel's code runs, with an empty cache and without Numba
         run: .ci/first-run
       - name: The tests that need no browser, network or POSIX, on the installed package

@@ -97,7 +97,7 @@ def command(
     from segfcm._io.tables.layout import recognize
     from segfcm._io.tables.table import read
     from segfcm._measure import scoring
-    from segfcm._run.ownership import foreign
+    from segfcm._run.ownership import foreign, is_free
     from segfcm._run.planning import Protected
 
     record, began = records.started(table), time.perf_counter()
@@ -109,7 +109,7 @@ def command(
         with decoding():
             data = sys.stdin.buffer.read() if piped else table.read_bytes()
         rows = read(recognize(data, header), columns, truth_column, decimal)
-        if not (overwrite or target == Path(output) or rows.may_replace(target)):
+        if not (overwrite or target == Path(output) or is_free(target, rows.first_line)):
             raise foreign(target)
         result = _api.cluster(
             rows.features, **settings.as_dict(), **settings.given("threads", "names")

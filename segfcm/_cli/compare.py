@@ -27,8 +27,18 @@ segfcm compare scan.png -k 3 --truth scan_truth.png
 segfcm compare square.png -k 2 --truth square_truth.png --noise gaussian:10 --repeats 5
 segfcm compare scan.png -k 3 --model pkmfcm --weight all --gamma 0.05,0.2
 """
-_NAMED = ("model", "kernel", "penalty", "weight", "neighbors", "gamma", "fuzziness", "filter")
-_ADDED = ("preset",)  # after all the columns of the first release
+_NAMED = (
+    "preset",
+    "model",
+    "kernel",
+    "penalty",
+    "weight",
+    "neighbors",
+    "gamma",
+    "fuzziness",
+    "filter",
+)
+_FURTHER_COLUMNS = ("seconds", "iterations", "command", "warnings", "error", "version")
 _MEASURES = {
     "sa": "SA",
     "sa_sd": "sd",
@@ -78,6 +88,7 @@ def command(
     limit, reading = options.memory_limit(max_memory), Reading.of(axes, channels, spacing, raw)
 
     from segfcm._draw import contact_sheet, panels
+    from segfcm._io.csv_files import header_pattern
     from segfcm._io.format_table import split_name
     from segfcm._run import ownership
     from segfcm._run.compare import compare
@@ -103,9 +114,11 @@ def command(
     if output.suffix in (".csv", ".png") and not output.is_dir():
         stem = output.with_suffix("")
     table, sheet = report or Path(f"{stem}.csv"), Path(f"{stem}.png")
-    batch.check_free([("the table", table), ("the contact sheet", sheet)], overwrite=True)
+    batch.check_apart([("the table", table), ("the contact sheet", sheet)])
     if not overwrite:
-        ownership.require_free(table, "the table")
+        header = header_pattern(["rank"], [*_NAMED, *_MEASURES, *_FURTHER_COLUMNS])
+        ownership.require_free(table, "the table", header)
+        ownership.require_free(sheet, "the contact sheet")
     failure = records.started(image)
     with terminal.working("Comparing", quiet) as bar, records.failure_noted(failure):
         if job.problem:
@@ -167,7 +180,7 @@ def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Re
     flags = as_flags({name: value for name, value in asked.items() if (name, value) != ("seed", 0)})
     row = records.started(image) | {
         "rank": rank,
-        **{name: (trial.resolved | asked).get(name) for name in _NAMED + _ADDED},
+        **{name: (trial.resolved | asked).get(name) for name in _NAMED},
     }
     outcome = (
         {"error": trial.error}
@@ -184,9 +197,12 @@ def _write_table(path: Path, rows: list[records.Record], measures: list[str]) ->
     from segfcm._io.atomic import atomic_write
     from segfcm._io.csv_files import write_table
 
-    released = [name for name in measures if name != "score"]
-    columns = ["rank", *_NAMED, *released, "command", "warnings", "error", "version"]
-    columns += [*_ADDED, "score"]
+    columns = [
+        "rank",
+        *_NAMED,
+        *(name for name in _MEASURES if name in measures),
+        *_FURTHER_COLUMNS,
+    ]
     with atomic_write(path) as file:
         write_table(file, columns, rows)
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from segfcm._cli import options, terminal
 from segfcm._cli.help import OBJECTS
 from segfcm._cli.options import option, path_argument, path_option
-from segfcm._cli.results import listed, size_columns
+from segfcm._cli.results import listed, size_columns, tell_of_inputs
 from segfcm._io.choices import Reading
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
@@ -121,8 +121,7 @@ def command(
     request = Request(Settings(), overwrite=overwrite, side_outputs=("preview",) * preview)
     inputs = Inputs(labels, companions, recursive, None, True, sidecars)
     batch = plan_batch(inputs, request, f"{output}/", bool(objects), "objects")
-    for warning in batch.warnings:
-        terminal.warn(warning)
+    tell_of_inputs(batch, quiet)
     if not overwrite:
         measure_files.check_free(output, bool(objects), bool(within))
     rules, jobs = Rules(split, fill_holes, least, grow, drop_border, ring), batch.jobs
@@ -158,6 +157,8 @@ def command(
     if done and not quiet:
         failures = f"; {len(failed)} failed: {listed(failed)}" if failed else ""
         terminal.note(f"wrote {', '.join(map(os.fspath, written))}{failures}")
+        for path in measure_files.left_from_earlier(output, written):
+            terminal.warn(f"{path} is from an earlier run, and may not fit the new tables")
     return int(bool(failed))
 
 

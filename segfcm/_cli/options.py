@@ -7,7 +7,6 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from segfcm._cli import terminal
 from segfcm._cli.help import OUTPUT, SCORING
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import DECLARATIONS, INPUT
@@ -72,8 +71,8 @@ def _percent(parameter: typer.CallbackParam, value: float | None) -> float | Non
     if value is not None and not 0 <= value < float("inf"):
         raise SettingsError(f"{parameter.opts[0]} must be a percentage, not {value}")
     if value is not None and 0 < value <= 1:
-        terminal.warn(
-            f"{parameter.opts[0]} is a percentage, so {value:g} passes nearly anything; "
+        raise SettingsError(
+            f"{parameter.opts[0]} is a percentage, so {value:g} would pass nearly anything; "
             f"for {100 * value:g}%, give {100 * value:g}"
         )
     return value
@@ -96,8 +95,7 @@ def as_argument(path: Path) -> str:
 
 
 def named_mask(mask: str | None) -> str | None:
-    """A file called `auto` was a mask before that word was, and stays one."""
-    return mask if mask == "nonzero" or (mask == "auto" and not Path(mask).exists()) else None
+    return mask if mask in ("auto", "nonzero") else None
 
 
 def mask_file(mask: str | None) -> Path | None:

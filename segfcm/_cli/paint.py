@@ -4,15 +4,21 @@ import os
 import shlex
 import subprocess
 import threading
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from segfcm._cli import options, terminal
 from segfcm._cli.options import option, path_argument, path_option
+from segfcm._cli.results import tell_of_inputs
 from segfcm._io.choices import Reading, parse_crop
 from segfcm._settings import Settings, as_flags
 from segfcm._text import SettingsError
+
+if TYPE_CHECKING:
+    from segfcm._run.jobs import Request
+    from segfcm._run.planning import Batch, Inputs
 
 EXAMPLES = """\
 segfcm paint scan.png
@@ -28,9 +34,9 @@ def command(
         option("--names", "NAME,...", None, "The classes, in the order of their labels."),
     ] = None,
     scribbles: Annotated[
-        Path,
+        Path | None,
         path_option("--scribbles", "DIR", None, "Where strokes are kept (scribbles/ by default)."),
-    ] = Path("scribbles"),
+    ] = None,
     save_model: Annotated[
         Path,
         path_option("--save-model", "FILE", None, "Where the page saves (model.json by default)."),
@@ -64,12 +70,13 @@ def command(
     )
     if Path("-") in inputs:
         raise SettingsError("paint keeps the strokes by the input's name; give a file, not -")
-    if os.path.isfile(scribbles) or "*" in str(scribbles):
+    if scribbles and (os.path.isfile(scribbles) or "*" in str(scribbles)):
         raise SettingsError(f"--scribbles {scribbles} is no folder; name a folder to keep them in")
 
     from segfcm._cli.sharing import load_networks
     from segfcm._run.jobs import Request
-    from segfcm._run.planning import Inputs, plan_batch
+    from segfcm._run.ownership import require_free
+    from segfcm._run.planning import Inputs
     from segfcm._web import inputs as painted
     from segfcm._web.results import Results
     from segfcm._web.routes import Page
@@ -84,14 +91,12 @@ def command(
         overwrite=overwrite,
         max_memory=options.memory_limit(max_memory),
     )
-    companions = {
-        "mask": options.mask_file(mask),
-        "scribbles": scribbles if scribbles.exists() else None,
-    }
-    batch = plan_batch(
-        Inputs(inputs, companions, recursive, stack), request, f"{scribbles}/", False
-    )
-    batch.check_free([("--save-model", save_model)], overwrite=overwrite)
+    wanted = Inputs(inputs, {"mask": options.mask_file(mask)}, recursive, stack)
+    scribbles, batch = _folder_for(wanted, request, scribbles)
+    batch.check_apart([("--save-model", save_model)])
+    if not overwrite:
+        require_free(save_model, "--save-model")
+    tell_of_inputs(batch, quiet=False)
     found = painted.Inputs(batch.jobs, request, scribbles)
     if len(batch.jobs) == 1 or all(job.problem for job in batch.jobs):
         found.loaded(0)
@@ -111,13 +116,47 @@ def command(
         line = ["segfcm", "segment", *words, *["--scribbles", str(scribbles)] * has_scribbles]
         return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(line + as_flags(asked))
 
-    with Server(Page(found, Results(found), save_model, command_for).routes, port) as server:
+    told = ""
+
+    def keep_folder() -> None:
+        nonlocal told
+        try:
+            found.keep_folder()
+        except ValueError as error:
+            found.notice = f"The folder {scribbles} has gone: {error}."
+        if found.notice != told:
+            terminal.warn(told := found.notice)
+
+    page = Page(found, Results(found), save_model, command_for)
+    with ExitStack() as running:
+        running.callback(found.project.release)
+        server = running.enter_context(Server(page.routes, port, keep_folder))
         terminal.say(server.address)
         terminal.note(f"Draw at that address. Strokes are kept in {scribbles}. Ctrl-C ends it.")
         if not no_browser:
             import webbrowser
 
-            threading.Thread(target=webbrowser.open, args=[server.address], daemon=True).start()
+            once = server.address_for_once()
+            threading.Thread(target=webbrowser.open, args=[once], daemon=True).start()
         with suppress(KeyboardInterrupt):
             server.serve_forever()
     return 0
+
+
+def _folder_for(inputs: "Inputs", request: "Request", named: Path | None) -> tuple[Path, "Batch"]:
+    """The first in which no strokes of other images lie under these images' names."""
+    from segfcm._run.planning import plan_batch
+    from segfcm._run.provenance import has_foreign_strokes
+
+    folder, number = named or Path("scribbles"), 1
+    while True:
+        companions = {**inputs.companions, "scribbles": folder if folder.exists() else None}
+        batch = plan_batch(replace(inputs, companions=companions), request, f"{folder}/", False)
+        if not (job := next((j for j in batch.jobs if has_foreign_strokes(j, request)), None)):
+            return folder, batch
+        said = f"{job.companions['scribbles']} was drawn on another image than {job.input.path}"
+        if named:
+            raise ValueError(f"{said}; name another folder with --scribbles")
+        number += 1
+        folder = Path(f"scribbles-{number}")
+        terminal.note(f"{said}, so it is left alone.")

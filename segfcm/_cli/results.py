@@ -4,7 +4,7 @@ import json
 import shlex
 import sys
 from collections.abc import Sequence
-from typing import IO, NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 from segfcm._cli import terminal
 from segfcm._cli.terminal import safe, say
@@ -12,6 +12,9 @@ from segfcm._run import records
 from segfcm._run.records import Record
 from segfcm._settings import as_flags
 from segfcm._text import plural
+
+if TYPE_CHECKING:
+    from segfcm._run.planning import Batch
 
 _MOST_LISTED, _MOST_IN_CELL = 24, 8
 
@@ -93,6 +96,14 @@ class Results:
         for complaint in record.get("failed_gates", ()):
             self._low += 1
             terminal.complain(f"{name}: {complaint}")
+
+    def give_up(self, left: Sequence[Record], cause: str) -> None:
+        """One line for all the inputs that were not reached."""
+        terminal.complain(cause)
+        for record in left:
+            self._failed.append(records.name_of(record))
+            if self._json:
+                say(json.dumps(record | {"error": cause}))
 
     def finish(self) -> int:
         """Sum up, and return the exit status."""
@@ -212,3 +223,13 @@ def _shortened(words: list[str]) -> list[str]:
 
 def _mean(values: Sequence[float]) -> float:
     return sum(values) / len(values)
+
+
+def tell_of_inputs(batch: "Batch", quiet: bool) -> None:
+    for warning in batch.warnings:
+        terminal.warn(warning)
+    if batch.unread and not quiet:
+        terminal.note(
+            f"passed over, since segfcm does not read them: {listed(batch.unread)}; "
+            "if they hold images, export those as TIFF"
+        )

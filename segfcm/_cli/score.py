@@ -4,9 +4,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from segfcm._cli import options, terminal
+from segfcm._cli import options
 from segfcm._cli.options import path_argument
-from segfcm._cli.results import Gates, Results
+from segfcm._cli.results import Gates, Results, tell_of_inputs
 from segfcm._io.choices import Reading
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
@@ -49,8 +49,7 @@ def command(
     sidecars = ("truth", "gt", "mask", *SIDE_OUTPUTS)
     inputs = Inputs([labels], companions, recursive, are_label_maps=True, sidecars=sidecars)
     batch = plan_batch(inputs, Request(Settings()), writes=False)
-    for warning in batch.warnings:
-        terminal.warn(warning)
+    tell_of_inputs(batch, quiet)
     jobs = batch.jobs
     names = [job.input.path for job in jobs]
     results = Results(names, as_json, quiet, Gates(min_sa, min_dice), True)

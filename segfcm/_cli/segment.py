@@ -1,6 +1,7 @@
 """`segfcm segment`"""
 
 import shlex
+import shutil
 import sys
 import time
 from collections.abc import Iterable
@@ -15,7 +16,7 @@ from segfcm import __version__
 from segfcm._cli import options, terminal
 from segfcm._cli.help import LARGE, MANY, OUTPUT
 from segfcm._cli.options import option, path_argument, path_option
-from segfcm._cli.results import Gates, Results, listed
+from segfcm._cli.results import Gates, Results, listed, tell_of_inputs
 from segfcm._io.choices import Reading, parse_crop
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
@@ -152,9 +153,10 @@ def command(
         )
 
     from segfcm._cli.sharing import load_networks, loaded
+    from segfcm._run import ownership
     from segfcm._run.jobs import Request
     from segfcm._run.planning import Inputs, plan_batch
-    from segfcm._run.reports import is_page
+    from segfcm._run.reports import HEADER, is_page
 
     request = Request(
         settings,
@@ -177,16 +179,20 @@ def command(
     companions |= {"scribbles": scribbles} | _prior_files(priors)
     batch = plan_batch(Inputs(inputs, companions, recursive, stack), request, output)
     if scribbles:
-        _check_scribbles(batch, scribbles, quiet)
+        _check_scribbles(batch, scribbles, request, quiet)
     blockwise = any(job.blockwise or job.problem for job in batch.jobs)
     if not blockwise and (
         block_size or (scheduler and len(inputs) == 1 and not inputs[0].is_dir())
     ):
         raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
     further = [*(("--report", path) for path in reports), ("--save-model", save_model)]
-    batch.check_free(further, request, load_model, overwrite)
-    for warning in batch.warnings:
-        terminal.warn(warning)
+    batch.check_apart(further, request, load_model)
+    if not overwrite:
+        for path in reports:
+            ownership.require_free(path, "--report", None if is_page(path) else HEADER)
+        if save_model:
+            ownership.require_free(save_model, "--save-model")
+    tell_of_inputs(batch, quiet)
     if batch.folder_of_slices and not quiet:
         terminal.note(
             f"{batch.folder_of_slices} looks like slices; --stack z makes them one volume"
@@ -218,14 +224,23 @@ def _prior_files(text: str | None) -> dict[str, Path]:
     return {f"prior {number}": Path(part) for number, part in enumerate(text.split(","), 1)}
 
 
-def _check_scribbles(batch: "Batch", path: Path, quiet: bool) -> None:
-    """Marks that belong to no input would be ignored without a word."""
+def _check_scribbles(batch: "Batch", path: Path, request: "Request", quiet: bool) -> None:
+    """Marks that belong to no input would be ignored without a word, or teach nonsense."""
+    from segfcm._run.provenance import has_foreign_strokes
+
     if not (path.exists() or "*" in str(path)):
         raise ValueError(f"the scribbles {path} do not exist; check the path")
     if not any("scribbles" in job.companions or job.problem for job in batch.jobs):
         raise ValueError(
             f"the scribbles {path} match no input; name each as its image, or as STEM_scribbles"
         )
+    for job in batch.jobs:
+        marks = job.companions.get("scribbles")
+        if marks != path and has_foreign_strokes(job, request):
+            raise ValueError(
+                f"{job.input.path}: the scribbles {marks} were drawn on another image of that "
+                "name; name the folder with this one's, or that file itself to use it anyway"
+            )
     if batch.unused_scribbles and not quiet and len(batch.jobs) > 1:
         terminal.warn(f"these scribbles match no input: {listed(batch.unused_scribbles)}")
 
@@ -242,6 +257,7 @@ def _run(
     from segfcm._cli.sharing import sharing_in_words, with_model
     from segfcm._io import atomic
     from segfcm._run import pool
+    from segfcm._run.executor import ClusterLost
     from segfcm._run.reports import write
 
     jobs, kept = batch.jobs, []
@@ -256,12 +272,16 @@ def _run(
             results.introduce(notes.reasons, list(map(with_flags, notes.warnings)))
         progress = bar.update if len(jobs) == 1 else None  # one input counts iterations or blocks
         each = pool.run_all(jobs, request, progress)
-        for done, record in enumerate(_joined(each, batch) if batch.joined else each, 1):
-            results.add(record)
-            if reports:
-                kept.append(record)
-            if done < len(jobs):
-                bar.update(done, len(jobs))
+        try:
+            for record in _joined(each, batch) if batch.joined else each:
+                results.add(record)
+                kept.append(record if reports else {})
+                if len(kept) < len(jobs):
+                    bar.update(len(kept), len(jobs))
+        except ClusterLost as error:  # the reports still say what was done
+            left = [records.started(job.input.path, job.input.page) for job in jobs[len(kept) :]]
+            kept += [record | {"error": str(error)} for record in left]
+            results.give_up(left, str(error))
         origin = {
             "command": shlex.join(["segfcm", "segment", *words]),
             "made": f"{time.strftime('%Y-%m-%d %H:%M %Z')}, by segfcm {__version__}",
@@ -281,6 +301,5 @@ def _joined(pages: Iterable[records.Record], batch: "Batch") -> list[records.Rec
         return done
     with atomic_write(batch.joined) as file:
         join_pages(file, paths)
-    for path in paths:
-        path.unlink()
+    shutil.rmtree(paths[0].parent)  # the hidden folder in which the pages waited
     return [record | {"output": str(batch.joined)} for record in done]

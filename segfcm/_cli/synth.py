@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from segfcm._cli import terminal
+from segfcm._cli import options, terminal
 from segfcm._cli.options import option, path_option
 from segfcm._settings import MAX_CLASSES, Settings
 from segfcm._text import SettingsError
@@ -56,6 +56,7 @@ def command(
         option("--noise", "KIND:PERCENT", None, "gaussian or salt-pepper. May be repeated."),
     ] = None,
     seed: Annotated[int, option("--seed", "N", None, "0 by default.", min=0)] = 0,
+    overwrite: options.Overwrite = False,
 ) -> int:
     """Write a test image, and its true classes as STEM_truth beside it."""
     from segfcm._io import format_table, memory
@@ -84,6 +85,7 @@ def command(
 
     from segfcm._io.source import Output, Source
     from segfcm._io.writing import write
+    from segfcm._run.ownership import require_free
     from segfcm._synth import synthesize
 
     image, truth = synthesize(pattern, shape, classes, noise, seed)
@@ -92,7 +94,9 @@ def command(
         image = image.round().clip(0, limits_of.max).astype(limits_of.dtype)
     like = Source(shape, image.dtype, "zyx"[3 - len(shape) :], lambda: image)
     beside = output.with_name(f"{stem}_truth{output.name[len(stem) :]}")
-    for path, values in ((beside, truth), (output, image)):
-        write(path, Output(values.reshape(1, *like.extent), like, record=None))
+    if not overwrite:
+        require_free(beside, "its truth")
+    write(beside, Output(truth.reshape(1, *like.extent), like))
+    write(output, Output(image.reshape(1, *like.extent), like, record=None))  # it is an input
     terminal.say(terminal.safe(f"wrote {output} and {beside}"))
     return 0

@@ -26,7 +26,7 @@ _WIDEST_REACH = 6  # pixels, of the guided filter
 _FULL_SUPPORT = 8  # separate places in a class; with fewer, the model is plainer
 _LEAST_ERROR_RATE, _MOST_BASE_RATE = 0.03, 0.4
 _SLIP_ODDS, _SLIP_DISTANCE = 4, 2  # times likelier, and times nearer, than the mark's own class
-_FOLDS, _FEWEST_STROKES = 5, 3
+_FOLDS, FEWEST_STROKES = 5, 3
 _CELL = 4  # pixels: marks that are closer tell nearly the same
 
 
@@ -132,8 +132,8 @@ def _folds(classes: Array, strokes: Array) -> Array:
     for k in np.unique(classes):
         ours = np.flatnonzero(classes == k)
         distinct, numbers = np.unique(strokes[ours], return_inverse=True)
-        if len(distinct) >= _FEWEST_STROKES:
+        if len(distinct) >= FEWEST_STROKES:
             folds[ours] = numbers % _FOLDS
         elif len(ours) > 1:
-            folds[ours] = np.arange(len(ours)) * _FEWEST_STROKES // len(ours)
+            folds[ours] = np.arange(len(ours)) * FEWEST_STROKES // len(ours)
     return folds

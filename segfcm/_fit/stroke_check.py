@@ -6,7 +6,7 @@ import numpy as np
 
 from segfcm._classify.regression import softmax
 from segfcm._fit.examples import Examples
-from segfcm._fit.learning import Learning
+from segfcm._fit.learning import FEWEST_STROKES, Learning
 from segfcm._image.image import Array
 from segfcm._prepared import Notes
 
@@ -17,8 +17,10 @@ _AMID, _NEARER = 1.5, 1.3  # times the other class's usual spacing; and than the
 _MOST_NAMED = 3
 
 
-def check_strokes(learning: Learning, examples: Examples, place_of: Callable[[int], str]) -> Notes:
-    """`place_of` says in words where a mark lies."""
+def check_strokes(
+    learning: Learning, examples: Examples, place_of: Callable[[int], tuple[str, str]]
+) -> Notes:
+    """`place_of` gives the name of a mark's image, and in words where it lies in that."""
     learned, chosen = learning.classifier, learning.chosen
     assert learned.context
     coarse = learning.coarse.left_out(learning.folds[chosen])
@@ -27,16 +29,20 @@ def check_strokes(learning: Learning, examples: Examples, place_of: Callable[[in
     odd = _contradicting(examples.marked[chosen], shares, classes, examples.strokes[chosen])
     slips = np.flatnonzero(learning.slips[chosen])
     slips = slips[np.unique(np.c_[classes, examples.strokes[chosen]][slips], True, axis=0)[1]]
-    warnings = [
-        f"the mark of label {labels[classes[at]]} at {place_of(np.flatnonzero(chosen)[at])} "
-        f"looks like label {labels[shares[at].argmax()]}; if it is a slip, erase it"
-        for at in (slips if slips.size else odd)[:_MOST_NAMED]
-        if shares[at].argmax() != classes[at]
-    ]
-    if learning.support.min() < _LEAST_SUPPORT:
-        scarce = labels[learning.support.argmin()]
+    warnings = []
+    for at in (slips if slips.size else odd)[:_MOST_NAMED]:
+        own, likely = labels[classes[at]], labels[shares[at].argmax()]
+        name, place = place_of(np.flatnonzero(chosen)[at])
+        if own != likely:
+            said = f"the mark of label {own} at {place} looks like label {likely}"
+            warnings.append((name, f"{said}; if it is a slip, erase it"))
+    # The parts of one stroke are so alike that leaving one out tests nothing.
+    strokes = np.bincount(np.unique(np.c_[learning.classes, examples.strokes], axis=0)[:, 0])
+    support = np.where(strokes < FEWEST_STROKES, 0, learning.support)
+    if support.min() < _LEAST_SUPPORT:
+        scarce = labels[support.argmin()]
         reason = f"Learned from the scribbles. Label {scarce} has too few marks to check them."
-        return Notes(warnings=tuple(warnings), reasons=(reason,))
+        return Notes(reasons=(reason,), mark_warnings=tuple(warnings))
     confusion = np.zeros((len(labels),) * 2)
     np.add.at(confusion, (classes, shares.argmax(axis=1)), 1 / np.bincount(classes)[classes])
     swapped = (confusion + confusion.T) / 2
@@ -50,7 +56,9 @@ def check_strokes(learning: Learning, examples: Examples, place_of: Callable[[in
         f"Learned from the scribbles. Strokes left out in turn are {accuracy:.0f}% right; "
         "that speaks of the strokes, not of the borders."
     )
-    return Notes(warnings=(*confused, *warnings), reasons=(reason,), stroke_accuracy=accuracy)
+    return Notes(
+        (reason,), tuple(confused), stroke_accuracy=accuracy, mark_warnings=tuple(warnings)
+    )
 
 
 def _contradicting(features: Array, shares: Array, classes: Array, strokes: Array) -> list[int]:

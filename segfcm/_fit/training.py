@@ -77,10 +77,9 @@ def train(plan: Plan, images: ImageSet) -> tuple[Learned, Array, Prepared]:
     if isinstance(plan.settings.reach, int):
         learned = replace(learned, smoothing=Smoothing(plan.settings.reach, shortened(axis)))
 
-    def place_of(mark: int) -> str:
+    def place_of(mark: int) -> tuple[str, str]:
         image = int(np.searchsorted(np.cumsum([len(each.labels) for each in found]), mark, "right"))
-        name = "" if images.is_single else names[image] or f"marked image {image + 1}"
-        return _in_words(examples.places[mark], features.rank, name)
+        return names[image], _in_words(examples.places[mark], features.rank)
 
     def check() -> Notes:
         notes = check_strokes(learning, examples, place_of)
@@ -168,7 +167,6 @@ def _places_in_input(sample: Prepared, places: Array) -> Array:
     return np.asarray(places + [part.start for part in sample.crop.box])
 
 
-def _in_words(place: Array, rank: int, name: str) -> str:
+def _in_words(place: Array, rank: int) -> str:
     frame, z, y, x = place.tolist()
-    words = f"x {x}, y {y}" + (f", z {z}" if rank == 3 else "") + (f", t {frame}" if frame else "")
-    return f"{words} in {name}" if name else words
+    return f"x {x}, y {y}" + (f", z {z}" if rank == 3 else "") + (f", t {frame}" if frame else "")

@@ -45,7 +45,7 @@ def crop_to_mask(image: Image) -> tuple[Image, Crop]:
             raise NothingInside("no pixel is a finite number; check how the image was made")
         image = image.within(finite)
     whole = tuple(slice(0, size) for size in image.shape)
-    crop = Crop(whole if image.mask is None else _bounds(image.mask), image.shape)
+    crop = Crop(whole if image.mask is None else bounds(image.mask), image.shape)
     image = image.crop(crop.box)
     values, layers = image.values, dict(image.layers)
     if values.dtype == bool:
@@ -57,7 +57,7 @@ def crop_to_mask(image: Image) -> tuple[Image, Crop]:
     return replace(image, values=values, layers=layers), crop
 
 
-def _bounds(mask: Array) -> Box:
+def bounds(mask: Array) -> Box:
     box = []
     for axis in range(mask.ndim):
         filled = np.flatnonzero(mask.any(axis=tuple(a for a in range(mask.ndim) if a != axis)))

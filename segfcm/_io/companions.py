@@ -12,6 +12,7 @@ from segfcm._io import orientation
 from segfcm._io.choices import Reading
 from segfcm._io.reading import check_memory, opened_beside
 from segfcm._io.source import FileProblem, Source
+from segfcm._io.tiff import geotiff
 from segfcm._measure.scoring import color_classes
 
 
@@ -48,7 +49,7 @@ class Companion:
             if role in ("mask", "scribbles") and source.lossy:
                 source = replace(source, decode=_without_ringing)
                 self.warnings.append(
-                    f"the {role} {path.name} is a JPEG, so its brighter half counts; save it as PNG"
+                    f"the file of its {role} is a JPEG, so the brighter half counts; save it as PNG"
                 )
             if role == "priors" or (
                 role == "image" and source.guess and len(source.shape) > len(like.shape)
@@ -56,9 +57,10 @@ class Companion:
                 source = orientation.with_maps_as_channels(source, like)
             self.source = orientation.with_axes_of(source, like)
             self.warnings += [
-                f"the {role} {path.name}: {said}" for said in source.warnings if role == "scribbles"
+                f"its {role}: {said}" for said in source.warnings if role == "scribbles"
             ]
-            if self.source.lazy and not self._has_affines:
+            self._shift = geotiff.shift_between(self.source, like)
+            if self.source.lazy and not self._has_affines and self._shift is None:
                 orientation.check_extent(self.source, self.source.extent, like)
             else:
                 self._whole = self._read_whole()
@@ -72,7 +74,7 @@ class Companion:
         with blamed_on(self._role, self._path):
             if box and self._whole is None:
                 frames = box[0] if self.frames > 1 else slice(0, 1)
-                return as_plane(*self.source.read((frames, *box[1:])), self._role)
+                return self._plane(*self.source.read((frames, *box[1:])))
             whole = self._read_whole() if self._whole is None else self._whole
         return crop_layer(whole, box) if box else whole
 
@@ -83,7 +85,9 @@ class Companion:
     def _read_whole(self) -> Array:
         source, like = self.source, self._like
         check_memory(source, self._limit)
-        plane = as_plane(*source.read(), self._role)
+        if self._shift is not None:
+            return self._plane(*orientation.shifted(*source.read(), self._shift, like), True)
+        plane = self._plane(*source.read())
         may_be_cropped = (
             self._has_affines and plane.ndim == 4 and source.extent[1:] != like.extent[1:]
         )
@@ -93,11 +97,18 @@ class Companion:
             plane, overlays = orientation.reoriented(plane, source, like)
             if not overlays:
                 self.warnings.append(
-                    f"the {self._role} {self._path.name} has another affine; "
-                    "it is matched voxel by voxel"
+                    f"its {self._role} has another affine, and is matched voxel by voxel"
                 )
         orientation.check_extent(source, plane.shape[-4:], like)
         return np.broadcast_to(plane, (*plane.shape[:-4], *like.extent))
+
+    def _plane(self, values: Array, visible: Array | None, is_shifted: bool = False) -> Array:
+        """A truth's background may be transparent, or 0 as no-data. Other no-data is not scored."""
+        plane = as_plane(values, visible, self._role)
+        if self._role == "truth" and visible is not None and not self.source.alphas:
+            is_unknown = ~visible if is_shifted else ~visible & values.any(axis=0)
+            return np.where(is_unknown, np.nan, plane)
+        return plane
 
 
 def _without_ringing(values: Array) -> tuple[Array, None]:
@@ -106,6 +117,10 @@ def _without_ringing(values: Array) -> tuple[Array, None]:
 
 def as_plane(values: Array, visible: Array | None, role: str) -> Array:
     """From (c, t, z, y, x): a mask as booleans, priors or an image as maps, else classes."""
+    if visible is not None and role == "image":
+        return np.where(visible, values, np.float32(np.nan))
+    if visible is not None and (role in ("parents", "scribbles") or role.startswith("prior")):
+        values = np.where(visible, values, np.zeros((), values.dtype))
     if role in ("image", "parents"):
         return values
     if role.startswith("prior"):

@@ -41,3 +41,8 @@ def write_table(file: IO[bytes], columns: Sequence[str], rows: Iterable[Mapping[
         put(map(as_text, columns))
         for row in rows:
             put([cell(row.get(name)) for name in columns])
+
+
+def header_pattern(first: Sequence[str], further: Sequence[str]) -> str:
+    """For a header that starts with these columns, and has only such `further` ones."""
+    return ",".join(first) + f"(,({'|'.join(further)}))*"

@@ -17,6 +17,9 @@ def upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     """Raises ValueError, KeyError or TypeError if it is damaged."""
     if stored["version"] not in range(1, NEWEST + 1):
         raise KeyError("a version")
+    # Up to version 5, a warning about a mark had its place and its image's name.
+    warnings = [said for said in stored.get("warnings", ()) if not said.startswith("the mark of")]
+    stored = stored | {"warnings": warnings}
     return stored if stored["version"] >= 4 else stored | _parts_from_settings(stored)
 
 

@@ -1,5 +1,7 @@
 """Line up a mask or truth with its image, where the two files order their axes differently."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from segfcm._io.source import FileProblem, Source
@@ -73,3 +75,34 @@ def uncropped(values: Array, source: Source, like: Source) -> Array | None:
         return None
     after = np.subtract(like.extent[1:], corner) - values.shape[1:]
     return np.pad(values, [(0, 0), *zip(corner, after, strict=True)])
+
+
+def shifted(
+    values: Array, visible: Array | None, corner: tuple[int, int], like: Source
+) -> tuple[Array, Array]:
+    """A map's pixels on the grid of `like`, in which its first lies at `corner` (y, x)."""
+    there, here = [], []
+    for at, size, extent in zip(corner, values.shape[-2:], like.extent[2:], strict=True):
+        start, stop = max(at, 0), min(at + size, extent)
+        if start >= stop:
+            raise FileProblem("it does not overlay the image; give a map of the same place")
+        there.append(slice(start, stop))
+        here.append(slice(start - at, stop - at))
+    placed, covered = (
+        np.zeros((len(values), *like.extent), values.dtype),
+        np.zeros(like.extent, bool),
+    )
+    placed[:, :, :, *there] = values[:, :, :, *here]
+    covered[:, :, *there] = True if visible is None else visible[:, :, *here]
+    return placed, covered
+
+
+def with_true_depth(source: Source) -> Source:
+    """Where the axes are sheared, as by a gantry tilt, a step counts square to the earlier axes."""
+    if "affine" not in source.geometry:
+        return source
+    columns = source.affine()[:3, :3]
+    heights = np.abs(np.linalg.qr(columns)[1].diagonal())
+    if np.allclose(heights, np.linalg.norm(columns, axis=0), rtol=1e-4):
+        return source
+    return replace(source, spacing={axis: heights["xyz".index(axis)] for axis in source.spacing})

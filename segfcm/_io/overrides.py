@@ -8,7 +8,6 @@ import numpy as np
 
 from segfcm._io.choices import Spacing
 from segfcm._io.source import FileProblem, Source
-from segfcm._io.tiff.geotiff import MERCATOR
 
 GIVEN = "--spacing"
 _OF_THE_OLD_SIZE = ("nifti_header", "tiff_resolution", "dpi", "mrc_header")
@@ -36,8 +35,8 @@ def _positions(source: Source, words: Sequence[str]) -> Iterator[int]:
 
 def with_spacing(source: Source, given: Spacing) -> Source:
     """The place and the directions stay. With no sizes, only the unit goes."""
-    warnings = tuple(said for said in source.warnings if not said.startswith(MERCATOR))
-    source = replace(source, warnings=warnings)
+    if source.is_map:  # its only warnings are about the size that it gives
+        source = replace(source, warnings=())
     if not given.sizes:
         kept = {k: v for k, v in source.geometry.items() if k not in ("tiff_resolution", "dpi")}
         return replace(source, unit=None, geometry=kept, size_origin=GIVEN)

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from segfcm._io import fallback, format_table, memory, overrides, stacks
+from segfcm._io import fallback, format_table, memory, orientation, overrides, stacks
 from segfcm._io.choices import Reading
 from segfcm._io.formats import arrays
 from segfcm._io.source import FileProblem, Source, decoding
@@ -78,7 +78,7 @@ def opened(given: Input, reading: Reading | None = None) -> Iterator[Source]:
     reading = reading or Reading()
     with ExitStack() as stack:
         with decoding():
-            source = _header(given, reading, stack)
+            source = orientation.with_true_depth(_header(given, reading, stack))
         if reading.axes and not given.parts:
             source = source.with_axes(reading.axes)
         if reading.channels:

@@ -22,6 +22,7 @@ def predict(
     found = label(model, prepared, progress)
     trust = reliability(model, prepared, found)
     warnings = [*prepared.notes.warnings, *doubts_about(model, image, prepared, found, trust)]
+    warnings += [said for name, said in model.notes.mark_warnings if name == image.name]
     found, notes, classes = found.uncropped(prepared.crop), model.notes, model.classes
     return Result(
         labels=classes.numbered(found.ranks),

@@ -1,4 +1,4 @@
-"""An image of any size: fit once, predict the blocks on Dask, then publish the store.
+"""An image of any size: fit once, label the blocks, then publish the store.
 
 Until then the store lies in a hidden folder beside its final place, where a later run resumes it.
 """
@@ -9,6 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,9 +21,9 @@ from segfcm._io import memory, models
 from segfcm._io.source import FileProblem, Source
 from segfcm._io.stores import reader, staging, writer
 from segfcm._measure import scoring
-from segfcm._run import block_worker, provenance, records, scheduling
+from segfcm._run import block_worker, executor, provenance, records
 from segfcm._run.block_worker import BlockRun
-from segfcm._run.jobs import Job, Request
+from segfcm._run.jobs import OTHER_DISK, Job, Request
 from segfcm._run.loading import OpenInput, memory_needed
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.records import Record
@@ -46,11 +47,17 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
         todo = [block for block in every if not run.receipt(block.box).exists()]
         block_worker.share_files(run.token, files)
         try:
-            threads = _threads(source, sides, run)
-            with thread_limit(1):
-                scheduling.run_blocks(todo, run, threads, len(every), progress)
+            address, count = request.scheduler, _threads(source, sides, run)
+            with executor.cluster(address) if address else executor.threads(count) as workers:
+                futures = workers.finished(partial(block_worker.solve, run=run), todo)
+                for done, future in enumerate(futures, len(every) - len(todo) + 1):
+                    future.result()
+                    if progress:
+                        progress(done, len(every))
         finally:
             block_worker.share_files(run.token, None)
+        if not all(run.receipt(block.box).exists() for block in todo):
+            raise FileProblem(OTHER_DISK)
         record, pairs = _summed(every, run, record, source)
         staging.publish(folder, targets, records.stored(record, origin, source))
     return (

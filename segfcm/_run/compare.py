@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,6 +22,7 @@ from segfcm._measure.validity import validity
 from segfcm._model import FittedModel
 from segfcm._predict.result import predict
 from segfcm._prepared import Intake
+from segfcm._run import executor
 from segfcm._settings import Settings
 from segfcm._text import with_flags
 from segfcm._threads import thread_limit, usable_cores
@@ -61,15 +61,15 @@ def compare(
     # Small images run side by side; a large one keeps the cores busy by itself.
     workers = (first.threads or usable_cores()) if image.values[0].size <= 1 << 20 else 1
     grid = [replace(settings, threads=1) if workers > 1 else settings for settings in grid]
-    pool, trials = ThreadPoolExecutor(workers), []
+    trials = []
     with thread_limit(first.threads):
         judge = _judge_of(image, first)
-    try:
-        for trial in pool.map(lambda s: _attempt(image, truth, judge, s, repeats, look), grid):
-            trials.append(trial)
+    with executor.threads(workers) as pool:
+        for future in pool.finished(
+            lambda s: _attempt(image, truth, judge, s, repeats, look), grid
+        ):
+            trials.append(future.result())
             progress(len(trials), len(grid))
-    finally:
-        pool.shutdown(cancel_futures=True)
     if all(trial.error for trial in trials):
         raise ValueError(trials[0].error)
     return sorted(trials, key=_rank)

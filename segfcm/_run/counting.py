@@ -20,6 +20,7 @@ from segfcm._run.label_maps import LabelMap, whole_numbers
 
 Table = dict[str, Array]
 _OBJECT_BYTES, _SPLIT_BYTES = 64, 160  # for each pixel
+_FRAGMENT = 0.25  # of a value's largest piece: a smaller one is a crumb of it
 _ZERO_IS_BORDER = (
     "its 0 is taken for pixels that were left out, so objects beside it touch the border; "
     "if 0 is a class, name it too in --names"
@@ -74,11 +75,10 @@ def count_objects(
     numbers, tables, families, count = np.zeros(found.shape, np.uint32), [], [], 0
     for frame, plane in enumerate(each[flat] for each in found):
         outside = plane == 0 if has_outside else None
-        pieces, ids = (
-            _instances(plane, rules)
-            if label is None
-            else (pieces_of(plane == label, steps, rules), None)
-        )
+        if label is None:
+            pieces, ids = _instances(plane, rules, warnings)
+        else:
+            pieces, ids = pieces_of(plane == label, steps, rules), None
         own, kept, said = selected(pieces, steps, rules, outside)
         seen = None if values is None else values[:, frame].reshape(-1, *own.shape)
         table = measure_objects(own, steps, seen, outside).table
@@ -119,16 +119,33 @@ def _has_outside(labels: LabelMap, found: Array, label: int | None) -> bool:
     return len(labels.classes) > 1 or bool(np.any((found != 0) & (found != label)))
 
 
-def _instances(plane: Array, rules: Rules) -> tuple[Array, Array]:
-    """The objects numbered from 1 with no gap, and the value for each number."""
+def _instances(plane: Array, rules: Rules, warnings: list[str]) -> tuple[Array, Array | None]:
+    """The objects numbered from 1 with no gap; and the value for each, unless they share values."""
+    from skimage.measure import label
+
     if plane.min() < 0 or plane.max() >= 1 << 32:
         raise FileProblem("some of its values are no objects' numbers; use 0 to 4,294,967,295")
-    is_object, pieces = plane != 0, np.zeros(plane.shape, np.int32)
+    is_object, objects = plane != 0, np.zeros(plane.shape, np.int32)
     values, ranks = np.unique(plane[is_object], return_inverse=True)
-    pieces[is_object] = ranks + 1
-    return with_holes_filled(pieces) if rules.fill_holes else pieces, np.r_[
-        0, values.astype(np.int64)
-    ]
+    objects[is_object] = ranks + 1
+    ids: Array | None = np.r_[0, values.astype(np.int64)]
+    pieces = label(objects)
+    sizes = np.bincount(pieces[is_object])
+    owners, largest = np.zeros(len(sizes), int), np.zeros(len(values))
+    owners[pieces[is_object]] = ranks
+    np.maximum.at(largest, owners[1:], sizes[1:])
+    whole = int(np.sum(sizes[1:] >= _FRAGMENT * largest[owners[1:]]))
+    if whole >= 2 * len(values) > 0:
+        objects, ids = pieces, None
+        warnings.append(
+            f"its {len(values)} values lie in {whole} pieces, so each piece is one object"
+        )
+    elif whole > len(values):
+        warnings.append(
+            f"its {len(values)} values lie in {whole} pieces, and each value counts as one object; "
+            "if objects share values, number them anew"
+        )
+    return with_holes_filled(objects) if rules.fill_holes else objects, ids
 
 
 def _parents(file: Companion | None, job: Job, warnings: list[str]) -> Array | None:

@@ -32,7 +32,7 @@ class Found:
 class Finder:
     """Lists images. `avoid` holds folders not to enter; `skipped` gathers what was passed over.
 
-    With `raw`, files of bare numbers count too.
+    With `raw`, files of bare numbers count too. `unread` gathers files that might hold images.
     """
 
     recursive: bool = False
@@ -40,6 +40,7 @@ class Finder:
     own_outputs: bool = False
     raw: bool = False
     skipped: list[Path] = field(default_factory=list)
+    unread: list[Path] = field(default_factory=list)
 
     def find(self, inputs: Sequence[Path]) -> list[Found]:
         """Each image once, also if it is named twice or spread over several files."""
@@ -93,6 +94,8 @@ class Finder:
             suffixes = (*format_table.READABLE, *format_table.UNREAD, *format_table.RAW * self.raw)
             named = suffix in suffixes or os.path.isdir(path)
             if not named and (not known or known.needs_suffix):
+                if _might_hold_images(path, head):
+                    self.unread.append(path)
                 continue
             if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
                 problem = "it is a pipe or a device; name it as an input of its own to read it"
@@ -121,6 +124,14 @@ def _expanded(paths: Sequence[Path]) -> Iterator[Path]:
         is_pattern = set("*?") & set(str(path)) and not os.path.lexists(split_member(path)[0])
         found = sorted(glob.glob(str(path).replace("[", "[[]"))) if is_pattern else []
         yield from [*map(Path, found)] or [path]
+
+
+def _might_hold_images(path: Path, head: bytes) -> bool:
+    """A video, a PDF, or a binary file of no known kind."""
+    import mimetypes
+
+    kind = mimetypes.guess_type(path.name)[0] or ""
+    return kind.startswith(("video/", "image/", "application/pdf")) or b"\0" in head
 
 
 def _header_beside(path: Path) -> Path | None:

@@ -1,9 +1,11 @@
 """Files that are one image together, and files that are several images."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from segfcm._io.stacks import in_order, numbers_of
 from segfcm._run.finding import Found
 
 _FEWEST_SLICES = 4
+_CHANNEL_WORDS = ("c", "ch", "chan", "channel")
 _LIKE_NEIGHBORS = 0.4  # a correlation that separate pictures of one kind seldom reach
 
 
@@ -47,8 +50,42 @@ def _joined(group: list[Found], axis: str) -> Found:
         path, stem, place = folder, os.path.basename(os.path.abspath(folder)), place.parent
     suffix = ".tif" if first.suffix == ".png" and axis != "c" else first.suffix
     problem = next((f"{i.input.path.name}: {i.problem}" for i in group if i.problem), None)
-    given = Input(path, parts=tuple(item.input for item in group), join=axis)
+    parts = tuple(item.input for item in group)
+    try:
+        parts = _by_channel(parts, axis)
+    except FileProblem as found:
+        problem = str(found)
+    given = Input(path, parts=parts, join=axis)
     return Found(given, place, stem, suffix, False, problem)
+
+
+def _by_channel(parts: tuple[Input, ...], axis: str) -> tuple[Input, ...]:
+    """Files with two counters in their names, one of them for the channel, joined along that."""
+    names = [re.split(r"(\d+(?:\.\d+)?)", format_table.split_name(p.path)[0]) for p in parts]
+    if axis == "c" or len(set(map(len, names))) > 1:
+        return parts
+    columns = list(zip(*names, strict=True))
+    varying = [at for at, column in enumerate(columns) if len(set(column)) > 1]
+    if len(varying) < 2 or any(len(set(columns[at])) == len(parts) for at in varying):
+        return parts
+    # A number goes by the letters before it, as in `z03` and `ch01`; a word by itself.
+    words = {at: re.split(r"[\W_]", names[0][at - 1])[-1] if at % 2 else "" for at in varying}
+    if axis == "t" and all(at % 2 and not word for at, word in words.items()):
+        return parts  # a date and a time
+    channel = next((at for at in varying if words[at].lower() in _CHANNEL_WORDS), None)
+    if channel is None or len(varying) > 2:
+        counters = " and ".join(words[at] + names[0][at].strip("-_. ") for at in varying)
+        raise FileProblem(
+            f"its files' names differ in more than one counter ({counters}); "
+            "give a pattern in which only one varies"
+        )
+    groups = defaultdict(list)
+    for part, name in zip(parts, names, strict=True):
+        groups[(*name[:channel], *name[channel + 1 :])].append((float(name[channel]), part))
+    channels = [[part for _, part in sorted(each, key=itemgetter(0))] for each in groups.values()]
+    ranks = {path: rank for rank, path in enumerate(in_order([each[0].path for each in channels]))}
+    channels.sort(key=lambda each: ranks[each[0].path])
+    return tuple(Input(each[0].path, parts=tuple(each), join="c") for each in channels)
 
 
 def _paths(group: list[Found]) -> list[Path]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from segfcm._draw import palette
+from segfcm._image.working import bounds
 from segfcm._io.companions import blamed_on
 from segfcm._io.format_table import WRITERS, split_name
 from segfcm._io.reading import Input, opened
@@ -36,6 +37,8 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
         sums = result.memberships.sum(axis=(1, 2, 3, 4), dtype=float)
         record |= records.of_memberships(sums.tolist(), source.pixel_size)
     values, colors = _painted(result, style, image.values.dtype)
+    if style == "binary":  # it has no value for what was left out
+        origin = origin | {"box": [(part.start, part.stop) for part in bounds(result.labels > 0)]}
     stamp = records.stored(record, origin, source)
     label_map = Output(values, source, stamp, colors, has_no_data=style in ("ids", "palette"))
     if truth is not None:

@@ -18,6 +18,7 @@ from segfcm._settings import Settings
 from segfcm._threads import Progress
 
 STDOUT = Path("-")
+OTHER_DISK = "the workers wrote to another disk; give them the same files and paths"
 
 
 @dataclass(frozen=True)

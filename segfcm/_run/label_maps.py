@@ -19,7 +19,10 @@ from segfcm._text import position_of
 
 _BOX_SIDES = {2: (1, 1, 2048, 2048), 3: (1, 128, 128, 256)}  # by rank
 _MOST_WHOLE = 1 << 22  # pixels; more are read box by box, where the file allows that
-_MASKED_BINARY = "it is a 1-bit map, so the pixels that were left out count as its second class"
+_MASKED_BINARY = (
+    "it is a 1-bit map, which shows what was masked as its second class; only the classes' sizes "
+    "can be measured, so segment it again without --labels-as binary"
+)
 
 
 class LabelMap:
@@ -43,7 +46,28 @@ class LabelMap:
         return [None]
 
     def read(self, box: Box | None = None) -> Array:
-        return self._labels(*self.source.read(box))
+        labels = self._labels(*self.source.read(box))
+        if self._left_out_as_second and (bounds := self.stored.get("box")):
+            inside = np.zeros(self.source.extent, bool)
+            inside[*(slice(*ends) for ends in bounds)] = True
+            return labels * (inside[box] if box else inside)
+        return labels
+
+    @property
+    def _left_out_as_second(self) -> int:
+        """How many pixels of a 1-bit map were left out."""
+        if not self._labels_by_value or 0 in self._labels_by_value.values():
+            return 0
+        return math.prod(self.source.extent) - sum(self.stored["counts"])
+
+    def masked_as_second(self, is_only_counted: bool) -> int:
+        """How many pixels a 1-bit map's mask left out, whose places are lost."""
+        if not self._left_out_as_second:
+            return 0
+        count = int(np.count_nonzero(self.read())) - sum(self.stored["counts"])
+        if count and not is_only_counted:
+            raise FileProblem(_MASKED_BINARY)
+        return count
 
     def _labels(self, values: Array, visible: Array | None) -> Array:
         found = whole_numbers(values, visible)
@@ -79,7 +103,6 @@ class LabelMap:
             len(self.classes) == len(self.counts) == 2
             and self.counts.get(0) == self.stored["counts"][0]
         ):
-            self.warnings.append(_MASKED_BINARY)
             return dict(zip(self.counts, self.classes, strict=True))
         return {}
 

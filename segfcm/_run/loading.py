@@ -1,6 +1,7 @@
 """A job's image and companions, lined up, and read whole or box by box."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -40,7 +41,7 @@ _SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by rank
 _OVERVIEW_SIDES = {2: 4096, 3: 256}
 _MOSTLY = 0.5
 _MASKS_NOTHING = (
-    "the mask {} has no class that is 0, so all count as inside; pick some with --mask-label"
+    "its mask has no class that is 0, so all count as inside; pick some with --mask-label"
 )
 
 
@@ -152,6 +153,7 @@ class OpenInput:
         Gray that is stored as RGB has one channel, unless the centers have three.
         """
         image = self._survey() if self._job.blockwise else self._read(None)
+        image = replace(image, name=os.path.abspath(self._job.input.path))
         return to_gray(image) if is_gray_as_rgb(image) and not self._request.wants_color else image
 
     def _read(self, box: Box | None) -> Image:
@@ -165,7 +167,7 @@ class OpenInput:
             )
             raise FileProblem(f"the mask {path} is empty; {way}")
         if mask is not None and not self._request.mask_labels and self._is_label_map(mask, box):
-            self._found_in_pixels["mask"] = _MASKS_NOTHING.format(self._job.companions["mask"])
+            self._found_in_pixels["mask"] = _MASKS_NOTHING
         values, visible = self.source.read(box)
         image = Image(values, {}, self.source.steps, self.source.rank).within(mask).within(visible)
         if box is None and visible is not None and self.source.alphas and visible.mean() < _MOSTLY:

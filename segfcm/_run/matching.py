@@ -13,6 +13,7 @@ from segfcm._io.reading import Input, opened, split_member
 from segfcm._io.source import FileProblem
 from segfcm._io.stacks import numbers_of
 from segfcm._run.finding import Finder, Found
+from segfcm._run.ownership import is_own_output
 from segfcm._text import SettingsError
 
 _ENDINGS = {
@@ -23,18 +24,21 @@ _ENDINGS = {
     "image": ("", "_image"),
     "parents": ("_objects", "", "_parents"),
 }
+_SEPARATOR = re.compile(r"[-_ /\\]+|(?<!\d)\.|\.(?!\d)")  # a decimal point is none
 
 
 class CompanionFinder:
     """Masks, truths and the like: one file for all inputs, a folder matched by stem, or a pattern.
 
-    `is_alone` says that there is only one input.
+    `inputs` are all that need one, since a pattern has to pair them all in the same way.
     """
 
-    def __init__(self, path: Path, role: str, recursive: bool, is_alone: bool = False) -> None:
-        self.path, self._role, self._is_alone = path, role, is_alone
+    def __init__(self, path: Path, role: str, recursive: bool, inputs: Sequence[Found]) -> None:
+        self.path, self._role, self._is_alone = path, role, len(inputs) == 1
         self._by_stem: dict[tuple[Path, str], list[Path]] | None = None
-        self.files, self._pattern = files_named(path), _pattern_of(path)
+        self.files, around = files_named(path), _pattern_of(path)
+        self._pattern = around and Pattern(*around, inputs)
+        self.warnings = self._pattern.warnings if self._pattern else []
         if os.path.isdir(path) and not format_table.is_zarr(path):
             found = [
                 item
@@ -59,7 +63,8 @@ class CompanionFinder:
         stem = image.stem.removesuffix(".ome")
         if self._pattern:
             raise FileProblem(
-                f"{self.path} names no {self._role} for it; * stands for a start of {stem}"
+                f"it has no {self._role}: {self._pattern.expected(image)}; add that, or if * "
+                "stands for another part of the name, spell the rest out, as in 'w2_*.tif'"
             )
         raise FileProblem(
             f"it has no {self._role} in {self.path}; add one named {stem} or {stem}_{self._role}"
@@ -76,6 +81,8 @@ class CompanionFinder:
         """For a stack of slices or frames, the files that are named after some, by position."""
         if (self._by_stem is None and not self._pattern) or image.input.join not in ("z", "t"):
             return {}
+        if (whole := self.find(image, unique)) and is_own_output(whole) and _is_stack(whole):
+            return {}  # `paint` has joined the parts' marks in it
         found = {}
         for at, part in enumerate(image.input.parts):
             stem = format_table.split_name(part.path)[0]
@@ -88,7 +95,7 @@ class CompanionFinder:
     def find(self, image: Found, unique: bool) -> Path | None:
         """Like `of`, for a companion that an image may lack."""
         if self._pattern:
-            return _matching(*self._pattern, image)
+            return self._pattern.partner(image)
         if self._by_stem is None:
             return self.path
         stem = image.stem.removesuffix(".ome")
@@ -99,6 +106,10 @@ class CompanionFinder:
                     for path in self._by_stem.get((place, stem + ending), ())
                     if os.path.realpath(path) != os.path.realpath(image.input.path)
                 ]
+                if (
+                    len(matches) > 1 and self._role == "scribbles"
+                ):  # those of `paint` hold the others
+                    matches = list(filter(is_own_output, matches)) or matches
                 if len(matches) > 1:
                     matches = [p for p in matches if p.suffix == image.input.path.suffix] or matches
                 if len(matches) > 1:
@@ -115,7 +126,7 @@ def _pattern_of(path: Path) -> tuple[str, str] | None:
         return None
     before, _, after = str(path).partition("*")
     if "*" in after:
-        raise SettingsError(f"{path} has more than one *; it stands for a start of an input's name")
+        raise SettingsError(f"{path} has more than one *; it stands for a part of an input's name")
     return before, after
 
 
@@ -126,20 +137,76 @@ def files_named(path: Path) -> list[Path]:
     )
 
 
-def _matching(before: str, after: str, image: Found) -> Path | None:
-    """By the longest start of its stem that names another file, and that cuts no number in two."""
-    stem, is_name = image.stem, not os.path.basename(before)
-    for place in dict.fromkeys([image.place if is_name else Path(), Path()]):
-        for end in range(len(stem), 0, -1):
-            path = Path(f"{before}{place / stem[:end]}{after}")
-            is_other = os.path.realpath(path) != os.path.realpath(image.input.path)
-            if (
-                not re.fullmatch(r"\d\d", stem[end - 1 : end + 1])
-                and is_other
-                and os.path.exists(split_member(path)[0])
-            ):
+class Pattern:
+    """A path in which `*` stands for a stem less some words at its ends.
+
+    Every input gives up as many words: the fewest with which any of them finds a file. So an input
+    whose partner is missing cannot take that of one with a shorter name.
+    """
+
+    def __init__(self, before: str, after: str, inputs: Sequence[Found]) -> None:
+        self._before, self._after, self._prefix = before, after, os.path.basename(before)
+        self.warnings: list[str] = []
+        stems = [(item, item.stem) for item in inputs]
+        stems += [(item, _stem(part.path)) for item in inputs for part in item.input.parts]
+        pair = self._fewest_dropped(stems)
+        replaced = max(len(_SEPARATOR.findall(_stem(Path(f"x{after}")))), 1)
+        if pair and self._dropped[1] > replaced and _SEPARATOR.match(after):
+            self._check_against_neighbors(*pair, stems)
+
+    def _fewest_dropped(self, stems: list[tuple[Found, str]]) -> tuple[Found, Path] | None:
+        longest = max((len(stem) for _, stem in stems), default=0)
+        for total in range(longest):
+            for leading in range(total + 1 if self._prefix else 1):
+                self._dropped = leading, total - leading
+                for item, stem in stems:
+                    if path := self._file(item, stem):
+                        return item, path
+        self._dropped = int(bool(self._prefix)), int(not self._prefix and self._after[:1] != ".")
+        return None
+
+    def _check_against_neighbors(
+        self, item: Found, path: Path, stems: list[tuple[Found, str]]
+    ) -> None:
+        """More words go than the pattern puts back, so the file may be another sample's."""
+        dropped, own = self._dropped, item.input.path
+        ending = _SEPARATOR.split(item.stem)[-1] + format_table.split_name(own)[1]
+        neighbors = [(item, _stem(other)) for other in own.parent.glob(f"*{glob.escape(ending)}")]
+        self._fewest_dropped([*stems, *neighbors])
+        if self._dropped == dropped:
+            self.warnings.append(f"{own} is paired with {path}; check that they are one sample's")
+
+    def partner(self, image: Found) -> Path | None:
+        return self._file(image, image.stem)
+
+    def expected(self, image: Found) -> str:
+        return f"there is no {self._before}{self._middle(image.stem) or '*'}{self._after}"
+
+    def _middle(self, stem: str) -> str:
+        """What `*` stands for. Where the pattern has no separator beside it, a letter is a word."""
+        stem = stem.removesuffix(".ome").removesuffix("_objects")
+        separators = [found.span() for found in _SEPARATOR.finditer(stem)]
+        places = [at for at in range(1, len(stem)) if not stem[at - 1 : at + 1].isdecimal()]
+        starts = [end for _, end in separators] if _SEPARATOR.match(self._prefix[-1:]) else places
+        ends = [start for start, _ in separators] if _SEPARATOR.match(self._after) else places
+        leading, trailing = self._dropped
+        if leading > len(starts) or trailing > len(ends):
+            return ""
+        return stem[[0, *starts][leading] : [*ends, len(stem)][-1 - trailing]]
+
+    def _file(self, image: Found, stem: str) -> Path | None:
+        if not (middle := self._middle(stem)):
+            return None
+        for place in dict.fromkeys([Path() if self._prefix else image.place, Path()]):
+            path = Path(f"{self._before}{place / middle}{self._after}")
+            exists = os.path.exists(split_member(path)[0])
+            if exists and os.path.realpath(path) != os.path.realpath(image.input.path):
                 return path
-    return None
+        return None
+
+
+def _stem(path: Path) -> str:
+    return format_table.split_name(path)[0]
 
 
 def unquoted_pattern_warnings(inputs: Sequence[Path], companions: Iterable[Path]) -> list[str]:

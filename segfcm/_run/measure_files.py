@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from segfcm._io.atomic import atomic_write, writing_to
-from segfcm._io.csv_files import write_table
-from segfcm._io.format_table import head_of
+from segfcm._io.atomic import atomic_write
+from segfcm._io.csv_files import header_pattern, write_table
 from segfcm._run import ownership
 from segfcm._run.measuring import Measured
 from segfcm._run.outputs import SIZES_CHART
@@ -21,14 +20,12 @@ _CLASSES = ("input", "label", "name", "pixels", "share", "size", "size_unit", "s
 _OBJECTS = ("input", "object", "pixels", "size", "size_unit", "equivalent_diameter", "length_unit")
 _PARENTS = ("input", "parent", "children")
 _TABLES = {"classes.csv": _CLASSES, "objects.csv": _OBJECTS, "parents.csv": _PARENTS}
-
-
-def _is_free(path: Path) -> bool:
-    """A table is segfcm's own if it starts with these columns."""
-    is_table = path.name in _TABLES and head_of(path).startswith(
-        ",".join(_TABLES[path.name]).encode()
-    )
-    return is_table or ownership.is_free(path)
+_FURTHER_COLUMNS = (
+    r"(mean|sd|min|max|sum)_\d+",
+    r"(centroid|start|stop)_[zyx]",
+    r"(major|middle|minor)_axis",
+    *("touches_border", "objects", "parent", "frame", "slice"),
+)
 
 
 def check_free(folder: Path, with_objects: bool, with_parents: bool) -> None:
@@ -38,14 +35,21 @@ def check_free(folder: Path, with_objects: bool, with_parents: bool) -> None:
         *["parents.csv"] * with_parents,
     ]
     for path in (folder / name for name in names):
-        if not _is_free(path):
+        first = _TABLES.get(path.name)
+        if not ownership.is_free(path, header_pattern(first, _FURTHER_COLUMNS) if first else None):
             raise SettingsError(
-                f"{path} is a file that segfcm did not write; choose another -o, or add --overwrite"
+                f"{path} is not as segfcm wrote it; choose another -o, or add --overwrite"
             )
 
 
+def left_from_earlier(folder: Path, written: list[Path]) -> list[Path]:
+    """Tables that lie beside those of this run, and may not fit them."""
+    paths = (folder / name for name in _TABLES)
+    return [path for path in paths if path not in written and path.is_file()]
+
+
 def write_tables(folder: Path, done: dict[str, Measured]) -> list[Path]:
-    """Returns what it wrote. It removes its own earlier tables that would no longer fit these."""
+    """Returns what it wrote."""
     rows = [{"input": name} | row for name, found in done.items() for row in found.classes]
     written = [_write(folder / "classes.csv", rows, rows)]
     objects = {name: found.counted.objects for name, found in done.items() if found.counted}
@@ -55,10 +59,6 @@ def write_tables(folder: Path, done: dict[str, Measured]) -> list[Path]:
     if objects:
         _draw_sizes(folder / SIZES_CHART, [*objects.values()])
         written.append(folder / SIZES_CHART)
-    for path in (folder / name for name in (*_TABLES, SIZES_CHART)):
-        if path not in written and path.is_file() and _is_free(path):
-            with writing_to(path):
-                path.unlink()
     return written
 
 

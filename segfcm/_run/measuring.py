@@ -87,6 +87,10 @@ def measure(job: Job, asked: Measuring) -> Measured:
             labels.take_names(asked.names, asked.values)
         label, counted = _label_of_objects(labels, asked.objects), None
         axis = _axis_of_rows(source, asked.per)
+        needs_places = (
+            image or asked.per or (asked.objects and label in (None, *labels.classes[1:]))
+        )
+        masked = labels.masked_as_second(is_only_counted=not needs_places)
         if asked.objects:
             from segfcm._run.counting import count_objects
 
@@ -94,6 +98,10 @@ def measure(job: Job, asked: Measuring) -> Measured:
                 labels, label, others, job, asked.rules, asked.preview, asked.max_memory
             )
         tallies = _tallies(labels, image, axis, is_foreground=bool(counted) and label is None)
+    if masked:
+        pixels = tallies[0].pixels
+        pixels[labels.classes[1]] -= masked
+        pixels[0] = pixels.get(0, 0) + masked
     found = Measured([], counted, [*labels.warnings, *source.warnings])
     found.warnings += [
         warning for each in (*others.values(), counted) if each for warning in each.warnings
@@ -139,7 +147,7 @@ def _with_pixel_size(labels: LabelMap, image: Companion | None, asked: Measuring
     if given := asked.reading.spacing:
         source = overrides.with_spacing(source, given)
         return source if given.sizes else replace(source, spacing={})
-    if "spacing" in stored:
+    if "spacing" in stored and (not source.is_map or stored.get("size_origin") == overrides.GIVEN):
         is_same = (stored["unit"], stored["spacing"].keys()) == (source.unit, source.spacing.keys())
         if not (is_same and "affine" in source.geometry):
             kept = {k: v for k, v in source.geometry.items() if k != "affine"}

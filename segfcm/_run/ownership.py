@@ -1,29 +1,21 @@
-"""Which files segfcm wrote, and so may replace."""
+"""Whose a file is: segfcm's if it has the stamp, or is a table with exactly segfcm's columns."""
 
 import os
 import re
 from pathlib import Path
 
-import numpy as np
-
-from segfcm._io import format_table, reading
+from segfcm._io import format_table
 from segfcm._io.reading import Input, opened
 from segfcm._io.source import STAMP, FileProblem
-from segfcm._run.jobs import Job, Request
-from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._text import SettingsError
 
-# Side outputs in formats that have no stamp, or had none in the first release.
-_KNOWN_BY_NAME = re.compile(rf"_({'|'.join(SIDE_OUTPUTS)})(_\d+)?\.(npy|mgz)$")
-# How a saved model, a CSV report, a table of `compare` and an earlier report page begin.
-_OWN_TEXT = re.compile(
-    rb'\{\s*"format": "segfcm model"|input,output,classes,sa,|rank,model,|.*<title>segfcm: ', re.S
-)
+_MODEL = re.compile(rb'\{\s*"format": "segfcm model"')
+_LONGEST_HEADER = 1 << 20
 
 
 def is_own_output(path: Path, head: bytes | None = None) -> bool:
     head = format_table.head_of(path) if head is None else head
-    if STAMP.encode() in (format_table.unzipped(head) or head) or _KNOWN_BY_NAME.search(path.name):
+    if STAMP.encode() in (format_table.unzipped(head) or head) or _MODEL.match(head):
         return True
     if os.path.isdir(path):
         notes = (path / name for name in ("zarr.json", ".zattrs"))
@@ -37,20 +29,26 @@ def is_own_output(path: Path, head: bytes | None = None) -> bool:
         return False
 
 
-def is_free(path: Path) -> bool:
-    """Whether nothing of the user's is lost if it is written."""
-    if os.path.isfile(path):
-        return not os.path.getsize(path) or is_own_output(path)
-    return (
-        not os.path.exists(path) or (path.is_dir() and not os.listdir(path)) or is_own_output(path)
-    )
+def is_free(path: Path, header: str | None = None) -> bool:
+    """Whether nothing of the user's is lost if it is written.
+
+    For a table, `header` is a pattern for the first line that segfcm would write there.
+    """
+    if os.path.isdir(path):
+        return not os.listdir(path) or is_own_output(path)
+    if not os.path.isfile(path) or not os.path.getsize(path):  # a pipe or a device loses nothing
+        return True
+    if header is None:
+        return is_own_output(path)
+    with open(path, encoding="utf-8-sig", errors="replace") as file:
+        return bool(re.fullmatch(header, file.readline(_LONGEST_HEADER).rstrip("\n")))
 
 
-def require_free(path: Path, flag: str) -> None:
-    """For a report or a model. A pipe or a device loses nothing, and a folder fails later."""
-    if os.path.isfile(path) and not (is_free(path) or _OWN_TEXT.match(format_table.head_of(path))):
+def require_free(path: Path, what: str, header: str | None = None) -> None:
+    """For a file of the whole run, such as a report. A folder in its place fails later."""
+    if not (os.path.isdir(path) or is_free(path, header)):
         raise SettingsError(
-            f"{flag} {path} would replace a file that segfcm did not write; "
+            f"{what} {path} would replace a file that segfcm did not write; "
             "name another, or add --overwrite"
         )
 
@@ -60,33 +58,3 @@ def foreign(path: Path) -> FileProblem:
         f"its output {path} would replace a file that segfcm did not write; "
         "choose another -o, or add --overwrite"
     )
-
-
-def may_lack_stamp(job: Job, request: Request) -> bool:
-    """Whether the job's label map has no room for a stamp, or had none once, and looks like ours.
-
-    Ours has the input's shape, and numbers from 1 with no gap; 0 only where pixels are left out.
-    """
-    suffix, style = format_table.split_name(job.output)[1], request.labels_as
-    if suffix not in (".npy", ".bmp", ".mgz") and (suffix, style) != (".png", "centers"):
-        return False
-    try:
-        with opened(job.input, request.reading) as image, opened(Input(job.output)) as saved:
-            reading.check_memory(saved, request.max_memory)
-            sizes = [sorted(n for n in s.shape if n > 1) for s in (image, saved)]
-            if suffix == ".png":  # 16-bit color
-                return sizes[0] == sizes[1] and saved.dtype == np.uint16 and saved.size("c") == 3
-            if sizes[1] not in (sizes[0], sorted(n for n in image.label_shape if n > 1)):
-                return False
-            found = np.unique(saved.with_indices().read()[0]).tolist()
-            if style in ("gray", "centers"):
-                return len(found) <= 1 + request.expected_classes * max(image.size("c"), 3)
-            if saved.dtype != np.min_scalar_type(int(found[-1])):
-                return False
-            if found[0] == 0 and not (request.named_mask or "mask" in job.companions):
-                values, visible = image.read()
-                if visible is None and np.isfinite(values).all():
-                    return False
-    except (FileProblem, ValueError, OverflowError):
-        return False
-    return bool(request.model) or found[-1] == len(found) - (found[0] == 0)

@@ -59,18 +59,15 @@ class Batch:
     folder_of_slices: Path | None = None
     joined: Path | None = None
     warnings: Sequence[str] = ()
+    unread: Sequence[Path] = ()
 
-    def check_free(
+    def check_apart(
         self,
         paths: Sequence[tuple[str, Path | None]],
         request: Request | None = None,
         also_read: Path | None = None,
-        overwrite: bool = False,
     ) -> None:
-        """Further outputs may replace nothing that is read, nor an output of the `request`.
-
-        Without `overwrite`, they replace only what segfcm wrote.
-        """
+        """Further outputs may replace nothing that is read, nor an output of the `request`."""
         read = Protected([also_read] if also_read else [])
         taken = {
             os.path.abspath(path)
@@ -82,8 +79,6 @@ class Batch:
                 raise SettingsError(
                     f"{name} {path} would replace another file of this run; name another"
                 )
-            if path and not overwrite:
-                ownership.require_free(path, name)
             taken.add(os.path.abspath(path or ""))
 
 
@@ -138,8 +133,7 @@ def plan_batch(
             [_renamed(i, ending) for i in found], target, request.side_outputs
         )
     finders = {
-        role: CompanionFinder(path, role, inputs.recursive, len(found) == 1)
-        for role, path in given.items()
+        role: CompanionFinder(path, role, inputs.recursive, found) for role, path in given.items()
     }
     stems = Counter(item.stem for item in found)
     jobs = [_job(*pair, finders, stems, inputs) for pair in zip(found, outputs, strict=True)]
@@ -151,11 +145,11 @@ def plan_batch(
     used = {job.companions.get("scribbles") for job in jobs} | {i.input.path for i in found}
     used |= {path for job in jobs for path in job.marked_parts.values()}
     marks = finders["scribbles"].files if "scribbles" in finders else []
-    unused, warnings = (
-        [p for p in marks if p not in used],
-        unquoted_pattern_warnings(inputs.paths, given.values()),
-    )
-    return Batch(jobs, finder.skipped, protected, unused, slices, joined, warnings)
+    unused = [path for path in marks if path not in used]
+    warnings = unquoted_pattern_warnings(inputs.paths, given.values())
+    warnings += [warning for each in finders.values() for warning in each.warnings]
+    unread = [path for path in finder.unread if path not in protected]
+    return Batch(jobs, finder.skipped, protected, unused, slices, joined, warnings, unread)
 
 
 def _without_companions(found: list[Found], inputs: Inputs, skipped: list[Path]) -> list[Found]:
@@ -224,12 +218,13 @@ def _protected(
 
 def _page_outputs(pages: list[Found], target: Path) -> list[Path]:
     """Where each page waits until all are joined in the TIFF file `target`."""
-    stem, suffix = split_name(target)
+    suffix = split_name(target)[1]
     if suffix not in (".tif", ".tiff"):
         raise SettingsError(
             f"-o {target} holds one page, but there are {len(pages)}; name a .tif file or a folder"
         )
-    return [target.with_name(f"{stem}_{page.stem.rpartition('_')[2]}{suffix}") for page in pages]
+    folder = target.with_name(f".{target.name}.partial")
+    return [folder / f"{page.input.page}{suffix}" for page in pages]
 
 
 def names_a_file(output: str) -> bool:
@@ -295,10 +290,6 @@ def _guarded(job: Job, request: Request, protected: Protected, named: bool) -> J
             is_allowed = request.overwrite and format_table.holds_zarr(path)
         else:
             is_allowed = request.overwrite or (named and is_label_map)
-        if not (
-            is_allowed
-            or ownership.is_free(path)
-            or (is_label_map and ownership.may_lack_stamp(job, request))
-        ):
+        if not (is_allowed or ownership.is_free(path)):
             return replace(job, problem=str(ownership.foreign(path)))
     return job

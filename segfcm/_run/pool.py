@@ -1,129 +1,123 @@
-"""Run jobs in order: small images side by side in processes, large ones alone on all threads."""
+"""Run jobs in order: small images side by side, and large ones alone on all threads."""
 
 import math
 import os
-import signal
-import sys
-import threading
+import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Future, wait
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor
 from dataclasses import replace
+from functools import partial
+from types import ModuleType
 
 from segfcm._io import memory
 from segfcm._io.format_table import require_large_extra
 from segfcm._io.source import FileProblem
-from segfcm._run import records, single
-from segfcm._run.jobs import Job, Request
+from segfcm._run import executor, in_memory, provenance, records
+from segfcm._run.jobs import OTHER_DISK, Job, Request
 from segfcm._run.loading import memory_needed, opened_input
 from segfcm._run.records import Record
-from segfcm._threads import Progress, usable_cores
+from segfcm._threads import Progress, thread_limit, usable_cores
 
 _SMALL = 1 << 22  # pixels; above it the threads of one run keep the cores busy
-_MOST_ON_WINDOWS = 61  # processes for which it can wait at once
-_AHEAD = 4  # jobs in waiting, for each worker
 
 
 def run_all(jobs: Sequence[Job], request: Request, progress: Progress = None) -> Iterator[Record]:
+    """Raises ClusterLost after the records of the jobs that a cluster has finished."""
     if request.scheduler and not any(job.blockwise for job in jobs):
-        require_large_extra("dask", "distributed", needed_by="--scheduler")
-        from segfcm._run import scheduling
-
-        yield from scheduling.run_jobs(single.run, jobs, request)
+        yield from _on_cluster(jobs, request, request.scheduler)
         return
-    workers = min(request.settings.threads or usable_cores(), len(jobs) - 1)
-    workers = min(workers, _MOST_ON_WINDOWS) if sys.platform == "win32" else workers
+    count = min(request.settings.threads or usable_cores(), len(jobs) - 1)
     todo = deque(jobs)
     # Work here until one job has loaded the compiled code, which forked workers then inherit.
     while todo:
-        record = single.run(todo.popleft(), request, progress)
+        record = run(todo.popleft(), request, progress)
         yield record
-        if workers > 1 and "error" not in record and not record.get("skipped"):
+        if count > 1 and "error" not in record and not record.get("skipped"):
             break
-    share = (request.max_memory or memory.machine_memory()) // max(workers, 1)
+    share = (request.max_memory or memory.machine_memory()) // max(count, 1)
     while todo:
         try:
-            yield from _pooled(todo, request, workers, share, progress)
+            yield from _in_processes(todo, request, count, share)
         except BrokenExecutor:  # run the first alone, to see whether it was the cause
             suspect = deque([todo.popleft()])
             try:
-                yield from _pooled(suspect, request, 1, share, progress)
+                yield from _in_processes(suspect, request, 1, share)
             except BrokenExecutor:
-                given = suspect[0].input
                 problem = "its process was killed; check the file, and the memory that is free"
-                yield records.started(given.path, given.page) | {"error": problem}
+                yield _started(suspect[0]) | {"error": problem}
 
 
-def _pooled(
-    todo: deque[Job], request: Request, workers: int, share: int, progress: Progress
-) -> Iterator[Record]:
+def _in_processes(todo: deque[Job], request: Request, count: int, share: int) -> Iterator[Record]:
     """A job leaves `todo` only once it has a record."""
-    import multiprocessing
-    from concurrent.futures import ProcessPoolExecutor
-
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    alone = replace(request, settings=replace(request.settings, threads=1))
-    pool = ProcessPoolExecutor(workers, context, _follow_parent)
-    waiting: deque[Future[Record | None]] = deque()
-    try:
-        while todo:
-            with _interrupt_deferred():
-                while len(waiting) < min(_AHEAD * workers, len(todo)):
-                    waiting.append(pool.submit(_run_if_small, todo[len(waiting)], alone, share))
-                if (record := waiting.popleft().result()) is None:
-                    wait(waiting)
-            if record is None:
-                record = single.run(todo[0], request, progress)
+    work = partial(_run_if_small, request=_on_one_thread(request), share=share)
+    with executor.processes(count) as workers:
+        for future in workers.finished(work, list(todo)):
+            record = future.result() or run(todo[0], request)
             todo.popleft()
             yield record
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def _interrupt_deferred() -> Iterator[None]:
-    """One that comes inside the pool's own code can leave a lock held. A second is not deferred."""
-    is_main = threading.current_thread() is threading.main_thread()
-    usual = {each: signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM) if is_main}
-    heard: list[int] = []
-
-    def note(number: int, _: object) -> None:
-        heard.append(number)
-        signal.signal(number, usual[signal.Signals(number)])
-
-    for each in usual:
-        signal.signal(each, note)
-    try:
-        yield
-    finally:
-        for each, handler in usual.items():
-            signal.signal(each, handler)
-        if heard:
-            signal.raise_signal(heard[0])
 
 
 def _run_if_small(job: Job, request: Request, share: int) -> Record | None:
     if job.problem or job.blockwise:
-        return single.run(job, request) if job.problem else None
+        return run(job, request) if job.problem else None
     try:
         with opened_input(job, request) as source:
             pixels, need = math.prod(source.extent), memory_needed(job, request, source)
     except FileProblem:
         pixels = need = 0
-    return single.run(job, request) if pixels <= _SMALL and need <= share else None
+    return run(job, request) if pixels <= _SMALL and need <= share else None
 
 
-def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and end when it does."""
+def _on_cluster(jobs: Sequence[Job], request: Request, address: str) -> Iterator[Record]:
+    """The records have the paths as the user gave them."""
+    work = partial(run, request=_on_one_thread(request))
+    with executor.cluster(address) as workers:
+        futures = workers.finished(work, map(Job.absolute, jobs))
+        for job, future in zip(jobs, futures, strict=True):
+            if future.exception():
+                problem = "each worker that took it died; check the file, and their memory"
+                yield _started(job) | {"error": problem}
+            elif "error" in (record := future.result()):
+                yield record | _started(job)
+            elif os.path.exists(job.output):
+                yield record | _started(job) | {"output": str(job.output)}
+            else:
+                raise FileProblem(OTHER_DISK)
 
-    import multiprocessing
 
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
+def _on_one_thread(request: Request) -> Request:
+    return replace(request, scheduler=None, settings=replace(request.settings, threads=1))
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=watch, daemon=True).start()
+
+def _started(job: Job) -> Record:
+    return records.started(job.input.path, job.input.page)
+
+
+def run(job: Job, request: Request, progress: Progress = None) -> Record:
+    """Never raises for a bad input: the record then has an `error`."""
+    record, began = _started(job), time.perf_counter()
+    with records.failure_noted(record), thread_limit(request.settings.threads):
+        if job.problem:
+            raise FileProblem(job.problem)
+        record["output"] = str(job.output)
+        way = _blockwise(request) if job.blockwise else in_memory
+        origin = provenance.stamped(job, request)
+        if request.skip_existing and provenance.is_done(job, request, origin["made_from"]):
+            record |= way.recall(job, request) | {"skipped": True}
+        else:
+            record |= way.segment(job, request, origin, progress)
+        if request.view_side and "_view" not in record:
+            from segfcm._run.stored_views import view_from_files
+
+            record["_view"] = view_from_files(job, request, record)
+        record["seconds"] = round(time.perf_counter() - began, 3)
+    return record
+
+
+def _blockwise(request: Request) -> ModuleType:
+    require_large_extra("zarr")
+    from segfcm._run import blocks
+
+    blocks.refuse_unfit(request)
+    return blocks

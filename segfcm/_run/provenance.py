@@ -2,18 +2,20 @@
 
 import hashlib
 import json
-import math
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from segfcm._io import models
+from segfcm._io.choices import Reading
 from segfcm._io.reading import Input, all_files, opened, split_member
 from segfcm._io.source import FileProblem, decoding
 from segfcm._model import FittedModel
-from segfcm._run import ownership, records
+from segfcm._run import records
 from segfcm._run.jobs import Job, Request
 from segfcm._run.records import Record
 
@@ -33,7 +35,7 @@ def made_from(job: Job, request: Request) -> Record:
         others = {role: of_file(path) for role, path in job.companions.items() if role != "truth"}
         place = [given.data, given.page, given.join, split_member(given.path)[1]]
         pixels = _digest([*place, *(part.data for part in given.parts)], all_files(given))
-    how = request.reading, request.named_mask, request.crop, request.labels_as
+    how = _spelled_out(request.reading), request.named_mask, request.crop, request.labels_as
     text = json.dumps([asked, how, others, *request.mask_labels], sort_keys=True, default=repr)
     return {"input": pixels, "request": _digest([text]), "with": list(request.side_outputs)}
 
@@ -84,19 +86,13 @@ def is_done(job: Job, request: Request, wanted: Record) -> bool:
         text = _stamp(job)
     except FileProblem:
         return False
-    found, model = records.restored(text), request.named_model
+    found = records.restored(text)
     if "batch" in found and request.batch == "separate":
         return False
-    if made := found.get("made_from"):
-        is_same = all(made[key] == wanted[key] for key in ("input", "request"))
-        return is_same and set(wanted["with"]) <= set(made["with"])
-    if found:  # version 1 does not say, but its centers show whether a model made it
-        return not model or _are_close(found["centers"], model.classes.values)
-    if text is not None or model or not ownership.may_lack_stamp(job, request):
+    made = found.get("made_from")
+    if not made or any(made[key] != wanted[key] for key in ("input", "request")):
         return False
-    return all(
-        os.path.getmtime(f) <= os.path.getmtime(job.output) for f in job.input.files if f.exists()
-    )
+    return set(wanted["with"]) <= set(made["with"])
 
 
 def earlier_batch(jobs: Sequence[Job], request: Request) -> FittedModel | None:
@@ -118,6 +114,25 @@ def _stamp(job: Job) -> str | None:
         return saved.record
 
 
-def _are_close(stored: list[list[float]], centers: Iterable[Iterable[float]]) -> bool:
-    ours, theirs = ([x for row in rows for x in row] for rows in (stored, centers))
-    return len(ours) == len(theirs) and all(map(math.isclose, ours, theirs))
+def _spelled_out(how: Reading) -> str:
+    """Stored digests hold this very text, whatever the classes come to be called."""
+    spacing = how.spacing and "Spacing(sizes={!r}, unit={!r})".format(*how.spacing)
+    raw = how.raw and "RawLayout(shape={!r}, dtype={!r}, offset={!r})".format(*how.raw)
+    return f"Reading(axes={how.axes!r}, channels={how.channels!r}, spacing={spacing}, raw={raw})"
+
+
+def of_pixels(job: Job, request: Request) -> str:
+    """What strokes know their image by. It stays when the file is renamed or converted."""
+    how = Reading(request.reading.axes, raw=request.reading.raw)
+    with opened(job.input, how) as source:
+        values = np.ascontiguousarray(source.read()[0])
+    return _digest([values.shape, hashlib.sha256(values.data).digest()])
+
+
+def has_foreign_strokes(job: Job, request: Request) -> bool:
+    """Whether the job's scribbles say that `paint` stored them for another image."""
+    if marks := job.companions.get("scribbles"):
+        with suppress(FileProblem), opened(Input(marks)) as source:
+            drawn_on = records.restored(source.record).get("drawn_on")
+            return bool(drawn_on) and drawn_on != of_pixels(job, request)
+    return False

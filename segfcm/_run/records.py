@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 Record = dict[str, Any]
 VERSION = 1  # of JSON lines and reports
 _STORED_VERSION = 3  # of the result inside a label map
-_ONLY_STORED = ("version", "made_from", "batch", "spacing", "unit", "size_origin")
+_ONLY_STORED = ("version", "made_from", "batch", "box", "spacing", "unit", "size_origin")
 
 
 def of_result(result: "Result", source: "Source | None", file_warnings: list[str]) -> Record:
@@ -83,6 +83,11 @@ def stored(record: Record, origin: Record, source: "Source") -> str:
     """The text that a label map carries, so that a resumed batch can check and report it."""
     own = {"version": _STORED_VERSION, **origin, "spacing": source.spacing, "unit": source.unit}
     return json.dumps(own | {"size_origin": source.size_origin} | record)
+
+
+def of_strokes(digest: str) -> str:
+    """The text that the strokes of `paint` carry: which image they were drawn on."""
+    return json.dumps({"version": _STORED_VERSION, "drawn_on": digest})
 
 
 def restored(text: str | None) -> Record:

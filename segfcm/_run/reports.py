@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
 
-from segfcm._io.csv_files import write_table
+from segfcm._io.csv_files import header_pattern, write_table
 from segfcm._run.records import Record, name_of
 
 _COLUMNS = (
@@ -16,6 +16,8 @@ _COLUMNS = (
     *("stroke_accuracy", "page", "reliability", "failed_gates"),
 )
 _FOR_EACH_CLASS = {"shares": "share", "sizes": "size", "soft_sizes": "soft_size"}
+# The first sixteen columns are those that every release has written.
+HEADER = header_pattern(_COLUMNS[:16], [*_COLUMNS[16:], r"(share|size|soft_size)_\d+"])
 _MOST_CLASS_COLUMNS = 256
 _FEWEST_TO_COMPARE = 5
 _UNUSUAL = 3.5  # robust deviations from the median, as Iglewicz and Hoaglin advise

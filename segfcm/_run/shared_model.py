@@ -102,4 +102,4 @@ class _JobImages(Sequence[Image | None]):
             if "scribbles" in job.companions:
                 raise
             return None
-        return replace(image, name=job.input.path.name) if image.has_pixels else None
+        return image if image.has_pixels else None

@@ -2,23 +2,25 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from threading import RLock
 
 from segfcm._draw.composite import limits_of
 from segfcm._image.image import Array, Image
+from segfcm._io.atomic import writing_to
 from segfcm._io.source import FileProblem, Source
+from segfcm._run import provenance
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput, opened_input
 from segfcm._run.planning import Protected
 from segfcm._run.shared_model import with_paints
 from segfcm._web.marks import Marks, place_for_marks
-from segfcm._web.names import Names
+from segfcm._web.project import Project
 
-_UNMARKED_KEPT = 3
+_UNMARKED_KEPT, _KNOWN_BY_DIGEST = 3, 4
 
 
 @dataclass(frozen=True)
@@ -45,23 +47,54 @@ class Inputs:
         self._marked_jobs = [replace(job, output=place_for_marks(job)) for job in jobs]
         _check_places(self._marked_jobs)
         self.jobs = [_without_marks(job) for job in self._marked_jobs]
-        self.names = Names(folder, request.settings.names or ())
-        names = self.names.of(range(1, len(self.names.by_label) + 1))  # a table's words
-        request = replace(request, settings=replace(request.settings, names=names))
-        self.request, self.revision = with_paints(self._marked_jobs, request), 0
+        self.request, self._digests = request, dict[int, str]()
         self._marks, self._loaded = dict[int, Marks](), dict[int, Loaded]()
         self._changing, self._loading = RLock(), RLock()
+        self.notice = ""
+        has_marks = any("scribbles" in job.companions for job in jobs)
+        is_heir = has_marks or not any(folder.glob("*_scribbles.*"))
+        self.project = Project(folder, self._some_digests, is_heir)
+        self.project.take_given(request.settings.names or ())
+        labels = range(1, len(self.project.entry.names) + 1)
+        names = self.project.names_of(labels)  # a table of points may use them
+        request = replace(request, settings=replace(request.settings, names=names))
+        self.request, self.revision = with_paints(self._marked_jobs, request), 0
         for index, job in enumerate(jobs):
             if "scribbles" in job.companions:
                 self.marks(index)
+
+    def _digest(self, index: int) -> str:
+        if index not in self._digests:
+            self._digests[index] = provenance.of_pixels(self.jobs[index], self.request)
+        return self._digests[index]
+
+    def _some_digests(self) -> list[str]:
+        """Of the first few inputs, of the first few with strokes, and of those drawn on since."""
+        marked = [at for at, job in enumerate(self._marked_jobs) if "scribbles" in job.companions]
+        for index in (*range(len(self.jobs))[:_KNOWN_BY_DIGEST], *marked[:_KNOWN_BY_DIGEST]):
+            with suppress(FileProblem):
+                self._digest(index)
+        return list(self._digests.values())
+
+    def keep_folder(self) -> bool:
+        """If the folder has gone, write back all that is held, and say whether that was done."""
+        with self._changing:
+            if not self.project.is_lost:
+                return False
+            with writing_to(self.project.folder):
+                self.project.claim()
+            self.project.store()
+            for marks in self.marked().values():
+                marks.write_back()
+            self.notice = f"The folder {self.project.folder} had gone, and was written back."
+            return True
 
     def read(self, index: int) -> Loaded:
         """For one look: it is not kept."""
         if found := self._loaded.get(index):
             return found
         with self._blamed(index), OpenInput(self.jobs[index], self.request) as files:
-            image = replace(files.image(), name=self.jobs[index].input.path.name)
-            return Loaded(files.source, image, files.warnings)
+            return Loaded(files.source, files.image(), files.warnings)
 
     def loaded(self, index: int) -> Loaded:
         with self._loading:
@@ -75,8 +108,10 @@ class Inputs:
         with self._changing, self._blamed(index):
             if index not in self._marks:
                 with opened_input(self.jobs[index], self.request) as source:
-                    self._marks[index] = Marks(self._marked_jobs[index], self.request, source)
+                    job, digest = self._marked_jobs[index], partial(self._digest, index)
+                    self._marks[index] = Marks(job, self.request, source, digest)
                 self.revision += bool(self._marks[index].labels)
+            self.keep_folder()
             self.revision += self._marks[index].follow_file()
             return self._marks[index]
 
@@ -93,9 +128,10 @@ class Inputs:
             yield self.marks(index)
             self.revision += 1
 
-    def rename(self, changes: Mapping[int, str | None]) -> None:
+    def rename(self, changes: Mapping[int, str | None], implied: Sequence[int]) -> None:
         with self._changing:
-            self.names.change(changes)
+            self.keep_folder()
+            self.project.rename(changes, implied)
             self.revision += 1
 
     @contextmanager

@@ -1,6 +1,7 @@
 """One input's scribbles while they are drawn. What is in memory is always what is on disk."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,11 +10,10 @@ from PIL import Image as Picture
 from PIL import ImageDraw
 
 from segfcm._image.image import Array, Box
-from segfcm._io.atomic import writing_to
 from segfcm._io.format_table import split_name
 from segfcm._io.source import FileProblem, Output, Source
 from segfcm._io.writing import write
-from segfcm._run import ownership
+from segfcm._run import ownership, records
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput
 
@@ -35,15 +35,24 @@ class Stroke:
         last = [part.stop - 1 for part in plane[2:]]
         first, last = ((points.min(0) - width).clip(0, last), (points.max(0) + width).clip(0, last))
         pen = ImageDraw.Draw(picture := Picture.new("1", tuple((last - first + 1)[::-1].tolist())))
-        places = [(x, y) for y, x in (points - first).tolist()]
-        pen.line(places, 1, width)
-        pen.point(places, 1)
-        for x, y in places:
-            pen.ellipse(
-                (x - (width - 1) // 2, y - (width - 1) // 2, x + width // 2, y + width // 2), 1
-            )
+        places = (points - first)[:, ::-1]
+        before, after = (width - 1) // 2, width // 2
+        for start, end in _clipped(places, -width, np.add(picture.size, width)):
+            pen.line([*start, *end], 1, width)
+            for x, y in (start, end):
+                pen.point((x, y), 1)
+                pen.ellipse((x - before, y - before, x + after, y + after), 1)
         box = (*plane[:2], *map(slice, first.tolist(), (last + 1).tolist()))
         return cls(box, np.asarray(picture).nonzero(), label)
+
+
+def _clipped(points: Array, low: int, high: Array) -> list[list[list[int]]]:
+    """The ends of a path's segments, as far as they lie in a box (Liang and Barsky 1984)."""
+    starts, steps = points, np.diff(points, axis=0, append=points[-1:]) + 1e-9
+    crossings = np.sort([(low - starts) / steps, (high - starts) / steps], axis=0)
+    enters, leaves = crossings[0].max(axis=1).clip(min=0), crossings[1].min(axis=1).clip(max=1)
+    ends = starts[:, None] + np.c_[enters, leaves][..., None] * steps[:, None]
+    return list(ends[enters <= leaves].round().astype(int).tolist())
 
 
 class Marks:
@@ -52,8 +61,9 @@ class Marks:
     `values` (t, z, y, x) is replaced and never changed, so a fit may go on reading it.
     """
 
-    def __init__(self, job: Job, request: Request, like: Source) -> None:
-        self._job, self._request, self._like = job, request, like
+    def __init__(self, job: Job, request: Request, like: Source, digest: Callable[[], str]) -> None:
+        """`digest` gives that of the image, by which the strokes know it."""
+        self._job, self._request, self._like, self._digest = job, request, like, digest
         self._paths = [*job.marked_parts.values()] or [job.companions.get("scribbles", job.output)]
         self._load()
 
@@ -115,20 +125,18 @@ class Marks:
             if not stroke.is_undone:
                 values[stroke.box][0, 0][stroke.pixels] = stroke.label
         counts = self._counts + _counts(values[box]) - _counts(self.values[box])
-        self._store(values if counts.any() else None)
+        self._store(values)
         self.values, self._counts, self._strokes = values, counts, strokes
 
-    def _store(self, values: Array | None) -> None:
-        """In the file that it came from, unless that has another format. No marks need no file."""
+    def write_back(self) -> None:
+        self._store(self.values)
+
+    def _store(self, values: Array) -> None:
+        """In the file that it came from; if that has another format, beside it, where it wins."""
         path, job = self._job.output, self._job
         if not job.marked_parts and split_name(self._paths[0])[1] == split_name(path)[1]:
             path = self._paths[0]
-        if values is not None:
-            write(path, Output(values[None], self._like))
-        for old in self._paths:
-            if values is None or old != path:
-                with writing_to(old):
-                    old.unlink(missing_ok=True)
+        write(path, Output(values[None], self._like, records.of_strokes(self._digest())))
         self._job, self._paths, self.foreign = replace(job, marked_parts={}), [path], []
         self._seen = self._signature()
 

@@ -69,13 +69,13 @@ class Results:
         """Without the names, which change no label. The classes that were added give k."""
         if using == SCRIBBLES:
             return Settings(features=self._inputs.request.settings.features)
-        count = len(self._inputs.names.by_label)
+        count = len(self._inputs.project.entry.names)
         return Settings(count if count > 1 else "auto", preset=None if using == "auto" else using)
 
     def names(self, using: str) -> tuple[str, ...] | None:
         inputs = self._inputs
-        count = len(inputs.names.by_label)
-        return inputs.names.of(
+        count = len(inputs.project.entry.names)
+        return inputs.project.names_of(
             inputs.marked_labels() if using == SCRIBBLES else range(1, count + 1)
         )
 
@@ -94,7 +94,8 @@ class Results:
             own = self._trained().check() if using == SCRIBBLES else Notes()
             result = labelled.judged() if labelled.judged else None
         told = result or labelled.model.notes
-        notes = Notes((*own.reasons, *told.reasons), (*own.warnings, *told.warnings))
+        marks = (f"{Path(name).name}: {said}" for name, said in own.mark_warnings)
+        notes = Notes((*own.reasons, *told.reasons), (*own.warnings, *marks, *told.warnings))
         return notes, result.reliability if result else None
 
     def read(self, index: int, using: str, box: Box, is_uncertainty: bool) -> Array:
@@ -170,6 +171,16 @@ class Results:
         """A preset's labels for a small picture by itself. It does not hold up the others."""
         return np.asarray(segment_alone(image, self.settings(preset))[1].labels)
 
+    def would_lose(self, using: str, path: Path) -> str | None:
+        """What the file holds, if that is a model which this one is no later state of."""
+        if self._inputs.request.overwrite or not (path.is_file() and ownership.is_own_output(path)):
+            return None
+        if not self._inputs.project.has_saved(path):
+            return "a model that was not saved from these images"
+        if using != SCRIBBLES and models.load(path).is_trained:
+            return "a model that was learned from strokes"
+        return None
+
     def save(self, using: str, path: Path) -> None:
         inputs = self._inputs
         if not inputs.request.overwrite:
@@ -183,3 +194,4 @@ class Results:
         if (names := self.names(using)) and len(names) == len(model.classes):
             model = model.with_settings(names=names)
         models.save(path, replace(model, picked_channels=inputs.request.reading.channels))
+        inputs.project.note_saved(path)

@@ -102,7 +102,8 @@ class Page:
         lock = inputs.marks(self._index(fields)).lock if "image" in fields else None
         return {
             "revision": inputs.revision,
-            "names": inputs.names.by_label,
+            "names": inputs.project.entry.names,
+            "notice": inputs.notice,
             "labels": inputs.marked_labels(),
             "marked": [*inputs.marked()],
             "lock": lock,
@@ -193,12 +194,19 @@ class Page:
         return self.state(fields)
 
     def names(self, fields: Fields) -> Fields:
-        self.inputs.rename(_field(fields, "names", _names))
+        implied = _field(
+            {"implied": []} | fields, "implied", lambda each: [*_names(dict.fromkeys(each))]
+        )
+        self.inputs.rename(_field(fields, "names", _names), implied)
         return self.state({})
 
-    def save(self, fields: Fields) -> str:
-        self.results.save(_using(fields), self.model_path)
-        return str(self.model_path)
+    def save(self, fields: Fields) -> Fields:
+        """Another model is replaced only once the user has said so."""
+        using, path = _using(fields), self.model_path
+        if not fields.get("replace") and (held := self.results.would_lose(using, path)):
+            return {"path": str(path), "holds": held}
+        self.results.save(using, path)
+        return {"path": str(path)}
 
 
 def _deflated(values: Array) -> Reply:

@@ -42,8 +42,9 @@ class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = sys.platform != "win32"  # where it would let others share the port
     request_queue_size = 64
 
-    def __init__(self, routes: Routes, port: int) -> None:
+    def __init__(self, routes: Routes, port: int, between_requests: Callable[[], None]) -> None:
         self.routes, self.token = routes, secrets.token_urlsafe(24)
+        self._between_requests, self._passes = between_requests, list[str]()
         try:
             super().__init__((_OWN_HOSTS[0], port), _Handler)
         except OSError as error:
@@ -53,6 +54,21 @@ class Server(socketserver.ThreadingTCPServer):
     @property
     def address(self) -> str:
         return f"http://{_OWN_HOSTS[0]}:{self.server_address[1]}/?token={self.token}"
+
+    def address_for_once(self) -> str:
+        """For a browser's command line, which other users can read. It leads to `address`, once."""
+        self._passes.append(secrets.token_urlsafe(24))
+        return self.address.replace(self.token, self._passes[-1])
+
+    def redeem(self, token: str) -> bool:
+        for known in self._passes:
+            if secrets.compare_digest(token.encode(), known.encode()):
+                self._passes.remove(known)  # of two at once, the second raises
+                return True
+        return False
+
+    def service_actions(self) -> None:
+        self._between_requests()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         """A browser may hang up at any time."""
@@ -67,7 +83,12 @@ class _Handler(BaseHTTPRequestHandler):
         fields: dict[str, Any] = dict(parse_qsl(url.query))
         route = self.server.routes.get((self.command, url.path))
         length = self.headers.get("Content-Length", "0")
-        if not self._is_allowed(fields.pop("token", "")):
+        token, is_own_page = fields.pop("token", ""), self._is_from_own_page()
+        if is_own_page and url.path == "/" and self.server.redeem(token):
+            self._send(HTTPStatus.SEE_OTHER, Reply(b""), Location=f"/?token={self.server.token}")
+        elif not (
+            is_own_page and secrets.compare_digest(token.encode(), self.server.token.encode())
+        ):
             self._refuse(HTTPStatus.FORBIDDEN, "open the whole address that segfcm paint printed")
         elif not route:
             self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
@@ -78,7 +99,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_POST = do_GET
 
-    def _is_allowed(self, token: str) -> bool:
+    def _is_from_own_page(self) -> bool:
         """Any port will do in `Host`, since a tunnel may end at another."""
         host = self.headers.get("Host", "")
         name, _, port = host.partition(":")
@@ -86,7 +107,6 @@ class _Handler(BaseHTTPRequestHandler):
             name in _OWN_HOSTS
             and (port.isdecimal() or not port)
             and self.headers.get("Origin", f"http://{host}") == f"http://{host}"
-            and secrets.compare_digest(token.encode(), self.server.token.encode())
         )
 
     def _answer(self, route: Callable[[Any], Any], fields: dict[str, Any], body: bytes) -> None:

@@ -58,8 +58,10 @@ export class ClassList {
 
   // The classes that were only shown so far become the user's own.
   #edit(changes) {
-    const implied = this.labels.filter((label) => !(label in this.#names));
-    this.change({ ...Object.fromEntries(implied.map((label) => [label, ""])), ...changes });
+    this.change({
+      names: changes,
+      implied: this.labels.filter((label) => !(label in this.#names)),
+    });
   }
 
   #row(label, at) {

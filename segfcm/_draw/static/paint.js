@@ -223,6 +223,7 @@ viewer.onDraw = (context) => {
 
 function accept(found, image) {
   if (found.revision < state.revision) return;
+  tell("folder", found.notice || undefined);
   state = { ...found, lock: image === imageIndex() ? found.lock : state.lock };
   update();
 }
@@ -298,15 +299,18 @@ async function goToLeastCertain() {
   await open(worst.image);
 }
 
-async function save() {
+async function save(replace = false) {
   byId("saved").textContent = "Saving…";
-  const path = await ask("save", {}, { using: using() }).catch((error) => {
+  const done = await ask("save", {}, { using: using(), replace }).catch((error) => {
     tell("model", `The model is not saved: ${error.message}.`);
   });
-  if (path) tell("model");
-  byId("saved").textContent = path
-    ? `Saved as ${path}. It labels other images with --load-model.`
-    : "";
+  byId("saved").replaceChildren();
+  if (!done) return;
+  tell("model");
+  if (done.holds) {
+    const button = element("button", { id: "replace", onclick: () => save(true) }, "Replace it");
+    byId("saved").append(`Not saved: ${done.path} holds ${done.holds}. `, button);
+  } else byId("saved").append(`Saved as ${done.path}. It labels other images with --load-model.`);
 }
 
 // The controls
@@ -324,7 +328,7 @@ const drawing = new Drawing(
 const classes = new ClassList(
   byId("classes"),
   start.colors,
-  (names) => send("names", { names }),
+  (change) => send("names", change),
   () => setTool("brush"),
 );
 const setTool = choice(byId("tools"), (value) => {
@@ -354,7 +358,7 @@ const clicks = {
   next: () => step(1),
   least: goToLeastCertain,
   copy: () => navigator.clipboard.writeText(byId("command").textContent),
-  save,
+  save: () => save(),
 };
 const keys = {
   b: () => setTool("brush"),
@@ -369,7 +373,7 @@ const keys = {
   ",": () => nudge(shape?.depth > 1 ? "z" : "t", -1),
   ".": () => nudge(shape?.depth > 1 ? "z" : "t", 1),
 };
-const keysWithControl = { z: ({ shiftKey }) => undo(shiftKey), y: clicks.redo, s: save };
+const keysWithControl = { z: ({ shiftKey }) => undo(shiftKey), y: clicks.redo, s: clicks.save };
 
 function pressKey(event) {
   if (event.target.type === "text") return;

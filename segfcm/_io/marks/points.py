@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,10 @@ _SYNONYMS = {"class": "label", "frame": "t", "time": "t"}
 def read_points(data: bytes, like: Source, names: Sequence[str]) -> tuple[Array, Array]:
     """Places (n, 4) along t, z, y and x in the image, and labels, which `names` may spell."""
     layout, extent = recognize(data, None), dict(zip("tzyx", like.extent, strict=True))
+    if layout.header:  # every row below it is a point, however it looks
+        rows = (row for _, row in layout.all_rows())
+        above = (at for at, row in enumerate(rows) if row[:2] == layout.header[:2])
+        layout = replace(layout, skip=1 + next(above, layout.skip - 1))
     heads = [head.strip().lower() for head in layout.header or ()]
     renamed = _SYNONYMS | _napari_axes(heads, like)
     heads = [head if renamed.get(head) in heads else renamed.get(head, head) for head in heads]
@@ -30,6 +35,10 @@ def read_points(data: bytes, like: Source, names: Sequence[str]) -> tuple[Array,
     for line, row in layout.rows():
         texts = dict(zip(heads, (cell.strip() for cell in row), strict=False))
         place = {axis: _number(texts[axis], mark) for axis in axes}
+        for axis in axes:
+            if np.isnan(place[axis]):
+                cell = repr(texts[axis][:40]) if texts[axis] else "nothing"
+                raise FileProblem(f"line {line} has {cell} under {axis}; give a number there")
         if not all(-0.5 <= place[axis] < extent[axis] for axis in axes):
             sizes = " x ".join(str(extent[axis]) for axis in axes)
             raise FileProblem(f"line {line} has no point inside the {sizes} pixels; count from 0")

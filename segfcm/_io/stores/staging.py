@@ -1,11 +1,11 @@
 """The hidden folder in which stores are filled, by one run at a time, until they are whole."""
 
-import os
 import shutil
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from segfcm._io.atomic import atomic_write, writing_to
 from segfcm._io.source import FileProblem
@@ -18,39 +18,21 @@ _LOCK, _TOKEN = "lock", "token"
 def claimed(target: Path) -> Iterator[Path]:
     """The folder for a store. The system lifts its lock when the process ends, however it ends."""
     folder = target.absolute().with_name(f".{target.name}.partial")
-    with ExitStack() as stack:
-        with writing_to(target):
-            folder.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context(open(folder / _LOCK, "ab"))
+    lock = FileLock(folder / _LOCK, blocking=False)
+    with writing_to(target):
+        folder.mkdir(parents=True, exist_ok=True)
         try:
-            _lock(lock.fileno())
-            # The run that held it may have removed it just now.
-            if not os.path.samestat(os.fstat(lock.fileno()), os.stat(folder / _LOCK)):
-                raise BlockingIOError
-        except (BlockingIOError, FileNotFoundError, PermissionError):
+            lock.acquire()
+        except Timeout:
             raise FileProblem(
                 f"another run is writing {target}; wait until it ends, or choose another -o"
             ) from None
-        except OSError:
-            pass  # some network disks have no locks
-        try:
-            yield folder
-        finally:
-            if not (folder / _TOKEN).exists():  # there is nothing to resume
-                if sys.platform == "win32":  # which removes no file that is open
-                    lock.close()
-                shutil.rmtree(folder, ignore_errors=True)
-
-
-def _lock(descriptor: int) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    try:
+        yield folder
+    finally:
+        lock.release()
+        if not (folder / _TOKEN).exists():  # there is nothing to resume
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager

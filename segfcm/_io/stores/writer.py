@@ -1,6 +1,7 @@
 """Writing a Zarr array or an OME-Zarr label image, box by box."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 import zarr
 
-from segfcm._io import format_table, units
+from segfcm._io import format_table, overrides, units
 from segfcm._io.source import STAMP, Source, from_canonical
 from segfcm._io.stores.reader import Level, ome_notes
+from segfcm._io.tiff import geotiff
 
 Array = np.ndarray
 _TIE_POINTS, _GEO_KEYS, _PROJECTED, _GEOGRAPHIC, _USER_DEFINED = 33922, 34735, 3072, 2048, 32767
@@ -38,7 +40,16 @@ def create_array(path: Path, like: Source, sides: Sequence[int], dtype: Any, map
     )
 
 
+def _in_map_units(like: Source) -> Source:
+    """A store's scale places it on the map, whose lengths need not be those on the ground."""
+    grid = geotiff.grid_of({tag[0]: tag[3] for tag in like.geometry.get("tiff_tags", ())})
+    if grid is None or like.size_origin == overrides.GIVEN:
+        return like
+    return replace(like, spacing=dict(zip("xy", np.hypot(*grid[:2, :2]), strict=True)))
+
+
 def _geometry_notes(like: Source) -> dict[str, Any]:
+    like = _in_map_units(like)
     notes: dict[str, Any] = {"spacing": like.spacing, "unit": like.unit} if like.spacing else {}
     if origin := _origin(like):
         notes["origin"] = origin
@@ -70,6 +81,7 @@ def _origin(like: Source) -> dict[str, float]:
 
 def create_labels(path: Path, target: Path, like: Source, sides: Sequence[int], dtype: Any) -> None:
     """An empty OME-Zarr label image, with each level that its image has. It will go to `target`."""
+    like = _in_map_units(like)
     own = Level(dict(zip("tzyx", like.extent, strict=True)), {}, _origin(like))
     if like.is_map and own.translation:  # its rows run south, from the corner of a pixel
         x, y = own.translation["x"] + like.steps[2] / 2, own.translation["y"] - like.steps[1] / 2

@@ -1,11 +1,11 @@
 """A table's features and truth, and the table written back with its labels."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -32,17 +32,18 @@ class Table:
     mark: str
     warnings: list[str]
 
-    def may_replace(self, path: Path) -> bool:
-        """Whether nothing is there, or what looks like a table of this kind with its labels."""
-        if not path.is_file() or not path.stat().st_size:
-            return not path.exists() or path.is_file()
-        with open(path, encoding="utf-8-sig", errors="replace", newline="") as file:
-            delimiter = self.layout.delimiter.replace(" ", ",")
-            first = next(csv.reader([file.readline(1 << 16)], delimiter=delimiter), [])
-        if not (header := self.layout.header):
-            return len(first) > self.layout.width
-        is_labelled = any(re.fullmatch("(segfcm_)*label", name) for name in first[1:])
-        return is_labelled and 2 * len(set(map(as_text, header)) & set(first)) > len(header)
+    @property
+    def first_line(self) -> str:
+        """A pattern for the first line that `write` gives, whatever the labels."""
+        delimiter = self.layout.delimiter.replace(" ", ",")
+        row = self.layout.header or next(self.layout.rows())[1]
+        line = io.StringIO()
+        csv.writer(line, delimiter=delimiter, lineterminator=delimiter).writerow(map(as_text, row))
+        if self.layout.header:
+            added = rf"(segfcm_)*label({re.escape(delimiter)}(segfcm_)*membership_\d+)*"
+        else:
+            added = rf"\d+({re.escape(delimiter)}[01][.,]\d{{6}})*"
+        return re.escape(line.getvalue()) + added
 
     def write(self, file: IO[bytes], labels: Array, memberships: Array | None) -> None:
         """The cells as they were read, then the label and the memberships."""

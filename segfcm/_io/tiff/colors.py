@@ -8,6 +8,7 @@ import numpy as np
 Array = np.ndarray
 NO_DATA = 42113  # GDAL's tag
 _MIN_IS_WHITE, _PALETTE, _CMYK, _CIELAB = 0, 3, 5, 8
+_SEPARATE_PLANES, _SEGMENTS_SEEN = 2, 5
 _POLYNOMIALS = range(4)  # ImageJ's numbers for calibrations of degree 1 to 4
 
 
@@ -19,9 +20,28 @@ def color_table(tiff: Any, page: Any) -> Array | None:
 
 
 def alphas(page: Any, channels: int) -> tuple[int, ...]:
+    """Many writers call any fourth band alpha, so one that is full of data is none."""
     samples, extras = page.samplesperpixel, page.extrasamples
     own = [samples - len(extras) + i for i, extra in enumerate(extras) if extra in (1, 2)]
+    own = [band for band in own if not _holds_data(page, band)]
     return tuple(i for i in range(channels) if i % samples in own and channels % samples == 0)
+
+
+def _holds_data(page: Any, band: int) -> bool:
+    """In a few strips or tiles. What a mask shows is nearly all opaque, or evenly faint."""
+    is_planar = page.planarconfig == _SEPARATE_PLANES
+    count = len(page.dataoffsets) // (page.samplesperpixel if is_planar else 1)
+    file, seen = page.parent.filehandle, []
+    for index in np.unique(np.linspace(0, count - 1, _SEGMENTS_SEEN).astype(int)).tolist():
+        index += band * count * is_planar
+        if size := page.databytecounts[index]:
+            file.seek(page.dataoffsets[index])
+            segment = page.decode(file.read(size), index, jpegtables=page.jpegtables)[0]
+            seen.append(segment[..., 0 if is_planar else band].ravel()[::7])
+    values = np.concatenate(seen or [[0]])
+    counts = np.unique(values[values != 0], return_counts=True)[1]
+    filled = 0.5 if page.is_geotiff else 0.99  # a map's band has its no-data around it
+    return bool(counts.sum() > filled * len(values) and 2 * counts.max() < counts.sum())
 
 
 def calibration_warnings(tiff: Any) -> tuple[str, ...]:
