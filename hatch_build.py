@@ -25,7 +25,7 @@ class MachineCode(BuildHookInterface):
             return
         for name in os.listdir(self._folder.name):
             path = os.path.join(self._folder.name, name)
-            build_data["force_include"][path] = f"segfcm/_compile/built/{name}"
+            build_data["force_include"][path] = f"segfcm/_jit/built/{name}"
         build_data |= {"pure_python": False, "tag": wheel_tag(sysconfig.get_platform())}
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
@@ -42,10 +42,11 @@ def write_code(folder: Path) -> None:
     """In a process of its own, which fails unless all the code loads and solves a small problem."""
     import numpy as np
 
-    from segfcm._compile import machine_code
-    from segfcm._compile.building import ENTRY_POINTS, SWEEPS, compiled_files, loop_named
-    from segfcm._solver.objective import Objective, Stopping
-    from segfcm._solver.solve import Points, solve
+    from segfcm._fcm.objective import Objective, Stopping
+    from segfcm._fcm.solve import Points, solve
+    from segfcm._jit import machine_code
+    from segfcm._jit.jit import ENTRY_POINTS, compiled_files
+    from segfcm._jit.loop import SWEEPS, loop_named
 
     levels = [level for level in WHEEL_LEVELS if level in machine_code.levels()]
     if not levels:

@@ -22,7 +22,7 @@ from scipy.optimize import linear_sum_assignment
 from tables import table
 
 import segfcm
-from segfcm._synth import synthesize
+from segfcm._measure.synthetic import synthesize
 
 NOISES = ("gaussian:5", "gaussian:10", "salt-pepper:5", "salt-pepper:10")
 LEFT_OUT = {

@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+from segfcm._auto import preset_choice
+
 for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(_name, "1")  # each core runs an image of its own
 
@@ -23,7 +25,7 @@ from labelled import GROUPS, KINDS, Sets, other_sets, real_kinds
 from tables import table
 
 import segfcm
-from segfcm._choose import judge, presets
+from segfcm._auto.preset_choice import WEIGHTS_FILE, Measures, try_presets
 
 RIDGE = 0.01
 MARGIN = 0.5  # points of Dice by which another preset has to be ahead of `plain`
@@ -34,7 +36,7 @@ WORST_LOSS = 25  # points of Dice below the best candidate; it does not matter h
 class Candidates:
     """For one image: each candidate's measures, and the Dice of its whole run."""
 
-    measures: dict[str, judge.Measures]
+    measures: dict[str, Measures]
     dice: dict[str, float]
 
     def chosen(self, weights: dict[str, float]) -> str:
@@ -48,17 +50,17 @@ Trials = dict[str, list[Candidates]]
 
 
 def candidates(case: Case) -> Candidates:
-    measures, try_presets = {}, presets.try_presets
+    measures = {}
 
     def recorded(*arguments: object) -> dict:
-        measures.update({name: each.measures for name, each in try_presets(*arguments).items()})
+        measures.update({p.name: each.measures for p, each in try_presets(*arguments).items()})
         return {}  # so that this run is that of `plain`
 
     def dice(**settings: str) -> float:
         found = segfcm.segment(case.image, case.classes, **case.keywords, **settings)
         return case.dice(found.labels)
 
-    with mock.patch.object(presets, "try_presets", recorded):
+    with mock.patch.object(preset_choice, "try_presets", recorded):
         scores = {"plain": dice()}
     scores |= {name: dice(preset=name) for name in measures if name != "plain"}
     return Candidates(measures, scores)
@@ -120,7 +122,7 @@ def main() -> None:
         trials = {kind: list(pool.map(candidates, cases)) for kind, cases in sets.items()}
     report(trials)
     if arguments.write:
-        judge.WEIGHTS_FILE.write_text(json.dumps(fitted(trials), indent=2) + "\n")
+        WEIGHTS_FILE.write_text(json.dumps(fitted(trials), indent=2) + "\n")
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from labelled import KINDS
 from tables import table
 
 import segfcm
-from segfcm._predict import reliability
+from segfcm._auto import reliability
 
 # For each kind and image, a row for each run, k alone first: its Dice and its measures.
 Runs = dict[str, list[np.ndarray]]

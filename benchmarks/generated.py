@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 import segfcm
-from segfcm._synth import synthesize
+from segfcm._measure.synthetic import synthesize
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ import tifffile
 from tables import table
 from timing import PEAK_MEMORY
 
-from segfcm._io.memory import parse_size
-from segfcm._synth import synthesize
+from segfcm._io.reading import parse_size
+from segfcm._measure.synthetic import synthesize
 
 GRAY, COLOR, VOLUME, SPECTRA = (1, 2048, 2048), (3, 2048, 2048), (1, 160, 160, 160), (2000, 64, 64)
 MEGAPIXEL = (1, 1024, 1024)

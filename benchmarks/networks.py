@@ -16,10 +16,8 @@ import scribbles
 from skimage.data import astronaut
 from tables import table
 
-from segfcm._networks.dinov2 import Dinov2
-from segfcm._networks.resnet import ResNet
-from segfcm._networks.weights import DINOV2, RESNET, tensors_of
-from segfcm._steps.features.deep import DeepFeatures
+from segfcm._scribbles.context import DeepFeatures
+from segfcm._scribbles.networks import DINOV2, RESNET, Dinov2, ResNet, tensors_of
 
 CHOICES = {"ResNet-18": (RESNET,), "DINOv2-small": (DINOV2,), "both": (RESNET, DINOV2)}
 
@@ -50,7 +48,9 @@ def agreement(data: Path) -> None:
 
 
 def scores_with(choice: str, folder: Path) -> list[float]:
-    with mock.patch("segfcm._fit.training.DeepFeatures", partial(DeepFeatures, CHOICES[choice])):
+    with mock.patch(
+        "segfcm._scribbles.training.DeepFeatures", partial(DeepFeatures, CHOICES[choice])
+    ):
         rows = [("own scribbles", "deep"), ("trained on three", "deep")]
         return scribbles.scores_of(folder, rows)
 

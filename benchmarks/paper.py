@@ -22,7 +22,7 @@ from paper_tables import MODELS, WEIGHTS
 from tables import table
 
 import segfcm
-from segfcm._synth import synthesize
+from segfcm._measure.synthetic import synthesize
 
 # SA of MFCM and of the best model, for each noise, without and with a filter.
 PUBLISHED = {

@@ -13,17 +13,15 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from tables import table
 
-from segfcm._arguments import as_table
-from segfcm._classify.points import extent_of
-from segfcm._image.scaling import fit_intervals, scale_in_place
-from segfcm._image.working import working_copy
-from segfcm._io.tables import layout
-from segfcm._io.tables.table import read
-from segfcm._solver.holdout import search_gamma
-from segfcm._solver.objective import Stopping, model_name
-from segfcm._solver.parameters import Extent, complete
-from segfcm._solver.solve import Points, Solution, Solver
-from segfcm._solver.starts import at_random
+from segfcm._api import as_table
+from segfcm._fcm.kernels import Extent, complete
+from segfcm._fcm.labelling import extent_of
+from segfcm._fcm.objective import Stopping, model_name
+from segfcm._fcm.solve import Points, Solution, Solver, search_gamma
+from segfcm._fcm.starts import at_random
+from segfcm._image.working import fit_intervals, scale_in_place, working_copy
+from segfcm._io.table import read_table
+from segfcm._io.table_layout import recognize
 
 _KERNELS = ("poly", "rbf", "tanh")
 _PAIRS = [("linear", penalty) for penalty in ("none", "s1", "s2")]
@@ -80,9 +78,9 @@ def grid(size: str) -> Iterator[Setting]:
 
 
 @cache
-def prepared(path: Path, scale: str) -> tuple[np.ndarray, np.ndarray, Extent, list[np.ndarray]]:
+def working(path: Path, scale: str) -> tuple[np.ndarray, np.ndarray, Extent, list[np.ndarray]]:
     """Scaled values (features, rows), the classes from 0, their extent, and 20 random starts."""
-    table = read(layout.recognize(path.read_bytes(), False), None, "-1", None)
+    table = read_table(recognize(path.read_bytes(), False), None, "-1", None)
     truth = np.unique(table.truth, return_inverse=True)[1]
     working = working_copy(as_table(table.features)[0])
     scaled = scale_in_place(working, fit_intervals(working, scale, ()))
@@ -103,7 +101,7 @@ def best_two(runs: list[Solution], truth: np.ndarray) -> tuple[float, float]:
 def accuracies(job: tuple[Path, Setting]) -> dict[tuple[str, bool], tuple[float, float]]:
     """For each model with this kernel, and order of rows: the best SA by accuracy and objective."""
     path, (scale, m, weight, multiple, kernel, c, theta, degree) = job
-    values, truth, extent, draws = prepared(path, scale)
+    values, truth, extent, draws = working(path, scale)
     given = {"fuzziness": m, "weight": weight, "kernel": kernel, "neighbors": 2}
     given |= {name: x for name, x in (("kernel_theta", theta), ("kernel_degree", degree)) if x}
     plain, k = complete(given, extent)[0], len(draws[0])
@@ -132,7 +130,7 @@ def accuracies(job: tuple[Path, Setting]) -> dict[tuple[str, bool], tuple[float,
 def unbounded(job: tuple[Path, str, bool]) -> float:
     """A penalized model's best SA when it starts at random, and the truth picks γ as well."""
     path, name, shuffled = job
-    values, truth, extent, draws = prepared(path, "n01")
+    values, truth, extent, draws = working(path, "n01")
     order = np.random.default_rng(0).permutation(len(truth)) if shuffled else ...
     points, best = Points(np.ascontiguousarray(values[:, order]), (1, 1, len(truth))), 0.0
     for m, weight in itertools.product((1.2, 1.6, 2.0, 2.4, 2.8), WEIGHTS):

@@ -17,7 +17,8 @@ from PIL import Image
 from skimage import data
 
 import segfcm
-from segfcm._draw import palette, panels
+from segfcm._pages import palette
+from segfcm._pages.drawing import sheet
 
 ROOT = Path(__file__).parent.parent
 SAMPLES, DOCS = ROOT / "sample_images", ROOT / "docs"
@@ -52,7 +53,7 @@ def remedies() -> None:
                 (" ".join(f"--{k} {v}" for k, v in given.items()), palette.colors(2)[labels])
             )
         rows.append(row)
-    panels.sheet(rows).quantize(64).save(DOCS / "remedies.png", optimize=True)
+    sheet(rows).quantize(64).save(DOCS / "remedies.png", optimize=True)
 
 
 def paint_page() -> None:

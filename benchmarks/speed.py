@@ -28,9 +28,10 @@ from tables import table
 from timing import PEAK_MEMORY, seconds, side_by_side
 
 import segfcm
-from segfcm._choose import plan
-from segfcm._predict import result
-from segfcm._synth import synthesize
+from segfcm import _pipeline
+from segfcm._auto import plan
+from segfcm._auto.reliability import reliability
+from segfcm._measure.synthetic import synthesize
 
 SIDE, K = 2048, 4
 ROOT, EARLIER = Path(__file__).parent.parent, "fe07c92"  # a release whose wheel had no code
@@ -148,7 +149,7 @@ def startup(folder: Path, data: Path) -> Iterator[Row]:
     times = np.median([[float(each().stdout) for each in pair] for pair in [[*sweeps]] * 7], axis=0)
     what = f"one iteration on one thread with the wheel's code, compared with {EARLIER}'s"
     yield row(what, *times * 1e9 / (SIDE**2 * K), "ns")
-    shutil.rmtree(next(ours.parent.rglob("segfcm/_compile/built")))
+    shutil.rmtree(next(ours.parent.rglob("segfcm/_jit/built")))
     what = f"a first run with neither wheel code nor cache, compared with {EARLIER}'s"
     yield row(what, *side_by_side(partial(run, ours), partial(run, earlier), repeats=3))
 
@@ -204,7 +205,7 @@ def choosing(folder: Path, data: Path) -> Iterator[Row]:
         image, pairs = tiled(data / "real/tissue", pixels, 1), []
         with (
             mock.patch.object(plan, "choose_preset", partial(timed, plan.choose_preset)),
-            mock.patch.object(result, "reliability", partial(timed, result.reliability)),
+            mock.patch.object(_pipeline, "reliability", partial(timed, reliability)),
         ):
             for _ in range(9):
                 spent.clear()

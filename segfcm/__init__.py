@@ -24,7 +24,7 @@ __all__ = [
 _HOMES = {
     "Model": "_api",
     "Objects": "_measure.objects",
-    "Result": "_result",
+    "Result": "_model",
     "Score": "_measure.scoring",
     "cluster": "_api",
     "fit": "_api",
@@ -38,7 +38,7 @@ if _TYPE_CHECKING:
     from segfcm._api import Model, cluster, fit, objects, segment, segment_batch
     from segfcm._measure.objects import Objects
     from segfcm._measure.scoring import Score, score
-    from segfcm._result import Result
+    from segfcm._model import Result
 else:
 
     def __getattr__(name: str) -> object:

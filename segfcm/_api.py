@@ -1,7 +1,7 @@
-"""The Python functions, and the model that `fit` returns."""
+"""The Python functions, the checks on their arguments, and the model that `fit` returns."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -9,27 +9,19 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from segfcm._arguments import (
-    Shape,
-    as_image,
-    as_list,
-    as_region,
-    as_settings,
-    as_table,
-    check_batch,
-    one_for_each,
-)
-from segfcm._batch.following import label_with
-from segfcm._batch.sharing import by_content, can_share, fit_together, required
-from segfcm._io import models
-from segfcm._model import FittedModel
-from segfcm._pipeline import fit_shared, segment_alone
-from segfcm._result import Result
-from segfcm._settings import parse, parse_min_size
+from segfcm import _pipeline
+from segfcm._auto.mask import masked
+from segfcm._batch.modes import Shared, mode_for, required, share
+from segfcm._image.image import Array, Image, as_labels, as_mask
+from segfcm._model import FittedModel, Result
+from segfcm._settings import Settings, parse, parse_min_size
 from segfcm._threads import thread_limit
 
 if TYPE_CHECKING:
     from segfcm._measure.objects import Objects
+
+
+Shape = tuple[int, ...]
 
 
 def segment(
@@ -65,7 +57,7 @@ def segment(
     checked = as_settings(k, settings)
     pixels, shape = as_image(image, mask, channel_axis, spacing, scribbles, priors)
     with thread_limit(checked.threads):
-        return shaped(segment_alone(pixels, checked, progress)[1], shape)
+        return shaped(_pipeline.segment(pixels, checked, progress)[1], shape)
 
 
 def segment_batch(
@@ -97,15 +89,10 @@ def segment_batch(
         as_image(image, mask, None if has_color and np.ndim(image) == 2 else channel_axis, spacing)
         for image, mask in zip(listed, one_for_each(masks, "masks", len(listed)), strict=True)
     ]
-    pixels, model = [image for image, _ in each], None
-    is_together = batch == "together" or (not batch and checked.model == "auto")
+    pixels = [image for image, _ in each]
     with thread_limit(checked.threads):
-        if batch == "fixed":
-            model = fit_shared(pixels, checked)
-        elif is_together and len(pixels) > 1 and can_share(checked):
-            model = fit_together(by_content(pixels), checked)
-        found = (label_with(model, i) if model else segment_alone(i, checked) for i in pixels)
-        return [shaped(result, shape) for (_, result), (_, shape) in zip(found, each, strict=True)]
+        shared = share(mode_for(batch, checked, len(pixels), ()), pixels, checked)
+        return [shaped(shared.label(image, checked)[1], shape) for image, shape in each]
 
 
 def cluster(
@@ -125,7 +112,7 @@ def cluster(
     checked = as_settings(k, settings)
     table, shape = as_table(rows)
     with thread_limit(checked.threads):
-        return shaped(segment_alone(table, checked, progress)[1], shape)
+        return shaped(_pipeline.segment(table, checked, progress)[1], shape)
 
 
 def fit(
@@ -172,9 +159,8 @@ def fit(
     if len({len(image.layers.get("priors", ())) for image in pixels}) > 1:
         raise ValueError("priors must have the same number of maps for each image")
     with thread_limit(checked.threads):
-        if batch == "together" and scribbles is None and priors is None and can_share(checked):
-            return Model(required(fit_together(by_content(pixels), checked, progress)))
-        return Model(fit_shared(pixels, checked, progress))
+        mode = mode_for(batch, checked, len(pixels), pixels[0].layers, is_kept=True)
+        return Model(required(share(mode, pixels, checked, progress)))
 
 
 def objects(
@@ -203,9 +189,8 @@ def objects(
     Raises:
         ValueError: If an argument is wrong.
     """
-    from segfcm._measure.objects import measure_objects
-    from segfcm._measure.rules import Rules
-    from segfcm._measure.splitting import pieces_of, selected
+    from segfcm._measure.classes import Rules
+    from segfcm._measure.objects import measure_objects, pieces_of, selected
 
     inside, steps, values = as_region(region, spacing, image, channel_axis)
     rules = Rules(split, fill_holes, parse_min_size(min_size), drop_border=drop_border)
@@ -217,7 +202,12 @@ def objects(
 class Model:
     """Classes and settings that label any number of images alike. `fit` and `load` make one."""
 
-    _fitted: FittedModel
+    _shared: Shared
+
+    @property
+    def _fitted(self) -> FittedModel:
+        assert self._shared.model
+        return self._shared.model
 
     @property
     def centers(self) -> np.ndarray:
@@ -232,13 +222,13 @@ class Model:
     @property
     def warnings(self) -> list[str]:
         """What the caller should know about the fit, as sentences."""
-        notes = self._fitted.notes
+        notes = self._fitted.messages
         return [*notes.warnings, *(f"{name}: {said}" for name, said in notes.mark_warnings)]
 
     @property
     def runner_up(self) -> int | None:
         """The second choice of k, if k was chosen from the data."""
-        return self._fitted.notes.runner_up
+        return self._fitted.messages.runner_up
 
     @property
     def label_values(self) -> list[int]:
@@ -252,7 +242,7 @@ class Model:
     @property
     def stroke_accuracy(self) -> float | None:
         """With scribbles, the percent that is right on strokes left out in turn."""
-        return self._fitted.notes.stroke_accuracy
+        return self._fitted.messages.stroke_accuracy
 
     def predict(
         self,
@@ -272,11 +262,13 @@ class Model:
         """
         pixels, shape = as_image(image, mask, channel_axis, spacing, None, priors)
         with thread_limit(None if threads is None else parse("threads", threads)):
-            return shaped(label_with(self._fitted, pixels, progress)[1], shape)
+            return shaped(self._shared.label(pixels, Settings(), progress)[1], shape)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the JSON file that `load` and `--load-model` read."""
-        models.save(Path(path), self._fitted)
+        from segfcm._io import models
+
+        models.save(Path(path), self._shared)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":
@@ -285,6 +277,8 @@ class Model:
         Raises:
             ValueError: If the file cannot be read, or holds no model.
         """
+        from segfcm._io import models
+
         return cls(models.load(Path(path)))
 
     def __repr__(self) -> str:
@@ -298,3 +292,153 @@ def shaped(result: Result, shape: Shape) -> Result:
         labels=result.labels.reshape(shape),
         _memberships=lambda: result.memberships.reshape(-1, *shape),
     )
+
+
+def as_settings(k: int | str | None, given: Mapping[str, Any]) -> Settings:
+    if k is not None and given.get("classes", k) != k:
+        raise ValueError(f"k is {k!r} but classes is {given['classes']!r}; give one of them")
+    return Settings.of(**{"classes": k, **given})
+
+
+def as_image(
+    image: ArrayLike,
+    mask: ArrayLike | None,
+    channel_axis: int | None,
+    spacing: Sequence[float] | None,
+    scribbles: ArrayLike | None = None,
+    priors: ArrayLike | None = None,
+) -> tuple[Image, Shape]:
+    """The image, and the shape that its labels get."""
+    values = _numbers(image, "image")
+    if channel_axis is None:
+        values = values[None]
+    elif isinstance(channel_axis, int | np.integer) and -values.ndim <= channel_axis < values.ndim:
+        values = np.moveaxis(values, channel_axis, 0)
+    else:
+        raise ValueError(f"channel_axis must be an axis of the image or None, not {channel_axis!r}")
+    shape = values.shape[1:]
+    if not 1 <= len(shape) <= 3:
+        raise ValueError(
+            f"the image has {len(shape)} spatial axes; give 1 to 3, "
+            "and name an axis of channels with channel_axis"
+        )
+    full = (1,) * (4 - len(shape)) + shape
+    found = Image(values.reshape(-1, *full), {}, _spacing(spacing, len(shape)), max(len(shape), 2))
+    masks, named = [], mask if isinstance(mask, str) else None
+    if named not in (None, "auto", "nonzero"):
+        raise ValueError(f'mask must be an array, "auto" or "nonzero", not {named!r}')
+    if mask is not None and not named:
+        masks.append(as_mask(_numbers(np.ma.filled(mask, 0), "mask")))
+        if masks[0].shape != shape:
+            raise ValueError(
+                f"the mask has shape {masks[0].shape}, but the image {shape}; "
+                "give a mask of the image's shape, and channel_axis for colors"
+            )
+    if np.ma.isMaskedArray(image):
+        hidden = np.ma.getmaskarray(image)
+        masks.append(np.asarray(~(hidden if channel_axis is None else hidden.any(channel_axis))))
+    found = masked(found, [each.reshape(full) for each in masks], named)
+    if scribbles is not None and priors is not None:
+        raise ValueError("scribbles and priors both say what the classes are; give one of them")
+    if scribbles is not None:
+        found = found.with_layer("scribbles", _marks(scribbles, shape).reshape(full))
+    if priors is not None:
+        maps = _numbers(priors, "priors")
+        if maps.shape[1:] != shape or len(maps) < 2:
+            raise ValueError(
+                f"priors has shape {maps.shape}; give a map of shape {shape} for each class, "
+                "along the first axis"
+            )
+        found = found.with_layer("priors", maps.reshape(-1, *full))
+    return found, shape
+
+
+def _marks(scribbles: ArrayLike, shape: Shape) -> Array:
+    marks = _numbers(scribbles, "scribbles")
+    if marks.shape != shape:
+        raise ValueError(
+            f"scribbles has shape {marks.shape}, but the image {shape}; "
+            "give a label for each pixel, and 0 where there is no mark"
+        )
+    if (labels := as_labels(marks)) is None:
+        raise ValueError("scribbles must be whole numbers from 0 to 65,535, with 0 for no mark")
+    return labels
+
+
+def as_table(rows: ArrayLike) -> tuple[Image, Shape]:
+    """Rows of features as an image of one line, and the shape that their labels get."""
+    values = _numbers(rows, "table")
+    if values.ndim not in (1, 2):
+        raise ValueError(f"the table has shape {values.shape}; give (rows, features)")
+    if np.ma.isMaskedArray(rows):
+        values = np.where(np.ma.getmaskarray(rows), np.nan, values)
+    return Image(values.reshape(len(values), -1).T[:, None, None, None], ndim=1), (len(values),)
+
+
+def as_region(
+    region: ArrayLike,
+    spacing: Sequence[float] | None,
+    image: ArrayLike | None,
+    channel_axis: int | None,
+) -> tuple[Array, tuple[float, ...], Array | None]:
+    """A picture or volume of true and false, its spacing, and its image as (channels, ...)."""
+    inside = as_mask(_numbers(np.ma.filled(region, 0), "region"))
+    if inside.ndim not in (2, 3):
+        raise ValueError(f"the region has shape {inside.shape}; give a picture or a volume")
+    steps = _spacing(spacing, inside.ndim)[3 - inside.ndim :]
+    if image is None:
+        return inside, steps, None
+    axis = -1 if channel_axis is None and np.ndim(image) > inside.ndim else channel_axis
+    found, shape = as_image(image, None, axis, None)
+    if shape != inside.shape:
+        raise ValueError(
+            f"the image has shape {shape}, but the region {inside.shape}; "
+            "give one of that shape, and channel_axis for its channels"
+        )
+    return inside, steps, found.values.reshape(-1, *shape)
+
+
+def as_list(images: Iterable[ArrayLike], function: str) -> list[ArrayLike]:
+    listed = list(images) if isinstance(images, Iterable) and not hasattr(images, "shape") else []
+    if not listed:
+        raise ValueError(
+            f"images must be a list of one or more arrays, as in {function}([image], 3)"
+        )
+    return listed
+
+
+def check_batch(batch: object, allowed: Sequence[str | None]) -> None:
+    if batch not in allowed:
+        raise ValueError(f"batch must be one of {', '.join(filter(None, allowed))}, not {batch!r}")
+
+
+def one_for_each(given: Sequence[Any] | None, name: str, count: int) -> Sequence[Any]:
+    """A list that goes with a list of images; all None if it is not given."""
+    if given is None:
+        return [None] * count
+    if not isinstance(given, list | tuple) or len(given) != count:
+        raise ValueError(f"{name} must be a list with an array, or None, for each of the images")
+    return given
+
+
+def _numbers(given: ArrayLike, name: str) -> Array:
+    values = np.asarray(given)
+    if values.dtype == object:
+        try:
+            values = values.astype(float)
+        except (TypeError, ValueError):
+            raise ValueError(f"the {name} must hold numbers alone") from None
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"the {name} must hold real numbers, not {values.dtype}")
+    if not values.size:
+        raise ValueError(f"the {name} is empty: its shape is {values.shape}")
+    return values
+
+
+def _spacing(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
+    if spacing is None:
+        return (1.0, 1.0, 1.0)
+    sizes = _numbers(spacing, "spacing").astype(float)
+    if sizes.shape != (ndim,) or not np.all((sizes > 0) & np.isfinite(sizes)):
+        raise ValueError(f"spacing must be {ndim} positive numbers, one for each spatial axis")
+    return (float(sizes.max()),) * (3 - ndim) + tuple(sizes.tolist())

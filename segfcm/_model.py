@@ -1,23 +1,21 @@
-"""A fitted model: everything that `predict` needs, as typed and frozen values."""
+"""A fitted model, and the result that it gives for an image, as typed and frozen values."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from segfcm._classify.centers import Centers
-from segfcm._classify.shape_numbers import shapes_as_numbers
-from segfcm._classify.solving import Classifier, penalty_halo
-from segfcm._diagnostics.appearance import Appearance
-from segfcm._diagnostics.profile import Profile
-from segfcm._diagnostics.scales import Scales
+from segfcm._fcm.labelling import Centers, penalty_halo
+from segfcm._fcm.objective import NEIGHBORS, Objective, Stopping, model_name
+from segfcm._fcm.shapes import ClassShapes
 from segfcm._image.image import Array, Image
-from segfcm._prepared import Intake, Notes
 from segfcm._settings import ClassNumbers, GivenCenters, Scale, Settings
-from segfcm._solver.objective import Objective, Stopping, model_name
+from segfcm._steps.chain import Messages, Preprocessing
 from segfcm._steps.cleanup import MinSize
-from segfcm._steps.features.cache import FeatureCache
 from segfcm._steps.step import Cleanup, Correction, Filter, Step, Transform
+from segfcm._text import Message, rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,24 +55,30 @@ class Classes:
         return np.array([0, *labels], np.min_scalar_type(labels[-1]))[ranks]
 
 
-@dataclass(frozen=True, eq=False)
-class Shared:
-    """What the images of a batch share, besides the model of the most typical one.
+class Trained(Protocol):
+    """A classifier that scribbles have trained, as the rest of the package sees it."""
 
-    Attributes:
-        settings: Those with which each image is fitted, with k and the preset filled in.
-        asked: The same as the user gave them, for an image that is unlike the others.
-        form: The images' rank and channels.
-        reliability: That of the typical image.
-    """
+    fixed: bool
+    needs_priors: bool
 
-    settings: Settings
-    asked: Settings
-    form: tuple[int, int]
-    scales: Scales
-    appearance: Appearance
-    profile: Profile
-    reliability: float
+    @property
+    def centers(self) -> Array: ...
+
+    @property
+    def ndim(self) -> int: ...
+
+    @property
+    def settings(self) -> dict[str, Any]: ...
+
+    def fitted_to(self, image: Image) -> Self: ...
+
+    def for_other_images(self) -> Self: ...
+
+    def halo(self, image: Image) -> list[int]: ...
+
+    def apply(self, image: Image) -> Image: ...
+
+    def is_unlike_training(self, read: Image, gray: bool) -> bool: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,25 +87,30 @@ class FittedModel:
 
     Attributes:
         picked_channels: The words of `--channels` with which its images were read.
-        own_settings: While it serves only the image that it was fitted on: what repeats that fit.
-        shared: If it adapts to each image, what that needs.
     """
 
-    intake: Intake
+    preprocessing: Preprocessing
     steps: tuple[Step, ...]
-    classifier: Classifier
+    classifier: Centers | Trained
     objective: Objective
     stopping: Stopping
     classes: Classes
     cleanup: tuple[Cleanup, ...] = ()
-    notes: Notes = Notes()
+    messages: Messages = Messages()
     picked_channels: tuple[str, ...] = ()
-    own_settings: Settings | None = None
-    shared: Shared | None = None
 
     @property
     def is_trained(self) -> bool:
         return not isinstance(self.classifier, Centers)
+
+    @property
+    def ndim(self) -> int | None:
+        """Whether it is for tables (1), pictures (2) or volumes (3); None if it serves them all."""
+        if not isinstance(self.classifier, Centers):
+            return self.classifier.ndim
+        if self.objective.penalty == "none":
+            return None
+        return next(ndim for ndim, sizes in NEIGHBORS.items() if self.objective.neighbors in sizes)
 
     def halo(self, image: Image) -> list[int]:
         """How far along z, y and x a pixel's label depends on other pixels."""
@@ -119,37 +128,23 @@ class FittedModel:
         """This model without what was fitted to one image alone, and without added noise."""
         return replace(
             self,
-            intake=replace(self.intake, noise=()),
+            preprocessing=replace(self.preprocessing, noise=()),
             steps=tuple(step.for_other_images() for step in self.steps),
             classifier=self.classifier.for_other_images(),
-            own_settings=None,
         )
 
-    def caching(self, cache: FeatureCache) -> "FittedModel":
-        """A trained model whose features go through this cache."""
-        assert not isinstance(self.classifier, Centers)
-        features = replace(self.classifier.features, cache=cache)
-        return replace(self, classifier=replace(self.classifier, features=features))
-
-    def with_settings(self, **given: Any) -> "FittedModel":
-        """With other `names` or another `min_size`, which need no new fit."""
-        model, shared = self, self.shared
-        if "names" in given:
-            model = replace(model, classes=replace(self.classes, names=given["names"]))
-        if "min_size" in given:
-            model = replace(model, cleanup=cleanup_for(Settings(min_size=given["min_size"])))
-        if shared:
-            shared = replace(
-                shared,
-                settings=replace(shared.settings, **given),
-                asked=replace(shared.asked, **given),
-            )
-        return replace(model, shared=shared)
+    def with_settings(self, settings: Settings) -> "FittedModel":
+        """With their `names` and `min_size`, which need no new fit."""
+        cleanup = self.cleanup
+        if settings.min_size is not None:
+            cleanup = (MinSize(settings.min_size),) if settings.min_size else ()
+        names = settings.names[: len(self.classes)] if settings.names else self.classes.names
+        return replace(self, classes=replace(self.classes, names=names), cleanup=cleanup)
 
     def with_noise(self, settings: Settings) -> "FittedModel":
         """This model on an image to which the settings' noise is added first."""
-        intake = replace(self.intake, noise=settings.noise or (), seed=settings.seed)
-        return replace(self, intake=intake)
+        preprocessing = replace(self.preprocessing, noise=settings.noise or (), seed=settings.seed)
+        return replace(self, preprocessing=preprocessing)
 
     def as_settings(self) -> Settings:
         """The ordinary settings that give the same labels, with the same scribbles or priors."""
@@ -162,18 +157,15 @@ class FittedModel:
             restarts=1,
             max_iter=self.stopping.max_iter,
             tol=self.stopping.tol,
-            seed=self.intake.seed,
-            noise=self.intake.noise or None,
-            gray=self.intake.gray or None,
+            seed=self.preprocessing.seed,
+            noise=self.preprocessing.noise or None,
+            gray=self.preprocessing.gray or None,
             names=self.classes.names,
             min_size=next((s.pixels for s in self.cleanup if isinstance(s, MinSize)), None),
             **self.objective.used_fields(),
         )
         if not isinstance(self.classifier, Centers):
-            context, smoothing = self.classifier.context, self.classifier.smoothing
-            features = context.features.name if context else "basic"
-            reach = smoothing.reach if smoothing else None
-            return replace(settings, features=features, reach=reach)
+            return replace(settings, **self.classifier.settings)
         centers, scale = self.classifier.centers, self.classifier.scale
         if shapes := self.objective.shapes:
             widths = np.broadcast_to(np.diff(scale).ravel(), centers.shape[1])
@@ -193,5 +185,98 @@ def darkest_first(values: Array) -> Array:
     return np.lexsort((*values.T[::-1], values.sum(axis=1)))
 
 
-def cleanup_for(settings: Settings) -> tuple[Cleanup, ...]:
-    return (MinSize(settings.min_size),) if settings.min_size else ()
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A segmentation. Results are made by this package, not by its callers.
+
+    Attributes:
+        labels: The input's spatial shape. 1 to k, darkest in the input first; 0 where left out.
+            With scribbles or priors, the numbers are theirs.
+        label_values: The label of each class, in the order of `centers` and `counts`.
+        names: Their names, if any were given.
+        centers: (k, channels), in the input's units.
+        counts: The number of pixels with each label.
+        iterations: How many the solver ran.
+        converged: Whether it stopped because no membership moved by the tolerance.
+        objective: Its final value, in scaled units.
+        settings: Every setting as resolved. Given back as keywords, they repeat the labels.
+        warnings: What the caller should know, as sentences.
+        reliability: From 0 to 100; below 50 the labels may well be wrong. None above 256 classes.
+        preset: The one that was named or chosen; None for a named model without one.
+        reasons: A sentence for each automatic choice.
+        stroke_accuracy: With scribbles, the percent that is right on strokes left out in turn.
+        runner_up: The second choice of k, if k was chosen from the data.
+        gamma_curve: Pairs of γ and the validation error, if `gamma="cv"`.
+    """
+
+    labels: np.ndarray = field(repr=False)
+    label_values: list[int]
+    names: list[str] | None
+    centers: np.ndarray
+    counts: list[int]
+    iterations: int
+    converged: bool
+    objective: float
+    settings: dict[str, Any]
+    warnings: list[str]
+    reliability: float | None
+    preset: str | None
+    reasons: list[str]
+    stroke_accuracy: float | None
+    runner_up: int | None
+    gamma_curve: list[tuple[float, float]] | None = field(repr=False)
+    _memberships: Callable[[], np.ndarray] = field(repr=False)
+
+    @property
+    def shares(self) -> list[float]:
+        """Each class's percent of the labelled pixels."""
+        return [100 * count / sum(self.counts) for count in self.counts]
+
+    @cached_property
+    def memberships(self) -> np.ndarray:
+        """(k, *shape), float32. They sum to 1 wherever the label is not 0."""
+        return self._memberships()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"memberships": self.memberships, "_memberships": None}
+
+
+def ranks_of(result: Result) -> np.ndarray:
+    """Its labels, renumbered from 1 to k."""
+    labels = result.label_values
+    if labels[-1] == len(labels):
+        return result.labels
+    table = np.zeros(labels[-1] + 1, np.min_scalar_type(len(labels)))
+    table[labels] = range(1, len(labels) + 1)
+    return table[result.labels]
+
+
+def shapes_as_numbers(
+    shapes: ClassShapes, widths: Array, digits: int
+) -> tuple[ClassNumbers, ClassNumbers]:
+    """Spreads and sizes as settings. `widths` are the scaled units in those of the centers.
+
+    A spread is the lower triangle of the covariance's Cholesky factor: in gray, the deviation.
+    """
+    factors = np.linalg.cholesky(shapes.covariances) * widths[:, None]
+    rows = [[rounded(x, digits) for x in f[np.tril_indices(len(widths))]] for f in factors]
+    return ClassNumbers.of(rows), ClassNumbers.of(rounded(size, digits) for size in shapes.sizes)
+
+
+def shapes_from_numbers(
+    spread: ClassNumbers, size: ClassNumbers, count: int, widths: Array
+) -> ClassShapes:
+    """The reverse of `shapes_as_numbers`. One deviation for each class serves all its channels."""
+    channels, lower = len(widths), np.tril_indices(len(widths))
+    sizes, factors = np.ravel(size.rows), np.zeros((count, channels, channels))
+    if spread.size == count:
+        factors += np.reshape(spread.rows, (count, 1, 1)) * np.eye(channels)
+    elif spread.size == count * len(lower[0]):
+        factors[:, lower[0], lower[1]] = np.reshape(spread.rows, (count, -1))
+    for name, numbers in (("class_spread", factors.diagonal(0, 1, 2)), ("class_size", sizes)):
+        if len(numbers) != count or numbers.min() <= 0:
+            raise ValueError(
+                Message(f"`{name}` must have a number above 0 for each of {count} classes")
+            )
+    factors /= widths[:, None]
+    return ClassShapes(factors @ factors.swapaxes(1, 2), sizes)

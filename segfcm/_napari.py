@@ -12,7 +12,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 import segfcm
-from segfcm._networks.weights import DOWNLOADS
+from segfcm._scribbles.networks import DOWNLOADS
 from segfcm._settings import FEATURES, PRESETS
 
 _RESULT = "segfcm result"  # the key in a layer's metadata that marks it as ours

@@ -1,53 +1,214 @@
-"""The three stages in a row: choose, fit, predict."""
+"""From an image to its labels: by a fit of its own, or by a model that is already fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
-from segfcm._choose.defaults import takes_preset
-from segfcm._choose.filters import as_seen
-from segfcm._choose.plan import choose
-from segfcm._diagnostics.emptiness import has_structure
-from segfcm._diagnostics.profile import Profile
-from segfcm._diagnostics.scales import Scales
-from segfcm._fit.model import fit
-from segfcm._fit.training import with_profile
-from segfcm._image.image import Image
-from segfcm._image_set import ImageSet, WithoutEmpty
-from segfcm._model import FittedModel
-from segfcm._predict.result import predict
-from segfcm._result import Result
+import numpy as np
+
+from segfcm._auto.centers import fit_start, settle
+from segfcm._auto.class_model import ClassModel
+from segfcm._auto.objective import KINDS
+from segfcm._auto.plan import correct, filter_for_preset, prepare, transform
+from segfcm._auto.reliability import reliability
+from segfcm._auto.warnings import warnings_for_own_fit, warnings_for_prediction
+from segfcm._fcm.labelling import Labelling, solve_image
+from segfcm._image.image import Array, Box, Image
+from segfcm._image.thumbnail import Scales
+from segfcm._image.tiles import boxes
+from segfcm._image.working import NothingInside, is_gray_as_rgb, to_gray, with_channels
+from segfcm._model import FittedModel, Result
 from segfcm._settings import Settings
+from segfcm._steps.chain import WorkingImage
+from segfcm._text import Message, plural
 from segfcm._threads import Progress
 
+Labelled = tuple[FittedModel, Result]
+Warn = Callable[[FittedModel, Image, WorkingImage, Labelling, float | None], list[str]]
+_TURNED_GRAY = Message(
+    "it is in color and the model is for one channel, so its brightness was used; "
+    "if the model was trained on one of the colors, pick that with --channels"
+)
 
-def segment_alone(
+
+def segment(
     image: Image,
     settings: Settings,
     progress: Progress = None,
     scales: Scales | None = None,
-    profile: Profile | None = None,
-) -> tuple[FittedModel, Result]:
-    """A model of this one image, and its result. A batch gives its `scales` and `profile`."""
-    images = ImageSet([image])
-    model = fit(replace(choose(images, settings, scales), profile=profile), images, progress)
-    return model, predict(model, image, progress, images.take())
+    like: ClassModel | None = None,
+) -> Labelled:
+    """Fit a model to one image, and label it. A batch may give `scales`, and classes `like` its."""
+    if "scribbles" in image.layers:
+        return _by_scribbles(image, settings, progress)
+    plan, working = prepare(image, settings)
+    plan, working = filter_for_preset(plan, working, scales)
+    working = transform(plan, working)
+    working = correct(plan, working)
+    start, working = fit_start(plan, working)
+    found = solve(start, working, progress)
+    model, found, repeating = settle(plan, start, working, found, like)
+    found = clean_up(model, working, found)
+    return model, describe(model, image, working, found, repeating, warnings_for_own_fit)
 
 
-def fit_shared(
-    each: Sequence[Image | None], settings: Settings, progress: Progress = None
-) -> FittedModel:
-    """One model for all these images, and for others of their kind."""
+def _by_scribbles(image: Image, settings: Settings, progress: Progress) -> Labelled:
+    from segfcm._scribbles.training import train
 
-    def is_empty(image: Image) -> bool:
-        """Only where a preset is to be fitted, whose windows an empty image would mislead."""
-        is_guided = image.layers.keys() & {"scribbles", "priors"}
-        if is_guided or not takes_preset(settings, image.rank) or not image.has_pixels:
-            return False
-        return not has_structure(as_seen(image, bool(settings.gray)))
+    training = train([image], settings)
+    model, working = training.checked_model, training.working
+    if not working:
+        model, working = adapt(model, image)
+    found = clean_up(model, working, solve(model, working, progress))
+    return model, describe(model, image, working, found, model.as_settings(), warnings_for_own_fit)
 
-    filled = WithoutEmpty(each, is_empty)
-    images = ImageSet(filled if len(each) > 1 and any(filled) else each, progress)
-    model = fit(choose(images, settings), images, progress if images.is_single else None)
-    model.check_has_classes()
-    model = model.for_other_images()
-    return with_profile(model, images) if model.is_trained else model
+
+def predict(model: FittedModel, image: Image, progress: Progress = None) -> Labelled:
+    """The model as it was adapted to this image, and the result."""
+    if image.ndim == 3 and model.ndim == 2:
+        return by_slices(partial(predict, model), image, progress)
+    model, working = adapt(model, image)
+    found = clean_up(model, working, solve(model, working, progress))
+    return model, describe(
+        model, image, working, found, model.as_settings(), warnings_for_prediction
+    )
+
+
+def label_box(model: FittedModel, part: Image, inner: Box) -> Labelling:
+    """The box `inner` of a part of an image, around which that has the model's halo."""
+    model, working = adapt(model, part)
+    found = clean_up(model, working, solve(model, working))
+    return found.uncropped(working.crop).within(inner)
+
+
+def adapt(model: FittedModel, image: Image) -> tuple[FittedModel, WorkingImage]:
+    """The model with this image's shading and exposure, and the image as the solver sees it.
+
+    That model labels any part of the image as it labels the whole.
+    """
+    image, warnings = matched(model, image)
+    working = model.preprocessing.apply(image, len(model.classes))
+    for step in model.steps:  # one at a time, so that only two copies of the image are alive
+        working = working.then([step])
+    classifier = model.classifier.fitted_to(working.image)
+    messages = replace(model.messages, warnings=(*model.messages.warnings, *warnings))
+    model = replace(model, steps=working.steps, classifier=classifier, messages=messages)
+    return model, replace(working, image=classifier.apply(working.image))
+
+
+def solve(model: FittedModel, working: WorkingImage, progress: Progress = None) -> Labelling:
+    return solve_image(working.image, model.classifier, model.objective, model.stopping, progress)
+
+
+def clean_up(model: FittedModel, working: WorkingImage, found: Labelling) -> Labelling:
+    for step in model.cleanup:
+        found = found.with_ranks(step.relabel(found.ranks, working.image))
+    return found
+
+
+def describe(
+    model: FittedModel,
+    image: Image,
+    working: WorkingImage,
+    found: Labelling,
+    settings: Settings,
+    warn: Warn,
+) -> Result:
+    """The labels in their place in the image, with all that there is to tell of them."""
+    trust, messages, classes = reliability(model, working, found), model.messages, model.classes
+    warnings = [*messages.warnings, *warn(model, image, working, found, trust)]
+    warnings += [said for name, said in messages.mark_warnings if name == image.name]
+    found = found.uncropped(working.crop)
+    return Result(
+        labels=classes.numbered(found.ranks),
+        label_values=classes.labels,
+        names=None if classes.names is None else list(classes.names),
+        centers=classes.values.copy(),
+        counts=found.totals.counts,
+        iterations=found.totals.iterations,
+        converged=found.totals.converged,
+        objective=found.totals.objective,
+        settings=settings.as_dict(),
+        warnings=warnings,
+        reliability=trust,
+        preset=messages.preset,
+        reasons=[*image.remarks, *messages.reasons],
+        stroke_accuracy=messages.stroke_accuracy,
+        runner_up=messages.runner_up,
+        gamma_curve=None if messages.gamma_curve is None else list(messages.gamma_curve),
+        _memberships=found.memberships,
+    )
+
+
+def matched(model: FittedModel, image: Image) -> tuple[Image, list[str]]:
+    """The image, and a warning if it had to lose its color. Raises ValueError if it cannot fit."""
+    if model.ndim not in (None, image.ndim):
+        raise ValueError(
+            f"it is {KINDS[image.ndim]}, but the model was fitted on {KINDS[model.ndim]}; "
+            "fit a model on images like this one"
+        )
+    _check_priors(model, image)
+    channels = model.classes.channels
+    if model.preprocessing.gray or image.channels == channels:
+        return image, []
+    if model.is_trained and image.channels == 1:
+        return with_channels(image, channels), []
+    if channels == 1 and is_gray_as_rgb(image):
+        return to_gray(image), []
+    if channels == 1 and model.is_trained and image.channels == 3 and not model.picked_channels:
+        return to_gray(image), [_TURNED_GRAY]
+    way = "use images of one kind, or fit the model with `gray=True`"
+    if model.picked_channels:
+        way = f"it was fitted on channel {', '.join(model.picked_channels)}, so give it only that"
+    raise ValueError(
+        Message(f"it has {plural(image.channels, 'channel')}, but the model {channels}; {way}")
+    )
+
+
+def _check_priors(model: FittedModel, image: Image) -> None:
+    wanted = len(model.classes) if model.classifier.needs_priors else 0
+    if len(image.layers.get("priors", ())) != wanted:
+        way = f"{wanted} `priors`; give those" if wanted else "no `priors`; leave them out"
+        raise ValueError(Message(f"the model was fitted with {way}"))
+
+
+def by_slices(label: Callable[[Image], Labelled], image: Image, progress: Progress) -> Labelled:
+    """The settings and warnings are those of the most doubtful slice. Memberships are made anew."""
+    every = list(boxes(image.shape, (1, 1, *image.shape[2:])))
+
+    def labelled() -> Iterator[tuple[Box, Labelled]]:
+        for box in every:
+            if (part := replace(image.crop(box), ndim=2)).has_pixels:
+                yield box, label(part)
+
+    labels, counts, worst = np.zeros(image.shape, np.uint16), np.zeros(1, int), None
+    for done, (box, (model, result)) in enumerate(labelled(), 1):
+        labels[box], counts = result.labels, counts + result.counts
+        if not worst or _doubt(result) > _doubt(worst[1]):
+            worst = model, result
+        if progress:
+            progress(done, len(every))
+    if not worst:
+        raise NothingInside("no pixel is both inside the mask and a number; check both")
+    model, result = worst
+
+    def memberships() -> Array:
+        whole = np.zeros((len(model.classes), *image.shape), np.float32)
+        for box, (_, found) in labelled():
+            whole[:, *box] = found.memberships
+        return whole
+
+    return model, replace(
+        result,
+        labels=labels.astype(result.labels.dtype),
+        counts=counts.tolist(),
+        reasons=[
+            *result.reasons,
+            "The model is for pictures, so each slice was labelled by itself.",
+        ],
+        _memberships=memberships,
+    )
+
+
+def _doubt(result: Result) -> tuple[bool, float]:
+    return bool(result.warnings), -(result.reliability or 0)

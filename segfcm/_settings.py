@@ -9,14 +9,10 @@ import numbers
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
-from types import ModuleType
 from typing import Any, Literal, NamedTuple, Self
 
-from segfcm import _presets
-from segfcm._plugins import module_names
-from segfcm._solver.objective import KERNELS, NEIGHBORS, PENALTIES, WEIGHTS, model_name
-from segfcm._steps import corrections, filters, transforms
-from segfcm._steps.step import Correction, Filter, Step, Transform, parse_step, syntax
+from segfcm._fcm.objective import KERNELS, NEIGHBORS, PENALTIES, WEIGHTS, model_name
+from segfcm._steps.step import STEPS, Correction, Filter, Step, Transform, parse_step, syntax
 from segfcm._text import Message, SettingsError, finite, flag, require, shortest
 
 MODELS = ("auto", "mfcm", "pmfcm", "kmfcm", "pkmfcm")
@@ -25,7 +21,7 @@ NOISES = ("gaussian", "salt-pepper")
 STARTS = ("auto", "peaks", "random")
 FEATURES = ("basic", "deep")
 ORDERS = ("darkest", "smoothest", "given")
-PRESETS = module_names(_presets)
+PRESETS = ("plain", "fluorescence", "stain", "page", "color", "lines", "texture", "ihc")
 FREEDOMS = {"equal": 0.0, "half": 0.5, "own": 1.0}  # how far classes differ in spread or size
 MAX_CLASSES, MAX_TRAINED_CLASSES = 65_535, 32
 _NO_EFFECT = ("threads", "names")  # on the labels
@@ -161,14 +157,14 @@ def _split_chain(text: str) -> list[str]:
     return re.split(r"(?<![\d.][eE])\+", text)
 
 
-def _chain(package: ModuleType) -> Check:
+def _chain(family: type[Step]) -> Check:
     def parse(value: Any) -> Any:
         require(isinstance(value, str))
         if value in ("auto", "none"):
             return value if value == "auto" else ()
-        return tuple(parse_step(package, part) for part in _split_chain(value))
+        return tuple(parse_step(family, part) for part in _split_chain(value))
 
-    return Check(parse, lambda: f"auto, none, or any of {syntax(package)}, joined by +")
+    return Check(parse, lambda: f"auto, none, or any of {syntax(family)}, joined by +")
 
 
 def _switch(value: Any) -> bool | None:
@@ -230,9 +226,9 @@ def _choice(
     return _setting(_one_of(names), section, "NAME", text, names, default)
 
 
-def _steps(package: ModuleType, text: str) -> Any:
-    choices = ("none", *package.MODULES, "auto")
-    return _setting(_chain(package), PREPARING, "STEPS", text, choices)
+def _steps(family: type[Step], text: str) -> Any:
+    choices = ("none", *STEPS[family], "auto")
+    return _setting(_chain(family), PREPARING, "STEPS", text, choices)
 
 
 _POSITIVE = _real(lambda number: number > 0, "a number above 0")
@@ -319,13 +315,13 @@ class Settings:
         choices=SCALES,
     )
     filter: tuple[Filter, ...] | Auto | None = _steps(
-        filters, "Denoising: {}. Join several by +; numbers may follow, as in tv:5."
+        Filter, "Denoising: {}. Join several by +; numbers may follow, as in tv:5."
     )
     transform: tuple[Transform, ...] | Auto | None = _steps(
-        transforms, "What the classes differ in: {}. Join several by +."
+        Transform, "What the classes differ in: {}. Join several by +."
     )
     bias: tuple[Correction, ...] | Auto | None = _steps(
-        corrections, "Shading or background to remove: {}. Numbers may follow, as in dark:31."
+        Correction, "Shading or background to remove: {}. Numbers may follow, as in dark:31."
     )
     init: str | GivenCenters | None = _setting(
         Check(_start, f"{', '.join(STARTS)}, or centers such as 40,120,200 or 9,9,9/200,40,40"),
@@ -374,6 +370,10 @@ class Settings:
         return self.init if isinstance(self.init, GivenCenters) else None
 
     @property
+    def named_preset(self) -> str | None:
+        return None if self.preset == "auto" else self.preset
+
+    @property
     def steps(self) -> tuple[Step, ...]:
         """The steps that are given, in the order in which they run."""
         chains = (self.filter, self.transform, self.bias)
@@ -382,6 +382,11 @@ class Settings:
     def given(self, *names: str) -> dict[str, Any]:
         """Those of the named settings that are given."""
         return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def check_names(self, classes: int) -> None:
+        if self.names and len(self.names) != classes:
+            said = f"there are {len(self.names)} `names` for {classes} classes; give one for each"
+            raise ValueError(Message(said))
 
     def as_dict(self) -> dict[str, Any]:
         """What is given and can change a result, as numbers and text that `of` takes back."""

@@ -8,6 +8,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from segfcm._api import as_table
+from segfcm._model import Result
+from segfcm._pipeline import predict, segment
+from segfcm._settings import Settings
+from segfcm._threads import thread_limit
+
 try:
     from sklearn.base import BaseEstimator, ClusterMixin
     from sklearn.utils import check_random_state
@@ -16,13 +22,6 @@ except ImportError as error:
     raise ImportError(
         "segfcm.estimator needs scikit-learn 1.6 or later; install it: pip install scikit-learn"
     ) from error
-
-from segfcm._arguments import as_table
-from segfcm._pipeline import segment_alone
-from segfcm._predict.result import predict
-from segfcm._result import Result
-from segfcm._settings import Settings
-from segfcm._threads import thread_limit
 
 __all__ = ["FuzzyCMeans"]
 
@@ -83,7 +82,7 @@ class FuzzyCMeans(ClusterMixin, BaseEstimator):
         if len(rows) < self.n_clusters:
             raise ValueError(f"n_samples={len(rows)} should be >= n_clusters={self.n_clusters}")
         with thread_limit(settings.threads):
-            model, result = segment_alone(as_table(rows)[0], settings)
+            model, result = segment(as_table(rows)[0], settings)
         for warning in result.warnings:
             warnings.warn(warning, UserWarning, stacklevel=2)
         self._model = model
@@ -106,7 +105,7 @@ class FuzzyCMeans(ClusterMixin, BaseEstimator):
         check_is_fitted(self)
         rows = validate_data(self, X, reset=False)
         with thread_limit(self.threads):
-            return predict(self._model, as_table(rows)[0])
+            return predict(self._model, as_table(rows)[0])[1]
 
     def _settings(self) -> Settings:
         given = self.get_params()

@@ -10,7 +10,7 @@ import pytest
 from images import color, gray, noisy, sa
 
 import segfcm
-from segfcm._image.added_noise import add_noise
+from segfcm._image.working import add_noise
 
 BOTH = pytest.mark.parametrize("model", ["auto", "mfcm", "pkmfcm"])
 

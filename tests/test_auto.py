@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from images import as_bytes, color, noisy, sa
+import specimens
+import zarr
+from images import as_bytes, color, noisy, phantom, sa
 from scipy import ndimage
 
 import segfcm
-from segfcm._synth import synthesize
+from segfcm._measure.synthetic import synthesize
 
 RANDOM = np.random.default_rng
 
@@ -158,50 +160,74 @@ def test_halves(noise, target):
     assert np.mean(scores) >= target
 
 
-@pytest.mark.parametrize(
-    ("name", "flags", "measure", "target"),
-    [
-        ("brainweb", "-k 3 --mask nonzero", "sa", 96.0),
-        ("ibsr", "-k 3 --mask nonzero", "sa", 71.4),
-        ("pages", "-k 2", "dice", 94.5),
-        ("wbc", "-k 3", "sa", 88.5),
-        ("nuclei", "-k 2", "sa", 94.5),
-        ("photos", "-k 2", "sa", 98.8),
-    ],
-)
-def test_labelled_sets(cli, data, name, flags, measure, target):
-    folder = data / name
-    records = cli(f"segment {flags} --json", folder / "images", "--truth", folder / "truth").records
-    assert np.mean([record[measure] for record in records]) >= target
+def dice(labels, truth):
+    return min(segfcm.score(labels, truth, truth).dice)
 
 
-def test_phantoms(cli, data):
-    scores, right = [], 0
-    for k in (3, 4):
-        images = sorted((data / "phantoms/images").glob(f"*-k{k}.png"))
-        found = cli(f"segment -k {k} --json --truth", data / "phantoms/truth", *images).records
-        scores += [record["sa"] for record in found]
-        right += sum(record["classes"] == k for record in cli("segment --json", *images).records)
-    assert np.mean(scores) >= 98.2
-    assert right >= 30
+@pytest.mark.parametrize(("side", "times"), [(3, 200), (11, 6)])
+def test_dirt_takes_no_class(side, times):
+    image, truth = noisy((200, 200), 2, 0.15)
+    image[50 : 50 + side, 70 : 70 + side] = 100 * times
+    assert dice(segfcm.segment(image, 2).labels, truth) > 98
+    assert side < 9 or segfcm.segment(image, 3).counts[2] == side**2, "unless one is to spare"
 
 
-@pytest.mark.parametrize(
-    ("name", "preset", "with_preset", "with_k_alone"),
-    [
-        ("u2os", "fluorescence", 96.3, 93.3),
-        ("nih3t3", "fluorescence", 92, 85),
-        ("tissue", "stain", 83, 76),
-        ("manuscripts", "page", 91.8, 92.3),
-        ("plants", "color", 96.2, 90),
-        ("clouds", "color", 86, 80.6),
-        ("cracks", "lines", 73, 65),
-        ("alloy", "plain", 83.7, 80.5),
-        ("myelin", "plain", 77.5, 76.9),
-    ],
-)
-def test_real_kinds(cli, data, name, preset, with_preset, with_k_alone):
-    folder = data / "real" / name
-    for flags, least in ((f"--preset {preset}", with_preset), ("", with_k_alone)):
-        found = cli(f"segment -k 2 {flags} --json", folder / "images", "--truth", folder / "truth")
-        assert np.mean([record["dice"] for record in found.records]) >= least
+def test_shading_stronger_than_the_classes_is_removed():
+    truth = 1 + (specimens.field((160, 200), 3, RANDOM(0)) > 0)
+    image = RANDOM(1).normal(170 + 18 * truth, 5) * np.linspace(0.6, 1.3, 200)
+    assert dice(segfcm.segment(image, 2).labels, truth) > 96
+
+
+@pytest.mark.parametrize("offset", [3e9, -3e9, 1e6])
+@pytest.mark.parametrize("settings", [{}, {"bias": "gain"}, {"bias": "dark:61"}], ids=str)
+def test_a_large_offset_changes_nothing(offset, settings):
+    image, truth = phantom("blobs", 3, noise=0.4, slope=0.5 * ("gain" in str(settings)))
+    found, expected = (
+        segfcm.segment(x, 3, **settings).labels for x in (image + offset, image + 1e4)
+    )
+    assert np.mean(found == expected) > 0.98
+    assert "dark" in str(settings) or np.mean(found == truth) > 0.96
+
+
+@pytest.mark.parametrize("factor", [1e-3, 30, 1e3])
+def test_channels_in_unlike_units_both_count(factor):
+    truth = noisy((100, 100))[1]
+    image = RANDOM(0).normal(np.array([[0, 1, 2, 2], [0, 1, 1, 2]])[:, truth], 0.15)
+    image[1] *= factor
+    result = segfcm.segment(image, 3, channel_axis=0)
+    assert dice(result.labels, truth) > 99
+    assert np.array_equal(
+        segfcm.segment(image, channel_axis=0, **result.settings).labels, result.labels
+    )
+
+
+def drifting(kind):
+    shape = (150, 160) if kind == "rows" else (10, 70, 80)
+    truth = 1 + (specimens.field(shape, 2.5, RANDOM(0)) > 0.8)
+    lines = RANDOM(1).uniform(0, 1, (shape[0], *[1] * (len(shape) - 1)))
+    image = RANDOM(2).normal(100.0 * truth, 10)
+    if kind == "rows":
+        return image + 300 * lines + np.linspace(0, 150, 160), truth
+    return image * (0.3 + lines), truth
+
+
+@pytest.mark.parametrize(("kind", "axes"), [("rows", "yx"), ("slices", "zyx"), ("frames", "tyx")])
+def test_drift_is_evened_out(cli, kind, axes):
+    image, truth = drifting(kind)
+    np.save("a.npy", image)
+    line = f"segment a.npy -k 2 --axes {axes}"
+    cli(f"{line} --model mfcm -o plain.npy")
+    assert dice(np.load("plain.npy"), truth) < 85
+    assert cli(f"{line} -o auto.npy --json").record["settings"]["bias"].startswith(kind)
+    cli(f"{line} --model mfcm --bias {kind} -o named.npy --save-field --save-model model.json")
+    cli(f"{line} --load-model model.json -o blocks.zarr --block-size 32")
+    for labels in (np.load("auto.npy"), np.load("named.npy"), zarr.open("blocks.zarr")[...]):
+        assert dice(labels, truth) > 98
+
+
+def test_layers_and_growing_objects_are_not_taken_for_drift():
+    z = np.indices((24, 40, 40))[0]
+    ball = np.linalg.norm(np.indices(z.shape).T - (12, 20, 20), axis=-1).T < 19
+    for truth in (1 + z // 8, 1 + ball):
+        result = segfcm.segment(RANDOM(0).normal(truth, 0.2), int(truth.max()))
+        assert (result.settings["bias"], dice(result.labels, truth) > 99) == ("none", True)

@@ -223,20 +223,6 @@ def test_a_model_gives_labels_one_meaning(cli, gain):
     assert cli("segment one.png --load-model model.json --json").record["counts"] == [0, 0, 81]
 
 
-def test_a_version_1_model_still_applies(cli):
-    image, truth = noisy(noise=0.2, seed=9)
-    save("a.png", as_bytes(image))
-    cli("segment a.png --load-model", FIXTURES / "model-v1.json")
-    assert np.mean(read("labels/a.png") == truth) > 0.99
-
-
-def test_a_version_1_label_map_is_still_reported(cli):
-    save("a.png", gray())
-    Path("done.png").write_bytes((FIXTURES / "labels-v1.png").read_bytes())
-    record = cli("segment a.png -o done.png --skip-existing --json").record
-    assert np.ravel(record["centers"]) == pytest.approx([60, 100, 140], abs=2)
-
-
 def test_models_that_do_not_fit(cli):
     save("a.png", color())
     model = json.loads((FIXTURES / "model-v1.json").read_text())

@@ -291,3 +291,34 @@ def test_a_read_only_install_with_no_home(cli, scan, tmp_path):
     first, second = (subprocess.run(words, env=env, capture_output=True, text=True) for _ in "12")
     assert json.loads(first.stdout)["classes"] == json.loads(second.stdout)["classes"] == 3
     assert ("Compiling" in first.stderr, second.stderr) == (True, "")
+
+
+def test_compare_and_segment_take_the_same_k(cli):
+    Image.fromarray(gray((96, 96), classes=4, noise=0.05)).save("a.png")
+    for preset, classes in (("plain", 4), ("page", 2)):
+        record = cli(f"segment a.png --preset {preset} --json").record
+        row = cli(f"compare a.png --preset {preset} --json").record
+        assert record["classes"] == row["settings"]["classes"] == classes
+        assert ("runner_up" in record) == (preset == "plain")
+
+
+def test_the_help_fits_on_a_screen_and_names_the_rest(cli):
+    short, every = (cli(f"segment {flag}").out for flag in ("--help", "--help-all"))
+    assert len(short.splitlines()) <= 40
+    assert "--help-all" in short and "segfcm segment scan.png" in short
+    assert "--kernel-beta" in every and "--kernel-beta" not in short
+
+
+def test_a_terminal_gets_the_settings_only_on_request(cli, monkeypatch):
+    np.save("a.npy", gray())
+    assert "settings: " in cli("segment a.npy -k 3").out
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert "settings: " not in cli("segment a.npy -k 3").out
+    assert "settings: " in cli("segment a.npy -k 3 --verbose").out
+
+
+def test_segment_and_measure_print_sizes_alike(cli):
+    np.save("a.npy", gray())
+    printed = cli("segment a.npy -k 3 --spacing 0.123456789um").out
+    sizes = [line.split()[2] for line in printed.splitlines()[2:5]]
+    assert [line.split()[3] for line in cli("measure labels").out.splitlines()[1:]] == sizes

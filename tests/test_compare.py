@@ -6,7 +6,7 @@ import pytest
 from images import color, noisy
 from PIL import Image
 
-from segfcm._run.combinations import combinations
+from segfcm._run.compare import combinations
 from segfcm._text import SettingsError
 
 
@@ -94,3 +94,15 @@ def test_gray_is_measured_as_the_solver_saw_it(cli):
         for words in ("color.npy --gray", "luma.npy")
     )
     assert found == pytest.approx(expected, rel=1e-3)
+
+
+RANDOM = np.random.default_rng
+
+
+def test_compare_ranks_a_plain_bright_object_by_the_score_of_auto(cli):
+    y, x = np.indices((160, 160))
+    np.save("a.npy", RANDOM(0).normal(60 + 100 * (np.hypot(y - 80, x - 70) < 45), 8))
+    rows = cli("compare a.npy -k 2 --preset lines,page,plain,texture --json").records
+    assert rows[0]["preset"] == "plain"
+    assert [row["score"] for row in rows] == sorted((row["score"] for row in rows), reverse=True)
+    assert rows[0]["xie_beni"] > 0

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import segfcm
-from segfcm._compile import machine_code
-from segfcm._compile.building import ENTRY_POINTS
+from segfcm._jit import machine_code
+from segfcm._jit.jit import ENTRY_POINTS
 
 PACKAGE = Path(segfcm.__file__).parent
 pytestmark = pytest.mark.skipif(
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.skipif(
 )
 RUN = """
 import sys, zlib, numpy as np, segfcm
-from segfcm._compile.jit import on_first_compilation
+from segfcm._jit.jit import on_first_compilation
 {}
 image = np.random.default_rng(0).normal(size=(40, 40)) + 3 * (np.arange(40) > 15)
 with on_first_compilation(lambda: print("compiled")):
@@ -57,9 +57,9 @@ def cache(warm, tmp_path):
 
 def test_a_reinstall_keeps_the_code_unless_the_source_changed(warm, cache, tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "segfcm", copy_function=shutil.copy)
-    shutil.move(cache / "segfcm", tmp_path / "segfcm/_compile/built")  # as in a wheel
+    shutil.move(cache / "segfcm", tmp_path / "segfcm/_jit/built")  # as in a wheel
     assert run(cache, PYTHONPATH=str(tmp_path)) == (False, False, warm[1])
-    with open(tmp_path / "segfcm/_solver/kmeans.py", "a") as file:
+    with open(tmp_path / "segfcm/_fcm/kmeans.py", "a") as file:
         file.write("# changed\n")
     assert run(cache, PYTHONPATH=str(tmp_path)) == (True, False, warm[1])
     assert sorted(path.name[:5] for path in cache.glob("segfcm/*")) == ["assig", "lloyd"]
@@ -103,7 +103,7 @@ def test_code_serves_a_level_of_processor(warm, cache):
 
 
 BROKEN = "import llvmlite.binding as llvm; llvm.ObjectFileRef.from_data = None"
-NO_CODE = "from segfcm._compile import machine_code; machine_code.CAN_COMPILE = False"
+NO_CODE = "from segfcm._jit import machine_code; machine_code.CAN_COMPILE = False"
 
 
 def test_numba_takes_over_and_its_cache_may_be_damaged(warm, cache):
@@ -125,7 +125,7 @@ def test_plain_python_takes_over_where_numba_is_turned_off(tmp_path):
 
 FORK = """
 import os, signal, threading
-from segfcm._solver import kmeans
+from segfcm._fcm import kmeans
 work, begun = lambda: kmeans.nearest(np.zeros((1, 9)), np.zeros((2, 1))), threading.Event()
 with on_first_compilation(begun.set):
     threading.Thread(target=work).start()

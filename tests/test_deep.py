@@ -14,7 +14,7 @@ import zarr
 from images import SEGFCM, as_bytes, noisy, strokes
 
 import segfcm
-from segfcm._networks import weights
+from segfcm._scribbles.networks import DINOV2, PUBLISHED, _from_hub
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -23,7 +23,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 def files():
     """The weights' files. In CI they must come."""
     try:
-        return [weights._from_hub(network) for network in weights.PUBLISHED.values()]
+        return [_from_hub(network) for network in PUBLISHED.values()]
     except ValueError as error:
         if os.environ.get("CI"):
             raise
@@ -84,8 +84,8 @@ def test_a_stored_model_names_its_weights_and_keeps_its_labels(files, tmp_path):
     labels = segfcm.Model.load(path).predict(marks_and_rings(2)[0]).labels
     assert np.mean(labels == iio.imread(FIXTURES / "model-v5-deep-labels.png")) > 0.999
     stored = json.loads(path.read_text())
-    assert stored["learned"]["context"]["networks"][weights.DINOV2.name] == weights.DINOV2.sha256
-    stored["learned"]["context"]["networks"][weights.DINOV2.name] = "0" * 64
+    assert stored["learned"]["context"]["networks"][DINOV2.name] == DINOV2.sha256
+    stored["learned"]["context"]["networks"][DINOV2.name] = "0" * 64
     (tmp_path / "other.json").write_text(json.dumps(stored))
     with pytest.raises(ValueError, match="other weights of facebook/dinov2-small"):
         segfcm.Model.load(tmp_path / "other.json")

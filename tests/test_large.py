@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from images import SEGFCM, as_bytes, noisy
+from images import SEGFCM, as_bytes, gray, noisy
 
 import segfcm
-from segfcm._run import block_worker, loading
+from segfcm._io.reading import parse_size
+from segfcm._run import blocks, loading
+from segfcm._run.blocks import label_block
 
 
 @pytest.fixture
@@ -100,7 +102,7 @@ def test_ome_zarr(cli, version):
 def test_an_interrupted_run_resumes_and_shows_no_store_until_then(cli, volume, monkeypatch):
     line = "segment a.zarr -k 3 --block-size 40 --threads 1 -o"
     cli(f"{line} whole.zarr")
-    solve, calls = block_worker.solve, []
+    solve, calls = label_block, []
 
     def interrupted(box, run):
         calls.append(box)
@@ -108,7 +110,7 @@ def test_an_interrupted_run_resumes_and_shows_no_store_until_then(cli, volume, m
             raise KeyboardInterrupt
         solve(box, run)
 
-    monkeypatch.setattr(block_worker, "solve", interrupted)
+    monkeypatch.setattr(blocks, "label_block", interrupted)
     cli(f"{line} out.zarr", status=130)
     assert not Path("out.zarr").exists()
     cli(f"{line} out.zarr")
@@ -147,3 +149,21 @@ def test_a_cluster_gives_the_same_labels_when_a_worker_is_killed(cli, volume):
     assert child.returncode == 0
     assert json.loads(out)["counts"] == expected["counts"]
     assert np.array_equal(zarr.open("far.zarr")[...], zarr.open("local.zarr")[...])
+
+
+def test_priors_in_separate_files_count_in_the_estimate_of_memory(cli):
+    tifffile.imwrite("a.tif", gray((300, 300)))
+    for number in range(10):
+        tifffile.imwrite(f"{number}.tif", np.ones((300, 300), np.float32))
+    priors = ",".join(f"{number}.tif" for number in range(10))
+    (message,) = cli(f"segment a.tif --priors {priors} --max-memory 6M", status=1).errors
+    need = parse_size(message.split(" need ")[1].split(" of ")[0])
+    assert need > 300 * 300 * 10 * (4 + 4 + 4), "the maps, their stack, and the memberships"
+
+
+def test_blocks_need_the_halo_of_the_penalty(cli):
+    np.save("a.npy", noisy((96, 96), 2, noise=0.6)[0])
+    line = "segment a.npy --model pmfcm --init fixed:60,100 --gamma 0.2 --scale from:0:160"
+    cli(line)
+    cli(line, "-o", "a.zarr", "--block-size", 8)
+    assert np.mean(zarr.open("a.zarr")[...] == np.load("labels/a.npy")) > 0.998

@@ -1,6 +1,5 @@
 """What strokes teach beyond brightness: direction, nearness, and how far they can be trusted."""
 
-import json
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -168,19 +167,3 @@ def test_a_folder_of_marked_slices(cli, marked):
     for z in marked:
         marks = iio.imread(f"drawn/s{z:02}.png")
         assert np.array_equal(labels[z][marks > 0], marks[marks > 0])
-
-
-@pytest.mark.parametrize("name", ["model-v4-learned", "model-v5"])
-def test_a_stored_model_keeps_its_labels(name):
-    model, image = segfcm.Model.load(FIXTURES / f"{name}.json"), fibers(3, 96)[0] // 2
-    stored = iio.imread(FIXTURES / f"{name}-labels.png")
-    assert np.mean(model.predict(image + scene(3, (96, 96))[0] // 2).labels == stored) > 0.999
-
-
-@pytest.mark.parametrize("key", ["weights", "bias", "strength", "features"])
-def test_a_model_with_a_damaged_context_is_refused(tmp_path, key):
-    stored = json.loads((FIXTURES / "model-v5.json").read_text())
-    stored["learned"]["context"][key] = [[1.0]]
-    (tmp_path / "model.json").write_text(json.dumps(stored))
-    with pytest.raises(ValueError, match=r"model\.json: it is damaged"):
-        segfcm.Model.load(tmp_path / "model.json")

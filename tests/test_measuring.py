@@ -131,8 +131,8 @@ def test_each_time_point_has_its_own_objects(cli):
 
 
 def test_classes_are_measured_block_by_block_and_objects_refused(cli, monkeypatch):
-    monkeypatch.setattr("segfcm._run.label_maps._MOST_WHOLE", 100)
-    monkeypatch.setattr("segfcm._run.label_maps._BOX_SIDES", {3: (1, 8, 16, 16)})
+    monkeypatch.setattr("segfcm._io.aligned._MOST_WHOLE", 100)
+    monkeypatch.setattr("segfcm._io.aligned._BOX_SIDES", {3: (1, 8, 16, 16)})
     image, truth = noisy((20, 40, 50))
     zarr.create_array("image.zarr", data=image + 1e9)
     zarr.create_array("labels.zarr", data=truth)

@@ -1,8 +1,10 @@
 """NIfTI, MGZ and DICOM: the label map overlays its input when SimpleITK reads both."""
 
+import gzip
 import shutil
 from pathlib import Path
 
+import dicoms
 import imagecodecs
 import nibabel
 import numpy as np
@@ -10,8 +12,12 @@ import pydicom
 import pydicom.fileset
 import pytest
 import SimpleITK as itk
-from images import noisy
+import SimpleITK as sitk
+import tifffile
+from images import as_bytes, noisy
 from scipy.spatial.transform import Rotation
+
+from segfcm._io.reading import Input, opened
 
 VOLUME, TRUTH = noisy((8, 20, 24), noise=0.05, pattern="rings")
 TURN = Rotation.from_euler("xyz", (20, -10, 35), degrees=True).as_matrix()
@@ -138,3 +144,154 @@ def test_mni152(cli, data):
     volume, truth = data / "mni152/t1.nii.gz", data / "mni152/truth.nii.gz"
     cli("segment -k 3 --mask nonzero -o tissue.nii.gz --min-sa 90", volume, "--truth", truth)
     assert np.array_equal(nibabel.load("tissue.nii.gz").affine, nibabel.load(volume).affine)
+
+
+DISK = np.hypot(*np.ogrid[-32:32, -40:40]) < 14
+
+
+PICTURE = np.where(DISK, 180, 60).astype(np.uint8)
+SLICES = np.array([PICTURE] * 6)
+
+
+def run(cli, line):
+    return cli(f"segment -k 2 --json {line}").record
+
+
+def centers(cli, line):
+    return np.ravel(run(cli, line)["centers"]).tolist()
+
+
+def test_a_zipped_pair(cli):
+    Path("pairs").mkdir()
+    nibabel.save(nibabel.Nifti1Pair(SLICES.T, np.eye(4)), "pairs/a.hdr.gz")
+    for name in ("pairs", "pairs/a.hdr.gz", "pairs/a.img.gz"):
+        assert run(cli, name)["output"] == "labels/a.nii.gz"
+    data = gzip.decompress(Path("pairs/a.img.gz").read_bytes())
+    Path("pairs/a.img.gz").write_bytes(gzip.compress(data[::-1]))
+    assert "skipped" not in run(cli, "pairs --skip-existing")
+
+
+def test_declared_padding_gets_no_label(cli):
+    values = PICTURE.astype(np.int16)
+    values[:, :10], values[:, 10:12] = -2000, -1990
+    dicoms.save(
+        "a.dcm",
+        values,
+        PixelPaddingValue=-2000,
+        PixelPaddingRangeLimit=-1980,
+        RescaleIntercept=-1024,
+        RescaleSlope=1,
+    )
+    record = run(cli, "a.dcm")
+    assert sum(record["counts"]) == 64 * 68
+    assert np.ravel(record["centers"]) == pytest.approx([-964, -844])
+
+
+@pytest.mark.parametrize(
+    ("name", "axis"),
+    [
+        ("TemporalPositionIdentifier", 1),
+        ("TriggerTime", 1),
+        ("AcquisitionNumber", 1),
+        ("EchoTime", 0),
+    ],
+)
+def test_several_images_at_each_position(cli, name, axis):
+    for number in np.random.default_rng(0).permutation(12).tolist():
+        step, z = divmod(number, 4)
+        pixels = PICTURE + np.uint16(1000 * step + z)
+        dicoms.save(
+            f"s/{number * 7 % 12}.dcm", pixels, (0, 0, 2 * z), InstanceNumber=z, **{name: step + 1}
+        )
+    with opened(Input(Path("s"), tuple(sorted(Path("s").iterdir())))) as source:
+        corners = source.read()[0][..., 0, 0]
+    assert np.array_equal(
+        corners.squeeze(1 - axis), 60 + np.arange(4) + 1000 * np.arange(3)[:, None]
+    )
+
+
+def plane(position, directions=(1, 0, 0, 0, 1, 0)):
+    return dicoms.item(
+        PlanePositionSequence=[dicoms.item(ImagePositionPatient=list(position))],
+        PlaneOrientationSequence=[dicoms.item(ImageOrientationPatient=list(directions))],
+    )
+
+
+@pytest.mark.parametrize("kind", ["enhanced", "jittered", "tilted"])
+def test_a_series_is_one_volume(cli, kind):
+    for z in range(5):
+        own = {
+            "enhanced": {
+                "ImagePositionPatient": None,
+                "PerFrameFunctionalGroupsSequence": [plane((0, 0, 2 * z))],
+            },
+            "jittered": {"ImageOrientationPatient": [1, 0.00499 + z % 2 * 2e-5, 0, -0.005, 1, 0]},
+            "tilted": {"ImageOrientationPatient": [1, 0, 0, 0, 0.939693, -0.34202]},
+        }[kind]
+        dicoms.save(f"s/{z}.dcm", PICTURE.astype("u2"), (0, 0, 2 * z), **own)
+    record = run(cli, "s")
+    assert nibabel.load(record["output"]).shape == (80, 64, 5)
+    assert ("tilt of 20 degrees" in str(record["warnings"])) == (kind == "tilted")
+
+
+@pytest.mark.parametrize("kind", ["nuclear", "dose"])
+def test_frames_on_a_grid_lie_where_itk_puts_them(cli, kind):
+    place = {
+        "ImagePositionPatient": [-100, -120, 300],
+        "ImageOrientationPatient": [1, 0, 0, 0, 1, 0],
+    }
+    own = {"SOPClassUID": pydicom.uid.RTDoseStorage, "Modality": "RTDOSE", **place}
+    own |= {"GridFrameOffsetVector": [0, 5, 10, 15, 20, 25], "FrameIncrementPointer": 0x3004000C}
+    if kind == "nuclear":
+        own = {"SOPClassUID": pydicom.uid.NuclearMedicineImageStorage, "Modality": "NM"}
+        own |= {"DetectorInformationSequence": [dicoms.item(**place)], "SpacingBetweenSlices": -4}
+        own |= dict.fromkeys(place)
+    dicoms.save(
+        "a.dcm", np.where(SLICES * (np.arange(6) < 2)[:, None, None] > 99, 9, 1).astype("u2"), **own
+    )
+    image, labels = sitk.ReadImage("a.dcm"), sitk.ReadImage(run(cli, "a.dcm")["output"])
+    for name in ("GetOrigin", "GetSpacing", "GetDirection"):
+        assert getattr(labels, name)() == pytest.approx(getattr(image, name)())
+    assert np.array_equal(sitk.GetArrayFromImage(labels) == 2, sitk.GetArrayFromImage(image) == 9)
+
+
+def test_crossing_planes_are_no_volume(cli):
+    planes = [plane((0, 0, 0)), plane((0, 0, 5), (0, 1, 0, 0, 0, -1))]
+    dicoms.save("a.dcm", SLICES[:2].astype("u2"), PerFrameFunctionalGroupsSequence=planes)
+    assert "face different ways" in cli("segment a.dcm", status=1).errors[0]
+
+
+@pytest.mark.parametrize("codec", ["JPEGLSLossless", "JPEGLosslessSV1"])
+def test_ybr_becomes_rgb(cli, codec):
+    colors = np.array([(200, 30, 40), (20, 60, 220)], np.uint8)
+    stored = pydicom.pixels.convert_color_space(colors[DISK * 1], "RGB", "YBR_FULL")
+    data = dicoms.save("a.dcm", stored)
+    if codec == "JPEGLSLossless":
+        packed = imagecodecs.jpegls_encode(stored)
+    else:
+        packed = imagecodecs.jpeg8_encode(stored, lossless=True, predictor=1)
+    data.PixelData = pydicom.encaps.encapsulate([bytes(packed)])
+    data.file_meta.TransferSyntaxUID = getattr(pydicom.uid, codec)
+    data.save_as("a.dcm", enforce_file_format=True)
+    assert centers(cli, "a.dcm") == pytest.approx(colors.ravel(), abs=1.5)
+
+
+def test_what_is_valid_but_not_supported_is_not_called_damaged(cli):
+    import zarr
+    from scipy.io import netcdf_file
+
+    plate = {"ome": {"plate": {"wells": [{"path": "A/1"}]}}}
+    zarr.create_group("plate.zarr", attributes=plate).create_group("A/1")
+    with netcdf_file("a.nc", "w") as file:
+        file.createDimension("x", 3)
+    tifffile.imwrite("a.tif", as_bytes(noisy()[0]))
+    with tifffile.TiffFile("a.tif", mode="r+") as tiff:
+        tiff.pages[0].tags["Compression"].overwrite(32766)
+    for name, words in (
+        ("plate.zarr", "plate.zarr/A/1/0"),
+        ("a.nc", "NetCDF"),
+        ("a.tif", "cannot read"),
+    ):
+        (error,) = cli(f"segment {name}", status=1).errors
+        assert words in error
+        assert "damaged" not in error

@@ -5,18 +5,20 @@ import json
 import pickle
 from pathlib import Path
 
+import imageio.v3 as iio
 import numpy as np
 import pytest
+import specimens
 import zarr
-from images import as_bytes, color, gray, noisy, phantom
+from images import as_bytes, color, gray, noisy, phantom, strokes
 from PIL import Image
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import segfcm
-from segfcm._solver import solve
-from segfcm._solver.objective import KERNELS, WEIGHTS
+from segfcm._fcm import solve
+from segfcm._fcm.objective import KERNELS, WEIGHTS
 from segfcm.estimator import FuzzyCMeans
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -189,7 +191,7 @@ def test_a_color_model_takes_gray_stored_as_rgb(cli):
         ("", "damaged or cut short"),
         ("a,b\n1,2", "not a segfcm model"),
         (json.dumps(STORED | {"centers": [[1], [2]]}), "damaged (it has 2 centers for 3 classes)"),
-        (json.dumps(STORED | {"centers": [[1], [2], ["x"]]}), "damaged (its centers"),
+        (json.dumps(STORED | {"centers": [[1], [2], ["x"]]}), "at `$.centers[2][0]`"),
         (json.dumps(STORED | {"version": "one"}), "damaged (it lacks a version)"),
         (json.dumps(STORED | {"settings": {"classes": 3}}), "damaged (it lacks weight)"),
         (json.dumps(STORED).replace("1.99", "-1"), "damaged (kernel_beta must be"),
@@ -208,13 +210,6 @@ def test_a_model_of_volumes_is_refused_for_a_picture():
         segfcm.fit([gray((9, 20, 20))], 3).predict(gray())
 
 
-def test_a_version_2_model_still_applies():
-    image, truth = noisy(noise=0.3, seed=9)
-    model = segfcm.Model.load(FIXTURES / "model-v2.json")
-    result = model.predict(np.stack([as_bytes(image), 1000 * image]), channel_axis=0)
-    assert np.mean(result.labels == truth) > 0.98
-
-
 def test_the_estimator_passes_the_checks_of_scikit_learn():
     statuses = [check["status"] for check in check_estimator(FuzzyCMeans(), on_skip=None)]
     assert statuses.count("passed") > 40
@@ -230,3 +225,129 @@ def test_the_estimator_in_a_pipeline():
     assert np.array_equal(pipeline.predict_proba(rows).argmax(axis=1), labels)
     with pytest.raises(ValueError, match=r"^fuzziness must"):
         FuzzyCMeans(fuzziness=1).fit(rows)
+
+
+@pytest.mark.parametrize("preset", ["plain", "fluorescence"])
+def test_a_fit_on_several_images_whose_masks_leave_margins(preset):
+    images = [specimens.fluorescence(shape=(150, 170 + s), seed=s)[0] for s in range(3)]
+    images = [image * np.linspace(0.5, 1.5, image.shape[1]) for image in images]
+    masks = [np.hypot(*(np.indices(image.shape) - 80)) < 60 for image in images]
+    model = segfcm.fit(images, 2, masks, preset=preset, bias="gain")
+    assert np.array_equal(model.predict(images[1], masks[1]).labels > 0, masks[1])
+
+
+def test_a_correction_needs_half_of_the_images_whichever_comes_first():
+    flat = [phantom("blobs", 3, noise=0.1, seed=seed)[0] for seed in range(4)]
+    shaded = [phantom("blobs", 3, noise=0.1, gain=0.3, seed=seed)[0] for seed in range(4)]
+    assert segfcm.fit([flat[0], *shaded], 3).settings["bias"].startswith("gain")
+    assert segfcm.fit([shaded[0], *flat], 3).settings["bias"] == "none"
+
+
+def test_a_model_of_pages_takes_the_file_that_it_was_fitted_on(cli):
+    pages = [Image.fromarray(specimens.page(seed=seed)[0]).convert("L") for seed in range(3)]
+    pages[0].save("book.tif", save_all=True, append_images=pages[1:])
+    cli("segment book.tif --preset page --save-model m.json -o fitted")
+    assert len(cli("segment book.tif --load-model m.json -o loaded --json").records) == 3
+    for name in ("book_001.tif", "book_003.tif"):
+        assert np.array_equal(iio.imread(f"fitted/{name}"), iio.imread(f"loaded/{name}"))
+
+
+def test_a_model_warns_of_the_image_at_hand():
+    image, truth = noisy((96, 96))
+    noise = np.random.default_rng(0).normal(100, 30, (96, 96))
+    for model in (segfcm.fit([image], 3), segfcm.fit([image], scribbles=[strokes(truth)])):
+        assert "nothing but noise" in " ".join(model.predict(noise).warnings)
+        assert model.predict(image).warnings == []
+
+
+@pytest.mark.parametrize("how", ["-k 3", "--scribbles marks.png"])
+def test_a_model_remembers_its_channels(cli, how):
+    image, truth = noisy()
+    other = gray(seed=3)
+    Image.fromarray(np.dstack([other, other, as_bytes(image)])).save("a.png")
+    Image.fromarray(as_bytes(image)).save("blue.png")
+    Image.fromarray(strokes(truth)).save("marks.png")
+    cli(f"segment a.png --channels 3 {how} --save-model m.json -o fitted.png")
+    for name in ("a", "blue"):
+        cli(f"segment {name}.png --load-model m.json")
+        assert np.mean(iio.imread(f"labels/{name}.png") == iio.imread("fitted.png")) > 0.995
+    with pytest.raises(ValueError, match="fitted on channel 3"):
+        segfcm.Model.load("m.json").predict(iio.imread("a.png"), channel_axis=-1)
+
+
+@pytest.mark.parametrize("how", ["scribbles", "balanced", "u01", "joint", "preset"])
+def test_saving_and_loading_changes_nothing(tmp_path, how):
+    image, truth = noisy()
+    both = np.stack([image, image if how == "u01" else 1000 * noisy(seed=0, noise=0.2)[0]])
+    given = {"scribbles": {"scribbles": [strokes(truth)]}, "preset": {"preset": "fluorescence"}}
+    model = segfcm.fit([both], 3, channel_axis=0, **given.get(how, {"scale": how}))
+    model.save(tmp_path / "m.json")
+    loaded = segfcm.Model.load(tmp_path / "m.json")
+    loaded.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (tmp_path / "m.json").read_text()
+    ours, theirs = (each.predict(both, channel_axis=0).memberships for each in (model, loaded))
+    assert np.array_equal(ours, theirs)
+
+
+def numbers_in(value, path=()):
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from numbers_in(item, (*path, key))
+    elif isinstance(value, float):
+        yield path
+
+
+@pytest.mark.parametrize("name", ["model-v1.json", "model-v2-preset.json", "model-v4.json"])
+def test_inf_anywhere_in_a_model_gets_a_clear_line(cli, name):
+    text = (FIXTURES / name).read_text()
+    for path in numbers_in(json.loads(text)):
+        if "v4" in name and path[0] == "settings":  # they are not read back
+            continue
+        assert "fit it anew" in refusal(cli, text, path, float("inf"))
+
+
+@pytest.mark.parametrize(
+    ("name", "path"),
+    [
+        ("model-v1.json", ("centers", 0, 0)),
+        ("model-v1.json", ("settings", "kernel_beta")),
+        ("model-v4.json", ("transformed_centers", 1, 0)),
+        ("model-v4.json", ("scale", 0, 1)),
+        ("model-v4.json", ("objective", "covariances", 0, 0, 0)),
+        ("model-v4.json", ("steps", 0, "sigma")),
+    ],
+)
+def test_so_does_a_number_that_is_far_too_large(cli, name, path):
+    assert "fit it anew" in refusal(cli, (FIXTURES / name).read_text(), path, 1e200)
+
+
+def refusal(cli, text, path, number):
+    stored = place = json.loads(text)
+    for key in path[:-1]:
+        place = place[key]
+    place[path[-1]] = number
+    Path("m.json").write_text(json.dumps(stored))
+    (message,) = cli("segment a.npy --load-model m.json", status=1).errors
+    assert message.startswith("error: m.json: it is damaged")
+    return message
+
+
+@pytest.mark.parametrize("factor", [1e200, 1e-200])
+@pytest.mark.parametrize("preset", ["auto", "fluorescence", "page", "lines", "scribbles"])
+def test_values_of_any_size(tmp_path, preset, factor):
+    image, truth = noisy((64, 64), 2)
+    given = {"scribbles": [strokes(truth)]} if preset == "scribbles" else {"preset": preset}
+    usual = segfcm.fit([image], 2, **given).predict(image)
+    segfcm.fit([image * factor], 2, **given).save(tmp_path / "m.json")
+    result = segfcm.Model.load(tmp_path / "m.json").predict(image * factor)
+    assert np.mean(result.labels == usual.labels) > 0.98
+    assert result.warnings == usual.warnings
+
+
+@pytest.mark.parametrize("key", ["weights", "bias", "strength", "features"])
+def test_a_model_with_a_damaged_context_is_refused(tmp_path, key):
+    stored = json.loads((FIXTURES / "model-v5.json").read_text())
+    stored["learned"]["context"][key] = [[1.0]]
+    (tmp_path / "model.json").write_text(json.dumps(stored))
+    with pytest.raises(ValueError, match=r"model\.json: it is damaged"):
+        segfcm.Model.load(tmp_path / "model.json")

@@ -158,8 +158,8 @@ def test_the_parent_is_the_one_that_overlaps_most(cli):
 
 
 def test_rows_for_each_slice_block_by_block(cli, monkeypatch):
-    monkeypatch.setattr("segfcm._run.label_maps._MOST_WHOLE", 100)
-    monkeypatch.setattr("segfcm._run.label_maps._BOX_SIDES", {3: (1, 8, 16, 16)})
+    monkeypatch.setattr("segfcm._io.aligned._MOST_WHOLE", 100)
+    monkeypatch.setattr("segfcm._io.aligned._BOX_SIDES", {3: (1, 8, 16, 16)})
     image, truth = noisy((20, 40, 50))
     truth[3] = 2
     zarr.create_array("image.zarr", data=image)
@@ -215,22 +215,3 @@ def test_a_file_of_the_user_is_not_replaced(cli, flag, name):
     assert Path(name).read_text() == "input,mine\n"
     cli("segment a.npy -k 3 --overwrite", flag, name)
     cli("segment a.npy -k 3", flag, name)
-
-
-def test_earlier_reports_and_models_are_replaced(cli):
-    np.save("a.npy", noisy()[0])
-    for name in ("report-v1.csv", "model-v1.json"):
-        shutil.copy(FIXTURES / name, ".")
-    cli("segment a.npy -k 3 --report report-v1.csv --save-model model-v1.json")
-    assert "a.npy" in Path("report-v1.csv").read_text()
-
-
-def test_the_tables_of_version_1_keep_their_columns_and_values(cli):
-    shutil.copytree(FIXTURES / "tables-v1", "tables")
-    iio.imwrite("a.png", lattice(40) + np.uint8(1))
-    cli("measure a.png --image a.png --objects 2")
-    for table in ("classes", "objects"):
-        with open(FIXTURES / f"tables-v1/{table}.csv", newline="") as file:
-            earlier = list(csv.DictReader(file))
-        for name in earlier[0]:
-            assert column(name, table, str) == [row[name] for row in earlier]

@@ -18,7 +18,7 @@ import tifffile
 from images import as_bytes, noisy, strokes
 
 from segfcm._cli.app import run
-from segfcm._web.server import Server
+from segfcm._pages.server import Server
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -135,16 +135,18 @@ def test_the_command_gives_the_very_labels_of_the_page(cli, paint, inputs, using
 
 
 def test_a_large_image_is_labelled_only_where_it_is_seen(cli, paint, monkeypatch):
-    from segfcm._web import labelled
+    from segfcm._pages import results as labelled
 
     image, truth = noisy((1100, 4000), noise=0.2)
     tifffile.imwrite("large.tif", as_bytes(image))
     Path("scribbles").mkdir()
     marks = strokes(truth, 60) * (np.arange(4000) < 500)
     iio.imwrite("scribbles/large.png", marks.astype(np.uint8))
-    client, sizes, adapt = paint("large.tif"), [], labelled.adapt
+    client, sizes, label_box = paint("large.tif"), [], labelled.label_box
     monkeypatch.setattr(
-        labelled, "adapt", lambda m, part: sizes.append(part.count) or adapt(m, part)
+        labelled,
+        "label_box",
+        lambda m, part, box: sizes.append(part.count) or label_box(m, part, box),
     )
     shown_command(cli, client, "scribbles")
     whole = tifffile.imread("out/large.tif")

@@ -6,6 +6,7 @@ import zlib
 from pathlib import Path
 
 import imagecodecs
+import imageio.v3 as iio
 import numpy as np
 import pytest
 import tifffile
@@ -13,6 +14,7 @@ from images import color, gray, noisy
 from PIL import Image, ImageOps
 
 import segfcm
+from segfcm._io.reading import Input, opened
 
 TRUTH = noisy()[1]
 
@@ -189,3 +191,61 @@ def test_every_public_test_file(cli, data):
         ("time-series", (7,)),
     ):
         assert tifffile.imread(f"labels/tiff/{name}.ome.tif").shape == (*depth, 167, 439)
+
+
+DISK = np.hypot(*np.ogrid[-32:32, -40:40]) < 14
+
+
+PICTURE = np.where(DISK, 180, 60).astype(np.uint8)
+
+
+VOLUME = np.array([PICTURE] * 6)
+
+
+def run(cli, line):
+    return cli(f"segment -k 2 --json {line}").record
+
+
+def read(path):
+    with opened(Input(Path(path))) as source:
+        return source, source.read()[0]
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.tif", "a.bmp"])
+def test_a_screens_resolution_is_no_size(cli, name):
+    for dpi, is_size in ((72, False), (96, False), (300, True)):
+        Image.fromarray(PICTURE).save(name, dpi=(dpi, dpi))
+        record = run(cli, name)
+        assert ("sizes" in record) == is_size
+        assert Image.open(record["output"]).info["dpi"] == pytest.approx((dpi, dpi), abs=0.1)
+
+
+def test_nor_is_a_cameras(cli):
+    exif = Image.Exif()
+    exif.get_ifd(0x8769)[0x829A] = 0.01
+    Image.fromarray(PICTURE).save("a.jpg", dpi=(300, 300), exif=exif)
+    assert "sizes" not in run(cli, "a.jpg")
+
+
+def test_a_truth_or_mask_saved_as_jpeg(cli):
+    iio.imwrite("a.png", PICTURE)
+    iio.imwrite("t.jpg", DISK * np.uint8(255))
+    assert "JPEG" in run(cli, "a.png --truth t.jpg")["warnings"][0]
+    assert "JPEG" in cli("score labels/a.png t.jpg").err
+    record = run(cli, "a.png --mask t.jpg")
+    assert record["counts"] == [DISK.sum()]
+    assert "JPEG" in record["warnings"][0]
+
+
+def test_a_16_bit_animation(cli):
+    frames = VOLUME[:3] * np.uint16(200) + np.arange(3, dtype="u2")[:, None, None]
+    Path("a.png").write_bytes(imagecodecs.apng_encode(frames, photometric="gray"))
+    assert np.array_equal(read("a.png")[1][0, :, 0], frames)
+
+
+def test_index_0_of_a_palette_mask_is_outside(cli):
+    iio.imwrite("a.png", PICTURE)
+    mask = Image.fromarray(DISK.view(np.uint8))
+    mask.putpalette([255, 255, 255, 200, 0, 0])
+    mask.save("mask.png")
+    assert run(cli, "a.png --mask mask.png")["counts"] == [DISK.sum()]

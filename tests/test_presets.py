@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import imageio.v3 as iio
 import numpy as np
 import pytest
 import specimens
@@ -216,12 +217,6 @@ def test_ingredients_that_cannot_work(given, message):
         segfcm.segment(noisy()[0], 3, **given)
 
 
-def test_a_saved_preset_of_version_2_still_applies():
-    image, truth = specimens.stain(seed=5)
-    result = segfcm.Model.load(FIXTURES / "model-v2-preset.json").predict(image, channel_axis=-1)
-    assert np.mean(result.labels == truth) > 0.97
-
-
 def test_compare_draws_the_presets_side_by_side(cli):
     image, truth = specimens.color()
     Image.fromarray(image).save("a.png")
@@ -230,3 +225,53 @@ def test_compare_draws_the_presets_side_by_side(cli):
     assert sorted(row["preset"] for row in rows) == sorted(PRESETS)
     assert "--preset color" in rows[0]["command"]
     assert Image.open("compare/a_compare.png").width > 3 * 180
+
+
+RANDOM = np.random.default_rng
+
+
+def weaves(count=3, side=240):
+    """Bands of one brightness and one fineness, which differ only in direction."""
+    y, x = np.indices((side, side))
+    truth = y * count // side
+    angle = truth * np.pi / count
+    return RANDOM(0).normal(np.sin(y * np.sin(angle) + x * np.cos(angle)), 0.4), truth + 1
+
+
+def test_texture_tells_directions_apart_and_auto_finds_it_for_more_classes():
+    image, truth = weaves()
+    result = segfcm.segment(image, 3)
+    assert result.preset == "texture"
+    assert segfcm.score(result.labels, truth).sa > 95
+
+
+def test_texture_numbers_the_smoothest_first_only_when_it_is_named():
+    image, truth = specimens.texture()
+    image = 255 - image  # the smooth band is now the brighter
+    assert np.mean(segfcm.segment(image, preset="texture").labels == truth) > 0.96
+    assert np.mean(segfcm.segment(image, 2).labels == 3 - truth) > 0.96
+
+
+def test_texture_in_a_volume_with_thick_slices():
+    truth = 1 + (np.indices((12, 96, 96))[2] >= 48)
+    volume = RANDOM(0).normal(0, np.array([0, 1, 4])[truth])
+    labels = segfcm.segment(volume, preset="texture", spacing=(4, 1, 1)).labels
+    assert np.mean(labels == truth) > 0.95
+
+
+@pytest.mark.parametrize("dab", [0, 0.3, 0.9])
+@pytest.mark.parametrize("glass", [True, False])
+def test_ihc_gives_each_stain_its_label_even_if_another_is_missing(dab, glass):
+    image, truth = specimens.ihc(dab, glass)
+    result = segfcm.segment(image, preset="ihc", channel_axis=-1)
+    assert np.mean(result.labels == truth) > 0.97
+    assert dab or result.counts[2] == 0
+    again = segfcm.segment(image, channel_axis=-1, **result.settings)
+    assert np.array_equal(again.labels, result.labels)
+
+
+@pytest.mark.parametrize("name", ["016", "024"])
+def test_a_crop_or_a_flip_leaves_the_preset(data, name):
+    image = iio.imread(data / f"real/cracks/images/{name}.png")
+    views = image, image[3:, 3:], image[:, ::-1], image[::-1]
+    assert {segfcm.segment(view, 2, channel_axis=-1).preset for view in views} == {"lines"}

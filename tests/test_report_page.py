@@ -11,7 +11,7 @@ from browsers import canvas_of, until
 from images import as_bytes, noisy
 
 import segfcm
-from segfcm._draw import palette
+from segfcm._pages import palette
 
 RIGHT, DOWN, ESCAPE = "\ue014", "\ue015", "\ue00c"
 ODD_NAME = "<img src=x onerror=alert(1)> & $rows.png"

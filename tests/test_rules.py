@@ -7,8 +7,7 @@ import pytest
 from images import phantom
 
 import segfcm
-from segfcm._diagnostics.borders import Borders, measure_borders
-from segfcm._fit.objective import kernel_beta, penalty_needs
+from segfcm._auto.objective import Borders, kernel_beta, measure_borders, penalty_needs
 from segfcm._image.image import Image
 
 

@@ -16,7 +16,7 @@ import tifffile
 import zarr
 from images import SEGFCM, color, gray
 
-from segfcm._io.stores import staging
+from segfcm._run.blocks import claimed
 from segfcm._run.planning import Protected
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -105,15 +105,6 @@ def test_a_side_output_of_another_run_does_not_count(cli):
     assert skipped(cli, "a.png -k 3") == [True]
 
 
-def test_a_version_2_label_map_is_still_reported(cli):
-    Path("labels").mkdir()
-    shutil.copy(FIXTURES / "released/page.png", "a.png")
-    shutil.copy(FIXTURES / "labels-v2.png", "labels/a.png")
-    record = cli("segment a.png -k 2 --names ink,paper --skip-existing --json").record
-    assert (record["skipped"], record["version"], record["names"]) == (True, 1, ["ink", "paper"])
-    assert "made_from" not in record
-
-
 def test_a_new_model_keeps_no_label_map_that_it_did_not_make(cli):
     for seed in (1, 2):
         save(f"in/{seed}.png", gray(seed=seed))
@@ -127,7 +118,7 @@ def test_a_new_model_keeps_no_label_map_that_it_did_not_make(cli):
 
 def test_a_second_run_into_one_store_is_refused_while_the_first_lives(cli):
     save("a.npy", gray((400, 400)))
-    with staging.claimed(Path("out.zarr")):
+    with claimed(Path("out.zarr")):
         (error,) = cli("segment a.npy -k 2 -o out.zarr", status=1).errors
     assert "another run is writing" in error
     words = "segment a.npy -k 3 -o out.zarr --block-size 16"

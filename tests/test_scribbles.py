@@ -1,6 +1,7 @@
 """Learning from marks, as people make them."""
 
 import json
+from itertools import chain
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -9,14 +10,14 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from images import as_bytes, noisy, strokes
+from images import as_bytes, color, noisy, strokes
 from PIL import Image
 from scipy import ndimage
 
 import segfcm
 from segfcm._image.image import Image as Pixels
-from segfcm._steps.features.exposure import Exposure
-from segfcm._steps.features.multiscale import Multiscale
+from segfcm._scribbles.exposure import Exposure
+from segfcm._scribbles.features import Multiscale
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PAINTS = np.array([(0, 0, 0), (237, 28, 36), (34, 177, 76), (63, 72, 204)], np.uint8)
@@ -85,7 +86,7 @@ def test_classes_that_cannot_be_told_apart_get_a_warning():
 
 
 def test_a_low_reliability_with_scribbles_asks_for_more_of_them(monkeypatch):
-    monkeypatch.setattr("segfcm._predict.doubts.LOW", 100)
+    monkeypatch.setattr("segfcm._auto.warnings.LOW", 100)
     image, truth = noisy((128, 128), 2, 1)
     marks = strokes(truth, 6)
     assert "add scribbles where" in segfcm.segment(image, scribbles=marks).warnings[-1]
@@ -105,7 +106,7 @@ def test_the_features_agree_with_scipy():
     level = np.random.default_rng(0).random((1, 90, 100), np.float32)
     exposure = Exposure(0, 1, 0)
     step = Multiscale(2, np.ones(1), np.empty((0, 1)), exposure, np.empty((0, 2)), exposure)
-    found = step.apply(Pixels(level[None, None])).values[:, 0]
+    found = [*chain(*step.of_tile(Pixels(level[None, None]), level[None], None))]
     blurred = ndimage.gaussian_filter(np.log(level[0] + 0.05), 1.5, radius=4)
     yy, xx = (ndimage.correlate1d(blurred, [1, -2, 1], axis) for axis in (0, 1))
     y, x = np.gradient(blurred)
@@ -243,10 +244,16 @@ def test_blocks_show_no_seams(cli):
     assert np.mean(zarr.open("a.zarr")[...] == tifffile.imread("labels/a.tif")) > 0.9995
 
 
-def test_a_version_3_model_still_applies():
-    image, truth = scene(3)
-    model = segfcm.Model.load(FIXTURES / "model-v3.json")
-    assert (model.label_values, model.names) == ([2, 4, 6], ["pore", "clay", "quartz"])
-    stored = iio.imread(FIXTURES / "model-v3-labels.png")
-    assert np.mean(model.predict(image).labels == stored) > 0.999
-    assert np.mean(stored == 2 * truth) > 0.95
+def test_a_trained_gray_model_says_that_it_drops_the_color():
+    image, truth = noisy()
+    model = segfcm.fit([image], scribbles=[strokes(truth)])
+    assert "its brightness was used" in model.predict(color(), channel_axis=-1).warnings[0]
+
+
+def test_the_accuracy_on_strokes_leaves_out_whole_strokes():
+    """Each stroke has a level of its own, which says nothing about any other stroke."""
+    random = np.random.default_rng(0)
+    image = np.kron(random.uniform(0, 255, (4, 4, 3)), np.ones((40, 40, 1)))
+    marks = np.kron(1 + np.indices((4, 4)).sum(axis=0) % 2, np.pad(np.ones((8, 8), int), 16))
+    noisy_image = image + random.normal(0, 1, image.shape)
+    assert segfcm.segment(noisy_image, scribbles=marks, channel_axis=-1).stroke_accuracy < 75

@@ -13,9 +13,9 @@ from naive import Naive
 from skimage import data as photographs
 
 import segfcm
-from segfcm._solver import solve
-from segfcm._solver.objective import KERNELS, PENALTIES, WEIGHTS, model_name
-from segfcm._synth import synthesize
+from segfcm._fcm import solve
+from segfcm._fcm.objective import KERNELS, PENALTIES, WEIGHTS, model_name
+from segfcm._measure.synthetic import synthesize
 
 MODELS = list(itertools.product(KERNELS, PENALTIES))
 

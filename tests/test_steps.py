@@ -1,7 +1,10 @@
 """Filters and corrections, each as a step of its own."""
 
+import imageio.v3 as iio
 import numpy as np
 import pytest
+import specimens
+from conftest import ROOT
 from images import noisy
 from scipy import ndimage
 
@@ -10,13 +13,12 @@ from segfcm._image.image import Image
 from segfcm._image.tiles import Tile
 from segfcm._image.working import working_copy
 from segfcm._settings import parse
-from segfcm._steps import corrections, filters, transforms
-from segfcm._steps.step import FitContext
+from segfcm._steps.step import STEPS, Correction, Filter, FitContext, Transform
 from segfcm._threads import thread_limit
 
-EVERY_STEP = [("filter", name) for name in filters.MODULES]
-EVERY_STEP += [("bias", name) for name in corrections.MODULES]
-EVERY_STEP += [("transform", name) for name in transforms.MODULES]
+EVERY_STEP = [("filter", name) for name in STEPS[Filter]]
+EVERY_STEP += [("bias", name) for name in STEPS[Correction]]
+EVERY_STEP += [("transform", name) for name in STEPS[Transform]]
 
 
 def filtered(volume, text):
@@ -137,7 +139,7 @@ def test_total_variation_agrees_with_scikit_image():
 @pytest.mark.parametrize("radii", [(0, 1, 1), (0, 4, 5), (0, 0, 2), (0, 30, 50)])
 @pytest.mark.parametrize("is_masked", [False, True])
 def test_the_compiled_guided_filter_agrees_with_the_plain_one(radii, is_masked):
-    from segfcm._classify.reach import _of_planes, _of_volume
+    from segfcm._fcm.reach import _of_planes, _of_volume
 
     random = np.random.default_rng(0)
     values = random.random((3, 2, 23, 41), np.float32)
@@ -146,3 +148,43 @@ def test_the_compiled_guided_filter_agrees_with_the_plain_one(radii, is_masked):
     _of_volume(values, mask if is_masked else None, radii, 0.1, plain)
     _of_planes(values, mask if is_masked else None, radii, 0.1, compiled)
     assert compiled[:, mask] == pytest.approx(plain[:, mask], abs=1e-4)
+
+
+RANDOM = np.random.default_rng
+
+
+def pieces(region):
+    return ndimage.label(region, np.ones((3,) * region.ndim))[1]
+
+
+def test_min_size_joins_islands_and_holes_and_spares_the_rest(cli):
+    truth = np.ones((60, 80), int)
+    truth[10:40, 10:40] = truth[50:54, 60:65] = 2
+    image = 50.0 * truth
+    image[20:23, 20:23], image[5:8, 60:66] = 50, 100
+    np.save("a.npy", image)
+    cli("segment a.npy -k 2 --model mfcm --min-size 20 --save-model m.json")
+    assert np.array_equal(np.load("labels/a.npy"), truth)
+    assert np.array_equal(segfcm.Model.load("m.json").predict(image).labels, truth)
+    assert segfcm.segment(image, 2, model="mfcm", min_size=21).counts[1] == 900
+
+
+def test_the_reach_keeps_mixed_pixels_out_of_the_middle_class():
+    random = RANDOM(0)
+    truth = 1 + 2 * (specimens.field((256, 256), 9, random) > -0.3)
+    truth[specimens.field((256, 256), 12, random) > 1.5] = 2
+    image = random.normal(ndimage.gaussian_filter(truth * 1.0, 1.3), 0.1)
+    found, without = (segfcm.segment(image, 3, reach=reach).counts[1] for reach in (None, 0))
+    assert found == pytest.approx(np.sum(truth == 2), rel=0.1)
+    assert without > 1.4 * np.sum(truth == 2)
+
+
+def test_the_reach_spares_thin_lines():
+    image, truth = noisy((128, 128), 2, 0.1, "lines")
+    assert np.mean(segfcm.segment(image, 2, reach=4).labels == truth) > 0.995
+
+
+def test_the_readme_finds_24_whole_coins():
+    image = iio.imread(ROOT / "sample_images/coins.png")
+    labels = segfcm.segment(image, 2, filter="gaussian:3").labels
+    assert (pieces(labels == 2), pieces(labels == 1)) == (24, 1)

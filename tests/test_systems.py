@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from images import noisy
 
-from segfcm._compile.machine_code import cache_folder
+from segfcm._jit.machine_code import cache_folder
 
 
 @pytest.fixture

@@ -2,12 +2,17 @@
 
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
+import rasterio
+import SimpleITK as sitk
 import tifffile
 from images import color, gray, noisy
+from PIL import Image
 
 import segfcm
+from segfcm._io.reading import Input, opened
 
 TRUTH = noisy()[1]
 
@@ -146,3 +151,142 @@ def test_a_stack_cut_short_is_refused(cli, options, compression):
     tifffile.imwrite("a.tif", gray((8, 30, 40)), compression=compression, **options)
     Path("a.tif").write_bytes(Path("a.tif").read_bytes()[:5000])
     assert "a.tif" in cli("segment a.tif -k 3", status=1).errors[0]
+
+
+DISK = np.hypot(*np.ogrid[-32:32, -40:40]) < 14
+
+
+PICTURE = np.where(DISK, 180, 60).astype(np.uint8)
+
+
+VOLUME = np.array([PICTURE] * 6)
+
+
+def run(cli, line):
+    return cli(f"segment -k 2 --json {line}").record
+
+
+def centers(cli, line):
+    return np.ravel(run(cli, line)["centers"]).tolist()
+
+
+def read(path):
+    with opened(Input(Path(path))) as source:
+        return source, source.read()[0]
+
+
+def imagej(name, values, notes="", **options):
+    tifffile.imwrite(name, values, description=f"ImageJ=1.54f\n{notes}", metadata=None, **options)
+
+
+def test_imagejs_inverting_table_changes_no_value(cli):
+    imagej("a.tif", PICTURE, photometric="miniswhite")
+    imagej("mask.tif", DISK * np.uint8(255), photometric="miniswhite")
+    assert centers(cli, "a.tif") == pytest.approx([60, 180])
+    assert run(cli, "a.tif --mask mask.tif")["counts"] == [DISK.sum()]
+
+
+def test_imagejs_calibrations(cli):
+    imagej("a.tif", np.where(DISK, 32868, 31868).astype("u2"), "cf=0\nc0=-32768.0\nc1=1.0")
+    assert centers(cli, "a.tif") == pytest.approx([-900, 100])
+    imagej("a.tif", PICTURE, "cf=1\nc0=1\nc1=2\nc2=0.5")
+    assert centers(cli, "a.tif") == pytest.approx([1921, 16561])
+    imagej("a.tif", PICTURE, "cf=7\nc0=1")
+    assert "calibration" in run(cli, "a.tif")["warnings"][0]
+
+
+def test_each_axis_may_have_its_own_unit(cli):
+    notes = {"axes": "ZYX", "unit": "nm", "zunit": "micron", "spacing": 0.3}
+    tifffile.imwrite("a.tif", VOLUME, imagej=True, resolution=(0.01, 0.01), metadata=notes)
+    for path in ("a.tif", run(cli, "a.tif")["output"]):
+        source = read(path)[0]
+        assert (source.steps, source.unit) == (pytest.approx((300, 100, 100)), "nm")
+
+
+@pytest.mark.parametrize("suffix", ["nii.gz", "mgz", "mha"])
+def test_units_are_converted_for_formats_that_have_few(cli, suffix):
+    sizes = {f"PhysicalSize{a}{k}": v for a in "XYZ" for k, v in (("", 200), ("Unit", "nm"))}
+    tifffile.imwrite("a.ome.tif", VOLUME, metadata={"axes": "ZYX"} | sizes)
+    run(cli, f"a.ome.tif -o x.{suffix}")
+    if suffix == "mgz":
+        assert nibabel.load("x.mgz").header.get_zooms() == pytest.approx([2e-4] * 3)
+    else:
+        assert sitk.ReadImage(f"x.{suffix}").GetSpacing() == pytest.approx([2e-4] * 3)
+
+
+def test_each_ome_image_has_its_own_pixel_size(cli):
+    with tifffile.TiffWriter("a.ome.tif") as tiff:
+        for values, size in ((PICTURE[:16, :20], 2), (PICTURE, 0.5)):
+            tiff.write(values, metadata={"PhysicalSizeX": size, "PhysicalSizeY": size})
+    assert run(cli, "a.ome.tif")["sizes"][1] == DISK.sum() / 4
+
+
+def ome_set(images):
+    """Two files; each lists all `images`, which name the files of their channels."""
+    text = "".join(
+        f'<Image ID="Image:{i}"><Pixels ID="Pixels:{i}" DimensionOrder="XYCZT" Type="uint8" '
+        f'SizeX="80" SizeY="64" SizeC="{len(files)}" SizeZ="1" SizeT="1">'
+        + "".join(
+            f'<TiffData FirstC="{c}" IFD="0" PlaneCount="1"><UUID FileName="{n}.ome.tif">'
+            f"urn:uuid:{n}</UUID></TiffData>"
+            for c, n in enumerate(files)
+        )
+        + "</Pixels></Image>"
+        for i, files in enumerate(images)
+    )
+    Path("set").mkdir()
+    for n in (1, 2):
+        xml = f'<?xml version="1.0"?><OME xmlns="http://ome" UUID="urn:uuid:{n}">{text}</OME>'
+        tifffile.imwrite(f"set/{n}.ome.tif", PICTURE // n, description=xml, metadata=None)
+
+
+@pytest.mark.parametrize("inputs", ["set", "set/1.ome.tif set/2.ome.tif"])
+def test_an_image_in_several_files_is_segmented_once(cli, inputs):
+    ome_set([(1, 2)])
+    assert centers(cli, inputs) == pytest.approx([60, 30, 180, 90])
+
+
+def test_each_file_of_a_set_of_positions_gives_its_own_image(cli):
+    ome_set([(1,), (2,)])
+    found = [record["centers"][1][0] for record in cli("segment set -k 2 --json").records]
+    assert found == pytest.approx([180, 90])
+
+
+def test_a_slide_has_its_pixel_size(cli):
+    notes = "Aperio Image Library v12\n80x64 [0,0 80x64] (64x64) RAW|AppMag = 20|MPP = 0.4990"
+    tifffile.imwrite("a.svs", PICTURE, tile=(64, 64), description=notes, metadata=None)
+    assert run(cli, "a.svs")["sizes"][1] == pytest.approx(DISK.sum() * 0.499**2)
+
+
+def test_a_geotiff_as_gdal_reads_it(cli):
+    crs = rasterio.CRS.from_proj4("+proj=tmerc +lon_0=14.3 +datum=WGS84").to_wkt()
+    place = {
+        "crs": crs.replace("unknown", "Réseau", 1),
+        "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 4e6),
+    }
+    shown = np.arange(80) >= np.full((64, 1), 19)
+    with rasterio.open("a.tif", "w", "GTiff", 80, 64, 1, dtype="uint8", **place) as file:
+        file.write(PICTURE * shown, 1)
+        file.write_mask(shown)
+    run(cli, "a.tif --memberships --labels-as palette")
+    with rasterio.open("a.tif") as image, rasterio.open("labels/a.tif") as labels:
+        assert np.array_equal(labels.read(1), (1 + DISK) * shown)
+        assert (labels.crs, labels.transform, labels.nodata) == (image.crs, image.transform, 0)
+        assert "Réseau" in labels.crs.to_wkt()
+        assert [labels.colormap(1)[label][3] for label in (0, 1)] == [0, 255]
+        with rasterio.open("labels/a_memberships.tif") as maps:
+            assert (maps.count, maps.transform) == (2, image.transform)
+            assert np.array_equal(maps.read(2) > 0.5, DISK)
+
+
+def test_a_fourth_channel_that_is_called_alpha(cli):
+    tifffile.imwrite("a.tif", np.dstack([gray(DISK.shape, noise=0)] * 3 + [DISK * np.uint8(200)]))
+    assert "alpha channel hides 88%" in run(cli, "a.tif")["warnings"][0]
+    for flag in ("--axes yxc", "--channels 1-4"):
+        record = run(cli, f"a.tif {flag}")
+        assert (sum(record["counts"]), len(record["centers"][0])) == (DISK.size, 4)
+
+
+def test_group_4(cli):
+    Image.fromarray(DISK).save("a.tif", compression="group4")
+    assert run(cli, "a.tif")["counts"][1] == DISK.sum()

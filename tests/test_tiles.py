@@ -7,7 +7,7 @@ from images import noisy
 from scipy import ndimage
 
 import segfcm
-from segfcm._classify import solving
+from segfcm._fcm import labelling as solving
 from segfcm._image import local
 
 SHAPES = [(1, 5, 70, 130), (2, 1, 1, 9), (1, 2, 3, 1), (1, 1, 200, 2)]
@@ -78,3 +78,12 @@ def test_in_tiles_a_far_pixel_between_or_beyond_the_centers_gets_the_nearest(
     small_tiles()
     result = segfcm.segment(image, 2, channel_axis=0, init=f"fixed:{centers}", **narrow)
     assert np.all(result.labels[42:78, 22:58] == label)
+
+
+@pytest.mark.parametrize("shape", [(200, 200), (44, 44, 44)])
+def test_a_strong_penalty_shows_no_seam(small_tiles, shape):
+    image = noisy(shape, noise=0.5)[0]
+    settings = {"model": "pmfcm", "gamma": 0.05, "init": "fixed:0,1,2", "tol": 0, "max_iter": 4}
+    whole = segfcm.segment(image, **settings)
+    small_tiles()
+    assert np.array_equal(segfcm.segment(image, **settings).labels, whole.labels)

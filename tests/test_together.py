@@ -3,12 +3,10 @@
 import csv
 import json
 import os
-import shutil
 import subprocess
 import time
 from pathlib import Path
 
-import imageio.v3 as iio
 import numpy as np
 import pytest
 import specimens
@@ -16,7 +14,7 @@ from images import SEGFCM, as_bytes, noisy, strokes
 from scipy import ndimage
 
 import segfcm
-from segfcm._cli.results import Results
+from segfcm._cli.results import ResultPrinter
 from segfcm._run import executor, shared_model
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -224,24 +222,6 @@ def test_a_trained_model_keeps_its_shares_on_a_pale_slide(tmp_path):
     assert result.shares == pytest.approx(100 * np.bincount(truth.ravel())[1:] / truth.size, abs=2)
 
 
-def test_a_stored_model_that_adapts_still_applies():
-    model = segfcm.Model.load(FIXTURES / "model-v4-together.json")
-    image, truth = well(12, seed=7, gain=3)
-    assert dice(model.predict(image).labels, truth) > 93
-    assert model.predict(well(0)[0]).counts[1] == 0
-
-
-def test_a_label_map_of_version_3_still_resumes_its_batch(cli):
-    Path("labels").mkdir()
-    Path("in").mkdir()
-    shutil.copy(FIXTURES / "labels-v3-input.png", "in/a.png")
-    shutil.copy(FIXTURES / "labels-v3.png", "labels/a.png")
-    iio.imwrite("in/b.png", well(0)[0])
-    iio.imwrite("in/a2.png", specimens.page()[0])
-    old, _, new = cli("segment in -k 2 --skip-existing --json").records
-    assert (old["skipped"], new["counts"][1]) == (True, 0)
-
-
 def test_a_cluster_gives_the_same_labels_and_reports_when_a_worker_is_killed(cli):
     from distributed import LocalCluster
 
@@ -283,7 +263,7 @@ def test_a_cluster_that_is_lost_gets_one_line_and_a_report(cli, monkeypatch, los
         "dashboard_address": None,
     }
     with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
-        add = Results.add
+        add = ResultPrinter.add
 
         def add_and_lose(results, record):
             add(results, record)
@@ -292,7 +272,7 @@ def test_a_cluster_that_is_lost_gets_one_line_and_a_report(cli, monkeypatch, los
                     cluster.scheduler.close if "scheduler" in lost else cluster.workers[0].close
                 )
 
-        monkeypatch.setattr(Results, "add", add_and_lose)
+        monkeypatch.setattr(ResultPrinter, "add", add_and_lose)
         line = (
             f"segment in -k 2 --model mfcm --report r.csv --scheduler {cluster.scheduler_address}"
         )

@@ -25,4 +25,4 @@ jobs:
         run: .ci/first-run
       - name: The tests that need no browser, network or POSIX, on the installed package
         run: >-
-          pytest tests/test_{released,solver,steps,presets,learning,objects,paint_server,systems}.py
+          pytest tests/test_{stored,solver,steps,presets,learning,objects,paint_server,systems}.py

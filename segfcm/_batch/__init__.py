@@ -1,1 +1,1 @@
-"""Images that are segmented together: what they share, and how each one follows it."""
+"""What the images of a folder share."""

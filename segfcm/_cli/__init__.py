@@ -1,1 +1,1 @@
-"""The command line. Heavy imports wait until a command needs them."""
+"""The commands, each in a file of its name."""

@@ -12,7 +12,7 @@ import typer
 
 from segfcm import __version__
 from segfcm._cli import cluster, compare, measure, paint, score, segment, synth
-from segfcm._cli.help import Command
+from segfcm._cli.options import Command
 from segfcm._cli.terminal import complain
 from segfcm._text import SettingsError, with_flags
 

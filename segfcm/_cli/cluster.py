@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal
 
 from segfcm._cli import options, terminal
 from segfcm._cli.options import option, path_argument
-from segfcm._cli.results import Gates, Results
+from segfcm._cli.results import Gates, ResultPrinter
 from segfcm._run import records
-from segfcm._settings import INPUT, Settings
+from segfcm._settings import DECLARATIONS, INPUT, Settings
 from segfcm._text import SettingsError
 
 EXAMPLES = """\
@@ -19,9 +19,10 @@ segfcm cluster flowers.csv -k 3 --truth-column species
 segfcm cluster survey.csv --columns age,income -o grouped.csv --memberships
 """
 _SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
+_FOR_IMAGES = ("noise", "gray", "min_size", "reach", "order")
 
 
-@options.with_settings("noise", "gray", "min_size", "reach", "order")
+@options.with_flags_for([name for name in DECLARATIONS if name not in _FOR_IMAGES], inputs=False)
 def command(
     table: Annotated[Path, path_argument("TABLE", "A CSV or TSV file, or - for standard input.")],
     output: Annotated[
@@ -92,13 +93,13 @@ def command(
         )
 
     from segfcm import _api
-    from segfcm._io.atomic import atomic_write
     from segfcm._io.source import decoding
-    from segfcm._io.tables.layout import recognize
-    from segfcm._io.tables.table import read
+    from segfcm._io.table import read_table
+    from segfcm._io.table_layout import recognize
+    from segfcm._io.writing import atomic_write
     from segfcm._measure import scoring
-    from segfcm._run.ownership import foreign, is_free
     from segfcm._run.planning import Protected
+    from segfcm._run.stamps import foreign, is_free
 
     record, began = records.started(table), time.perf_counter()
     with terminal.working("Clustering", quiet), records.failure_noted(record):
@@ -108,7 +109,7 @@ def command(
             raise ValueError("it is a folder; name one table")
         with decoding():
             data = sys.stdin.buffer.read() if piped else table.read_bytes()
-        rows = read(recognize(data, header), columns, truth_column, decimal)
+        rows = read_table(recognize(data, header), columns, truth_column, decimal)
         if not (overwrite or target == Path(output) or is_free(target, rows.first_line)):
             raise foreign(target)
         result = _api.cluster(
@@ -125,7 +126,7 @@ def command(
             rows.write(file, result.labels, result.memberships if memberships else None)
         record["seconds"] = round(time.perf_counter() - began, 3)
     stream = sys.stderr if output == "-" else sys.stdout
-    results = Results(
+    results = ResultPrinter(
         [table], as_json, quiet, Gates(min_sa), truth_column is not None, stream, verbose
     )
     results.add(record)

@@ -1,25 +1,23 @@
 """`segfcm compare`"""
 
 import json
-import shlex
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from segfcm._cli import options, terminal
-from segfcm._cli.help import OUTPUT
-from segfcm._cli.options import option, path_argument, path_option
-from segfcm._io.choices import Reading, parse_crop
+from segfcm._cli.options import OUTPUT, InputFlags, option, path_argument, path_option
 from segfcm._run import records
-from segfcm._run.combinations import combinations
-from segfcm._settings import Settings, as_flags
+from segfcm._settings import Settings
 from segfcm._text import SettingsError
 
 if TYPE_CHECKING:
     from segfcm._image.image import Array
     from segfcm._io.source import Source
-    from segfcm._run.compare import Trial
+    from segfcm._run.compare import Combination
+
 
 EXAMPLES = """\
 segfcm compare scan.png -k 2 --preset all
@@ -49,7 +47,7 @@ _MEASURES = {
 }
 
 
-@options.with_settings()
+@options.with_flags_for()
 def command(
     image: Annotated[Path, path_argument("INPUT", "One image or volume.")],
     output: Annotated[
@@ -62,15 +60,6 @@ def command(
         ),
     ] = Path("compare"),
     repeats: Annotated[int, option("--repeats", "N", None, "Average over N seeds.", min=1)] = 1,
-    mask: options.Mask = None,
-    mask_label: options.MaskLabel = None,
-    channels: options.Channels = None,
-    crop: options.Crop = None,
-    axes: options.Axes = None,
-    stack: options.Stack = None,
-    spacing: options.Spacing = None,
-    raw: options.Raw = None,
-    max_memory: options.MaxMemory = None,
     truth: options.Truth = None,
     report: Annotated[
         Path | None, path_option("--report", "FILE.csv", OUTPUT, "Write the table here instead.")
@@ -84,29 +73,20 @@ def command(
 
     By default it runs the twelve models and auto.
     """
-    combinations(given, 2)  # usage errors come before any file is read
-    limit, reading = options.memory_limit(max_memory), Reading.of(axes, channels, spacing, raw)
+    flags = InputFlags.taken_from(given)
+    request = flags.request(Settings())
 
-    from segfcm._draw import contact_sheet, panels
-    from segfcm._io.csv_files import header_pattern
-    from segfcm._io.format_table import split_name
-    from segfcm._run import ownership
-    from segfcm._run.compare import compare
-    from segfcm._run.jobs import Request
+    from segfcm._io.formats import split_name
+    from segfcm._io.writing import header_pattern
+    from segfcm._pages.drawing import save_picture, view_of_plane
+    from segfcm._pages.previews import SIDE
+    from segfcm._run.compare import combinations, compare
     from segfcm._run.loading import OpenInput
-    from segfcm._run.planning import Inputs, plan_batch
+    from segfcm._run.planning import plan_batch
+    from segfcm._run.stamps import require_free
 
-    request = Request(
-        Settings(),
-        None,
-        reading,
-        parse_crop(crop),
-        options.named_mask(mask),
-        options.mask_labels(mask_label, mask),
-        max_memory=limit,
-    )
-    companions = {"mask": options.mask_file(mask), "truth": truth}
-    batch = plan_batch(Inputs([image], companions, stack=stack), request, f"{output}/", False)
+    combinations(given, 2)  # usage errors come before any file is read
+    batch = plan_batch(flags.inputs([image], truth=truth), request, f"{output}/", False)
     job, *others = batch.jobs
     if others:
         raise SettingsError(f"{image} holds {len(batch.jobs)} images; compare takes one")
@@ -117,26 +97,24 @@ def command(
     batch.check_apart([("the table", table), ("the contact sheet", sheet)])
     if not overwrite:
         header = header_pattern(["rank"], [*_NAMED, *_MEASURES, *_FURTHER_COLUMNS])
-        ownership.require_free(table, "the table", header)
-        ownership.require_free(sheet, "the contact sheet")
+        require_free(table, "the table", header)
+        require_free(sheet, "the contact sheet")
     failure = records.started(image)
     with terminal.working("Comparing", quiet) as bar, records.failure_noted(failure):
         if job.problem:
             raise ValueError(job.problem)
         with OpenInput(replace(job, output=sheet), request) as files:
             source, true, pixels = files.source, files.companion("truth"), files.image()
-        grid = combinations(given, pixels.rank)
-        look = partial(panels.view, source=source, side=contact_sheet.SIDE)
+        grid = combinations(given, pixels.ndim)
+        look = partial(view_of_plane, source=source, side=SIDE)
         trials = compare(pixels, true, grid, repeats, look, bar.update)
-        paths: dict[str, object] = {"--mask": mask, "--axes": axes, "--channels": channels}
-        paths |= {"--crop": crop, "--stack": stack, "--spacing": spacing, "--raw": raw}
-        paths["--mask-label"] = mask_label
-        paths |= {f"--{role}": path for role, path in job.companions.items()}
-        words = ["segfcm", "segment", options.as_argument(image)]
-        words += [word for name, value in paths.items() if value for word in (name, str(value))]
-        rows = [_row(rank, trial, words, image) for rank, trial in enumerate(trials, 1)]
+        spelled = partial(flags.command, [image])
+        rows = [
+            _row(rank, trial, job.companions, spelled, image)
+            for rank, trial in enumerate(trials, 1)
+        ]
         _write_table(table, rows, list(trials[0].measures))
-        panels.save(sheet, _sheet(pixels.values, true, source, trials))
+        save_picture(sheet, _sheet(pixels.values, true, source, trials))
     if "error" in failure:
         if as_json:
             terminal.say(json.dumps(failure))
@@ -160,11 +138,13 @@ def command(
     return int(any("error" in row for row in rows))
 
 
-def _sheet(values: "Array", truth: "Array | None", source: "Source", trials: list["Trial"]) -> Any:
+def _sheet(
+    values: "Array", truth: "Array | None", source: "Source", trials: list["Combination"]
+) -> Any:
     import numpy as np
 
-    from segfcm._draw.contact_sheet import Candidate, draw
-    from segfcm._image.added_noise import add_noise
+    from segfcm._image.working import add_noise
+    from segfcm._pages.previews import Candidate, draw_contact_sheet
 
     if noise := trials[0].settings.noise:
         values = add_noise(np.nan_to_num(values), noise, trials[0].settings.seed)
@@ -172,12 +152,18 @@ def _sheet(values: "Array", truth: "Array | None", source: "Source", trials: lis
         Candidate(t.settings.as_dict(), t.measures, t.resolved.get("classes", 0), t.view)
         for t in trials
     ]
-    return draw(values, truth, source, ranked)
+    return draw_contact_sheet(values, truth, source, ranked)
 
 
-def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Record:
+def _row(
+    rank: int,
+    trial: "Combination",
+    companions: dict[str, Path],
+    spelled: Callable[[dict[str, Any]], str],
+    image: Path,
+) -> records.Record:
     asked = trial.settings.as_dict()
-    flags = as_flags({name: value for name, value in asked.items() if (name, value) != ("seed", 0)})
+    flags = {name: value for name, value in asked.items() if (name, value) != ("seed", 0)}
     row = records.started(image) | {
         "rank": rank,
         **{name: (trial.resolved | asked).get(name) for name in _NAMED},
@@ -190,12 +176,11 @@ def _row(rank: int, trial: "Trial", words: list[str], image: Path) -> records.Re
             "warnings": trial.warnings,
         }
     )
-    return row | trial.measures | outcome | {"command": shlex.join(words + flags)}
+    return row | trial.measures | outcome | {"command": spelled(companions | flags)}
 
 
 def _write_table(path: Path, rows: list[records.Record], measures: list[str]) -> None:
-    from segfcm._io.atomic import atomic_write
-    from segfcm._io.csv_files import write_table
+    from segfcm._io.writing import atomic_write, write_table
 
     columns = [
         "rank",

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from segfcm._cli import options, terminal
-from segfcm._cli.help import OBJECTS
-from segfcm._cli.options import option, path_argument, path_option
+from segfcm._cli.options import OBJECTS, option, path_argument, path_option
 from segfcm._cli.results import listed, size_columns, tell_of_inputs
-from segfcm._io.choices import Reading
+from segfcm._io.options import ReadOptions
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.records import Record
@@ -21,6 +20,7 @@ from segfcm._text import SettingsError, plural
 
 if TYPE_CHECKING:
     from segfcm._run.measuring import Measured
+
 
 EXAMPLES = """\
 segfcm measure labels/ --image scans/
@@ -108,13 +108,19 @@ def command(
         raise SettingsError("--ring needs a width; add --grow N")
     if channels and not image:
         raise SettingsError("--channels picks from an image; add --image PATH")
-    reading, given = Reading.of(axes, channels, spacing), parse("names", names) if names else ()
+    reading, given = ReadOptions.of(axes, channels, spacing), parse("names", names) if names else ()
     least, limit = parse_min_size(min_size), options.memory_limit(max_memory)
 
-    from segfcm._measure.rules import Rules
-    from segfcm._run import measure_files
+    from segfcm._measure.classes import Rules
     from segfcm._run.jobs import Request
-    from segfcm._run.measuring import Measuring, measure, with_values
+    from segfcm._run.measuring import (
+        Measuring,
+        check_free,
+        left_from_earlier,
+        measure,
+        with_values,
+        write_tables,
+    )
     from segfcm._run.planning import Inputs, plan_batch
 
     companions, sidecars = {"image": image, "parents": within}, ("objects", *SIDE_OUTPUTS)
@@ -123,7 +129,7 @@ def command(
     batch = plan_batch(inputs, request, f"{output}/", bool(objects), "objects")
     tell_of_inputs(batch, quiet)
     if not overwrite:
-        measure_files.check_free(output, bool(objects), bool(within))
+        check_free(output, bool(objects), bool(within))
     rules, jobs = Rules(split, fill_holes, least, grow, drop_border, ring), batch.jobs
     asked = with_values(jobs, Measuring(reading, given, objects, rules, per, preview, limit))
     done, failed, told = dict[str, "Measured"](), [], set[str]()
@@ -150,14 +156,14 @@ def command(
             for warning in () if quiet else record.get("warnings", ()):
                 terminal.warn(f"{record['input']}: {warning}")
             bar.update(number, len(jobs))
-    written = measure_files.write_tables(output, done) if done else []
+    written = write_tables(output, done) if done else []
     if done and not (quiet or as_json):
         for number, line in enumerate(_summary(done)):
             terminal.say(line, "" if number else "bold")
     if done and not quiet:
         failures = f"; {len(failed)} failed: {listed(failed)}" if failed else ""
         terminal.note(f"wrote {', '.join(map(os.fspath, written))}{failures}")
-        for path in measure_files.left_from_earlier(output, written):
+        for path in left_from_earlier(output, written):
             terminal.warn(f"{path} is from an earlier run, and may not fit the new tables")
     return int(bool(failed))
 

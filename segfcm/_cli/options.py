@@ -1,18 +1,69 @@
-"""Flags that several commands share, also those made from the tables of settings and outputs."""
+"""Flags that several commands share, and `--help`, which fits on about one screen."""
 
 import inspect
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+from typer.core import TyperCommand
 
-from segfcm._cli.help import OUTPUT, SCORING
+from segfcm._cli import terminal
+from segfcm._io.options import ReadOptions, parse_crop
 from segfcm._run.outputs import SIDE_OUTPUTS
-from segfcm._settings import DECLARATIONS, INPUT
+from segfcm._settings import DECLARATIONS, INPUT, MODEL, PREPARING, SOLVING, Settings, as_flags
 from segfcm._text import SettingsError, flag
 
-Command = Callable[..., int]
+OBJECTS, OUTPUT, SCORING = "Objects", "Output", "Scoring"
+MANY, LARGE = "Many images", "Larger than memory"
+_EVERYDAY = (None, OBJECTS)
+_SECTIONS = (*_EVERYDAY, INPUT, OUTPUT, SCORING, MANY, LARGE, PREPARING, SOLVING, MODEL)
+_MOST_FLAGS = 20  # a command with no more than these shows them all
+
+
+if TYPE_CHECKING:
+    from segfcm._run.jobs import Request
+    from segfcm._run.planning import Inputs
+
+Function = Callable[..., int]
+
+
+class Command(TyperCommand):
+    """A command whose flags stand in sections, the everyday ones first and the paper's last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        flags = args[: args.index("--")] if "--" in args else args
+        ctx.meta["words"] = list(args)
+        ctx.meta["shows_all"] = "--help-all" in flags or len(self.params) <= _MOST_FLAGS
+        return super().parse_args(ctx, ["--help"] if "--help-all" in flags else args)
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        shows_all = ctx.meta.get("shows_all")
+        self.format_usage(ctx, formatter)
+        self.format_help_text(ctx, formatter)
+        for section in _SECTIONS if shows_all else _EVERYDAY:
+            rows = [
+                _row(parameter)
+                for parameter in self.params
+                if getattr(parameter, "rich_help_panel", None) == section
+            ]
+            if rows:
+                with formatter.section(section or "Options"):
+                    formatter.write_dl(rows, col_max=22)
+        formatter.write("\nExamples:\n")
+        formatter.write("".join(f"  {line}\n" for line in (self.epilog or "").splitlines()))
+        if not shows_all:
+            formatter.write(
+                f"\nFor all flags, the paper's among them: {ctx.command_path} --help-all\n"
+            )
+
+
+def _row(parameter: Any) -> tuple[str, str]:
+    """The flag with its placeholder, and no Python type."""
+    names = [name for name in (*parameter.opts, *parameter.secondary_opts) if name[0] == "-"]
+    return f"{', '.join(names)} {parameter.metavar or ''}".strip(), parameter.help or ""
 
 
 def option(names: str, metavar: str | None, section: str | None, text: str, **more: Any) -> Any:
@@ -30,21 +81,24 @@ def path_argument(metavar: str, text: str) -> Any:
     return typer.Argument(metavar=metavar, help=text, readable=False)
 
 
-def with_settings(*left_out: str, side_outputs: bool = False) -> Callable[[Command], Command]:
-    """Give a command's `**given` a flag for each setting, whose value arrives as text or None.
+def with_flags_for(
+    settings: Iterable[str] = DECLARATIONS, inputs: bool = True, side_outputs: bool = False
+) -> Callable[[Function], Function]:
+    """Give a command's `**given` a flag for each of these settings, whose value arrives as text.
 
-    With `side_outputs`, it also gets a switch for each of those.
+    It may also get the `InputFlags`, and a switch for each side output.
     """
 
-    def decorate(command: Command) -> Command:
+    def decorate(command: Function) -> Function:
         signature = inspect.signature(command)
         first, *own, _ = signature.parameters.values()
+        own += inspect.signature(InputFlags).parameters.values() if inputs else ()
         own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
         for name, output in SIDE_OUTPUTS.items() if side_outputs else ():
             section = None if name == "preview" else OUTPUT
             own.append(_parameter(name, bool, option(output.flag, None, section, output.help)))
-        k, preset, *others = (_setting(name) for name in DECLARATIONS if name not in left_out)
-        command.__signature__ = signature.replace(parameters=[first, k, preset, *own, *others])  # type: ignore[attr-defined]
+        flags = [*map(_setting, settings)]
+        command.__signature__ = signature.replace(parameters=[first, *flags[:2], *own, *flags[2:]])  # type: ignore[attr-defined]
         return command
 
     return decorate
@@ -79,7 +133,7 @@ def _percent(parameter: typer.CallbackParam, value: float | None) -> float | Non
 
 
 def memory_limit(text: str | None) -> int | None:
-    from segfcm._io.memory import parse_size
+    from segfcm._io.reading import parse_size
 
     try:
         return None if text is None else parse_size(text)
@@ -89,23 +143,12 @@ def memory_limit(text: str | None) -> int | None:
         ) from None
 
 
-def as_argument(path: Path) -> str:
-    """For a command that is printed, where a name must not look like a flag."""
-    return f"./{path}" if str(path).startswith("-") and str(path) != "-" else str(path)
-
-
 def named_mask(mask: str | None) -> str | None:
     return mask if mask in ("auto", "nonzero") else None
 
 
 def mask_file(mask: str | None) -> Path | None:
     return None if mask is None or named_mask(mask) else Path(mask)
-
-
-def mask_labels(text: str | None, mask: str | None) -> tuple[str, ...]:
-    if text is not None and not mask_file(mask):
-        raise SettingsError("--mask-label picks from a label map; add --mask PATH")
-    return () if text is None else tuple(word.strip() for word in text.split(","))
 
 
 def _gate(name: str, text: str) -> Any:
@@ -121,10 +164,6 @@ Mask = Annotated[
         "Label only where this file is not 0. auto leaves out padding, frames and air; "
         "nonzero the input's zeros.",
     ),
-]
-MaskLabel = Annotated[
-    str | None,
-    option("--mask-label", "N,...", INPUT, "Only these labels or names of --mask are inside."),
 ]
 Truth = Annotated[
     Path | None, path_option("--truth", "PATH", None, "True classes to score against.")
@@ -142,14 +181,6 @@ Spacing = Annotated[
     str | None,
     option("--spacing", "SIZE", INPUT, "The pixel size: 0.65um, 2,0.5,0.5um (z, y, x), or none."),
 ]
-Stack = Annotated[
-    Literal["z", "c", "t"] | None,
-    option("--stack", "z|c|t", None, "Join files as slices, channels or time points."),
-]
-Crop = Annotated[str | None, option("--crop", "Y0:Y1,X0:X1", INPUT, "Label only this box.")]
-Raw = Annotated[
-    str | None, option("--raw", "SHAPE,TYPE", INPUT, "Read bare numbers: 300x512x512,uint16.")
-]
 Axes = Annotated[
     str | None, option("--axes", "AXES", INPUT, "The input's axes, such as zyx or yxc.")
 ]
@@ -166,3 +197,64 @@ Quiet = Annotated[bool, option("--quiet -q", None, OUTPUT, "Print only errors, a
 Verbose = Annotated[
     bool, option("--verbose -v", None, OUTPUT, "On a terminal, also print the settings.")
 ]
+
+
+@dataclass(frozen=True)
+class InputFlags:
+    """Which pixels `segment`, `compare` and `paint` read, as the user wrote it."""
+
+    mask: Mask = None
+    mask_label: Annotated[
+        str | None,
+        option("--mask-label", "N,...", INPUT, "Only these labels or names of --mask are inside."),
+    ] = None
+    channels: Channels = None
+    stack: Annotated[
+        Literal["z", "c", "t"] | None,
+        option("--stack", "z|c|t", None, "Join files as slices, channels or time points."),
+    ] = None
+    crop: Annotated[str | None, option("--crop", "Y0:Y1,X0:X1", INPUT, "Label only this box.")] = (
+        None
+    )
+    spacing: Spacing = None
+    axes: Axes = None
+    raw: Annotated[
+        str | None, option("--raw", "SHAPE,TYPE", INPUT, "Read bare numbers: 300x512x512,uint16.")
+    ] = None
+    max_memory: MaxMemory = None
+
+    @classmethod
+    def taken_from(cls, given: dict[str, Any]) -> "InputFlags":
+        return cls(**{each.name: given.pop(each.name) for each in fields(cls)})
+
+    def request(self, settings: Settings, **more: Any) -> "Request":
+        if self.mask_label is not None and not mask_file(self.mask):
+            raise SettingsError("--mask-label picks from a label map; add --mask PATH")
+        labels = () if self.mask_label is None else map(str.strip, self.mask_label.split(","))
+        reading = ReadOptions.of(self.axes, self.channels, self.spacing, self.raw)
+        crop, limit = parse_crop(self.crop), memory_limit(self.max_memory)
+
+        from segfcm._run.jobs import Request
+
+        return Request(
+            settings,
+            reading=reading,
+            crop=crop,
+            named_mask=named_mask(self.mask),
+            mask_labels=tuple(labels),
+            max_memory=limit,
+            **more,
+        )
+
+    def inputs(
+        self, paths: Sequence[Path], recursive: bool = False, **companions: Path | None
+    ) -> "Inputs":
+        from segfcm._run.planning import Inputs
+
+        return Inputs(paths, {"mask": mask_file(self.mask), **companions}, recursive, self.stack)
+
+    def command(self, paths: Sequence[Path], flags: dict[str, Any]) -> str:
+        """The `segment` command that reads the same pixels, with these further flags."""
+        names = [f"./{path}" if re.match("-.", str(path)) else str(path) for path in paths]
+        given = {name: value for name, value in (vars(self) | flags).items() if value is not None}
+        return terminal.quoted(["segfcm", "segment", *names, *as_flags(given)])

@@ -1,24 +1,22 @@
 """`segfcm paint`"""
 
 import os
-import shlex
-import subprocess
 import threading
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 from segfcm._cli import options, terminal
-from segfcm._cli.options import option, path_argument, path_option
+from segfcm._cli.options import InputFlags, option, path_argument, path_option
 from segfcm._cli.results import tell_of_inputs
-from segfcm._io.choices import Reading, parse_crop
-from segfcm._settings import Settings, as_flags
+from segfcm._settings import Settings
 from segfcm._text import SettingsError
 
 if TYPE_CHECKING:
     from segfcm._run.jobs import Request
     from segfcm._run.planning import Batch, Inputs
+
 
 EXAMPLES = """\
 segfcm paint scan.png
@@ -27,12 +25,9 @@ segfcm paint plate/ --channels 1 --features deep --no-browser --port 8765
 """
 
 
+@options.with_flags_for(["names", "features"])
 def command(
     inputs: Annotated[list[Path], path_argument("INPUT", "Files or folders.")],
-    names: Annotated[
-        str | None,
-        option("--names", "NAME,...", None, "The classes, in the order of their labels."),
-    ] = None,
     scribbles: Annotated[
         Path | None,
         path_option("--scribbles", "DIR", None, "Where strokes are kept (scribbles/ by default)."),
@@ -41,80 +36,48 @@ def command(
         Path,
         path_option("--save-model", "FILE", None, "Where the page saves (model.json by default)."),
     ] = Path("model.json"),
-    features: Annotated[
-        Literal["basic", "deep"] | None,
-        option("--features", "basic|deep", None, "deep adds pretrained networks."),
-    ] = None,
     port: Annotated[
         int, option("--port", "N", None, "On 127.0.0.1; a free one by default.", min=0, max=65535)
     ] = 0,
     no_browser: Annotated[
         bool, option("--no-browser", None, None, "Only print the address.")
     ] = False,
-    mask: options.Mask = None,
-    mask_label: options.MaskLabel = None,
-    channels: options.Channels = None,
-    stack: options.Stack = None,
-    crop: options.Crop = None,
-    spacing: options.Spacing = None,
-    axes: options.Axes = None,
-    raw: options.Raw = None,
     recursive: options.Recursive = False,
-    max_memory: options.MaxMemory = None,
     overwrite: options.Overwrite = False,
+    **given: Any,
 ) -> int:
     """Draw scribbles in a browser, and see the labels follow each stroke."""
-    settings, reading = (
-        Settings.of(names=names, features=features),
-        Reading.of(axes, channels, spacing, raw),
-    )
+    flags = InputFlags.taken_from(given)
+    request = flags.request(Settings.of(**given), overwrite=overwrite)
     if Path("-") in inputs:
         raise SettingsError("paint keeps the strokes by the input's name; give a file, not -")
     if scribbles and (os.path.isfile(scribbles) or "*" in str(scribbles)):
         raise SettingsError(f"--scribbles {scribbles} is no folder; name a folder to keep them in")
 
     from segfcm._cli.sharing import load_networks
-    from segfcm._run.jobs import Request
-    from segfcm._run.ownership import require_free
-    from segfcm._run.planning import Inputs
-    from segfcm._web import inputs as painted
-    from segfcm._web.results import Results
-    from segfcm._web.routes import Page
-    from segfcm._web.server import Server
+    from segfcm._pages.inputs import PaintedInputs
+    from segfcm._pages.results import PageResults
+    from segfcm._pages.routes import Page
+    from segfcm._pages.server import Server
+    from segfcm._run.stamps import require_free
 
-    request = Request(
-        settings,
-        reading=reading,
-        crop=parse_crop(crop),
-        named_mask=options.named_mask(mask),
-        mask_labels=options.mask_labels(mask_label, mask),
-        overwrite=overwrite,
-        max_memory=options.memory_limit(max_memory),
-    )
-    wanted = Inputs(inputs, {"mask": options.mask_file(mask)}, recursive, stack)
-    scribbles, batch = _folder_for(wanted, request, scribbles)
+    scribbles, batch = _folder_for(flags.inputs(inputs, recursive), request, scribbles)
     batch.check_apart([("--save-model", save_model)])
     if not overwrite:
         require_free(save_model, "--save-model")
     tell_of_inputs(batch, quiet=False)
-    found = painted.Inputs(batch.jobs, request, scribbles)
+    found = PaintedInputs(batch.jobs, request, scribbles)
     if len(batch.jobs) == 1 or all(job.problem for job in batch.jobs):
         found.loaded(0)
     if request.uses_networks:
         load_networks(request, has_scribbles=True)
-    given = {"mask": mask, "channels": channels, "stack": stack, "crop": crop, "spacing": spacing}
-    given |= {"mask_label": mask_label, "axes": axes, "raw": raw, "max_memory": max_memory}
-    words = [options.as_argument(path) for path in inputs]
-    words += as_flags(
-        {name: value for name, value in given.items() if value} | {"recursive": recursive}
-    )
 
     def command_for(settings: Settings, has_scribbles: bool) -> str:
         asked = settings.given("classes", "preset", "features")
         asked = {name: value for name, value in asked.items() if value != "auto"}
         asked |= {"names": ",".join(settings.names)} if settings.names else {}
-        line = ["segfcm", "segment", *words, *["--scribbles", str(scribbles)] * has_scribbles]
-        return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(line + as_flags(asked))
+        asked |= {"recursive": recursive, "scribbles": scribbles if has_scribbles else None}
+        return flags.command(inputs, asked)
 
     told = ""
 
@@ -127,7 +90,7 @@ def command(
         if found.notice != told:
             terminal.warn(told := found.notice)
 
-    page = Page(found, Results(found), save_model, command_for)
+    page = Page(found, PageResults(found), save_model, command_for)
     with ExitStack() as running:
         running.callback(found.project.release)
         server = running.enter_context(Server(page.routes, port, keep_folder))
@@ -146,7 +109,7 @@ def command(
 def _folder_for(inputs: "Inputs", request: "Request", named: Path | None) -> tuple[Path, "Batch"]:
     """The first in which no strokes of other images lie under these images' names."""
     from segfcm._run.planning import plan_batch
-    from segfcm._run.provenance import has_foreign_strokes
+    from segfcm._run.stamps import has_foreign_strokes
 
     folder, number = named or Path("scribbles"), 1
     while True:

@@ -1,7 +1,6 @@
 """Records as a person or a script reads them, and the exit status that they add up to."""
 
 import json
-import shlex
 import sys
 from collections.abc import Sequence
 from typing import IO, TYPE_CHECKING, NamedTuple
@@ -15,6 +14,7 @@ from segfcm._text import plural
 
 if TYPE_CHECKING:
     from segfcm._run.planning import Batch
+
 
 _MOST_LISTED, _MOST_IN_CELL = 24, 8
 
@@ -35,7 +35,7 @@ class Gates(NamedTuple):
         return found
 
 
-class Results:
+class ResultPrinter:
     """Shows each record as it comes: one input in full, several as the rows of a table."""
 
     def __init__(
@@ -50,7 +50,7 @@ class Results:
     ) -> None:
         self._json, self._quiet, self._gates, self._scored = as_json, quiet, gates, scored
         self._stream, self._several = stream or sys.stdout, len(names) > 1
-        self._shows_settings = verbose or not self._stream.isatty()  # scripts read them
+        self._verbose = verbose
         widest = max(len(safe(name)) for name in (*names, "input"))
         self._widths = [widest, -7, -6, -6, 1] if scored else [widest, -7, 1]
         self._failed: list[str] = []
@@ -72,7 +72,7 @@ class Results:
         if "error" not in record and self._gates != Gates():
             record["failed_gates"] = self._gates.complaints(record)
         if self._json:
-            say(json.dumps({key: value for key, value in record.items() if key[0] != "_"}))
+            say(json.dumps(records.public(record)))
         if "error" in record:
             self._failed.append(name)
             terminal.complain(f"{name}: {record['error']}")
@@ -80,10 +80,14 @@ class Results:
         for warning in () if self._quiet else record.get("warnings", ()):
             if warning not in self._said:
                 terminal.warn(f"{name}: {warning}")
-        for reason in (record.get("reasons") or ()) if self._several and not self._quiet else ():
-            if reason.startswith(("A pixel is", "A voxel is")) and reason not in self._said:
-                self._said.add(reason)
-                terminal.note(f"{name}, and any like it: {reason}")
+        if (
+            (size := record.get("_pixel_size"))
+            and self._several
+            and not self._quiet
+            and size not in self._said
+        ):
+            self._said.add(size)
+            terminal.note(f"{name}, and any like it: {size}")
         self._done += 1
         self._skipped += bool(record.get("skipped"))
         if self._scored:
@@ -155,13 +159,16 @@ class Results:
             self._say(f"reliability {record['reliability'] // 1:.0f} of 100")
         for reason in record.get("reasons") or ():
             self._say(safe(reason))
-        if record.get("settings") and self._shows_settings:
+        if record.get("settings") and self._verbose:
             ending = "converged after" if record["converged"] else "stopped at"
             self._say(f"{ending} {plural(record['iterations'], 'iteration')}", "dim")
-            self._say(safe("settings: " + shlex.join(as_flags(record["settings"]))), "dim")
+        if record.get("settings") and (
+            self._verbose or not self._stream.isatty()
+        ):  # scripts read them
+            self._say(safe("settings: " + terminal.quoted(as_flags(record["settings"]))), "dim")
 
     def _classes(self, record: Record, thumbnail: list[list[int]] | None) -> None:
-        from segfcm._draw.palette import colors
+        from segfcm._pages.palette import colors
 
         count = record["classes"]
         columns = {

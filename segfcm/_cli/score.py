@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from segfcm._cli import options
 from segfcm._cli.options import path_argument
-from segfcm._cli.results import Gates, Results, tell_of_inputs
-from segfcm._io.choices import Reading
+from segfcm._cli.results import Gates, ResultPrinter, tell_of_inputs
+from segfcm._io.options import ReadOptions
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import Settings
@@ -15,6 +15,7 @@ from segfcm._text import SettingsError
 
 if TYPE_CHECKING:
     from segfcm._io.reading import Input
+
 
 EXAMPLES = """\
 segfcm score labels/scan.png scan_truth.png --min-sa 95
@@ -38,7 +39,7 @@ def command(
     quiet: options.Quiet = False,
 ) -> int:
     """Score label maps: SA, and Dice and Jaccard for each true class."""
-    limit, how = options.memory_limit(max_memory), Reading.of(axes)
+    limit, how = options.memory_limit(max_memory), ReadOptions.of(axes)
     if options.named_mask(mask) == "auto":
         raise SettingsError("--mask auto needs the image; --mask nonzero leaves out label 0")
 
@@ -52,7 +53,7 @@ def command(
     tell_of_inputs(batch, quiet)
     jobs = batch.jobs
     names = [job.input.path for job in jobs]
-    results = Results(names, as_json, quiet, Gates(min_sa, min_dice), True)
+    results = ResultPrinter(names, as_json, quiet, Gates(min_sa, min_dice), True)
     for job in jobs:
         record = records.started(job.input.path)
         with records.failure_noted(record):
@@ -68,12 +69,12 @@ def _scored(
     given: "Input",
     truth: Path,
     mask: Path | str | None,
-    how: Reading,
+    how: ReadOptions,
     limit: int | None,
     as_numbered: bool,
 ) -> records.Record:
     from segfcm._io import reading
-    from segfcm._io.companions import Companion, as_plane
+    from segfcm._io.aligned import AlignedFile, as_plane
     from segfcm._measure import scoring
 
     with ExitStack() as stack:
@@ -83,7 +84,7 @@ def _scored(
         pixels = source.read()
         paths = {"mask": mask, "truth": truth}
         others = {
-            role: Companion(path, role, source, limit, stack, as_numbered and role == "truth")
+            role: AlignedFile(path, role, source, limit, stack, as_numbered and role == "truth")
             for role, path in paths.items()
             if isinstance(path, Path)
         }

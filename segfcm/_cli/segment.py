@@ -1,6 +1,5 @@
 """`segfcm segment`"""
 
-import shlex
 import shutil
 import sys
 import time
@@ -14,10 +13,8 @@ import typer
 
 from segfcm import __version__
 from segfcm._cli import options, terminal
-from segfcm._cli.help import LARGE, MANY, OUTPUT
-from segfcm._cli.options import option, path_argument, path_option
-from segfcm._cli.results import Gates, Results, listed, tell_of_inputs
-from segfcm._io.choices import Reading, parse_crop
+from segfcm._cli.options import LARGE, MANY, OUTPUT, InputFlags, option, path_argument, path_option
+from segfcm._cli.results import Gates, ResultPrinter, listed, tell_of_inputs
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import INPUT, Settings
@@ -26,6 +23,7 @@ from segfcm._text import SettingsError, with_flags
 if TYPE_CHECKING:
     from segfcm._run.jobs import Request
     from segfcm._run.planning import Batch
+
 
 EXAMPLES = """\
 segfcm segment scan.png -k 3 --preview
@@ -36,7 +34,7 @@ segfcm segment scans/ --scribbles drawn/ --save-model rock.json
 """
 
 
-@options.with_settings(side_outputs=True)
+@options.with_flags_for(side_outputs=True)
 def command(
     inputs: Annotated[
         list[Path], path_argument("INPUT", "Files, folders, or - for standard input.")
@@ -64,16 +62,7 @@ def command(
             "A probability map for each class, or one file that holds them all.",
         ),
     ] = None,
-    mask: options.Mask = None,
-    mask_label: options.MaskLabel = None,
-    channels: options.Channels = None,
-    stack: options.Stack = None,
-    crop: options.Crop = None,
-    spacing: options.Spacing = None,
-    axes: options.Axes = None,
-    raw: options.Raw = None,
     recursive: options.Recursive = False,
-    max_memory: options.MaxMemory = None,
     labels_as: Annotated[
         Literal["ids", "palette", "gray", "centers", "binary"],
         option(
@@ -133,8 +122,8 @@ def command(
 ) -> int:
     """Label images and volumes. What you do not give is chosen from the images."""
     side_outputs = tuple(name for name in SIDE_OUTPUTS if given.pop(name))
-    settings, limit = Settings.of(**given), options.memory_limit(max_memory)
-    reading, ranges = Reading.of(axes, channels, spacing, raw), parse_crop(crop)
+    flags = InputFlags.taken_from(given)
+    settings = Settings.of(**given)
     reports = report or []
     scoring = {"--min-sa": min_sa, "--min-dice": min_dice, "--as-numbered": as_numbered or None}
     for name, value in scoring.items():
@@ -153,31 +142,27 @@ def command(
         )
 
     from segfcm._cli.sharing import load_networks, loaded
-    from segfcm._run import ownership
-    from segfcm._run.jobs import Request
-    from segfcm._run.planning import Inputs, plan_batch
+    from segfcm._run.planning import plan_batch
     from segfcm._run.reports import HEADER, is_page
+    from segfcm._run.stamps import require_free
 
-    request = Request(
+    request = flags.request(
         settings,
-        model=loaded(load_model, settings, batch_mode) if load_model else None,
-        reading=reading,
-        crop=ranges,
-        named_mask=options.named_mask(mask),
-        mask_labels=options.mask_labels(mask_label, mask),
         labels_as=labels_as,
         side_outputs=side_outputs,
         as_numbered=as_numbered,
         skip_existing=skip_existing,
         overwrite=overwrite,
-        max_memory=limit,
         scheduler=scheduler,
         block_size=block_size,
         batch=batch_mode,
     )
-    companions = {"mask": options.mask_file(mask), "truth": truth}
-    companions |= {"scribbles": scribbles} | _prior_files(priors)
-    batch = plan_batch(Inputs(inputs, companions, recursive, stack), request, output)
+    if load_model:
+        request = replace(request, shared=loaded(load_model, settings, batch_mode))
+    wanted = flags.inputs(
+        inputs, recursive, truth=truth, scribbles=scribbles, **_prior_files(priors)
+    )
+    batch = plan_batch(wanted, request, output)
     if scribbles:
         _check_scribbles(batch, scribbles, request, quiet)
     blockwise = any(job.blockwise or job.problem for job in batch.jobs)
@@ -189,25 +174,25 @@ def command(
     batch.check_apart(further, request, load_model)
     if not overwrite:
         for path in reports:
-            ownership.require_free(path, "--report", None if is_page(path) else HEADER)
+            require_free(path, "--report", None if is_page(path) else HEADER)
         if save_model:
-            ownership.require_free(save_model, "--save-model")
+            require_free(save_model, "--save-model")
     tell_of_inputs(batch, quiet)
-    if batch.folder_of_slices and not quiet:
-        terminal.note(
-            f"{batch.folder_of_slices} looks like slices; --stack z makes them one volume"
-        )
+    if batch.slices_folder and not quiet:
+        terminal.note(f"{batch.slices_folder} looks like slices; --stack z makes them one volume")
     if batch.skipped and not quiet:
         terminal.note(f"passed over as earlier outputs, masks or truths: {listed(batch.skipped)}")
     stream = sys.stderr if output == "-" else sys.stdout
     names = [records.name_of(records.started(j.input.path, j.input.page)) for j in batch.jobs]
-    results = Results(names, as_json, quiet, Gates(min_sa, min_dice), bool(truth), stream, verbose)
+    results = ResultPrinter(
+        names, as_json, quiet, Gates(min_sa, min_dice), bool(truth), stream, verbose
+    )
     alone = len(batch.jobs) == 1
     request = replace(
         request, thumbnail=alone and terminal.colorful(stream) and not (quiet or as_json)
     )
     if any(map(is_page, reports)):
-        from segfcm._draw.report_view import side_for
+        from segfcm._pages.report import side_for
 
         request = replace(request, view_side=side_for(len(batch.jobs)))
     if request.uses_networks:
@@ -226,7 +211,7 @@ def _prior_files(text: str | None) -> dict[str, Path]:
 
 def _check_scribbles(batch: "Batch", path: Path, request: "Request", quiet: bool) -> None:
     """Marks that belong to no input would be ignored without a word, or teach nonsense."""
-    from segfcm._run.provenance import has_foreign_strokes
+    from segfcm._run.stamps import has_foreign_strokes
 
     if not (path.exists() or "*" in str(path)):
         raise ValueError(f"the scribbles {path} do not exist; check the path")
@@ -248,27 +233,27 @@ def _check_scribbles(batch: "Batch", path: Path, request: "Request", quiet: bool
 def _run(
     batch: "Batch",
     request: "Request",
-    results: Results,
+    results: ResultPrinter,
     reports: list[Path],
     save_model: Path | None,
     quiet: bool,
     words: list[str],
 ) -> None:
     from segfcm._cli.sharing import sharing_in_words, with_model
-    from segfcm._io import atomic
+    from segfcm._io.writing import atomic_write, remove_stale_parts
     from segfcm._run import pool
     from segfcm._run.executor import ClusterLost
     from segfcm._run.reports import write
 
     jobs, kept = batch.jobs, []
     for folder in {p.parent for p in (*reports, save_model, *(j.output for j in jobs)) if p}:
-        atomic.remove_stale_parts(folder)
+        remove_stale_parts(folder)
     with ExitStack() as stack:
         bar = stack.enter_context(terminal.working("Segmenting", quiet))
-        files = {path: stack.enter_context(atomic.atomic_write(path)) for path in reports}
+        files = {path: stack.enter_context(atomic_write(path)) for path in reports}
         request = with_model(jobs, request, save_model, bar.update, quiet)
         if request.named_model:
-            notes = request.named_model.notes
+            notes = request.named_model.messages
             results.introduce(notes.reasons, list(map(with_flags, notes.warnings)))
         progress = bar.update if len(jobs) == 1 else None  # one input counts iterations or blocks
         each = pool.run_all(jobs, request, progress)
@@ -283,7 +268,7 @@ def _run(
             kept += [record | {"error": str(error)} for record in left]
             results.give_up(left, str(error))
         origin = {
-            "command": shlex.join(["segfcm", "segment", *words]),
+            "command": terminal.quoted(["segfcm", "segment", *words]),
             "made": f"{time.strftime('%Y-%m-%d %H:%M %Z')}, by segfcm {__version__}",
             "shared": sharing_in_words(request, len(jobs)),
         }
@@ -293,8 +278,8 @@ def _run(
 
 def _joined(pages: Iterable[records.Record], batch: "Batch") -> list[records.Record]:
     """Put the pages into their one file. If any has failed, the others stay as they are."""
-    from segfcm._io.atomic import atomic_write
-    from segfcm._io.tiff.writer import join_pages
+    from segfcm._io.formats.tiff import join_pages
+    from segfcm._io.writing import atomic_write
 
     done, paths = list(pages), [job.output for job in batch.jobs]
     if not batch.joined or any("error" in record for record in done):

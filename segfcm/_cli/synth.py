@@ -59,34 +59,33 @@ def command(
     overwrite: options.Overwrite = False,
 ) -> int:
     """Write a test image, and its true classes as STEM_truth beside it."""
-    from segfcm._io import format_table, memory
+    from segfcm._io.formats import WRITABLE, split_name
+    from segfcm._io.reading import machine_memory, spoken_size
 
     checked = Settings.of(noise=noise).noise
     if not re.fullmatch(r"0*[1-9]\d*([xX×,]0*[1-9]\d*){0,2}", size):
         raise SettingsError(f"--size must be such as 64, 48x64 or 32x48x64, not {size!r}")
     shape = tuple(map(int, re.findall(r"\d+", size)))
     shape = shape * 2 if len(shape) == 1 else shape
-    stem, suffix = format_table.split_name(output)
+    stem, suffix = split_name(output)
     fitting = [
-        s
-        for s in format_table.WRITABLE
-        if s != ".zarr" and (len(shape) == 2 or s not in (".png", ".bmp"))
+        s for s in WRITABLE if s != ".zarr" and (len(shape) == 2 or s not in (".png", ".bmp"))
     ]
     if suffix not in fitting:
         raise SettingsError(
             f"-o {output} cannot hold this image; end it with one of {', '.join(fitting)}"
         )
-    if (need := 40 * math.prod(shape)) > memory.machine_memory():
+    if (need := 40 * math.prod(shape)) > machine_memory():
         raise SettingsError(
-            f"--size {size} needs {memory.spoken_size(need)} of memory; give a smaller one"
+            f"--size {size} needs {spoken_size(need)} of memory; give a smaller one"
         )
 
     import numpy as np
 
+    from segfcm._io.formats import write
     from segfcm._io.source import Output, Source
-    from segfcm._io.writing import write
-    from segfcm._run.ownership import require_free
-    from segfcm._synth import synthesize
+    from segfcm._measure.synthetic import synthesize
+    from segfcm._run.stamps import require_free
 
     image, truth = synthesize(pattern, shape, classes, noise, seed)
     if suffix in (".png", ".bmp") and checked:

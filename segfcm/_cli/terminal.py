@@ -1,6 +1,8 @@
 """Lines, colors and progress. Text is never read as markup, and a pipe gets plain text."""
 
 import os
+import shlex
+import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -16,6 +18,11 @@ def safe(text: object) -> str:
         char if char.isprintable() or char in "\xa0\u3000" else ascii(char)[1:-1]
         for char in str(text)
     )
+
+
+def quoted(words: Sequence[str]) -> str:
+    """A command as this system's shell takes it."""
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 def colorful(stream: IO[str]) -> bool:
@@ -111,7 +118,7 @@ class ProgressBar:
 def working(label: str, quiet: bool) -> Iterator[ProgressBar]:
     """Show progress, and say so when compiling starts."""
     global _bar
-    from segfcm._compile.jit import on_first_compilation
+    from segfcm._jit.jit import on_first_compilation
 
     def announce() -> None:
         if not quiet:

@@ -1,1 +1,1 @@
-"""The image as the pipeline holds it, and how to crop, tile, sample and scale it."""
+"""The image as the pipeline holds it, its three samplers, and its tiles."""

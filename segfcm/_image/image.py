@@ -32,7 +32,7 @@ class Image:
     Attributes:
         layers: Further inputs for each pixel, by name, each (..., frames, z, y, x).
         spacing: The size of a pixel along z, y and x.
-        rank: 1 for the rows of a table, 2 for a picture, 3 for a volume.
+        ndim: 1 for the rows of a table, 2 for a picture, 3 for a volume.
         origin, unit: For each channel, a value in the input's units is origin + unit · value.
         separate_units: Whether the channels' units have nothing to do with each other.
         logarithmic: Whether a transform has turned factors into sums.
@@ -46,7 +46,7 @@ class Image:
     values: Array
     layers: Mapping[str, Array] = field(default_factory=dict)
     spacing: tuple[float, ...] = (1.0, 1.0, 1.0)
-    rank: int = 2
+    ndim: int = 2
     origin: Array = field(default_factory=lambda: np.zeros(1))
     unit: Array = field(default_factory=lambda: np.ones(1))
     separate_units: bool = False
@@ -83,7 +83,7 @@ class Image:
 
     @property
     def is_table(self) -> bool:
-        return self.rank == 1
+        return self.ndim == 1
 
     @property
     def flat(self) -> Array:
@@ -191,7 +191,7 @@ class Image:
     def in_input_units(self) -> "Image":
         """A working copy as if it had been read: its values are in the input's units."""
         values = np.moveaxis(self.to_input(np.moveaxis(self.values, 0, -1)), -1, 0)
-        return Image(values, self.layers, self.spacing, self.rank, placement=self.placement)
+        return Image(values, self.layers, self.spacing, self.ndim, placement=self.placement)
 
 
 def crop_layer(layer: Array, box: Box) -> Array:

@@ -1,5 +1,6 @@
 """Masked operations on the neighborhoods in a tile: means, blurs, medians, openings, closings."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -7,10 +8,9 @@ from functools import lru_cache
 import numpy as np
 from numpy import float32 as f32
 
-from segfcm._compile.arrays import Float1D, Float2D
-from segfcm._compile.jit import compiled
 from segfcm._image.image import Array
-from segfcm._image.sampling import window_offsets
+from segfcm._jit.jit import compiled
+from segfcm._jit.loop import Float1D, Float2D
 
 Kernels = Sequence[Sequence[float]]  # along z, y and x; each runs from its middle, 1, outward
 
@@ -216,3 +216,9 @@ def _extremes_across(
                     later[i] = top = max(now[i], sign * source[i])
                     target[i] = sign * max(sign * target[i], top)
                 now, later = later, now
+
+
+def window_offsets(radii: tuple[int, ...], radius: int = 1) -> np.ndarray:
+    """The offsets (n, 3) of a full window. The middle row is the pixel itself."""
+    spans = [range(-radius * spanned, radius * spanned + 1) for spanned in radii]
+    return np.array(list(itertools.product(*spans)))

@@ -1,19 +1,24 @@
-"""From an image of any type and range to its float32 working copy."""
+"""From an image of any type and range to its float32 working copy, and the scalings of that."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from segfcm._image.image import Array, Box, Image, crop_layer
-from segfcm._image.sampling import neighborhoods
+from segfcm._image.image import Array, Box, Image, crop_layer, per_channel
+from segfcm._image.pixels import neighborhoods
 from segfcm._image.tiles import map_rows
+from segfcm._text import Message
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
 _LARGEST_VALUE = 1e9  # in units of the typical spread; squares of squares must fit float32
 _LARGEST_OFFSET = 64  # spreads; a larger offset is taken out, since it would cost precision
 UNLIKE_UNITS = 4  # a ratio of two channels' units that the colors of one camera do not reach
 _RANGE_AS_NOISE = 0.05  # of a channel's range: its unit where it has no noise
+
+
+Intervals = tuple[tuple[float, float], ...]
 
 
 class NothingInside(ValueError):
@@ -165,3 +170,79 @@ def _as_float32(stored: Array, origin: Array, unit: Array, power_of_two: bool, o
         shifted = np.subtract(stored, zero, dtype=exact) if origin.any() else stored
         np.divide(shifted, size, out=out, dtype=exact, casting="same_kind")
     np.clip(out, -_LARGEST_VALUE, _LARGEST_VALUE, out=out)
+
+
+def fit_intervals(image: Image, kind: str, given: Intervals) -> Intervals:
+    """The intervals of a scaling on a working copy. A constant channel is not stretched."""
+    if kind == "from":
+        if len(given) not in (1, image.channels):
+            raise ValueError(
+                Message(
+                    f"`scale` has intervals for {len(given)} channels, but there are "
+                    f"{image.channels}; give one, or one for each channel"
+                )
+            )
+        return given
+    if kind == "none":
+        return ((0.0, 1.0),) * image.channels
+    if kind == "n01":
+        inside = slice(None) if image.mask is None else image.mask.ravel()
+        moments = [(c[inside].mean(dtype=float), c[inside].std(dtype=float)) for c in image.flat]
+        low, width = np.array(moments).T
+    else:
+        together = kind in ("joint", "balanced")  # they differ in the working copy's units
+        low, high = (limit.astype(float) for limit in image.limits)
+        width = np.full(image.channels, (high - low).max()) if together else high - low
+    width = np.where(width > 0, width, 1)
+    if kind == "to":
+        ((start, end),) = given
+        low, width = low - start * width / (end - start), width / (end - start)
+    start, end = image.to_input([low, low + width])
+    return tuple(zip(start.tolist(), np.maximum(end, np.nextafter(start, np.inf)).tolist()))  # noqa: B905
+
+
+def scale_in_place(image: Image, intervals: Intervals) -> Image:
+    """A working copy in scaled units. It takes over the buffer, which spoils the one given."""
+    start, end = np.broadcast_to(np.array(intervals).T, (2, image.channels))
+    shift, factor = per_channel(image.from_input(start)), per_channel(image.unit / (end - start))
+
+    def scale(box: Box) -> None:
+        values = image.values[:, *box]
+        values -= shift
+        values *= factor
+        if image.mask is not None:
+            values *= image.mask[box]
+
+    map_rows(scale, image.shape, image.channels)
+    scaled = replace(image, origin=start, unit=end - start)
+    if known := vars(image).get("limits"):  # they need no second pass
+        vars(scaled)["limits"] = tuple((each - shift.ravel()) * factor.ravel() for each in known)
+    return scaled
+
+
+def add_noise(
+    values: np.ndarray,
+    noises: Iterable[tuple[str, float]],
+    seed: int,
+    mask: np.ndarray | None = None,
+) -> np.ndarray:
+    """A float copy of (channels, ...) with each (kind, percent) of noise added in turn.
+
+    Both kinds are relative to the clean image's range. p% Gaussian noise has the variance
+    p/100 · range² and is not clipped. p% salt and pepper sets p/2 % of the pixels to the minimum
+    and as many to the maximum.
+    """
+    kept = values if mask is None else values[:, mask]
+    low, high = float(kept.min()), float(kept.max())
+    noisy = values.astype(np.result_type(values.dtype, np.float32), order="C")
+    flat = noisy.reshape(len(noisy), -1)
+    random = np.random.default_rng(seed)
+    for kind, percent in noises:
+        if kind == "gaussian":
+            deviation = noisy.dtype.type((percent / 100) ** 0.5 * (high - low))
+            flat += deviation * random.standard_normal(flat.shape, np.float32)
+        else:
+            each = round(flat.shape[1] * percent / 200)
+            hit = random.choice(flat.shape[1], min(2 * each, flat.shape[1]), replace=False)
+            flat[:, hit[:each]], flat[:, hit[each:]] = low, high
+    return noisy

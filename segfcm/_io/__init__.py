@@ -1,1 +1,1 @@
-"""Paths to arrays with their axes and geometry, and back."""
+"""Files: images, tables and saved models."""

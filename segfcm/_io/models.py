@@ -1,83 +1,194 @@
-"""Saved models. docs/batches.md has the format; later releases must read every version."""
+"""Saved models. docs/stored.md has the format; later releases must read every version."""
 
 import json
-import math
 import re
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import msgspec
 import numpy as np
+from msgspec import Meta
 
-from segfcm._classify.centers import Centers
-from segfcm._classify.learned import Learned
-from segfcm._io.atomic import atomic_write
-from segfcm._io.learned_parts import learned_from, of_learned
-from segfcm._io.model_versions import NEWEST, rows_of, upgraded
-from segfcm._io.shared_parts import of_shared, shared_from
-from segfcm._model import Classes, FittedModel, cleanup_for
-from segfcm._prepared import Intake, Notes
-from segfcm._settings import Settings, parse
-from segfcm._solver.objective import FIELDS, Objective, Stopping
-from segfcm._solver.shapes import ClassShapes
-from segfcm._steps import corrections, filters, transforms
-from segfcm._steps.step import Step, step_type, step_with
+from segfcm._auto.class_model import ClassModel
+from segfcm._batch.modes import Shared
+from segfcm._batch.reference import BatchReference
+from segfcm._fcm.labelling import Centers
+from segfcm._fcm.objective import FIELDS, Objective, Stopping
+from segfcm._fcm.shapes import ClassShapes
+from segfcm._image.image import Array
+from segfcm._image.thumbnail import Scales
+from segfcm._io.writing import atomic_write
+from segfcm._model import Classes, FittedModel, shapes_from_numbers
+from segfcm._settings import ClassNumbers, Settings, parse
+from segfcm._steps.chain import Messages, Preprocessing
+from segfcm._steps.step import STEPS, Step, step_type, step_with
 from segfcm._text import require, with_flags
 
-Stored = dict[str, Any]
+if TYPE_CHECKING:
+    from segfcm._scribbles.classifier import Learned
+
+NEWEST = 5
 _FORMAT = "segfcm model"
-_LARGEST = 1 << 26
+_LARGEST_FILE = 1 << 26
 _LARGEST_SCALED = 1e15  # in scaled units; the square of more is no float32
+_TOLERANCE_OF_VERSION_4 = 1.15
+
+Number = Annotated[float, Meta(ge=-1e308, le=1e308)]
+Scaled = Annotated[float, Meta(ge=-_LARGEST_SCALED, le=_LARGEST_SCALED)]
+Size = Annotated[float, Meta(gt=0, le=_LARGEST_SCALED)]
+Rows = list[list[Number]]
 
 
-def save(path: Path, model: FittedModel) -> None:
-    text = json.dumps(as_stored(model), indent=2)
+class _Part(msgspec.Struct, omit_defaults=True, kw_only=True):
+    """What has its default is left out of the file."""
+
+
+class _ClassModel(_Part):
+    low: Number
+    high: Number
+    means: list[list[Scaled]]
+    covariances: list[list[list[Scaled]]]
+    shares: list[Size]
+    usual_cost: Number
+
+
+class _Context(_Part, kw_only=True):
+    features: Literal["basic", "deep"]
+    networks: dict[str, str] = {}
+    weights: Rows
+    bias: list[Number]
+    strength: Number
+
+
+class _Smoothing(_Part):
+    reach: Annotated[int, Meta(ge=0, le=50)]
+    axis: list[Number]
+
+
+class _Learned(_Part, kw_only=True):
+    ndim: Literal[2, 3] = msgspec.field(name="rank")
+    exposure: dict[Literal["black", "white", "noise"], Number]
+    profile: _ClassModel | None = None
+    tolerance: Number
+    appearances: list[tuple[Number, ...]] = []
+    channel_weights: list[Number]
+    colors: Rows
+    spans: list[tuple[Number, Number]]
+    knots: Rows
+    weights: list[Rows]
+    bias: list[Number]
+    context: _Context | None = None
+    smoothing: _Smoothing | None = None
+
+
+class _Scales(_Part):
+    objects: Annotated[float, Meta(gt=0, lt=1e5)]
+    lines: Annotated[float, Meta(gt=0, lt=1e5)]
+    skew: Number
+
+
+class _Reference(_Part):
+    settings: dict[str, Any]
+    asked: dict[str, Any]
+    form: tuple[int, int]
+    scales: _Scales
+    appearance: tuple[Number, ...]
+    profile: _ClassModel
+    reliability: Number
+
+
+class _Model(_Part, kw_only=True):
+    format: str
+    version: int
+    centers: Annotated[Rows, Meta(min_length=2)]
+    labels: tuple[Annotated[int, Meta(gt=0, lt=1 << 16)], ...] = ()
+    names: tuple[str, ...] = ()
+    channels: tuple[str, ...] = ()
+    gray: bool = False
+    separate_units: bool = False
+    steps: list[dict[str, Any]] = []
+    transformed_centers: Rows = []
+    scale: tuple[tuple[Number, Number], ...] = ()
+    priors: bool = False
+    learned: _Learned | None = None
+    objective: dict[str, Any]
+    stopping: dict[Literal["max_iter", "tol"], Any]
+    min_size: int | None = None
+    shared: _Reference | None = None
+    settings: dict[str, Any] = {}  # for people and scripts; it is not read back
+    preset: str | None = None
+    reasons: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    runner_up: int | None = None
+    stroke_accuracy: Number | None = None
+
+
+def save(path: Path, shared: Shared) -> None:
+    text = json.dumps(as_stored(shared), indent=2)
     # Each list of numbers goes on one line.
     text = re.sub(r"\[\n[-+\d\s.,e]*\]", lambda found: json.dumps(json.loads(found[0])), text)
     with atomic_write(path) as file:
         file.write(text.encode() + b"\n")
 
 
-def as_stored(model: FittedModel) -> Stored:
-    classifier, notes, objective = model.classifier, model.notes, model.objective.used_fields()
+def as_stored(shared: Shared) -> dict[str, Any]:
+    model, reference = shared
+    assert model
+    classifier, messages = model.classifier, model.messages
+    objective, settings = model.objective.used_fields(), model.as_settings().as_dict()
     if shapes := model.objective.shapes:
-        objective |= {"covariances": shapes.covariances.tolist(), "sizes": shapes.sizes.tolist()}
-    settings = model.as_settings().as_dict()
+        objective |= {"covariances": shapes.covariances, "sizes": shapes.sizes}
     settings.pop("init", None)
     stored = {
         "format": _FORMAT,
         "version": NEWEST,
-        "centers": model.classes.values.tolist(),
-        "labels": model.classes.own_labels,
-        "names": model.classes.names,
+        "centers": model.classes.values,
+        "labels": model.classes.own_labels or (),
+        "names": model.classes.names or (),
         "channels": model.picked_channels,
-        "gray": model.intake.gray,
-        "separate_units": model.intake.separate_units,
+        "gray": model.preprocessing.gray,
+        "separate_units": bool(model.preprocessing.separate_units),
         "steps": [{"name": step.name} | step.numbers for step in model.steps],
-        **(of_learned(classifier) if isinstance(classifier, Learned) else _of_centers(classifier)),
         "objective": objective,
-        "stopping": asdict(model.stopping),
+        "stopping": model.stopping,
         "min_size": settings.get("min_size"),
-        "shared": model.shared and of_shared(model.shared),
-        "settings": settings,  # for people and scripts; it is not read back
-        "preset": notes.preset,
-        "reasons": notes.reasons,
-        "warnings": list(map(with_flags, notes.warnings)),
-        "runner_up": notes.runner_up,
-        "stroke_accuracy": notes.stroke_accuracy,
+        "settings": settings,
+        "preset": messages.preset,
+        "reasons": messages.reasons,
+        "warnings": list(map(with_flags, messages.warnings)),
+        "runner_up": messages.runner_up,
+        "stroke_accuracy": messages.stroke_accuracy,
     }
-    return {key: value for key, value in stored.items() if value}
+    if isinstance(classifier, Centers):
+        stored |= {"transformed_centers": classifier.centers, "scale": classifier.scale}
+        stored["priors"] = classifier.needs_priors
+    else:
+        stored["learned"] = _of_learned(classifier)
+    if reference:
+        texts = {"settings": reference.settings.as_dict(), "asked": reference.asked.as_dict()}
+        stored["shared"] = vars(reference) | texts
+    plain = msgspec.to_builtins(stored, enc_hook=lambda array: array.tolist())
+    return dict(msgspec.to_builtins(msgspec.convert(plain, _Model)))
 
 
-def _of_centers(classifier: Centers) -> Stored:
-    return {
-        "transformed_centers": classifier.centers.tolist(),
-        "scale": classifier.scale,
-        "priors": classifier.needs_priors,
-    }
+def _of_learned(learned: Any) -> dict[str, Any]:
+    """Nearness to the marks is never stored."""
+    features, context = learned.features, learned.context
+    stored = {"rank": features.ndim, "exposure": features.usual, "smoothing": learned.smoothing}
+    for name in ("profile", "tolerance", "appearances", "channel_weights", "colors", "spans"):
+        stored[name] = getattr(features, name)
+    if context:
+        stored["context"] = {
+            "features": context.features.name,
+            "networks": {each.name: each.sha256 for each in context.features.networks},
+            "weights": context.weights.T,
+            "bias": context.bias,
+            "strength": context.strength,
+        }
+    return stored | vars(learned.additive)
 
 
-def load(path: Path) -> FittedModel:
+def load(path: Path) -> Shared:
     """Raises ValueError, with a message that names the file."""
 
     def problem(cause: str) -> ValueError:
@@ -85,7 +196,7 @@ def load(path: Path) -> FittedModel:
 
     try:
         with open(path, "rb") as file:
-            text = file.read(_LARGEST)
+            text = file.read(_LARGEST_FILE)
     except OSError as error:
         raise problem(f"it cannot be read ({error.strerror}); check the path") from None
     try:
@@ -100,105 +211,188 @@ def load(path: Path) -> FittedModel:
     if type(version) is int and version > NEWEST:
         raise problem(f"it has version {version}, but this segfcm reads {NEWEST}; upgrade segfcm")
     try:
-        _check_finite(stored)
         return from_stored(stored)
     except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
         detail = f"it lacks {error.args[0]}" if isinstance(error, KeyError) else error
-        detail = str(detail) or "a number makes no sense"
+        detail = str(detail) or "its numbers do not fit each other"
         raise problem(f"it is damaged ({detail}); copy it again, or fit it anew") from None
 
 
-def _check_finite(value: Any) -> None:
-    if isinstance(value, float) and not math.isfinite(value):
-        raise ValueError(f"it holds {value}, which is no finite number")
-    if isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            _check_finite(item)
+def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    """From any version to the newest."""
+    version, stored = stored["version"], dict(stored)
+    if version not in range(1, NEWEST + 1):
+        raise KeyError("a version")
+    if version <= 3:
+        stored |= _parts_from_settings(stored)
+    if version <= 5:
+        if "learned" in stored:
+            stored["learned"] = {"tolerance": _TOLERANCE_OF_VERSION_4} | stored["learned"]
+        # A warning about a mark had its place, and its image's name.
+        warnings = stored.get("warnings", ())
+        stored["warnings"] = [said for said in warnings if not said.startswith("the mark of")]
+    return stored
 
 
-def from_stored(stored: Stored) -> FittedModel:
-    stored = upgraded(stored)
-    classes = _classes(stored)
-    classifier = (
-        learned_from(stored["learned"], classes)
-        if "learned" in stored
-        else _centers(stored, classes)
-    )
-    notes = Notes(
-        reasons=tuple(map(str, stored.get("reasons", ()))),
-        warnings=tuple(map(str, stored.get("warnings", ()))),
-        preset=stored.get("preset"),
-        runner_up=stored.get("runner_up"),
-        stroke_accuracy=stored.get("stroke_accuracy"),
-    )
-    return FittedModel(
-        intake=Intake(bool(stored.get("gray")), bool(stored.get("separate_units"))),
-        steps=tuple(map(_step, stored.get("steps", ()))),
+def _parts_from_settings(stored: dict[str, Any]) -> dict[str, Any]:
+    """Versions 1 to 3 hold their steps, scale and objective as the text of settings."""
+    settings = Settings.of(**stored["settings"])
+    if settings.classes != len(stored["centers"]):
+        raise ValueError(f"it has {len(stored['centers'])} centers for {settings.classes} classes")
+    for name in ("weight", "filter", "bias"):
+        if getattr(settings, name) in (None, "auto"):
+            raise KeyError(name)
+    parts: dict[str, Any] = {
+        "gray": bool(settings.gray),
+        "steps": [{"name": step.name} | step.numbers for step in settings.steps],
+        "objective": settings.given(*FIELDS),
+        "stopping": settings.given("max_iter", "tol"),
+    }
+    if "learned" in stored:  # these versions forgot whether the channels have separate units
+        return parts
+    centers = stored["transformed_centers" if settings.transform else "centers"]
+    scale, spread, size = settings.scale, settings.class_spread, settings.class_size
+    if not scale or scale.kind != "from":
+        raise KeyError("the numbers of its scale")
+    if spread or size:
+        if not (isinstance(spread, ClassNumbers) and isinstance(size, ClassNumbers)):
+            raise KeyError("the numbers of its classes' spreads and sizes")
+        widths = np.broadcast_to(np.diff(scale.intervals).ravel(), len(centers[0]))
+        shapes = shapes_from_numbers(spread, size, len(centers), widths)
+        parts["objective"] |= {
+            "covariances": shapes.covariances.tolist(),
+            "sizes": shapes.sizes.tolist(),
+        }
+    parts |= {"scale": scale.intervals, "separate_units": scale.separates_units}
+    return parts | {"transformed_centers": centers}
+
+
+def from_stored(given: dict[str, Any]) -> Shared:
+    stored = msgspec.convert(_migrated(given), _Model)
+    classes = Classes(np.array(stored.centers), stored.labels or None, stored.names or None)
+    require(classes.channels and {len(stored.labels), len(stored.names)} <= {0, len(classes)})
+    require(stored.labels == tuple(sorted(set(stored.labels))))
+    classifier = _learned(stored.learned, stored.labels) if stored.learned else _centers(stored)
+    require(len(classifier.centers) == len(classes))
+    model = FittedModel(
+        preprocessing=Preprocessing(stored.gray, stored.separate_units),
+        steps=tuple(map(_step, stored.steps)),
         classifier=classifier,
-        objective=_objective(stored["objective"], classifier.centers.shape),
-        stopping=Stopping(*(parse(name, stored["stopping"][name]) for name in ("max_iter", "tol"))),
+        objective=_objective(stored.objective, classifier.centers.shape),
+        stopping=Stopping(
+            parse("max_iter", stored.stopping["max_iter"]), parse("tol", stored.stopping["tol"])
+        ),
         classes=classes,
-        cleanup=cleanup_for(Settings.of(min_size=stored.get("min_size"))),
-        notes=notes,
-        picked_channels=tuple(map(str, stored.get("channels", ()))),
-        shared=shared_from(stored["shared"], classes) if "shared" in stored else None,
-    )
+        messages=Messages(
+            stored.reasons,
+            stored.warnings,
+            stored.preset,
+            stored.runner_up,
+            None,
+            stored.stroke_accuracy,
+        ),
+        picked_channels=stored.channels,
+    ).with_settings(Settings.of(min_size=stored.min_size))
+    return Shared(model, _reference(stored.shared, classes) if stored.shared else None)
 
 
-def _classes(stored: Stored) -> Classes:
-    values = rows_of(stored["centers"])
-    labels = tuple(map(int, stored.get("labels", ())))
-    names = tuple(map(str, stored.get("names", ())))
-    if len(values) < 2 or {len(labels), len(names)} - {0, len(values)}:
-        raise ValueError("its labels or names do not match its centers")
-    if labels != tuple(sorted({label for label in labels if 0 < label < 1 << 16})):
-        raise ValueError("its labels are not rising numbers from 1 to 65,535")
-    return Classes(values, labels or None, names or None)
+def _shaped(numbers: Any, *shape: int) -> Array:
+    found = np.array(numbers, float)
+    require(found.shape == shape)
+    return found
 
 
-def _step(stored: Stored) -> Step:
+def _step(stored: dict[str, Any]) -> Step:
     numbers = dict(stored)
     name = numbers.pop("name")
-    packages = [
-        package for package in (filters, transforms, corrections) if name in package.MODULES
-    ]
-    if not packages:
+    if not (family := next((family for family in STEPS if name in STEPS[family]), None)):
         raise ValueError(f"there is no step {name}")
-    step: Step = step_with(step_type(packages[0], name), numbers)
+    step: Step = step_with(step_type(family, name), numbers)
     if step.is_open:
         raise KeyError(f"the numbers of its step {name}")
     return step
 
 
-def _objective(stored: Stored, shape: tuple[int, ...]) -> Objective:
+def _objective(stored: dict[str, Any], shape: tuple[int, ...]) -> Objective:
     given = {name: parse(name, stored[name]) for name in FIELDS if name in stored}
     for name in Objective(**given).used_fields():
-        if given[name] in ("auto", "cv"):
-            raise KeyError(name)
-    for name, value in given.items():
-        if isinstance(value, float) and value > _LARGEST_SCALED**2:
-            raise ValueError(f"its {name} of {value:g} is far too large")
+        value = given[name]
+        require(
+            value not in ("auto", "cv") and (isinstance(value, str) or value <= _LARGEST_SCALED**2)
+        )
     if "covariances" not in stored:
         return Objective(**given)
-    shapes = ClassShapes(np.array(stored["covariances"], float), np.array(stored["sizes"], float))
-    require(shapes.covariances.shape == (*shape, shape[1]) and shapes.sizes.shape == shape[:1])
-    require(max(shapes.covariances.max(), shapes.sizes.max()) < _LARGEST_SCALED)
-    require(shapes.sizes.min() > 0 and np.linalg.eigvalsh(shapes.covariances).min() > 0)
-    return Objective(**given, shapes=shapes)
+    covariances = _shaped(
+        msgspec.convert(stored["covariances"], list[list[list[Scaled]]]), *shape, shape[1]
+    )
+    sizes = _shaped(msgspec.convert(stored["sizes"], list[Size]), shape[0])
+    require(np.linalg.eigvalsh(covariances).min() > 0)
+    return Objective(**given, shapes=ClassShapes(covariances, sizes))
 
 
-def _centers(stored: Stored, classes: Classes) -> Centers:
-    centers = rows_of(stored["transformed_centers"])
-    scale = tuple((float(low), float(high)) for low, high in stored["scale"])
-    if len(centers) != len(classes):
-        raise ValueError(f"it has {len(centers)} centers for {len(classes)} classes")
-    if len(scale) not in (1, centers.shape[1]) or any(low >= high for low, high in scale):
-        raise ValueError("its scale does not match its centers")
-    low, high = np.transpose(scale)
+def _centers(stored: _Model) -> Centers:
+    centers, (low, high) = np.array(stored.transformed_centers), np.reshape(stored.scale, (-1, 2)).T
+    require(centers.ndim == 2 and len(low) in (1, centers.shape[1]) and np.all(low < high))
     scaled = (centers - low) / (high - low)
-    if (
-        np.abs(scaled).max() > _LARGEST_SCALED
-        or 0 < np.ptp(scaled, axis=0).max() < 1 / _LARGEST_SCALED
-    ):
-        raise ValueError("its centers and its scale are of different sizes")
-    return Centers(centers, scale, needs_priors=bool(stored.get("priors")))
+    spread = np.ptp(scaled, axis=0).max()
+    require(np.abs(scaled).max() <= _LARGEST_SCALED and not 0 < spread < 1 / _LARGEST_SCALED)
+    return Centers(centers, stored.scale, needs_priors=stored.priors)
+
+
+def _class_model(stored: _ClassModel, count: int, channels: int) -> ClassModel:
+    size = ClassModel.size_for(channels)
+    means, covariances = (
+        _shaped(stored.means, count, size),
+        _shaped(stored.covariances, count, size, size),
+    )
+    require(stored.low < stored.high and np.linalg.eigvalsh(covariances).min() > 0)
+    shares = _shaped(stored.shares, count)
+    return ClassModel(stored.low, stored.high, means, covariances, shares, stored.usual_cost)
+
+
+def _reference(stored: _Reference, classes: Classes) -> BatchReference:
+    settings = Settings.of(**stored.settings, names=classes.names)
+    require(settings.classes == len(classes))
+    return BatchReference(
+        settings,
+        Settings.of(**stored.asked, names=classes.names),
+        stored.form,
+        Scales(*msgspec.structs.astuple(stored.scales)),
+        stored.appearance,
+        _class_model(stored.profile, len(classes), stored.form[1]),
+        stored.reliability,
+    )
+
+
+def _learned(stored: _Learned, labels: tuple[int, ...]) -> "Learned":
+    from segfcm._scribbles.classifier import Learned, Smoothing
+    from segfcm._scribbles.context import Context, context_features
+    from segfcm._scribbles.exposure import Exposure
+    from segfcm._scribbles.features import Multiscale
+    from segfcm._scribbles.regression import Additive
+
+    count, channels, exposure = len(labels), len(stored.channel_weights), stored.exposure
+    features = Multiscale(
+        stored.ndim,
+        np.array(stored.channel_weights),
+        np.reshape(stored.colors, (-1, channels)),
+        Exposure(exposure["black"], exposure["white"], exposure["noise"]),
+        _shaped(stored.spans, count, 2),
+        profile=_class_model(stored.profile, count, 1) if stored.profile else None,
+        appearances=tuple(stored.appearances),
+        tolerance=stored.tolerance,
+    )
+    require(features.usual.range > 0)
+    size, context, smoothing = len(features.reaches), None, None
+    additive = Additive(
+        _shaped(stored.knots, size, 2),
+        _shaped(stored.weights, size, 3, count),
+        _shaped(stored.bias, count),
+    )
+    if part := stored.context:
+        source = context_features(part.features, part.networks)
+        weights = _shaped(part.weights, count, source.count(features)).T.copy()
+        context = Context(source, weights, _shaped(part.bias, count), part.strength)
+    if stored.smoothing:
+        smoothing = Smoothing(stored.smoothing.reach, _shaped(stored.smoothing.axis, channels))
+    return Learned(features, additive, labels, context, smoothing)

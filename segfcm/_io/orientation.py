@@ -1,10 +1,11 @@
-"""Line up a mask or truth with its image, where the two files order their axes differently."""
+"""How grids lie in the world, and how one file is lined up with another."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from segfcm._io.source import FileProblem, Source
+from segfcm._io.source import LPS_TO_RAS, FileProblem, Output, Source, from_canonical
 
 Array = np.ndarray
 _OVERLAY = 0.05  # of the finest pixel: affines that differ by less are the same
@@ -46,7 +47,7 @@ def check_extent(source: Source, extent: tuple[int, ...], like: Source) -> None:
 
 
 def is_same_grid(affine: Array, like: Source) -> bool:
-    columns, slack = [*range(like.rank), 3], _OVERLAY * min(like.steps)
+    columns, slack = [*range(like.ndim), 3], _OVERLAY * min(like.steps)
     return np.allclose(affine[:, columns], like.affine()[:, columns], atol=slack)
 
 
@@ -106,3 +107,39 @@ def with_true_depth(source: Source) -> Source:
     if np.allclose(heights, np.linalg.norm(columns, axis=0), rtol=1e-4):
         return source
     return replace(source, spacing={axis: heights["xyz".index(axis)] for axis in source.spacing})
+
+
+def itk_geometry(steps: Array, origin: Array) -> dict[str, Array]:
+    """From a row for each spatial axis, x first, and the first voxel's place, all in LPS."""
+    affine = np.eye(4)
+    affine[: steps.shape[1], : len(steps)], affine[: len(origin), 3] = steps.T, origin
+    if len(steps) == 2 and steps.shape[1] == 3:
+        normal = np.cross(*steps)
+        affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
+    return {"affine": LPS_TO_RAS @ affine}
+
+
+def slice_names(pattern: str, count: int | None = None) -> list[str] | None:
+    """For `s%02d.raw FIRST LAST STEP`. With a `count`, the numbers may be left out."""
+    found = re.fullmatch(r"(.*?%\d*d.*?)((?: +-?\d+){0,4})", pattern)
+    if not found or (count is None and not found[2]):
+        return None
+    first, last, step, *_ = [*map(int, found[2].split()), None, None, None]
+    first = 1 if first is None else first
+    step = step or (max((last - first) // count, 1) if count and last is not None else 1)
+    last = first + (count or 1) * step if last is None else last
+    return [
+        found[1] % number for number in range(first, last + (1 if step > 0 else -1), step)[:count]
+    ]
+
+
+def laid_out(output: Output, unit: str | None) -> tuple[Array, str, Array, Array]:
+    """The values and their axes, slowest first; and `geometry`'s steps and origin, in `unit`."""
+    values, like = output.in_colors().values, output.like
+    affine = LPS_TO_RAS @ like.affine(unit)
+    is_flat = like.size("z") == like.size("t") == 1 and not affine[2, [0, 1, 3]].any()
+    ndim = 2 if is_flat and "z" not in like.axes else 3
+    sizes = dict(zip("ctzyx", values.shape, strict=True))
+    axes = "t" * (sizes["t"] > 1) + "zyx"[3 - ndim :] + "c" * (sizes["c"] > 1)
+    data = from_canonical(values, axes, tuple(sizes[axis] for axis in axes))
+    return np.ascontiguousarray(data), axes, affine[:ndim, :ndim].T, affine[:ndim, 3]

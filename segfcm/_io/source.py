@@ -1,5 +1,6 @@
 """What a format's reader returns and its writer takes. `Source.read` is the one way to pixels."""
 
+import json
 import math
 import re
 import warnings
@@ -12,13 +13,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io import units
+from segfcm._io.options import is_length, unit_factor
 from segfcm._text import plural
 
 Array = np.ndarray
 CANONICAL = "ctzyx"
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # from the axes of DICOM and ITK to NIfTI's, and back
 STAMP = "segfcm output"  # in the metadata of the files that segfcm derives from an input
+STAMP_VERSION = 3
+GIVEN = "--spacing"
 BARE_RESOLUTION = "a bare resolution tag"
 UNKNOWN_MAP_UNIT = "a map whose unit is degrees, or is not named"
 _UNSUPPORTED = r"(?i)not supported|unsupported|not implemented|requires the|plugin"
@@ -154,7 +157,7 @@ class Source:
         return tuple(self.size(letter) for letter in CANONICAL[1:])
 
     @property
-    def rank(self) -> int:
+    def ndim(self) -> int:
         """3 for a volume, 2 for a picture."""
         return 3 if self.size("z") > 1 else 2
 
@@ -180,6 +183,35 @@ class Source:
         return math.prod(self.spacing[axis] for axis in axes), f"{self.unit}^{len(axes)}"
 
     @property
+    def size_in_words(self) -> str | None:
+        """Which pixel size is used, and where it came from. None if there is none to speak of."""
+        if self.size_origin == UNKNOWN_MAP_UNIT:
+            return (
+                f"A pixel is of no known size, from {UNKNOWN_MAP_UNIT}; for areas, give --spacing."
+            )
+        if not (self.unit and {"x", "y"} <= self.spacing.keys()):
+            return None
+        axes = [axis for axis in "zyx"[3 - self.ndim :] if axis in self.spacing]
+        sizes = " x ".join(f"{self.spacing[axis]:.4g}" for axis in axes)
+        noun = "voxel" if len(axes) == 3 else "pixel"
+        said = f"A {noun} is {sizes} {self.unit}, from {self.size_origin}"
+        if not self.pixel_size:
+            said += ". Nothing gives the depth, so there are no volumes until --spacing Z,Y,X does"
+        if self.has_bare_resolution:
+            said += "; if that is not the specimen's scale, use --spacing none"
+        return f"{said}."
+
+    @cached_property
+    def stamp(self) -> dict[str, Any]:
+        """What segfcm stored in its own file, in any version; empty for other files."""
+        try:
+            found = json.loads(self.record or "")
+        except ValueError:
+            return {}
+        is_known = isinstance(found, dict) and found.get("version") in range(1, STAMP_VERSION + 1)
+        return found if is_known else {}
+
+    @property
     def has_bare_resolution(self) -> bool:
         """Whether its pixel size may be a mere default."""
         return self.size_origin == BARE_RESOLUTION
@@ -196,8 +228,8 @@ class Source:
     @property
     def dpi(self) -> tuple[float, ...] | None:
         """Along x and y: from the pixel size, or as the file says that it should be printed."""
-        if units.is_length(self.unit) and {"x", "y"} <= self.spacing.keys():
-            return tuple(units.factor("in", self.unit) / self.spacing[axis] for axis in "xy")
+        if is_length(self.unit) and {"x", "y"} <= self.spacing.keys():
+            return tuple(unit_factor("in", self.unit) / self.spacing[axis] for axis in "xy")
         return self.geometry.get("dpi")
 
     def affine(self, unit: str | None = None) -> Array:
@@ -206,7 +238,7 @@ class Source:
         Without one, columns run to the left and rows to the back, as ITK reads a picture.
         """
         found = self.geometry.get("affine", LPS_TO_RAS @ np.diag([*self.steps[::-1], 1]))
-        return np.asarray(np.diag([units.factor(self.unit, unit)] * 3 + [1]) @ found)
+        return np.asarray(np.diag([unit_factor(self.unit, unit)] * 3 + [1]) @ found)
 
     def without_guessed_channels(self) -> "Source":
         """For a label map that does not name its axes: it has no channels."""
@@ -338,3 +370,7 @@ def from_canonical(array: Array, axes: str, shape: tuple[int, ...]) -> Array:
     """From (c, t, z, y, x), with any of its axes of length 1 left out, to the file's order."""
     order = sorted(range(len(axes)), key=lambda i: CANONICAL.index(axes[i]))
     return array.reshape([shape[i] for i in order]).transpose(np.argsort(order))
+
+
+def stamp_text(content: Mapping[str, Any]) -> str:
+    return json.dumps({"version": STAMP_VERSION, **content})

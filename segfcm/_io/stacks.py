@@ -14,7 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from segfcm._io import format_table, orientation, units
+from segfcm._io import orientation
+from segfcm._io.formats import split_name
+from segfcm._io.options import unit_factor
 from segfcm._io.source import CANONICAL, FileProblem, Source
 
 Array = np.ndarray
@@ -25,15 +27,12 @@ _MOST_KEPT_OPEN = 32
 
 def in_order(paths: Sequence[Path]) -> list[Path]:
     """By the one number in which their names differ; or else so that 2 comes before 10."""
-
-    def natural(path: Path) -> list[Any]:
-        return [
-            int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", str(path).casefold()))
-        ]
-
     numbers = dict(zip(paths, numbers_of(paths), strict=False))
-    is_one_folder = len({path.parent for path in paths}) == 1
-    return sorted(paths, key=numbers.__getitem__ if numbers and is_one_folder else natural)
+    if numbers and len({path.parent for path in paths}) == 1:
+        return sorted(paths, key=numbers.__getitem__)
+    from natsort import natsorted, ns
+
+    return natsorted(paths, key=str, alg=ns.IGNORECASE)
 
 
 def numbers_of(paths: Sequence[Path]) -> list[float]:
@@ -41,7 +40,7 @@ def numbers_of(paths: Sequence[Path]) -> list[float]:
 
     A dash is a minus where some names lack it, or where it follows another separator.
     """
-    stems = [format_table.split_name(path)[0].casefold() for path in paths]
+    stems = [split_name(path)[0].casefold() for path in paths]
     for number in (r"(?<![a-z\d])-\d+(?:\.\d+)?|\d+(?:\.\d+)?", r"-?\d+(?:\.\d+)?", r"\d+"):
         names = [re.split(f"({number})", stem) for stem in stems]
         if len(set(map(len, names))) == 1:
@@ -73,7 +72,7 @@ def join(paths: Sequence[Path], openers: Sequence[Opener], axis: str, stack: Exi
     axes = "".join(a for a in order if sizes[a] > 1 or a in "yx" or (a == "z" and a in first.axes))
     names = first.channel_names
     if axis == "c":
-        stems = tuple(format_table.split_name(path)[0] for path in paths)
+        stems = tuple(split_name(path)[0] for path in paths)
         names = stems if sizes["c"] == len(parts) else ()
     warnings = dict.fromkeys(w for part in parts for w in part.source.warnings)
     return Stack(
@@ -123,7 +122,7 @@ def _overlay(source: Source, like: Source) -> bool:
     places = [[t for t in s.geometry.get("tiff_tags", ()) if t[0] < 34735] for s in (source, like)]
     if all(places) and places[0] != places[1]:
         return False
-    factor = units.factor(source.unit, like.unit)
+    factor = unit_factor(source.unit, like.unit)
     shared = source.spacing.keys() & like.spacing.keys() if source.unit and like.unit else ()
     return all(np.isclose(source.spacing[a] * factor, like.spacing[a], 1e-3, 0) for a in shared)
 

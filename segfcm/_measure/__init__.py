@@ -1,1 +1,1 @@
-"""Numbers about a label map: its agreement with a truth, and how well its classes hold together."""
+"""Scores, classes and objects."""

@@ -1,6 +1,7 @@
-"""Each class's pixels and intensities, gathered box by box."""
+"""Each class's pixels and intensities, gathered box by box; and what makes an object."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -78,3 +79,15 @@ class ClassTally:
             if every:
                 own = every.of_group(at)
                 self.moments[label] = self.moments[label] + own if label in self.moments else own
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The flags of `measure`, in the order in which they apply."""
+
+    split: bool = False
+    fill_holes: bool = False
+    min_size: int | Literal["auto"] | None = None
+    grow: int = 0
+    drop_border: bool = False
+    ring: bool = False

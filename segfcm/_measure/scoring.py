@@ -121,7 +121,7 @@ def matching(pairs: Tally, as_numbered: bool = False) -> dict[float, float]:
     return {names[row]: classes[column] for row, column in chosen}
 
 
-def doubts(pairs: Tally) -> list[str]:
+def mismatch_warnings(pairs: Tally) -> list[str]:
     """A warning if one side has far more classes than the other."""
     labels, classes = (len(set(side)) for side in zip(*pairs, strict=True))
     few, many = sorted((labels, classes))

@@ -1,1 +1,1 @@
-"""From inputs to outputs: many files, many blocks, many settings."""
+"""From files to jobs, and from jobs to outputs."""

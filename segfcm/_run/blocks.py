@@ -6,60 +6,102 @@ Until then the store lies in a hidden folder beside its final place, where a lat
 import hashlib
 import json
 import math
+import shutil
+import threading
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from segfcm import __version__
-from segfcm._classify.solving import Totals
+from segfcm._batch.modes import Shared
+from segfcm._fcm.labelling import Totals
+from segfcm._image.image import Box
 from segfcm._image.tiles import Tile, boxes, tiles
-from segfcm._io import memory, models
+from segfcm._io import models
+from segfcm._io.formats.stores import (
+    create_array,
+    create_labels,
+    finish_store,
+    is_ome,
+    read_store,
+    register_labels,
+    write_box,
+)
+from segfcm._io.reading import machine_memory
 from segfcm._io.source import FileProblem, Source
-from segfcm._io.stores import reader, staging, writer
+from segfcm._io.writing import atomic_write, writing_to
 from segfcm._measure import scoring
-from segfcm._run import block_worker, executor, provenance, records
-from segfcm._run.block_worker import BlockRun
+from segfcm._model import FittedModel
+from segfcm._pipeline import label_box
+from segfcm._run import executor, records
 from segfcm._run.jobs import OTHER_DISK, Job, Request
 from segfcm._run.loading import OpenInput, memory_needed
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.records import Record
+from segfcm._run.stamps import of_file
 from segfcm._threads import Progress, thread_count, thread_limit
 
 _BLOCK_PIXELS = 1 << 22
+
+
+_opening = threading.Lock()
+_open_inputs: dict[str, OpenInput] = {}
+
+
+_LOCK, _TOKEN = "lock", "token"
+
+
+@dataclass(frozen=True)
+class BlockRun:
+    """What every block needs. Paths are absolute; `token` tells one run from another."""
+
+    job: Job
+    request: Request
+    model: FittedModel
+    halo: tuple[int, ...]
+    folder: Path
+    token: str
+
+    def receipt(self, box: Box) -> Path:
+        """The file that is written once a block is, with its counts."""
+        return self.folder / "done" / f"{'-'.join(str(part.start) for part in box)}.json"
 
 
 def segment(job: Job, request: Request, origin: Record, progress: Progress) -> Record:
     names = ("labels", *request.side_outputs)
     targets = dict(zip(names, job.outputs(request.side_outputs), strict=True))
     output, job = job.output, job.absolute()
-    with staging.claimed(output) as folder, OpenInput(job, request) as files:
+    with claimed(output) as folder, OpenInput(job, request) as files:
         run, record = _fitted(files, job, request, folder, origin)
         source, sides = files.source, _sides(files.source, request, run.halo)
-        with staging.unless_resumed(folder, run.token) as is_new:
+        with unless_resumed(folder, run.token) as is_new:
             if is_new:
                 _create_stores(run, source, sides)
         # The blocks are the output's chunks, so no two of them write to one file.
         every = tiles(source.extent, sides, run.halo, on_grid=True)
         todo = [block for block in every if not run.receipt(block.box).exists()]
-        block_worker.share_files(run.token, files)
+        share_files(run.token, files)
         try:
             address, count = request.scheduler, _threads(source, sides, run)
             with executor.cluster(address) if address else executor.threads(count) as workers:
-                futures = workers.finished(partial(block_worker.solve, run=run), todo)
+                futures = workers.finished(partial(label_block, run=run), todo)
                 for done, future in enumerate(futures, len(every) - len(todo) + 1):
                     future.result()
                     if progress:
                         progress(done, len(every))
         finally:
-            block_worker.share_files(run.token, None)
+            share_files(run.token, None)
         if not all(run.receipt(block.box).exists() for block in todo):
             raise FileProblem(OTHER_DISK)
         record, pairs = _summed(every, run, record, source)
-        staging.publish(folder, targets, records.stored(record, origin, source))
+        publish(folder, targets, records.stored(record, origin, source))
     return (
         records.scored(record, pairs, request.as_numbered) if "truth" in job.companions else record
     )
@@ -79,7 +121,7 @@ def refuse_unfit(request: Request) -> None:
 
 def recall(job: Job, request: Request) -> Record:
     """The record of a finished store, scored against today's truth."""
-    record = records.reported(records.restored(reader.read(job.output).record))
+    record = records.reported(read_store(job.output).stamp)
     if "truth" not in job.companions:
         return record
     pairs = Counter[tuple[float, float]]()
@@ -101,24 +143,24 @@ def _fitted(
     record = records.of_result(result, files.source, files.warnings)
     record["settings"] = model.as_settings().as_dict()
     if model.classes.channels == 1:  # a block may have some color that the survey did not meet
-        model = replace(model, intake=replace(model.intake, gray=True))
+        model = replace(model, preprocessing=replace(model.preprocessing, gray=True))
     halo = tuple(model.halo(survey))
     # The receipts hold scores, so another truth starts afresh too.
     truth = job.companions.get("truth")
-    asked = origin, request.block_size, request.as_numbered, truth and provenance.of_file(truth)
-    token = hashlib.sha256(ascii((__version__, asked, models.as_stored(model))).encode())
+    asked = origin, request.block_size, request.as_numbered, truth and of_file(truth)
+    token = hashlib.sha256(ascii((__version__, asked, models.as_stored(Shared(model)))).encode())
     return BlockRun(job, request, model, halo, folder, token.hexdigest()), record
 
 
 def _create_stores(run: BlockRun, source: Source, sides: tuple[int, ...]) -> None:
     classes = run.model.classes
     dtype = np.min_scalar_type(max(classes.labels))
-    if writer.is_ome(run.job.output, source):
-        writer.create_labels(run.folder / "labels", run.job.output, source, sides, dtype)
+    if is_ome(run.job.output, source):
+        create_labels(run.folder / "labels", run.job.output, source, sides, dtype)
     else:
-        writer.create_array(run.folder / "labels", source, sides, dtype)
+        create_array(run.folder / "labels", source, sides, dtype)
     for name in run.request.side_outputs:
-        writer.create_array(run.folder / name, source, sides, np.float32, len(classes))
+        create_array(run.folder / name, source, sides, np.float32, len(classes))
 
 
 def _sides(source: Source, request: Request, halo: Sequence[int] = (0, 0, 0)) -> tuple[int, ...]:
@@ -143,8 +185,10 @@ def _threads(source: Source, sides: tuple[int, ...], run: BlockRun) -> int:
     along = zip(sides[1:], run.halo, source.extent[1:], strict=True)
     extent = (1, *(min(side + 2 * halo, size) for side, halo, size in along))
     with thread_limit(1):
-        need = memory_needed(run.job, replace(run.request, model=run.model), source, extent)
-    return max(1, min(thread_count(), (run.request.max_memory or memory.machine_memory()) // need))
+        need = memory_needed(
+            run.job, replace(run.request, shared=Shared(run.model)), source, extent
+        )
+    return max(1, min(thread_count(), (run.request.max_memory or machine_memory()) // need))
 
 
 def _summed(
@@ -161,3 +205,92 @@ def _summed(
     if run.request.wants_memberships:
         record |= records.of_memberships(sums.tolist(), source.pixel_size)
     return record, pairs
+
+
+def label_block(block: Tile, run: BlockRun) -> None:
+    """Running it twice does no harm, so a lost worker's blocks can be run again."""
+    files, box = _files(run), block.box
+    receipt: dict[str, Any] = {"totals": asdict(Totals([0] * len(run.model.classes))), "pairs": []}
+    image = files.part(block.outer) if files.is_wanted(box) else None
+    if image and image.has_pixels:
+        found = label_box(run.model, image, block.inner)
+        labels = run.model.classes.numbered(found.ranks)
+        write_box(run.folder / "labels", labels, box)
+        receipt["totals"] = asdict(found.totals)
+        if run.request.wants_memberships:
+            memberships = found.memberships()
+            receipt["sums"] = memberships.sum((1, 2, 3, 4), float).tolist()
+            if files.source.is_map:
+                memberships[:, labels == 0] = float("nan")
+            write_box(run.folder / "memberships", memberships, box)
+        if (truth := files.companion("truth", box)) is not None:
+            receipt["pairs"] = list(scoring.tally(labels, truth, labels).items())
+    with atomic_write(run.receipt(box)) as file:
+        file.write(json.dumps(receipt).encode())
+
+
+def share_files(token: str, files: OpenInput | None) -> None:
+    """Let this process's blocks read from files that are open already, or, with None, no longer."""
+    _open_inputs.clear()
+    if files:
+        _open_inputs[token] = files
+
+
+def _files(run: BlockRun) -> OpenInput:
+    """A worker keeps the files of its latest run open."""
+    with _opening:
+        if run.token not in _open_inputs:
+            share_files(run.token, OpenInput(run.job, run.request))
+            _open_inputs[run.token].part((slice(0, 1),) * 4)  # so that no two threads decode it
+        return _open_inputs[run.token]
+
+
+@contextmanager
+def claimed(target: Path) -> Iterator[Path]:
+    """The folder for a store. The system lifts its lock when the process ends, however it ends."""
+    folder = target.absolute().with_name(f".{target.name}.partial")
+    lock = FileLock(folder / _LOCK, blocking=False)
+    with writing_to(target):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise FileProblem(
+                f"another run is writing {target}; wait until it ends, or choose another -o"
+            ) from None
+    try:
+        yield folder
+    finally:
+        lock.release()
+        if not (folder / _TOKEN).exists():  # there is nothing to resume
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def unless_resumed(folder: Path, token: str) -> Iterator[bool]:
+    """False if an interrupted run with this token left its stores; else an empty folder to fill."""
+    mark = folder / _TOKEN
+    if mark.is_file() and mark.read_text() == token and (folder / "labels").exists():
+        yield False
+        return
+    mark.unlink(missing_ok=True)
+    for path in folder.iterdir():
+        shutil.rmtree(path, ignore_errors=True)
+    with atomic_write(mark) as file:
+        yield True
+        file.write(token.encode())
+
+
+def publish(folder: Path, targets: dict[str, Path], record: str) -> None:
+    """Move the finished stores to their places, the label map last."""
+    with writing_to(targets["labels"]):
+        for name, path in reversed(targets.items()):
+            if (folder / name).exists():
+                finish_store(folder / name, record)
+                if path.exists():
+                    shutil.rmtree(folder / "replaced", ignore_errors=True)
+                    path.rename(folder / "replaced")
+                (folder / name).rename(path)
+        register_labels(targets["labels"])
+    with suppress(OSError):
+        (folder / _TOKEN).unlink()

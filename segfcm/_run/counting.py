@@ -7,16 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from segfcm._image.image import Array
-from segfcm._io import memory
-from segfcm._io.companions import Companion, blamed_on
+from segfcm._io.aligned import AlignedFile, LabelMap, blamed_on, whole_numbers
+from segfcm._io.formats import write
+from segfcm._io.reading import machine_memory, spoken_size
 from segfcm._io.source import FileProblem, Output
-from segfcm._io.writing import write
-from segfcm._measure.objects import measure_objects, parents_of
-from segfcm._measure.rules import Rules
-from segfcm._measure.splitting import pieces_of, selected, with_holes_filled
-from segfcm._run import records
+from segfcm._measure.classes import Rules
+from segfcm._measure.objects import (
+    measure_objects,
+    parents_of,
+    pieces_of,
+    selected,
+    with_holes_filled,
+)
 from segfcm._run.jobs import Job
-from segfcm._run.label_maps import LabelMap, whole_numbers
 
 Table = dict[str, Array]
 _OBJECT_BYTES, _SPLIT_BYTES = 64, 160  # for each pixel
@@ -49,7 +52,7 @@ class Counted:
 def count_objects(
     labels: LabelMap,
     label: int | None,
-    others: Mapping[str, Companion],
+    others: Mapping[str, AlignedFile],
     job: Job,
     rules: Rules,
     preview: bool,
@@ -60,10 +63,10 @@ def count_objects(
     Each time point has objects of its own.
     """
     source, warnings = labels.source, list[str]()
-    _check_memory(math.prod(source.extent), rules, limit or memory.machine_memory())
+    _check_memory(math.prod(source.extent), rules, limit or machine_memory())
     if label is None and rules.split:
         raise FileProblem("with --objects all each value is one object; leave out --split")
-    flat, unit = () if source.rank == 3 else (0,), source.unit if source.pixel_size else None
+    flat, unit = () if source.ndim == 3 else (0,), source.unit if source.pixel_size else None
     steps = np.divide(
         source.steps[len(flat) :], 1 if unit else min(source.steps[len(flat) :])
     ).tolist()
@@ -92,11 +95,12 @@ def count_objects(
     narrow = numbers.astype(np.uint16) if numbers.max() < 1 << 16 else numbers
     write(job.output, Output(narrow[None], source, has_no_data=True))
     if preview:
-        from segfcm._draw import objects_preview, panels
+        from segfcm._pages.drawing import save_picture
+        from segfcm._pages.previews import draw_objects
 
         background = found[None] == label if label is not None else found[None] != 0
-        picture = objects_preview.draw(background if values is None else values, numbers, source)
-        panels.save(job.beside("preview"), picture)
+        picture = draw_objects(background if values is None else values, numbers, source)
+        save_picture(job.beside("preview"), picture)
     table = _joined(tables)
     table["size"] = table["size"] if unit else table["pixels"]
     units = {"size_unit": (source.pixel_size or (1, "pixel"))[1], "length_unit": unit or "pixel"}
@@ -107,8 +111,8 @@ def count_objects(
 def _check_memory(pixels: int, rules: Rules, limit: int) -> None:
     if (need := pixels * (_SPLIT_BYTES if rules.split else _OBJECT_BYTES)) > limit:
         raise FileProblem(
-            f"its objects need {memory.spoken_size(need)} of memory, and the limit is "
-            f"{memory.spoken_size(limit)}; raise --max-memory, or leave out --objects"
+            f"its objects need {spoken_size(need)} of memory, and the limit is "
+            f"{spoken_size(limit)}; raise --max-memory, or leave out --objects"
         )
 
 
@@ -148,10 +152,10 @@ def _instances(plane: Array, rules: Rules, warnings: list[str]) -> tuple[Array, 
     return with_holes_filled(objects) if rules.fill_holes else objects, ids
 
 
-def _parents(file: Companion | None, job: Job, warnings: list[str]) -> Array | None:
+def _parents(file: AlignedFile | None, job: Job, warnings: list[str]) -> Array | None:
     if not file:
         return None
-    if "counts" in records.restored(file.source.record):
+    if "counts" in file.source.stamp:
         warnings.append(_CLASSES_AS_PARENTS)
     values = file.read()
     with blamed_on("parents", job.companions["parents"]):

@@ -15,7 +15,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from segfcm._io.format_table import require_large_extra
+from segfcm._io.formats import require_large_extra
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -1,4 +1,4 @@
-"""Label an input that fits in memory, and write its outputs."""
+"""Label an input that fits in memory and write its outputs, or recall those of an earlier run."""
 
 import io
 import sys
@@ -6,23 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from segfcm._draw import palette
+from segfcm._image.image import Array, Box
 from segfcm._image.working import bounds
-from segfcm._io.companions import blamed_on
-from segfcm._io.format_table import WRITERS, split_name
+from segfcm._io.aligned import AlignedFile, blamed_on
+from segfcm._io.formats import WRITERS, split_name, write
 from segfcm._io.reading import Input, opened
 from segfcm._io.source import FileProblem, Output
-from segfcm._io.writing import write
 from segfcm._measure import scoring
-from segfcm._result import Result, ranks_of
-from segfcm._run import ownership, records
+from segfcm._model import Result, ranks_of
+from segfcm._pages import palette
+from segfcm._pages.report import View, fullest_slice, view_of
+from segfcm._run import records
 from segfcm._run.jobs import STDOUT, Job, Request
 from segfcm._run.loading import OpenInput
-from segfcm._run.outputs import SIDE_OUTPUTS, Segmented
 from segfcm._run.records import Record
 from segfcm._threads import Progress
 
-Array = np.ndarray
+_SIDE_SHOWN, _SLICES_TRIED = 2048, 9
 
 
 def segment(job: Job, request: Request, origin: Record, progress: Progress) -> Record:
@@ -44,9 +44,10 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
     if truth is not None:
         pairs = scoring.tally(result.labels, truth, result.labels)
         record = records.scored(record, pairs, request.as_numbered)
-    _write_side_outputs(
-        job, request, Segmented(source, image, truth, model, result, request.as_numbered)
-    )
+    if request.side_outputs:
+        from segfcm._run.side_outputs import write_side_outputs
+
+        write_side_outputs(job, request, source, image, truth, (model, result))
     # The label map comes last: once it stands, the job is done.
     if job.output == STDOUT:
         encoded = io.BytesIO()
@@ -56,24 +57,14 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
     else:
         write(job.output, label_map)
     if request.thumbnail:
-        from segfcm._draw.preview import thumbnail
+        from segfcm._pages.previews import thumbnail
 
         record["_thumbnail"] = thumbnail(ranks_of(result), source)
     if request.view_side:
-        from segfcm._draw.report_view import view_of
+        from segfcm._pages.report import view_of
 
         record["_view"] = view_of(image.values, ranks_of(result), source, request.view_side)
     return record
-
-
-def _write_side_outputs(job: Job, request: Request, done: Segmented) -> None:
-    for output in map(SIDE_OUTPUTS.__getitem__, request.side_outputs):
-        labels = done.result.label_values if output.for_each_class else [0]
-        for rank, label in enumerate(labels):
-            path = job.beside(output.name, label)
-            if label and not (request.overwrite or ownership.is_free(path)):
-                raise ownership.foreign(path)
-            output.write(path, replace(done, rank=rank))
 
 
 def _painted(result: Result, style: str, dtype: np.dtype) -> tuple[Array, Array | None]:
@@ -105,7 +96,7 @@ def _painted(result: Result, style: str, dtype: np.dtype) -> tuple[Array, Array 
 def recall(job: Job, request: Request) -> Record:
     """The record of a job that an earlier run finished, scored against today's truth."""
     with blamed_on("label map", job.output), opened(Input(job.output)) as saved:
-        stored = records.restored(saved.record)
+        stored = saved.stamp
     if "counts" in stored and "truth" not in job.companions:
         return records.reported(stored)
     with OpenInput(job, request) as files:
@@ -119,3 +110,33 @@ def recall(job: Job, request: Request) -> Record:
     if truth is None:
         return record
     return records.scored(record, scoring.tally(labels, truth, inside), request.as_numbered)
+
+
+def view_from_files(job: Job, request: Request, record: Record) -> View:
+    with OpenInput(job, request) as files:
+        label_map, source = files.open(job.output, "label map"), files.source
+        box, place = _part_shown(label_map, source.extent) if job.blockwise else (None, "")
+        values, labels = source.read(box)[0], label_map.read(box)
+    ranks = _ranks(labels, record, request.labels_as)
+    part = replace(source, shape=ranks.shape, axes="tzyx")
+    return view_of(values, ranks, part, request.view_side, place)
+
+
+def _part_shown(label_map: AlignedFile, extent: tuple[int, ...]) -> tuple[Box, str]:
+    """The middle of one of a few slices, and its name."""
+    starts = [max(size - _SIDE_SHOWN, 0) // 2 for size in extent[2:]]
+    middle = [slice(at, min(at + _SIDE_SHOWN, n)) for at, n in zip(starts, extent[2:], strict=True)]
+    depths = np.unique((2 * np.arange(_SLICES_TRIED) + 1) * extent[1] // (2 * _SLICES_TRIED))
+    tried = [(slice(0, 1), slice(z, z + 1), *middle) for z in depths.tolist()]
+    box = tried[fullest_slice(np.concatenate([*map(label_map.read, tried)], axis=1))[1]]
+    words = ["t = 0"] * (extent[0] > 1) + [f"z = {box[1].start}"] * (extent[1] > 1)
+    return box, ", ".join(words + [f"the middle {_SIDE_SHOWN} pixels"] * any(starts))
+
+
+def _ranks(labels: Array, record: Record, style: str) -> Array:
+    """The classes from 1. In a map of grays or centers, the values that it has count in order."""
+    values, count = record.get("label_values"), len(record["counts"])
+    if values and style in ("ids", "palette"):
+        return np.searchsorted([0, *values], labels)
+    found, ranks = np.unique(labels, return_inverse=True)
+    return np.asarray(ranks.reshape(labels.shape) + (len(found) <= count))

@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from segfcm._batch.following import label_with
+from segfcm._auto.presets import preset_of
+from segfcm._batch.modes import Mode, Shared
 from segfcm._image.image import Image
-from segfcm._io.choices import Reading
-from segfcm._io.format_table import labelled_store, split_name
-from segfcm._io.marks.paint import Paint
+from segfcm._io.formats import labelled_store, split_name
+from segfcm._io.options import ReadOptions
+from segfcm._io.painting import Paint
 from segfcm._io.reading import Input
-from segfcm._model import FittedModel
-from segfcm._pipeline import segment_alone
-from segfcm._result import Result
+from segfcm._model import FittedModel, Result
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import Settings
 from segfcm._threads import Progress
@@ -23,15 +22,15 @@ OTHER_DISK = "the workers wrote to another disk; give them the same files and pa
 
 @dataclass(frozen=True)
 class Request:
-    """What is the same for every input. Without a `model`, each gets its own.
+    """What is the same for every input.
 
     `paints` are the colors of painted scribbles, in the order of their labels. `thumbnail` asks for
     a picture for the terminal, and `view_side` for one of that size for a report page.
     """
 
     settings: Settings
-    model: FittedModel | None = None
-    reading: Reading = field(default_factory=Reading)
+    shared: Shared = field(default_factory=Shared)
+    reading: ReadOptions = field(default_factory=ReadOptions)
     crop: tuple[slice, ...] = ()
     named_mask: str | None = None
     mask_labels: tuple[str, ...] = ()
@@ -46,8 +45,12 @@ class Request:
     thumbnail: bool = False
     view_side: int = 0
     paints: tuple[Paint, ...] = ()
-    batch: str | None = None
+    batch: Mode | None = None
     is_model_implied: bool = False
+
+    @property
+    def model(self) -> FittedModel | None:
+        return self.shared.model
 
     @property
     def named_model(self) -> FittedModel | None:
@@ -67,7 +70,7 @@ class Request:
         if self.model:
             return self.model.is_trained or any(step.has_wide_tiles for step in self.model.steps)
         asked = any(step.has_wide_tiles for step in self.settings.steps)
-        return asked or self.settings.preset in ("lines", "texture")
+        return asked or preset_of(self.settings.preset).has_wide_tiles
 
     @property
     def uses_networks(self) -> bool:
@@ -76,7 +79,9 @@ class Request:
     @property
     def has_pages(self) -> bool:
         """Whether the pages of a TIFF file are separate images."""
-        return (self.model.notes.preset if self.model else self.settings.preset) == "page"
+        return preset_of(
+            self.model.messages.preset if self.model else self.settings.preset
+        ).has_pages
 
     @property
     def wants_memberships(self) -> bool:
@@ -86,7 +91,9 @@ class Request:
     def wants_color(self) -> bool:
         """Whether the centers that are given have three channels."""
         given = (
-            self.model.classes if self.model and not self.model.shared else self.settings.centers
+            self.model.classes
+            if self.model and not self.shared.reference
+            else self.settings.centers
         )
         return given is not None and given.channels == 3
 
@@ -98,10 +105,10 @@ class Request:
 
     def label(self, image: Image, progress: Progress = None) -> tuple[FittedModel, Result]:
         """The model as it was fitted to this image, and the result."""
-        if self.model:
-            return label_with(self.model.with_noise(self.settings), image, progress)
-        model, result = segment_alone(image, self.settings, progress)
-        return model, replace(result, reasons=[*self.reasons, *result.reasons])
+        model, result = self.shared.label(image, self.settings, progress)
+        return model, result if self.model else replace(
+            result, reasons=self.reasons + result.reasons
+        )
 
 
 @dataclass(frozen=True)

@@ -11,33 +11,35 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from segfcm._diagnostics.surround import (
-    Surround,
-    find_surround,
-    overview,
-    overview_strides,
-    without_surround,
-)
-from segfcm._fit.examples import covering_tiles
-from segfcm._image.image import Array, Box, Image, Placement, nonzero
-from segfcm._image.mosaic import mosaic, scattered_boxes
+from segfcm._auto.mask import AutomaticMask, find_automatic_mask, masked
+from segfcm._image.blocks import mosaic, scattered_boxes
+from segfcm._image.image import Array, Box, Image, Placement
+from segfcm._image.thumbnail import overview_strides
 from segfcm._image.tiles import boxes, placed_in
 from segfcm._image.working import is_gray_as_rgb, to_gray
-from segfcm._io import memory, overrides, reading
-from segfcm._io.companions import Companion, blamed_on
+from segfcm._io import reading
+from segfcm._io.aligned import AlignedFile, LabelMap, blamed_on
+from segfcm._io.reading import (
+    needed_for_features,
+    needed_for_nearness,
+    needed_for_networks,
+    needed_for_pixels,
+    needed_for_priors,
+    with_picked_channels,
+)
 from segfcm._io.source import FileProblem, Source
 from segfcm._io.stacks import Stack
-from segfcm._run import records
 from segfcm._run.jobs import Job, Request
-from segfcm._run.label_maps import LabelMap
-from segfcm._steps.features.step import TILE_SIDES
+from segfcm._scribbles.examples import covering_tiles
+from segfcm._scribbles.features import TILE_SIDES
 from segfcm._threads import thread_count
 
 if TYPE_CHECKING:
-    from segfcm._io.marks.scribbles import MarkedSlices, Scribbles
+    from segfcm._io.scribbles import MarkedSlices, Scribbles
+
 
 _SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
-_SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by rank
+_SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by the number of axes
 _OVERVIEW_SIDES = {2: 4096, 3: 256}
 _MOSTLY = 0.5
 _MASKS_NOTHING = (
@@ -52,7 +54,7 @@ def opened_input(job: Job, request: Request) -> Iterator[Source]:
         words = request.model.picked_channels if request.model else ()
         if words and not request.reading.channels:
             is_picked_already = source.size("c") == len(words) == 1 and not source.palette
-            source = source if is_picked_already else overrides.with_channels(source, words)
+            source = source if is_picked_already else with_picked_channels(source, words)
         yield source
 
 
@@ -65,23 +67,23 @@ def memory_needed(job: Job, request: Request, source: Source, extent: Sequence[i
             with blamed_on(role, path), reading.opened_beside(path, source) as prior:
                 count = max(math.prod(prior.shape) // math.prod(source.extent), 1)
             maps += count
-            need += memory.needed_for_priors(pixels, count, prior.dtype.itemsize)
+            need += needed_for_priors(pixels, count, prior.dtype.itemsize)
     # There are never more classes than pixels, or than values that a pixel can have.
     classes = min(maps or request.expected_classes, pixels, 256 ** min(channels * itemsize, 3))
     if request.has_wide_tiles or "scribbles" in job.companions:
-        need += memory.needed_for_features(extent, thread_count())
+        need += needed_for_features(extent, thread_count())
     if "scribbles" in job.companions:
-        need += memory.needed_for_nearness(pixels, classes)
+        need += needed_for_nearness(pixels, classes)
     if request.uses_networks:
-        need += memory.needed_for_networks(thread_count())
-    return need + memory.needed(pixels, channels, itemsize, classes)
+        need += needed_for_networks(thread_count())
+    return need + needed_for_pixels(pixels, channels, itemsize, classes)
 
 
 class OpenInput:
     """The files of a job. They stay open until its context ends."""
 
     def __init__(self, job: Job, request: Request) -> None:
-        self._job, self._request, self._companions = job, request, dict[str, Companion]()
+        self._job, self._request, self._companions = job, request, dict[str, AlignedFile]()
         self._found_in_pixels: dict[str, str] = {}
         with ExitStack() as self._stack:
             self.source = self._stack.enter_context(opened_input(job, request))
@@ -99,7 +101,7 @@ class OpenInput:
     def _open_marks(self, path: Path | None) -> "Scribbles | MarkedSlices | None":
         if not path:
             return None
-        from segfcm._io.marks.scribbles import MarkedSlices, Scribbles
+        from segfcm._io.scribbles import MarkedSlices, Scribbles
 
         def open_one(path: Path, like: Source) -> Scribbles:
             names, limit = self._request.settings.names or (), self._request.max_memory
@@ -115,12 +117,12 @@ class OpenInput:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def open(self, path: Path, role: str) -> Companion:
+    def open(self, path: Path, role: str) -> AlignedFile:
         """A further file that goes with this image."""
         limit, numbered = self._request.max_memory, role == "truth" and self._request.as_numbered
         words = self._request.mask_labels if role == "mask" else ()
         convert = (lambda source: LabelMap(source, limit).as_mask(words)) if words else None
-        return Companion(path, role, self.source, limit, self._stack, numbered, convert=convert)
+        return AlignedFile(path, role, self.source, limit, self._stack, numbered, convert=convert)
 
     @property
     def warnings(self) -> list[str]:
@@ -169,18 +171,18 @@ class OpenInput:
         if mask is not None and not self._request.mask_labels and self._is_label_map(mask, box):
             self._found_in_pixels["mask"] = _MASKS_NOTHING
         values, visible = self.source.read(box)
-        image = Image(values, {}, self.source.steps, self.source.rank).within(mask).within(visible)
+        image = Image(values, {}, self.source.steps, self.source.ndim)
         if box is None and visible is not None and self.source.alphas and visible.mean() < _MOSTLY:
             self._found_in_pixels["alpha"] = (
                 f"its alpha channel hides {1 - visible.mean():.0%} of its pixels; if that channel "
                 f"is data, use --channels 1-{self.source.size('c')}"
             )
+        inside = None
         if self._crop:
             starts = [part.start for part in box] if box else [0] * 4
             along = zip(self._crop, starts, strict=True)
             inside = np.zeros(image.shape, bool)
             inside[*(slice(max(c.start - at, 0), max(c.stop - at, 0)) for c, at in along)] = True
-            image = image.within(inside)
         if self.scribbles:
             image = image.with_layer("scribbles", self.scribbles.read(box))
         if maps := [c.read(box) for role, c in self._companions.items() if "prior" in role]:
@@ -188,26 +190,24 @@ class OpenInput:
         if box:
             corner = np.array([[part.start for part in box[1:]]])
             image = replace(image, placement=Placement(corner, self.source.extent[1:]))
-        if self._request.named_mask == "auto":
-            found = self._surround if box else find_surround(*overview(image))
-            return without_surround(image, found)
-        return image.within(nonzero(values)) if self._request.named_mask else image
+        of_whole = (lambda: self._automatic_mask) if box else None
+        return masked(image, (mask, visible, inside), self._request.named_mask, of_whole)
 
     def _is_label_map(self, mask: Array, box: Box | None) -> bool:
         """Whether the mask's file has several classes, all of which are inside."""
         source = self._companions["mask"].source
-        counts = records.restored(source.record).get("counts", ())
+        counts = source.stamp.get("counts", ())
         if box:
             return len(counts) > 1 and self._job.companions["mask"].is_dir()
         is_all_inside = len(counts) > 1 and np.count_nonzero(mask) == sum(counts)
         return is_all_inside or bool(mask.all() and len(np.unique(source.read()[0])) > 1)
 
     @cached_property
-    def _surround(self) -> Surround | None:
-        """Found in an overview of the first frame, which is gathered box by box."""
+    def _automatic_mask(self) -> AutomaticMask | None:
+        """InputFile in an overview of the first frame, which is gathered box by box."""
         extent, strides = self.source.extent[1:], overview_strides(self.source.extent[1:])
         lengths = [-(-size // stride) for size, stride in zip(extent, strides, strict=True)]
-        sides = [max(1, _OVERVIEW_SIDES[self.source.rank] // stride) for stride in strides]
+        sides = [max(1, _OVERVIEW_SIDES[self.source.ndim] // stride) for stride in strides]
         values = None
         for small in boxes(lengths, sides):
             box = [
@@ -216,7 +216,7 @@ class OpenInput:
             part = self.source.read((slice(0, 1), *box))[0]
             values = np.empty((len(part), *lengths), part.dtype) if values is None else values
             values[:, *small] = part[:, 0, :: strides[0], :: strides[1], :: strides[2]]
-        return None if values is None else find_surround(values, strides)
+        return None if values is None else find_automatic_mask(values, strides)
 
     def _survey(self) -> Image:
         """Blocks from all over the image that have pixels inside the mask, as frames."""
@@ -227,7 +227,7 @@ class OpenInput:
 
         if math.prod(extent) <= budget:
             return mosaic([self.part(placed(box)) for box in boxes(extent, (1, *extent[1:]))])
-        side = (TILE_SIDES if self.scribbles else _SURVEY_SIDES)[self.source.rank]
+        side = (TILE_SIDES if self.scribbles else _SURVEY_SIDES)[self.source.ndim]
         while True:  # a mask may cover little: look closer until enough of it has been met
             kept, seen = [], 0
             for box in scattered_boxes(extent, budget, side):
@@ -249,7 +249,7 @@ def _crop_box(ranges: tuple[slice, ...], source: Source) -> Box | None:
     if not ranges:
         return None
     sizes = " x ".join(map(str, source.extent[-len(ranges) :]))
-    if len(ranges) > source.rank:
+    if len(ranges) > source.ndim:
         raise FileProblem("it is no volume; give --crop two ranges, for y and x")
     along = zip((slice(None),) * (4 - len(ranges)) + ranges, source.extent, strict=True)
     box = tuple(slice(*part.indices(size)[:2]) for part, size in along)

@@ -1,30 +1,48 @@
-"""From a label map to the rows of its classes."""
+"""From label maps to the tables of `measure`."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from segfcm._io import overrides, reading
-from segfcm._io.choices import Reading
-from segfcm._io.companions import Companion
-from segfcm._io.source import FileProblem, Source
-from segfcm._measure.classes import ClassTally
-from segfcm._measure.rules import Rules
-from segfcm._run import pixel_sizes
+from segfcm._io import reading
+from segfcm._io.aligned import AlignedFile, LabelMap
+from segfcm._io.options import ReadOptions
+from segfcm._io.reading import with_spacing
+from segfcm._io.source import GIVEN, FileProblem, Source
+from segfcm._io.writing import atomic_write, header_pattern, write_table
+from segfcm._measure.classes import ClassTally, Rules
 from segfcm._run.jobs import Job
-from segfcm._run.label_maps import LabelMap
+from segfcm._run.outputs import SIZES_CHART
 from segfcm._run.records import Record
-from segfcm._text import position_of
+from segfcm._run.stamps import is_free
+from segfcm._text import SettingsError, position_of
 
 if TYPE_CHECKING:
     from segfcm._run.counting import Counted
 
+
 _AXES = {"frame": 0, "slice": 1}
+
+
+Table = dict[str, np.ndarray]
+# The columns that every table starts with.
+_CLASSES = ("input", "label", "name", "pixels", "share", "size", "size_unit", "share_of_image")
+_OBJECTS = ("input", "object", "pixels", "size", "size_unit", "equivalent_diameter", "length_unit")
+_PARENTS = ("input", "parent", "children")
+_TABLES = {"classes.csv": _CLASSES, "objects.csv": _OBJECTS, "parents.csv": _PARENTS}
+_FURTHER_COLUMNS = (
+    r"(mean|sd|min|max|sum)_\d+",
+    r"(centroid|start|stop)_[zyx]",
+    r"(major|middle|minor)_axis",
+    *("touches_border", "objects", "parent", "frame", "slice"),
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +55,7 @@ class Measuring:
         values: Those that the maps have between them, if they are to be named.
     """
 
-    reading: Reading
+    reading: ReadOptions
     names: tuple[str, ...] = ()
     objects: str | None = None
     rules: Rules = Rules()
@@ -57,7 +75,7 @@ class Measured:
 
 @contextmanager
 def _opened(job: Job, asked: Measuring) -> Iterator[LabelMap]:
-    with reading.opened(job.input, Reading(asked.reading.axes)) as source:
+    with reading.opened(job.input, ReadOptions(asked.reading.axes)) as source:
         yield LabelMap(source.without_guessed_channels(), asked.max_memory)
 
 
@@ -74,9 +92,9 @@ def measure(job: Job, asked: Measuring) -> Measured:
     """With `objects`, it also writes their map to the job's output."""
     with _opened(job, asked) as labels, ExitStack() as stack:
         others = {
-            role: Companion(path, role, labels.source, asked.max_memory, stack, reading=how)
+            role: AlignedFile(path, role, labels.source, asked.max_memory, stack, reading=how)
             for role, how in (
-                ("image", Reading(channels=asked.reading.channels)),
+                ("image", ReadOptions(channels=asked.reading.channels)),
                 ("parents", None),
             )
             if (path := job.companions.get(role))
@@ -106,7 +124,7 @@ def measure(job: Job, asked: Measuring) -> Measured:
     found.warnings += [
         warning for each in (*others.values(), counted) if each for warning in each.warnings
     ]
-    if said := pixel_sizes.in_words(source):
+    if said := source.size_in_words:
         (found.warnings if source.has_bare_resolution else found.reasons).append(said)
     label = 1 if counted and label is None else label
     present = {value for tally in tallies for value in tally.pixels}
@@ -141,22 +159,20 @@ def _axis_of_rows(source: Source, per: str | None) -> int | None:
     return _AXES[per] if per else None
 
 
-def _with_pixel_size(labels: LabelMap, image: Companion | None, asked: Measuring) -> Source:
+def _with_pixel_size(labels: LabelMap, image: AlignedFile | None, asked: Measuring) -> Source:
     """The user's, or what segfcm knew when it wrote the map, or the file's, or its image's."""
     source, stored = labels.source, labels.stored
     if given := asked.reading.spacing:
-        source = overrides.with_spacing(source, given)
+        source = with_spacing(source, given)
         return source if given.sizes else replace(source, spacing={})
-    if "spacing" in stored and (not source.is_map or stored.get("size_origin") == overrides.GIVEN):
+    if "spacing" in stored and (not source.is_map or stored.get("size_origin") == GIVEN):
         is_same = (stored["unit"], stored["spacing"].keys()) == (source.unit, source.spacing.keys())
         if not (is_same and "affine" in source.geometry):
             kept = {k: v for k, v in source.geometry.items() if k != "affine"}
             kept |= {"affine": source.affine(stored["unit"])} if "affine" in source.geometry else {}
             source = replace(source, spacing=stored["spacing"], unit=stored["unit"], geometry=kept)
         source = replace(source, size_origin=stored.get("size_origin", source.size_origin))
-    is_settled = (
-        source.pixel_size or "affine" in source.geometry or source.size_origin == overrides.GIVEN
-    )
+    is_settled = source.pixel_size or "affine" in source.geometry or source.size_origin == GIVEN
     if image and image.source.pixel_size and not is_settled:
         like = image.source
         return replace(source, spacing=like.spacing, unit=like.unit, size_origin=like.size_origin)
@@ -164,7 +180,7 @@ def _with_pixel_size(labels: LabelMap, image: Companion | None, asked: Measuring
 
 
 def _tallies(
-    labels: LabelMap, image: Companion | None, axis: int | None, is_foreground: bool
+    labels: LabelMap, image: AlignedFile | None, axis: int | None, is_foreground: bool
 ) -> list[ClassTally]:
     """One for each place along the `axis`, or one in all. A foreground is one class."""
     tallies = defaultdict[int, ClassTally](ClassTally)
@@ -196,3 +212,74 @@ def _class_rows(
 
 def _plain(value: Any) -> Any:
     return value if value == value else None
+
+
+def check_free(folder: Path, with_objects: bool, with_parents: bool) -> None:
+    names = [
+        "classes.csv",
+        *["objects.csv", SIZES_CHART] * with_objects,
+        *["parents.csv"] * with_parents,
+    ]
+    for path in (folder / name for name in names):
+        first = _TABLES.get(path.name)
+        if not is_free(path, header_pattern(first, _FURTHER_COLUMNS) if first else None):
+            raise SettingsError(
+                f"{path} is not as segfcm wrote it; choose another -o, or add --overwrite"
+            )
+
+
+def left_from_earlier(folder: Path, written: list[Path]) -> list[Path]:
+    """Tables that lie beside those of this run, and may not fit them."""
+    paths = (folder / name for name in _TABLES)
+    return [path for path in paths if path not in written and path.is_file()]
+
+
+def write_tables(folder: Path, done: dict[str, Measured]) -> list[Path]:
+    """Returns what it wrote."""
+    rows = [{"input": name} | row for name, found in done.items() for row in found.classes]
+    written = [_write(folder / "classes.csv", rows, rows)]
+    objects = {name: found.counted.objects for name, found in done.items() if found.counted}
+    parents = {n: f.counted.parents for n, f in done.items() if f.counted and f.counted.parents}
+    for name, tables in (("objects.csv", objects), ("parents.csv", parents)):
+        written += [_write(folder / name, tables.values(), _rows(tables))] if tables else []
+    if objects:
+        _draw_sizes(folder / SIZES_CHART, [*objects.values()])
+        written.append(folder / SIZES_CHART)
+    return written
+
+
+def _write(path: Path, columns: Iterable[Iterable[str]], rows: Iterable[Record]) -> Path:
+    with atomic_write(path) as file:
+        write_table(file, [*dict.fromkeys(chain(_TABLES[path.name], *columns))], rows)
+    return path
+
+
+def _rows(tables: Mapping[str, Table]) -> Iterator[Record]:
+    for name, table in tables.items():
+        for values in zip(*(column.tolist() for column in table.values()), strict=True):
+            cells = zip(table, values, strict=True)
+            yield {"input": name} | {column: value for column, value in cells if value == value}
+
+
+def _draw_sizes(path: Path, tables: list[Table]) -> None:
+    """A histogram of the diameters, for each unit that they come in."""
+    from segfcm._pages import palette
+    from segfcm._pages.drawing import histogram, save_picture, sheet
+
+    diameters, units = (
+        np.concatenate([table[name] for table in tables])
+        for name in ("equivalent_diameter", "length_unit")
+    )
+    drawn = []
+    for unit in sorted(set(units)) or ["pixel"]:
+        own = diameters[units == unit]
+        bins = int(np.clip(2 * len(own) ** 0.5, 10, 80))
+        counts, edges = np.histogram(own, bins, (0, own.max(initial=0) * 1.02 or 1))
+        middle = [float(np.median(own))] if own.size else []
+        caption = f"{len(own)} objects by equivalent diameter ({unit}); the tallest bar has "
+        caption += f"{counts.max()}" + "".join(
+            f", and the line is the median, {m:.3g}" for m in middle
+        )
+        chart = histogram(counts[None], edges, palette.colors(1)[1:], (720, 280), middle)
+        drawn.append([(caption, chart)])
+    save_picture(path, sheet(drawn))

@@ -6,20 +6,27 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from segfcm._io import format_table
-from segfcm._io.format_table import split_name
+from segfcm._io.formats import (
+    READABLE,
+    UNREAD,
+    WRITABLE,
+    holds_zarr,
+    is_zarr,
+    labelled_store,
+    split_name,
+)
 from segfcm._io.reading import all_files, split_member
 from segfcm._io.source import FileProblem
-from segfcm._run import grouping, ownership
-from segfcm._run.finding import Finder, Found
+from segfcm._run.finding import Finder, InputFile, folder_of_slices, paged, stacked
 from segfcm._run.jobs import STDOUT, Job, Request
-from segfcm._run.matching import (
-    CompanionFinder,
+from segfcm._run.outputs import SIZES_CHART
+from segfcm._run.pairing import (
+    PartnerFinder,
     files_named,
     unquoted_pattern_warnings,
     without_sidecars,
 )
-from segfcm._run.outputs import SIZES_CHART
+from segfcm._run.stamps import foreign, is_free, is_own_output
 from segfcm._text import SettingsError
 
 
@@ -28,14 +35,12 @@ class Protected:
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self._known = {found for path in paths if (found := _identity(split_member(path)[0]))}
-        self._stores = {
-            path.resolve() for path in paths if os.path.isdir(path) and format_table.is_zarr(path)
-        }
+        self._stores = {path.resolve() for path in paths if os.path.isdir(path) and is_zarr(path)}
 
     def __contains__(self, path: Path) -> bool:
         """A store's folder `labels` is there to be written to."""
         above = set(path.resolve().parents) if self._stores else set()
-        if image := format_table.labelled_store(path):
+        if image := labelled_store(path):
             above -= {image.resolve(), *image.resolve().parents}
         return not above.isdisjoint(self._stores) or _identity(path) in self._known
 
@@ -56,7 +61,7 @@ class Batch:
     skipped: list[Path]
     protected: Protected
     unused_scribbles: list[Path]
-    folder_of_slices: Path | None = None
+    slices_folder: Path | None = None
     joined: Path | None = None
     warnings: Sequence[str] = ()
     unread: Sequence[Path] = ()
@@ -115,16 +120,16 @@ def plan_batch(
     everything = finder.find(inputs.paths)
     found = _without_companions(everything, inputs, finder.skipped)
     is_segmented = writes and not inputs.are_label_maps
-    slices = grouping.folder_of_slices(found) if is_segmented and not inputs.stack else None
+    slices = folder_of_slices(found) if is_segmented and not inputs.stack else None
     if inputs.stack:
-        found = grouping.stacked(found, inputs.stack)
+        found = stacked(found, inputs.stack)
     if to_file and len(found) > 1:
         raise SettingsError(
             f"-o {output} is one file, but there are {len(found)} inputs; name a folder, "
             "or join them with --stack"
         )
     if is_segmented and request.has_pages and not (inputs.stack or request.reading.axes):
-        found = list(grouping.paged(found))
+        found = list(paged(found))
     joined = target if to_file and len(found) > 1 else None
     if to_file:
         outputs = _page_outputs(found, target) if joined else [target]
@@ -133,7 +138,7 @@ def plan_batch(
             [_renamed(i, ending) for i in found], target, request.side_outputs
         )
     finders = {
-        role: CompanionFinder(path, role, inputs.recursive, found) for role, path in given.items()
+        role: PartnerFinder(path, role, inputs.recursive, found) for role, path in given.items()
     }
     stems = Counter(item.stem for item in found)
     jobs = [_job(*pair, finders, stems, inputs) for pair in zip(found, outputs, strict=True)]
@@ -152,7 +157,9 @@ def plan_batch(
     return Batch(jobs, finder.skipped, protected, unused, slices, joined, warnings, unread)
 
 
-def _without_companions(found: list[Found], inputs: Inputs, skipped: list[Path]) -> list[Found]:
+def _without_companions(
+    found: list[InputFile], inputs: Inputs, skipped: list[Path]
+) -> list[InputFile]:
     """A mask, a truth or a chart that lies in an input folder is no input."""
     given = {role: path for role, path in inputs.companions.items() if path}
     found = without_sidecars(found, skipped, {*inputs.sidecars, *given})
@@ -160,14 +167,14 @@ def _without_companions(found: list[Found], inputs: Inputs, skipped: list[Path])
         [file for path in given.values() if not os.path.isdir(path) for file in files_named(path)]
     )
 
-    def is_input(item: Found) -> bool:
+    def is_input(item: InputFile) -> bool:
         path = item.input.path
         return not item.listed or not (path in singles or path.name == SIZES_CHART)
 
     return list(filter(is_input, found)) or found
 
 
-def _renamed(item: Found, ending: str) -> Found:
+def _renamed(item: InputFile, ending: str) -> InputFile:
     """PNG cannot number any count of objects, and a store is not written in one piece."""
     if not ending:
         return item
@@ -176,9 +183,9 @@ def _renamed(item: Found, ending: str) -> Found:
 
 
 def _job(
-    item: Found,
+    item: InputFile,
     output: Path,
-    finders: Mapping[str, CompanionFinder],
+    finders: Mapping[str, PartnerFinder],
     stems: Counter[str],
     inputs: Inputs,
 ) -> Job:
@@ -207,16 +214,16 @@ def _job(
 
 
 def _protected(
-    found: list[Found], jobs: list[Job], finders: Mapping[str, CompanionFinder]
+    found: list[InputFile], jobs: list[Job], finders: Mapping[str, PartnerFinder]
 ) -> Protected:
     """All that is read, and the user's other files in the folders of companions."""
     paths = [path for item in found for path in all_files(item.input)]
     paths += [path for job in jobs for path in job.companions.values()]
     others = (path for finder in finders.values() for path in finder.files)
-    return Protected([*paths, *(path for path in others if not ownership.is_own_output(path))])
+    return Protected([*paths, *(path for path in others if not is_own_output(path))])
 
 
-def _page_outputs(pages: list[Found], target: Path) -> list[Path]:
+def _page_outputs(pages: list[InputFile], target: Path) -> list[Path]:
     """Where each page waits until all are joined in the TIFF file `target`."""
     suffix = split_name(target)[1]
     if suffix not in (".tif", ".tiff"):
@@ -230,22 +237,24 @@ def _page_outputs(pages: list[Found], target: Path) -> list[Path]:
 def names_a_file(output: str) -> bool:
     path = Path(output)
     suffix = split_name(path)[1]
-    if output == "-" or suffix == ".zarr" or format_table.labelled_store(path):
+    if output == "-" or suffix == ".zarr" or labelled_store(path):
         return True
     if os.path.isdir(path) or output.endswith(("/", os.sep)):
         return False
-    if suffix not in format_table.WRITABLE and suffix in (
-        *format_table.READABLE,
-        *format_table.UNREAD,
+    if suffix not in WRITABLE and suffix in (
+        *READABLE,
+        *UNREAD,
     ):
         raise SettingsError(
             f"-o {output}: labels need a lossless format that segfcm writes; "
-            f"use one of {', '.join(format_table.WRITABLE)}"
+            f"use one of {', '.join(WRITABLE)}"
         )
-    return suffix in format_table.WRITABLE
+    return suffix in WRITABLE
 
 
-def distinct_outputs(found: list[Found], folder: Path, side_outputs: tuple[str, ...]) -> list[Path]:
+def distinct_outputs(
+    found: list[InputFile], folder: Path, side_outputs: tuple[str, ...]
+) -> list[Path]:
     """Inputs that would share an output get their suffix, their folder or a number in its name."""
     stems = [item.stem for item in found]
 
@@ -253,7 +262,7 @@ def distinct_outputs(found: list[Found], folder: Path, side_outputs: tuple[str, 
         job = Job(found[i].input, folder / found[i].place / (stems[i] + found[i].suffix))
         return {str(path).casefold() for path in job.outputs(side_outputs)}
 
-    marks: list[Callable[[Found], str]] = [
+    marks: list[Callable[[InputFile], str]] = [
         lambda item: item.input.path.suffix.lstrip("."),
         lambda item: Path(os.path.abspath(item.input.path)).parent.name,
     ]
@@ -287,9 +296,9 @@ def _guarded(job: Job, request: Request, protected: Protected, named: bool) -> J
             return replace(job, problem=problem)
         is_label_map = path == job.output
         if os.path.isdir(path):  # a whole folder goes only if it is a store, and on request
-            is_allowed = request.overwrite and format_table.holds_zarr(path)
+            is_allowed = request.overwrite and holds_zarr(path)
         else:
             is_allowed = request.overwrite or (named and is_label_map)
-        if not (is_allowed or ownership.is_free(path)):
-            return replace(job, problem=str(ownership.foreign(path)))
+        if not (is_allowed or is_free(path)):
+            return replace(job, problem=str(foreign(path)))
     return job

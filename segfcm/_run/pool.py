@@ -10,13 +10,14 @@ from dataclasses import replace
 from functools import partial
 from types import ModuleType
 
-from segfcm._io import memory
-from segfcm._io.format_table import require_large_extra
+from segfcm._io.formats import require_large_extra
+from segfcm._io.reading import machine_memory
 from segfcm._io.source import FileProblem
-from segfcm._run import executor, in_memory, provenance, records
+from segfcm._run import executor, in_memory, records
 from segfcm._run.jobs import OTHER_DISK, Job, Request
 from segfcm._run.loading import memory_needed, opened_input
 from segfcm._run.records import Record
+from segfcm._run.stamps import is_done, stamped
 from segfcm._threads import Progress, thread_limit, usable_cores
 
 _SMALL = 1 << 22  # pixels; above it the threads of one run keep the cores busy
@@ -35,7 +36,7 @@ def run_all(jobs: Sequence[Job], request: Request, progress: Progress = None) ->
         yield record
         if count > 1 and "error" not in record and not record.get("skipped"):
             break
-    share = (request.max_memory or memory.machine_memory()) // max(count, 1)
+    share = (request.max_memory or machine_memory()) // max(count, 1)
     while todo:
         try:
             yield from _in_processes(todo, request, count, share)
@@ -102,13 +103,13 @@ def run(job: Job, request: Request, progress: Progress = None) -> Record:
             raise FileProblem(job.problem)
         record["output"] = str(job.output)
         way = _blockwise(request) if job.blockwise else in_memory
-        origin = provenance.stamped(job, request)
-        if request.skip_existing and provenance.is_done(job, request, origin["made_from"]):
+        origin = stamped(job, request)
+        if request.skip_existing and is_done(job, request, origin["made_from"]):
             record |= way.recall(job, request) | {"skipped": True}
         else:
             record |= way.segment(job, request, origin, progress)
         if request.view_side and "_view" not in record:
-            from segfcm._run.stored_views import view_from_files
+            from segfcm._run.in_memory import view_from_files
 
             record["_view"] = view_from_files(job, request, record)
         record["seconds"] = round(time.perf_counter() - began, 3)

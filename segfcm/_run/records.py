@@ -1,6 +1,5 @@
-"""The result of one input, as it stands in a JSON line."""
+"""The result of one input, as it stands in a JSON line and in a label map."""
 
-import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,18 +10,17 @@ from segfcm._text import with_flags
 if TYPE_CHECKING:
     from segfcm._io.source import Source
     from segfcm._measure.scoring import Tally
-    from segfcm._result import Result
+    from segfcm._model import Result
+
 
 Record = dict[str, Any]
 VERSION = 1  # of JSON lines and reports
-_STORED_VERSION = 3  # of the result inside a label map
 _ONLY_STORED = ("version", "made_from", "batch", "box", "spacing", "unit", "size_origin")
 
 
 def of_result(result: "Result", source: "Source | None", file_warnings: list[str]) -> Record:
-    from segfcm._run.pixel_sizes import in_words
 
-    pixel_size, said = (source.pixel_size, in_words(source)) if source else (None, None)
+    pixel_size, said = (source.pixel_size, source.size_in_words) if source else (None, None)
     record = {
         "classes": len(result.centers),
         "centers": result.centers.tolist(),
@@ -38,6 +36,10 @@ def of_result(result: "Result", source: "Source | None", file_warnings: list[str
         "settings": result.settings,
         "warnings": [*file_warnings, *map(with_flags, result.warnings)],
     }
+    if said:
+        record["_pixel_size"] = (
+            said  # a key with an underscore is for the terminal or the page alone
+        )
     if result.stroke_accuracy is not None:
         record["stroke_accuracy"] = result.stroke_accuracy
     if result.runner_up:
@@ -70,7 +72,7 @@ def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
     from segfcm._measure import scoring
 
     score = scoring.score_tally(pairs, as_numbered)
-    warnings = [*record.get("warnings", ()), *scoring.doubts(pairs)]
+    warnings = [*record.get("warnings", ()), *scoring.mismatch_warnings(pairs)]
     return record | {
         "sa": score.sa,
         "dice": score.dice,
@@ -81,23 +83,14 @@ def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
 
 def stored(record: Record, origin: Record, source: "Source") -> str:
     """The text that a label map carries, so that a resumed batch can check and report it."""
-    own = {"version": _STORED_VERSION, **origin, "spacing": source.spacing, "unit": source.unit}
-    return json.dumps(own | {"size_origin": source.size_origin} | record)
+    from segfcm._io.source import stamp_text
+
+    own = {**origin, "spacing": source.spacing, "unit": source.unit}
+    return stamp_text(own | {"size_origin": source.size_origin} | public(record))
 
 
-def of_strokes(digest: str) -> str:
-    """The text that the strokes of `paint` carry: which image they were drawn on."""
-    return json.dumps({"version": _STORED_VERSION, "drawn_on": digest})
-
-
-def restored(text: str | None) -> Record:
-    """What `stored` wrote, in any version; empty if that is not what the text is."""
-    try:
-        record = json.loads(text or "")
-    except ValueError:
-        return {}
-    is_known = isinstance(record, dict) and record.get("version") in range(1, _STORED_VERSION + 1)
-    return record if is_known else {}
+def public(record: Record) -> Record:
+    return {key: value for key, value in record.items() if not key.startswith("_")}
 
 
 def reported(stored: Record) -> Record:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
 
-from segfcm._io.csv_files import header_pattern, write_table
+from segfcm._io.writing import header_pattern, write_table
 from segfcm._run.records import Record, name_of
 
 _COLUMNS = (
@@ -31,7 +31,7 @@ def is_page(path: Path) -> bool:
 def write(file: IO[bytes], path: Path, records: list[Record], origin: Mapping[str, str]) -> None:
     """`origin` says how the run was made."""
     if is_page(path):
-        from segfcm._draw.report_page import render
+        from segfcm._pages.report import render
 
         named = [record | {"name": name_of(record)} for record in records]
         file.write(render(named, _oddities(records), origin).encode(errors="backslashreplace"))

@@ -5,54 +5,50 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from segfcm._batch.sharing import fit_together
+from segfcm._batch.modes import Mode, Shared, mode_for, share
 from segfcm._image.image import Image
 from segfcm._io import models
-from segfcm._io.marks.paint import Painting, color_key
+from segfcm._io.painting import Painting, color_key
 from segfcm._io.source import FileProblem
-from segfcm._model import FittedModel
-from segfcm._pipeline import fit_shared
-from segfcm._run import provenance
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput
+from segfcm._run.stamps import earlier_batch
 from segfcm._threads import Progress, thread_limit
 
 
-def fit(jobs: Sequence[Job], request: Request, progress: Progress) -> FittedModel:
+def mode_of(jobs: Sequence[Job], request: Request, is_kept: bool = False) -> Mode:
+    roles = {role for job in jobs for role in job.companions}
+    layers = {"priors" if role.startswith("prior") else role for role in roles}
+    return mode_for(request.batch, request.settings, len(jobs), layers, is_kept)
+
+
+def fitted(jobs: Sequence[Job], request: Request, mode: Mode, progress: Progress) -> Shared:
     """If some inputs have scribbles, those alone train it, and one that fails stops the fit.
 
     Otherwise inputs that cannot be read are left out here, and fail when their turn comes.
     """
-    with thread_limit(request.settings.threads):
-        model = fit_shared(_JobImages(_marked(jobs) or jobs, request), request.settings, progress)
-    reasons = (*request.reasons, *model.notes.reasons)
-    notes = replace(model.notes, reasons=reasons)
-    return replace(model, notes=notes, picked_channels=request.reading.channels)
-
-
-def together(jobs: Sequence[Job], request: Request, progress: Progress) -> FittedModel | None:
-    """None if the inputs have nothing in common. Their names order them, and not their places."""
     ordered = sorted(
-        jobs, key=lambda job: (job.input.path.name, str(job.input.path), job.input.page or 0)
+        jobs, key=lambda job: (job.input.path.name, job.input.path, job.input.page or 0)
     )
+    images = _JobImages(_marked(jobs) or ordered, request)
     with thread_limit(request.settings.threads):
-        model = fit_together(_JobImages(ordered, request), request.settings, progress)
-    return model and replace(model, picked_channels=request.reading.channels)
+        model, reference = share(mode, images, request.settings, progress)
+    if model:
+        messages = replace(model.messages, reasons=(*request.reasons, *model.messages.reasons))
+        model = replace(model, messages=messages, picked_channels=request.reading.channels)
+    return Shared(model, reference)
 
 
 def with_implied_model(jobs: Sequence[Job], request: Request, progress: Progress) -> Request:
     """The request with what its inputs share; when a batch is resumed, with what they shared."""
-    model = provenance.earlier_batch(jobs, request) if request.skip_existing else None
+    shared = earlier_batch(jobs, request) if request.skip_existing else None
     with suppress(ValueError):  # an input's own run reports whatever is wrong with it
-        model = model or together(jobs, request, progress)
-    if not model:
+        shared = shared or fitted(jobs, request, "together", progress)
+    if not (shared and shared.model):
         return request
     # As it is read back, so that a resumed batch has the very same one.
-    return replace(
-        request,
-        model=models.from_stored(json.loads(json.dumps(models.as_stored(model)))),
-        is_model_implied=True,
-    )
+    shared = models.from_stored(json.loads(json.dumps(models.as_stored(shared))))
+    return replace(request, shared=shared, is_model_implied=True)
 
 
 def with_paints(jobs: Sequence[Job], request: Request) -> Request:

@@ -1,1 +1,1 @@
-"""What is done to an image before the solver sees it."""
+"""Each filter, transform, correction and cleanup, with what estimates its numbers."""

@@ -22,7 +22,7 @@ class MinSize(Cleanup):
 
     def halo(self, image: Image) -> list[int]:
         """Only a very thin piece can be longer than this and still be small."""
-        reach = min(self.pixels, 32 + round(4 * self.pixels ** (1 / image.rank)))
+        reach = min(self.pixels, 32 + round(4 * self.pixels ** (1 / image.ndim)))
         return [reach if size > 1 else 0 for size in image.extent]
 
     def relabel(self, ranks: Array, features: Image) -> Array:

@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import Field, dataclass, field, fields
-from types import ModuleType
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from segfcm import _plugins
 from segfcm._text import finite, require, shortest
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
     from segfcm._image.image import Array, Image
+
 
 PerChannel = tuple[float, ...]  # in the input's units: one number for all channels, or one for each
 
@@ -127,6 +127,27 @@ class Cleanup(Step):
         raise NotImplementedError
 
 
+# For each family of steps: their names, each with its file in this folder.
+STEPS: dict[type[Step], dict[str, str]] = {
+    Filter: {
+        **dict.fromkeys(("mean", "median", "gaussian", "tv"), "smoothing"),
+        **dict.fromkeys(("impulse", "specks", "clip"), "outliers"),
+        **dict.fromkeys(("halo", "levels", "separate-slices"), "smoothing"),
+    },
+    Transform: {
+        **dict.fromkeys(("log", "sqrt", "density", "saturate", "mix"), "transforms"),
+        **dict.fromkeys(("lab", "chroma", "chromaticity", "log-color", "hdab"), "transforms"),
+        **dict.fromkeys(("dark-ridges", "bright-ridges"), "ridges"),
+        "texture": "texture",
+    },
+    Correction: {
+        **dict.fromkeys(("gain", "offset"), "shading"),
+        **dict.fromkeys(("dark", "bright"), "background"),
+        **dict.fromkeys(("rows", "slices", "frames"), "drift"),
+    },
+}
+
+
 def number(kind: type = float) -> Any:
     """A field that is written after the step's name: an int, float, `PerChannel` tuple or list."""
     return field(default=None, metadata={"kind": kind})
@@ -148,17 +169,17 @@ def readable_numbers(values: "Iterable[float]", lengths: "Iterable[float]") -> P
     return per_channel_numbers(map(round, map(float, values), digits))
 
 
-def step_type(package: ModuleType, name: str) -> Any:
-    """The class of a package's step. Raises ValueError if it has none of that name."""
-    require(name in package.MODULES)
-    members = vars(_plugins.load_step(package.MODULES[name])).values()
+def step_type(kind: type[Step], name: str) -> Any:
+    """The class of a step. Raises ValueError if none of this kind has that name."""
+    require(name in STEPS[kind])
+    members = vars(import_module(f"segfcm._steps.{STEPS[kind][name]}")).values()
     return next(m for m in members if isinstance(m, type) and vars(m).get("name") == name)
 
 
-def parse_step(package: ModuleType, text: str) -> Any:
-    """The step of a package that `text` names. Raises ValueError if there is none."""
+def parse_step(family: type[Step], text: str) -> Any:
+    """The step of a `family` that `text` names. Raises ValueError if there is none."""
     name, *words = text.split(":")
-    kind = step_type(package, name)
+    kind = step_type(family, name)
     names = [slot.name for slot in _number_fields(kind)]
     require(len(words) <= len(names))
     return step_with(kind, {name: w.split("/") for name, w in zip(names, words, strict=False)})
@@ -187,10 +208,10 @@ def step_with(kind: Any, numbers: dict[str, Any]) -> Any:
     return step
 
 
-def syntax(package: ModuleType) -> str:
-    """How a package's steps are written, for a message."""
+def syntax(family: type[Step]) -> str:
+    """How a family's steps are written, for a message."""
     forms = []
-    for name in package.MODULES:
-        slots = _number_fields(step_type(package, name))
+    for name in STEPS[family]:
+        slots = _number_fields(step_type(family, name))
         forms.append(":".join([name, *(slot.name.upper() for slot in slots)]))
     return ", ".join(forms)

@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from segfcm._io.choices import RawLayout
+from segfcm._io.options import RawLayout
 from segfcm._io.source import (
     STAMP,
     FileProblem,

@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io import units
 from segfcm._io.formats import medical
+from segfcm._io.options import AxisSizes, in_one_unit, unit_symbol
 from segfcm._io.source import FileProblem, Format, Source, guess_axes, path_of
 
 Array = np.ndarray
@@ -121,7 +121,7 @@ def _imaris(root: Any, member: str | None) -> Source:
         "tczyx",
         lambda: np.array([[each[*map(slice, sizes[::-1])] for each in time] for time in arrays]),
         spacing=dict(zip("xyz", np.ptp(ends, axis=0) / sizes, strict=True)),
-        unit=units.symbol(_text(notes.get("Unit", "um"))),
+        unit=unit_symbol(_text(notes.get("Unit", "um"))),
     )
 
 
@@ -158,7 +158,7 @@ def _axes(array: Any) -> tuple[str, str | None]:
     return ("".join(letters), None) if is_named else guess_axes(array.shape)
 
 
-def _spacing(notes: Any, axes: str) -> units.Spacing:
+def _spacing(notes: Any, axes: str) -> AxisSizes:
     """Fiji writes `element_size_um`, ilastik its axes' tags, and others a `spacing` and units."""
     for key in ("element_size_um", "spacing", "voxel_size", "resolution"):
         if (sizes := np.ravel(notes.get(key, ()))).size and sizes.dtype.kind in "iuf":
@@ -170,11 +170,11 @@ def _spacing(notes: Any, axes: str) -> units.Spacing:
             )
             order = ("zyx" if is_fiji else axes)[::-1]
             own = sizes.tolist()[::-1] * (len(order) if sizes.size == 1 else 1)
-            return units.in_one_unit(dict(zip(order, zip(own, cycle(named[::-1])), strict=False)))
+            return in_one_unit(dict(zip(order, zip(own, cycle(named[::-1])), strict=False)))
     tags = json.loads(notes.get("axistags", "{}")).get("axes", ())[::-1]
     symbols = json.loads(notes.get("axis_units", "{}"))
     sized = (tag for tag in tags if tag["key"] in axes and tag.get("resolution"))
-    return units.in_one_unit({t["key"]: (t["resolution"], symbols.get(t["key"])) for t in sized})
+    return in_one_unit({t["key"]: (t["resolution"], symbols.get(t["key"])) for t in sized})
 
 
 _SUFFIXES = (".h5", ".hdf5", ".hdf", ".ims")

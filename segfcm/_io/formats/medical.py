@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io import units
+from segfcm._io.options import is_length, unit_factor
 from segfcm._io.source import STAMP, FileProblem, Format, Output, Source, from_canonical
 
 Array = np.ndarray
@@ -94,8 +94,8 @@ def write(file: IO[bytes], output: Output, suffix: str) -> None:
     values, like = output.in_colors().values, output.like
     axes, shape = like.label_axes, like.label_shape
     if not like.geometry.get("voxel_order"):
-        rank = 4 if like.size("t") > 1 else 3 if "affine" in like.geometry or "z" in axes else 2
-        axes, shape = "xyzt"[:rank], like.extent[::-1][:rank]
+        ndim = 4 if like.size("t") > 1 else 3 if "affine" in like.geometry or "z" in axes else 2
+        axes, shape = "xyzt"[:ndim], like.extent[::-1][:ndim]
     if len(values) > 1 or output.leading:
         padding = max(3 - len(axes), 0)
         axes, shape = axes + "t" * padding + "c", (*shape, *[1] * padding, len(values))
@@ -118,8 +118,8 @@ def _nifti(data: Array, like: Source, record: str | None) -> Any:
     import nibabel
 
     unit = like.unit  # NIfTI has three
-    if units.is_length(unit) and unit not in ("m", "mm", "µm"):
-        unit = "µm" if units.factor(unit, "mm") < 1 else "mm"
+    if is_length(unit) and unit not in ("m", "mm", "µm"):
+        unit = "µm" if unit_factor(unit, "mm") < 1 else "mm"
     affine = like.affine(unit)
     kind = nibabel.Nifti2Image if max(data.shape) > 32_767 else nibabel.Nifti1Image
     image = kind(data, affine, dtype=data.dtype)

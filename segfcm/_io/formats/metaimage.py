@@ -11,8 +11,9 @@ from typing import IO
 
 import numpy as np
 
-from segfcm._io import units, volumes
 from segfcm._io.formats.arrays import mapped
+from segfcm._io.options import is_length, unit_symbol
+from segfcm._io.orientation import itk_geometry, laid_out, slice_names
 from segfcm._io.source import STAMP, FileProblem, Format, Output, Source, path_of
 
 _TYPES = {"CHAR": "i1", "UCHAR": "u1", "SHORT": "i2", "USHORT": "u2", "INT": "i4", "UINT": "u4"}
@@ -40,7 +41,7 @@ def read(file: IO[bytes]) -> Source:
         )
 
     sizes, channels = numbers("DimSize").astype(int), int(header.get("ElementNumberOfChannels", 1))
-    count, rank = len(sizes), min(len(sizes), 3)
+    count, ndim = len(sizes), min(len(sizes), 3)
     shape = (*sizes[::-1].tolist(), *[channels] * (channels > 1))
     order = ">" if is_set("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<"
     dtype = np.dtype(order + _TYPES[header["ElementType"][4:].removesuffix("_ARRAY")])
@@ -75,7 +76,7 @@ def read(file: IO[bytes]) -> Source:
     directions = directions.reshape(count, count) if directions.size else np.eye(count)
     steps = directions * (spacing[:, None] if spacing.size else 1)
     origin = numbers("Offset", "Position", "Origin", "ImagePosition")[:3]
-    named = units.symbol(header.get("DistanceUnits"))
+    named = unit_symbol(header.get("DistanceUnits"))
     return Source(
         shape,
         dtype,
@@ -83,8 +84,8 @@ def read(file: IO[bytes]) -> Source:
         load,
         lazy if is_bare else None,
         spacing=dict(zip("xyz", abs(spacing), strict=False)),
-        unit=(named if units.is_length(named) else "mm") if spacing.size else None,
-        geometry=volumes.geometry(steps[:rank, :rank], origin) | {"names_unit": named},
+        unit=(named if is_length(named) else "mm") if spacing.size else None,
+        geometry=itk_geometry(steps[:ndim, :ndim], origin) | {"names_unit": named},
         record=header[_STAMP_KEY].removeprefix(f"{STAMP}:") if _STAMP_KEY in header else None,
         files=tuple(files),
     )
@@ -96,7 +97,7 @@ def _data_files(value: str, file: IO[bytes], slices: int) -> list[Path]:
         return []
     if not (path := path_of(file)):
         raise FileProblem("its pixels are in another file; name it, and do not pipe it")
-    names = volumes.slice_names(value, slices) or [value]
+    names = slice_names(value, slices) or [value]
     if value.upper().startswith("LIST") and "." not in value:
         names = [line.strip() for line in file.read().decode().splitlines() if line.strip()]
     return [path.parent / name for name in names]
@@ -104,7 +105,7 @@ def _data_files(value: str, file: IO[bytes], slices: int) -> list[Path]:
 
 def write(file: IO[bytes], output: Output) -> None:
     is_kept = output.like.geometry.get("names_unit") == output.like.unit == "µm"  # ITK ignores it
-    data, axes, own, origin = volumes.laid_out(output, "µm" if is_kept else "mm")
+    data, axes, own, origin = laid_out(output, "µm" if is_kept else "mm")
     steps = np.eye(count := len(axes.replace("c", "")))
     steps[: len(own), : len(own)] = own
     spacing = np.linalg.norm(steps, axis=1)

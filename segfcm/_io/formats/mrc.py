@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io import volumes
 from segfcm._io.formats.arrays import mapped
+from segfcm._io.orientation import itk_geometry
 from segfcm._io.source import (
     LPS_TO_RAS,
     STAMP,
@@ -76,7 +76,7 @@ def read(file: IO[bytes]) -> Source:
         guess=guess,
         spacing=dict(zip("xyz", sizes, strict=True)),
         unit="Å" if is_measured else None,
-        geometry=volumes.geometry(steps, origin) | {"mrc_header": header},
+        geometry=itk_geometry(steps, origin) | {"mrc_header": header},
         record=text.removeprefix(STAMP).strip() if text.startswith(STAMP) else None,
     )
 

@@ -8,7 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io import units, volumes
+from segfcm._io.options import in_one_unit, is_length, unit_factor, unit_symbol
+from segfcm._io.orientation import itk_geometry, laid_out, slice_names
 from segfcm._io.source import STAMP, Format, Output, Source, path_of
 
 _SPATIAL = ("domain", "space", "???", "none")
@@ -69,9 +70,7 @@ def _header(file: IO[bytes]) -> tuple[dict[str, Any], list[str]]:
         field, _, value = line.partition(": ")
         if field in ("data file", "datafile"):
             is_list = re.fullmatch(r"LIST( \d)?", value)
-            listed = (
-                os.fsdecode(file.read()).splitlines() if is_list else volumes.slice_names(value)
-            )
+            listed = os.fsdecode(file.read()).splitlines() if is_list else slice_names(value)
             names = [name for name in listed or [value] if name]
         elif field in ("space directions", "space origin", "measurement frame"):
             lines.append(re.sub(r"(?<=[(,]) +| +(?=[,)])", "", line))
@@ -83,23 +82,23 @@ def _header(file: IO[bytes]) -> tuple[dict[str, Any], list[str]]:
 def _in_space(header: dict[str, Any], rows: list[Any]) -> Placed:
     """From the directions of the spatial axes."""
     space, named = header.get("space", "").lower(), header.get("space units") or header.get("units")
-    count, symbols = len(rows[0]), [units.symbol(each) for each in named or ["mm" * bool(space)]]
+    count, symbols = len(rows[0]), [unit_symbol(each) for each in named or ["mm" * bool(space)]]
     unit = next(filter(None, symbols), None)
     signs = _TOWARD_LPS.get(space.removesuffix("-time"), (1, 1, 1))
-    factors = np.multiply([units.factor(own, unit) for own in [*symbols, unit, unit][:3]], signs)[
+    factors = np.multiply([unit_factor(own, unit) for own in [*symbols, unit, unit][:3]], signs)[
         :count
     ]
     origin = np.nan_to_num(header.get("space origin", np.zeros(count)))[:3]
     steps = np.multiply(rows, factors)
     spacing = dict(zip("xyz", np.linalg.norm(steps, axis=1), strict=False))
-    return spacing, unit, volumes.geometry(steps, origin * factors)
+    return spacing, unit, itk_geometry(steps, origin * factors)
 
 
 def _along_axes(header: dict[str, Any], axes: str) -> Placed:
     """From `spacings`. They give a place only if one is negative, or there are `axis mins`."""
     own = {field: dict(zip(axes, header.get(field, ()), strict=False)) for field in _FIELDS}
     sizes = {a: size for a, size in own["spacings"].items() if a in "xyz" and np.isfinite(size)}
-    signed, unit = units.in_one_unit({a: (size, own["units"].get(a)) for a, size in sizes.items()})
+    signed, unit = in_one_unit({a: (size, own["units"].get(a)) for a, size in sizes.items()})
     spacing, mins = {axis: abs(size) for axis, size in signed.items()}, own["axis mins"]
     if signed.keys() != set(axes) & set("xyz") or (signed == spacing and not mins):
         return spacing, unit, {}
@@ -107,7 +106,7 @@ def _along_axes(header: dict[str, Any], axes: str) -> Placed:
         (mins[a] / sizes[a] + 0.5 * (own["centerings"].get(a) != "node")) * size if mins else 0
         for a, size in signed.items()
     ]
-    return spacing, unit, volumes.geometry(np.diag([*signed.values()]), np.nan_to_num(origin))
+    return spacing, unit, itk_geometry(np.diag([*signed.values()]), np.nan_to_num(origin))
 
 
 def _segments(layers: Source, header: dict[str, Any]) -> Source:
@@ -146,7 +145,7 @@ def write(file: IO[bytes], output: Output) -> None:
     like = output.like
     unit = "mm" if like.geometry.get("voxel_order") else like.unit  # as ITK reads a NIfTI file
     unit = None if like.unit and not like.pixel_size else unit  # it would serve the depth too
-    data, axes, steps, origin = volumes.laid_out(output, unit)
+    data, axes, steps, origin = laid_out(output, unit)
     rows = dict(zip("xyz", steps, strict=False))
     header: dict[str, Any] = {"space": "left-posterior-superior"}
     if len(steps) == 2 or not (unit or "affine" in like.geometry):
@@ -157,7 +156,7 @@ def write(file: IO[bytes], output: Output) -> None:
         "kinds": [{"c": "vector", "t": "list"}.get(axis, "domain") for axis in axes[::-1]],
         "encoding": "gzip",
     }
-    if units.is_length(unit):
+    if is_length(unit):
         header["space units"] = [{"µm": "um", "Å": "angstrom"}.get(str(unit), unit)] * len(steps)
     if output.record is not None:
         header[STAMP] = output.record or "{}"

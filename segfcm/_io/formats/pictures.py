@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io import units
+from segfcm._io.options import is_screen_resolution
 from segfcm._io.source import BARE_RESOLUTION, STAMP, FileProblem, Format, Output, Source
 
 Array = np.ndarray
@@ -58,7 +58,7 @@ def read(file: IO[bytes]) -> Source:
     known = len(dpi) == 2 and min(dpi) > 1
     # A camera's resolution, like a screen's, says how large to print it.
     is_photograph = known and {_EXPOSURE_TIME, _FOCAL_LENGTH} & exif.get_ifd(_EXIF).keys()
-    is_measured = known and not (is_photograph or units.is_screen_resolution(dpi[0]))
+    is_measured = known and not (is_photograph or is_screen_resolution(dpi[0]))
     palette = None
     if image.mode == "P" and image.palette and frames == 1:
 

@@ -1,0 +1,1 @@
+"""What `auto` chooses, and how far its results can be trusted."""

@@ -1,0 +1,298 @@
+"""Which preset suits an image: each is tried on a small copy, and one score judges them all."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+
+from segfcm._auto.corrections import choose_corrections, drifting, without_shading
+from segfcm._auto.filters import with_blur
+from segfcm._auto.presets import BY_NAME, PLAIN, ImageSummary, Preset, Recipe, preset_of
+from segfcm._auto.reliability import Edges, agreement, explained, smoothed_labels, unsure_share
+from segfcm._fcm.kmeans import Partition
+from segfcm._fcm.shapes import Freedom, fit_shapes, nearest_class
+from segfcm._fcm.starts import (
+    CRISP,
+    MOST_CLASSES,
+    find_classes,
+    find_weighted_classes,
+    has_distinct_classes,
+    is_unimodal,
+)
+from segfcm._image.blocks import survey
+from segfcm._image.image import Array, Image, per_channel
+from segfcm._image.local import gaussian_kernels, weighted_mean
+from segfcm._image.pixels import (
+    Windows,
+    affordable,
+    channel_quantiles,
+    condensed,
+    sample_indices,
+    sample_pixels,
+    values_at,
+    without_tails,
+)
+from segfcm._image.thumbnail import Scales, Viewport, fitting_factor, has_structure, measure_scales
+from segfcm._settings import FREEDOMS, Settings
+from segfcm._steps.chain import Messages, WorkingImage
+from segfcm._steps.step import per_channel_numbers
+from segfcm._steps.texture import OCTAVES, Grid, Texture, TextureBank
+from segfcm._text import Message, rounded
+from segfcm._threads import one_blas_thread, parallel_map
+
+WEIGHTS_FILE = Path(__file__).with_name("preset_weights.json")  # benchmarks/fit_chooser.py makes it
+_PIXELS, _SAMPLE = 176 * 176, 6000
+_MOST_REDUCTION = 3  # or half the objects' scale; a larger image is seen in blocks
+_EDGE_SIGMA, _LEVEL_SIGMA, _FINE_SIGMA, _WIDE_SIGMA = 1.2, 0.6, 1.5, 4  # in the small copy's pixels
+_STRETCH = 1.3  # of those pixels, where that saves cutting blocks, which hide the shading
+_KNEE = 0.03  # of the range: edges are measured in the logarithm, so dim objects count too
+_DIM = 0.1  # of white: darker pixels have little color
+_FLOOR = 0.02  # under each share whose logarithm is taken
+
+Measures = dict[str, float]
+
+
+_TEXTURE_SIGMA = 4  # in the small copy; the search for the best one is left to the fit
+
+
+_NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
+_FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.4), 1 << 16
+_WORST_LEAD = -20  # so that no single image of a batch rules a preset out
+_FEWEST_PIXELS, _FEWEST_ROWS = 1024, 16  # in less, the measures are too noisy to leave `plain`
+
+Denoised = tuple[
+    WorkingImage, WorkingImage
+]  # without its outliers; and with its noise smoothed too
+
+
+class PresetScorer:
+    """It sees a small copy of one working copy, and labels on that."""
+
+    def __init__(self, image: Image, scales: Scales) -> None:
+        budget = affordable(_PIXELS, image.channels)
+        most = max(_MOST_REDUCTION, round(scales.objects / 2))
+        self.factor = min(fitting_factor(image, budget), most)
+        if image.values[0].size <= _STRETCH * budget * self.factor**2:
+            budget = round(_STRETCH * budget)
+        self.viewport = Viewport(image, self.factor, budget, 2)
+        self.picture = self.viewport.averaged(image)
+        self.sampled = sample_indices(self.picture, _SAMPLE)
+
+    @cached_property
+    def textures(self) -> tuple[TextureBank, list[tuple[Grid, Array]]]:
+        return TextureBank.of(self.picture)
+
+    def measures(self, labels: Array, unsure: float, is_plain: bool) -> Measures:
+        """Of labels from 0 on the small copy, and their `unsure_share`.
+
+        Any smooth labels explain some of what is widely blurred, so those measures discount it.
+        """
+        own, smoothed = (each.ravel()[self.sampled] for each in (labels, smoothed_labels(labels)))
+        shares = {name: explained(features, own) for name, features in self._features.items()}
+        return {
+            "borders on edges": self._edges.correlation(labels),
+            "smooth borders": agreement(own, smoothed),
+            "unsure pixels": np.log(_FLOOR + unsure),
+            "color explained": shares.pop("color"),
+            **{f"{name} explained": np.log(_FLOOR + share) for name, share in shares.items()},
+            "is plain": is_plain,
+        }
+
+    @cached_property
+    def _edges(self) -> Edges:
+        low, high = channel_quantiles(self.picture)
+        zero = per_channel(self.picture.from_input(low))
+        slope = per_channel(self.picture.unit / (_KNEE * (high - low)))
+        logs = np.log1p(np.maximum(self.picture.values - zero, 0) * slope)
+        inside = self.picture.mask
+        return Edges(
+            self.picture.with_values(logs if inside is None else logs * inside), _EDGE_SIGMA
+        )
+
+    @cached_property
+    def _features(self) -> dict[str, Array]:
+        """Groups of features (n, pixels) at the sampled pixels."""
+
+        def of_bank(sigma: float) -> Array:
+            frames = [grid.to_pixels(grid.blurred(x, sigma)) for grid, x in self.textures[1]]
+            return values_at(np.stack(frames, axis=1), self.sampled)
+
+        picture, fine, wide = self.picture, of_bank(_FINE_SIGMA), of_bank(_WIDE_SIGMA)
+        kernels = gaussian_kernels(_LEVEL_SIGMA, picture.relative_spacing)
+        gray = weighted_mean(picture.values.mean(axis=0, keepdims=True), picture.mask, kernels)
+        light = np.maximum(values_at(picture.values, self.sampled), 0)
+        logs = np.log(light / (np.quantile(light, 0.99) + 1e-9) + _DIM)
+        return {
+            "color": logs - logs.mean(axis=0),
+            "all features": fine / (fine.std(axis=1, keepdims=True) + 1e-3),
+            "brightness": values_at(gray, self.sampled),
+            "blurred texture": wide[: 3 * OCTAVES],
+            "blurred color": wide[3 * OCTAVES : -2],
+        }
+
+
+def score(measures: Measures) -> float:
+    """Only differences on one image mean something: they estimate points of Dice."""
+    return float(sum(weight * measures[name] for name, weight in _weights().items()))
+
+
+def plain_margin() -> float:
+    """What `plain` scores for being the safest choice."""
+    return _weights()["is plain"]
+
+
+@cache
+def _weights() -> dict[str, float]:
+    return dict(json.loads(WEIGHTS_FILE.read_text()))
+
+
+class PresetTrial(NamedTuple):
+    """The measures of a preset's labels; and for `plain`, whether it corrected the image."""
+
+    measures: Measures
+    is_corrected: bool
+
+
+def trial(
+    preset: Preset, recipe: Recipe, small: WorkingImage, scorer: PresetScorer
+) -> PresetTrial | None:
+    """None if the preset finds too few classes."""
+    features, count = _features(recipe, small, scorer), small.classes
+    seen = values_at(features.values, scorer.sampled)
+    points, mass = condensed(without_tails(seen), count)
+    if len(mass) < count:
+        return None
+    centers, shapes = find_weighted_classes(points, mass, count).centers, None
+    is_rare = recipe.rare_objects and count == 2 and is_unimodal(points, mass, centers)
+    freedom = Freedom(FREEDOMS[recipe.class_spread], 1 if is_rare else FREEDOMS[recipe.class_size])
+    if freedom.spread or freedom.size:
+        centers, shapes = fit_shapes(points, mass, centers, freedom, search=True, move=True)
+    labels = nearest_class(features.flat, centers, shapes).reshape(features.shape)
+    if len(np.unique(labels.ravel()[scorer.sampled])) < count:
+        return None
+    unsure = unsure_share(sample_pixels(features, 24_000), centers, shapes)
+    is_plain = preset is PLAIN
+    return PresetTrial(
+        scorer.measures(labels, unsure, is_plain), is_plain and features is not small.image
+    )
+
+
+def _features(recipe: Recipe, small: WorkingImage, scorer: PresetScorer) -> Image:
+    if recipe.transform == (Texture(),):  # the scorer has its features already
+        bank, frames = scorer.textures
+        step = Texture(_TEXTURE_SIGMA).fitted(bank, frames, small.classes)
+        return small.image.in_new_units(np.stack([step.of_features(*each) for each in frames], 1))
+    small = with_blur(small, recipe.blur).then([*recipe.filters, *recipe.transform])
+    if recipe.bias == "auto":
+        return without_shading(small, find_classes(sample_pixels(small.image), small.classes)).image
+    return small.then(step.for_trial() for step in recipe.bias).image
+
+
+@one_blas_thread()
+def choose_preset(
+    images: Sequence[Denoised], settings: Settings, scales: Scales | None = None
+) -> tuple[Recipe, Messages]:
+    """One preset for all these images: the one that is named, or the best."""
+    preset, classes = preset_of(settings.preset), images[0][0].classes
+    plain = Messages(preset=PLAIN.name)
+    if preset is not PLAIN:
+        summaries = [summary_of(image, classes, scales) for image in images]
+        if recipe := preset.recipe(_together(summaries)):
+            return recipe, Messages(preset=preset.name)
+        warning = (
+            f"`preset={preset.name}` is for {preset.kind}, and cannot work here; plain is used"
+        )
+        return Recipe(), replace(plain, warnings=(Message(warning),))
+    # These are in the units of the input, or undo what a preset does.
+    binding = settings.given("scale", "transform", "bias", "class_spread", "class_size")
+    is_bound = binding or settings.centers or "priors" in images[0][0].image.layers
+    if settings.named_preset or is_bound or not 2 <= classes <= MOST_CLASSES:
+        return Recipe(), plain
+    tried = [summary_of(image, classes) if _may_gain(image) else None for image in images]
+    trials = parallel_map(lambda pair: try_presets(*pair), list(zip(images, tried, strict=True)))
+    leads = {each: fmean(_lead(each, own) for own in trials) for each in BY_NAME.values()}
+    # A mean errs less than one score, and so needs less of a margin for safety.
+    leads[PLAIN] -= plain_margin() * (1 - len(images) ** -0.5)
+    best = max(leads, key=leads.__getitem__)
+    is_better = best is not PLAIN and not _is_only_shaded(images[0], trials[0])
+    if is_better and (recipe := best.recipe(_together([*filter(None, tried)]))):
+        reason = f"The preset is {best.name}: it looks like {best.kind}."
+        return recipe, Messages((reason,), preset=best.name)
+    return Recipe(), plain
+
+
+def _lead(preset: Preset, trials: dict[Preset, PresetTrial]) -> float:
+    """By how much a preset's score beats that of `plain`."""
+    if preset in trials and PLAIN in trials:
+        return max(score(trials[preset].measures) - score(trials[PLAIN].measures), _WORST_LEAD)
+    return 0 if preset is PLAIN else _WORST_LEAD
+
+
+def summary_of(image: Denoised, classes: int, scales: Scales | None = None) -> ImageSummary:
+    """Noise hides the size of sparse objects, and smoothing it wipes out faint lines."""
+    smooth = image[1].image
+    if not scales:
+        scales = measure_scales(image[0].image)
+        if smooth is not image[0].image:
+            scales = replace(scales, objects=measure_scales(smooth).objects)
+    weights = per_channel_numbers(map(rounded, smooth.unit.min() / smooth.unit))
+    return ImageSummary(scales, smooth.to_input(sample_pixels(smooth, 4096).T).T, classes, weights)
+
+
+def try_presets(image: Denoised, summary: ImageSummary | None) -> dict[Preset, PresetTrial]:
+    """Each candidate on the image's small copy."""
+    if not summary:
+        return {}
+    cleaned, smooth = image
+    scorer = PresetScorer(cleaned.image, summary.scales)
+    if scorer.picture.count < _FEWEST_PIXELS or min(scorer.picture.shape[2:]) < _FEWEST_ROWS:
+        return {}
+    pictures = {False: scorer.picture, True: scorer.viewport.averaged(smooth.image)}
+    small = replace(summary, scales=summary.scales.reduced(scorer.factor))
+
+    def tried(preset: Preset) -> PresetTrial | None:
+        if not ((recipe := preset.recipe(small)) and recipe.is_candidate):
+            return None
+        return trial(preset, recipe, replace(cleaned, image=pictures[recipe.smooths]), scorer)
+
+    found = zip(BY_NAME.values(), parallel_map(tried, [*BY_NAME.values()]), strict=True)
+    return {preset: each for preset, each in found if each}
+
+
+def _may_gain(image: Denoised) -> bool:
+    """Whether `plain` leaves something to gain, and has no drift to even out first."""
+    classes = find_classes(sample_pixels(image[1].image), image[1].classes)
+    if _is_flawless(image, classes) or not has_structure(image[0].image):
+        return False
+    return not drifting(image[1].image, classes)
+
+
+def _is_only_shaded(image: Denoised, trials: dict[Preset, PresetTrial]) -> bool:
+    """Whether a correction leaves nothing to gain. That is slow to find out, and so asked last."""
+    plain = trials.get(PLAIN)
+    if not plain or not plain.is_corrected or plain.measures["unsure pixels"] > _FEW_UNSURE:
+        return False
+    part = replace(image[1], image=survey(image[1].image, _CORRECTED_PIXELS, 256))
+    corrected = choose_corrections(part)
+    classes = find_classes(sample_pixels(corrected.image), corrected.classes)
+    return corrected.steps != part.steps and _is_flawless((image[0], corrected), classes)
+
+
+def _is_flawless(image: Denoised, classes: Partition) -> bool:
+    """Whether the classes are distinct and hold only noise, in which no dim objects hide."""
+    seen = sample_pixels(image[1].image)
+    if classes.overlap >= CRISP and not has_distinct_classes(seen, len(classes.shares)):
+        return False
+    noise = Windows.of(image[0].image).noise_sigma() ** 2 * image[0].image.channels
+    return classes.variance <= _NOISE_MARGIN * noise + (_ROUNDING * classes.gap) ** 2
+
+
+def _together(summaries: Sequence[ImageSummary]) -> ImageSummary:
+    """One summary for several images, with their median scales."""
+    scales = Scales.median([summary.scales for summary in summaries])
+    return replace(summaries[0], scales=scales, pixels=np.hstack([s.pixels for s in summaries]))

@@ -1,0 +1,246 @@
+"""The presets: for each kind of image, a recipe of ordinary settings."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from segfcm._image.image import Array
+from segfcm._image.thumbnail import Scales
+from segfcm._steps.background import Bright, Dark
+from segfcm._steps.ridges import BrightRidges, DarkRidges
+from segfcm._steps.smoothing import TrimGlow
+from segfcm._steps.step import Correction, Filter, Transform
+from segfcm._steps.texture import Texture
+from segfcm._steps.transforms import (
+    Chromaticity,
+    HematoxylinDab,
+    Logarithm,
+    LogColor,
+    Mix,
+    OpticalDensity,
+    Saturate,
+)
+
+# Lengths are multiples of the objects' scale, unless they are said to be pixels.
+_GLOW_BLUR, _CLUMP_WINDOW = 0.035, 4  # the window passes over a clump of two or three
+_DARK = 0.4  # of the range: a background is dark if the median lies below this
+_SMALL = 6  # pixels: the glow is a large part of an object of less than this scale
+_GLOW_KNEE = 0.25  # of the range; a lower one would count each object's glow to it
+_CHROMATIN_BLUR = 0.2
+_STAIN_KNEE = 0.05  # of the range: the darkest nuclei then lie as far from the rest as the palest
+_DENSEST = 0.85  # the quantile of density above which pixels are taken to be objects
+_LETTER_WINDOW = 8  # it passes over bold letters and blots
+_LUMA = (0.299, 0.587, 0.114)  # in which a yellow highlight is nearly white
+_COLOR_BLUR = 0.8  # pixels: cameras and JPEG record color more coarsely than brightness
+_TISSUE, _DAB = 0.1, 0.2  # the optical densities from which on a pixel counts as stained
+
+
+@dataclass(frozen=True)
+class ImageSummary:
+    """The sizes of an image's structures, a sample of its pixels (channels, n), and k.
+
+    `channel_weights` bring channels in unlike units to one; there is just one if they share it.
+    """
+
+    scales: Scales
+    pixels: Array
+    classes: int
+    channel_weights: tuple[float, ...] = (1.0,)
+
+    @property
+    def channels(self) -> int:
+        return len(self.pixels)
+
+    def window(self, objects: float) -> int:
+        """An odd window, so many times the objects' scale."""
+        return max(round(objects * self.scales.objects), 7) | 1
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The settings for one kind of image. Its defaults are those of `plain`.
+
+    Attributes:
+        smooths: Whether noise is smoothed as far as it calls for. Outliers are always removed.
+        blur: The σ of a blur after the usual filters, which evens out the objects' own texture.
+        filters: Further ones after that blur.
+        rare_objects: Whether the objects may be so rare that k-means splits their background.
+        centers: Fixed ones, in the units of its transforms.
+        order: Which class gets label 1 when the preset is named.
+        is_candidate: Whether `auto` tries it on this image. It can be named all the same.
+    """
+
+    smooths: bool = True
+    blur: float = 0.0
+    filters: tuple[Filter, ...] = ()
+    transform: tuple[Transform, ...] = ()
+    bias: tuple[Correction, ...] | Literal["auto"] = "auto"
+    class_spread: str = "equal"
+    class_size: str = "equal"
+    rare_objects: bool = False
+    centers: tuple[tuple[float, ...], ...] = ()
+    order: str | None = None
+    is_candidate: bool = True
+
+
+@dataclass(frozen=True)
+class Preset:
+    """`recipe` gives None for an image on which the preset cannot work.
+
+    Attributes:
+        kind: The images that it is for, in words.
+        classes: k, unless that is given. With None, the classes are counted.
+        has_pages: Whether each page of a TIFF file is an image of its own.
+        has_wide_tiles: Whether its steps count in the estimate of memory.
+        has_fixed_classes: Whether its centers are physical constants, the same in every image.
+        told_apart_by: What its classes differ in, where that is not their brightness.
+    """
+
+    name: str
+    kind: str
+    recipe: Callable[[ImageSummary], Recipe | None]
+    classes: int | None = 2
+    has_pages: bool = False
+    has_wide_tiles: bool = False
+    has_fixed_classes: bool = False
+    told_apart_by: Literal["hue", "grain"] | None = None
+
+
+def _fluorescence(summary: ImageSummary) -> Recipe:
+    """Two classes are cut in the sum of all dyes. More may be the dyes themselves."""
+    summed = summary.channels > 1 and summary.classes == 2
+    mix = (Mix(summary.channel_weights),) if summed else ()
+    low, middle, high = np.quantile(summary.pixels.mean(axis=0), (0.02, 0.5, 0.98))
+    return Recipe(
+        blur=_GLOW_BLUR * summary.scales.objects,
+        filters=(TrimGlow(2),) if summary.scales.objects < _SMALL else (),
+        transform=(*mix, Logarithm(knee_share=_GLOW_KNEE, for_sparse_objects=True)),
+        bias=(Bright(summary.window(_CLUMP_WINDOW)),),
+        class_spread="half",
+        class_size="own",
+        is_candidate=middle - low < _DARK * (high - low),
+    )
+
+
+def _stain(summary: ImageSummary) -> Recipe:
+    """Two classes are cut in one channel. More may be several stains, which need all channels."""
+    blur = _CHROMATIN_BLUR * summary.scales.objects
+    has_color = bool(np.ptp(summary.pixels, axis=0).any())
+    if summary.classes > 2:
+        return Recipe(blur=blur / 2, transform=(OpticalDensity(),), bias=(), is_candidate=has_color)
+    mix = (Mix(_selective_channel(summary.pixels)),) if summary.channels > 1 else ()
+    return Recipe(
+        blur=blur,
+        transform=(*mix, Logarithm(knee_share=_STAIN_KNEE)),
+        bias=(),
+        class_spread="half",
+        class_size="half",
+        is_candidate=has_color,
+    )
+
+
+def _selective_channel(pixels: Array) -> tuple[float, ...]:
+    """The channel that the objects absorb most, compared with the rest, as weights: red for H&E."""
+    pixels = pixels - min(pixels.min(), 0)
+    white = np.quantile(pixels, 0.999, axis=1, keepdims=True) + 1e-300
+    density = np.log(1.02) - np.log(np.minimum(pixels / white, 1) + 0.02)
+    dense = density.mean(axis=0) >= np.quantile(density.mean(axis=0), _DENSEST)
+    ratios = density[:, dense].mean(axis=1) / (density.mean(axis=1) + 1e-9)
+    return tuple(np.eye(len(pixels))[ratios.argmax()].tolist())
+
+
+def _page(summary: ImageSummary) -> Recipe:
+    """More than two classes may be inks of several colors, so they keep their channels."""
+    brightness = summary.pixels.mean(axis=0)
+    is_negative = summary.scales.skew > 0 and brightness.mean() > np.median(brightness)
+    background = Bright if is_negative else Dark
+    to_gray = summary.channels == 3 and summary.classes == 2
+    return Recipe(
+        transform=(Mix(_LUMA),) if to_gray else (),
+        bias=(background(spare_window=summary.window(_LETTER_WINDOW)),),
+        rare_objects=True,
+    )
+
+
+def _color(summary: ImageSummary) -> Recipe | None:
+    """Two colors lie along one axis. There is no recipe for a gray image."""
+    if summary.channels < 2:
+        return None
+    if summary.classes > 2:  # with equal sizes, the spare classes would split the largest
+        return Recipe(
+            blur=_COLOR_BLUR,
+            transform=(LogColor(),),
+            bias=(),
+            class_spread="half",
+            class_size="own",
+        )
+    transform = Chromaticity(), Mix()
+    return Recipe(
+        blur=_COLOR_BLUR, transform=transform, bias=(), class_spread="half", class_size="half"
+    )
+
+
+def _lines(summary: ImageSummary) -> Recipe:
+    """Lines are rare, so their class has its own size; an equal one would halve the texture."""
+    ridges = DarkRidges if summary.scales.skew <= 0 else BrightRidges
+    return Recipe(
+        smooths=False,
+        transform=(ridges.at_scale(summary.scales.lines), Saturate()),
+        bias=(),
+        class_size="own",
+    )
+
+
+def _texture(summary: ImageSummary) -> Recipe:
+    return Recipe(smooths=False, transform=(Texture(),), bias=(), order="smoothest")
+
+
+def _ihc(summary: ImageSummary) -> Recipe | None:
+    """The classes are fixed, so that a slide may lack any of them."""
+    if summary.channels != 3 or summary.classes != 3:
+        return None
+    tissue, dab = 2 * _TISSUE, 2 * _DAB
+    return Recipe(
+        blur=0.5,
+        transform=(HematoxylinDab(), Saturate((tissue, dab))),
+        bias=(),
+        centers=((0, 0), (tissue, 0), (tissue, dab)),
+        order="given",
+        is_candidate=False,  # its labels name stains, which only the user can know of
+    )
+
+
+PLAIN = Preset("plain", "classes that are levels of brightness or color", lambda _: Recipe(), None)
+_OTHERS = (
+    Preset(
+        "color", "classes that differ in color more than in brightness", _color, told_apart_by="hue"
+    ),
+    Preset(
+        "fluorescence", "bright objects of unequal brightness on a dark background", _fluorescence
+    ),
+    Preset(
+        "ihc",
+        "color slides with three classes: glass, counterstain and DAB",
+        _ihc,
+        3,
+        has_fixed_classes=True,
+    ),
+    Preset("lines", "thin lines on a textured background", _lines, has_wide_tiles=True),
+    Preset("page", "thin strokes on uneven paper", _page, has_pages=True),
+    Preset("stain", "densely stained objects in paler tissue", _stain),
+    Preset(
+        "texture",
+        "classes that differ in texture",
+        _texture,
+        has_wide_tiles=True,
+        told_apart_by="grain",
+    ),
+)
+BY_NAME = {preset.name: preset for preset in (PLAIN, *_OTHERS)}
+
+
+def preset_of(name: str | None) -> Preset:
+    """`plain` stands in for none, and for one that is not yet chosen."""
+    return BY_NAME.get(name or "", PLAIN)

@@ -1,0 +1,196 @@
+"""When a result should not be trusted, and the next thing to try."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from segfcm._auto.filters import as_seen
+from segfcm._auto.mask import is_frame, is_padded
+from segfcm._auto.reliability import LOW
+from segfcm._fcm import kmeans
+from segfcm._fcm.labelling import Centers, Labelling
+from segfcm._fcm.starts import MOST_CLASSES
+from segfcm._image.image import Array, Image
+from segfcm._image.pixels import affordable, sample_indices, sample_pixels, values_at
+from segfcm._image.thumbnail import has_structure, overview
+from segfcm._model import FittedModel
+from segfcm._steps.chain import WorkingImage
+from segfcm._text import Message
+
+_FEWEST_PIXELS = 1024  # in fewer, none of this can be told
+_OVERVIEW_PIXELS = 128 * 128
+_LARGE_CLASS, _OFF_CENTER = 0.25, 0.3  # a share of the pixels, and of the gap to the next center
+_SURELY_SOMETHING = 80  # a reliability that noise does not reach, but dither or a vast shape may
+
+_EMPTY = (
+    "nothing was found: it seems to hold nothing but noise or haze, so the classes mean little; "
+    "check the image, or segment it together with images that have objects"
+)
+_FRAME = Message("a frame or padding may have taken a class; to leave it out, use `mask=auto`")
+_UNLIKE_TRAINING = "it is unlike the images that the model was trained on; add scribbles on it too"
+_MISFIT = Message(
+    "the model's classes do not fit it, as if its exposure were another; "
+    "fit the model with `batch=together`, which adapts to each image"
+)
+_LOW = "its reliability is only {:.0f} of 100, so the labels may well be wrong; {}"
+_ADD_STROKES = "look at them, and add scribbles where they are wrong, as with segfcm paint"
+_TRY_PRESETS = "see other presets, or draw `scribbles` of the classes, with segfcm paint"
+
+
+_TOP_QUANTILE = 0.999  # stands for the brightest pixels, without the hot ones
+_FAR_SPANS = 2  # a pixel farther than this many spans of the centers from all of them is far
+_UNIT_RATIO = 16  # 8 bits against 12: the least that two common units differ by
+_OVERSHOOT = 1.5  # noise and ringing take float values beyond their nominal range
+
+
+def warnings_for_own_fit(
+    model: FittedModel,
+    read: Image,
+    working: WorkingImage,
+    found: Labelling,
+    reliability: float | None,
+) -> list[str]:
+    """The one that says most. A named model does only what it is told, and gets few."""
+    if not _can_tell(model, working):
+        return []
+    if model.messages.preset and (
+        said := _empty_or_framed(model, read, working, found, reliability)
+    ):
+        return [said]
+    return _low_reliability(model, reliability)
+
+
+def warnings_for_prediction(
+    model: FittedModel,
+    read: Image,
+    working: WorkingImage,
+    found: Labelling,
+    reliability: float | None,
+) -> list[str]:
+    """The same where the model comes from other images. A trained one finds each exposure."""
+    if not model.is_trained and (warnings := other_units_warnings(read, model.classes.values)):
+        return warnings
+    if not _can_tell(model, working):
+        return []
+    if said := _empty_or_framed(model, read, working, found, reliability):
+        return [said]
+    if not isinstance(model.classifier, Centers):
+        is_marked = "scribbles" in read.layers and read.marks.any()
+        if not is_marked and model.classifier.is_unlike_training(read, model.preprocessing.gray):
+            return [_UNLIKE_TRAINING]
+    elif len(found.centers) <= MOST_CLASSES and _misses_centers(working.image, found):
+        return [_MISFIT]
+    return _low_reliability(model, reliability)
+
+
+def _can_tell(model: FittedModel, working: WorkingImage) -> bool:
+    is_small = working.image.is_table or working.image.count < _FEWEST_PIXELS
+    return not (is_small or model.classifier.needs_priors)
+
+
+def _empty_or_framed(
+    model: FittedModel,
+    read: Image,
+    working: WorkingImage,
+    found: Labelling,
+    reliability: float | None,
+) -> str | None:
+    if (reliability or 0) < _SURELY_SOMETHING:
+        seen = as_seen(read.crop(working.crop.box), model.preprocessing.gray)
+        if not has_structure(seen):
+            return _EMPTY
+    is_whole = working.image.count == read.values[0].size
+    return _FRAME if is_whole and not model.is_trained and _has_frame(read, found) else None
+
+
+def _low_reliability(model: FittedModel, reliability: float | None) -> list[str]:
+    if reliability is None or reliability >= LOW or not 2 <= len(model.classes) <= MOST_CLASSES:
+        return []
+    way = _ADD_STROKES if model.is_trained else _TRY_PRESETS
+    return [Message(_LOW.format(reliability // 1, way))]
+
+
+def _misses_centers(features: Image, found: Labelling) -> bool:
+    """Whether the pixels of a large class lie far from its center."""
+    chosen = sample_indices(features, affordable(4096, features.channels))
+    points, ranks = values_at(features.values, chosen), found.ranks.ravel()[chosen]
+    for rank, (center, gap) in enumerate(
+        zip(found.centers, kmeans.gaps(found.centers), strict=True), 1
+    ):
+        own = points[:, ranks == rank]
+        if (
+            own.shape[1] > _LARGE_CLASS * len(chosen)
+            and np.linalg.norm(np.median(own, axis=1) - center) > _OFF_CENTER * gap
+        ):
+            return True
+    return False
+
+
+def _has_frame(read: Image, found: Labelling) -> bool:
+    if is_padded(overview(read, affordable(_OVERVIEW_PIXELS, read.channels))[0]):
+        return True
+    small = overview(Image(found.ranks[None]), _OVERVIEW_PIXELS)[0][0]
+    return 2 <= len(found.centers) <= MOST_CLASSES and is_frame(small == small[0, 0, 0])
+
+
+@dataclass(frozen=True)
+class ValueRange:
+    """The size of an image's large values, and a name for the units that they suggest."""
+
+    top: float
+    units: str
+
+
+def value_range(image: Image) -> ValueRange:
+    """Of an image as it was read."""
+    seen = _finite_sample(image)
+    top = float(np.quantile(np.abs(seen), _TOP_QUANTILE)) if seen.size else 0.0
+    if image.values.dtype.kind in "iu" and image.values.itemsize <= 2:
+        return ValueRange(top, f"{8 * image.values.itemsize}-bit")
+    return ValueRange(top, _units_up_to(top))
+
+
+def mixed_units_warnings(ranges: list[ValueRange]) -> list[str]:
+    """A warning if images that are to share their classes seem to be in different units."""
+    ranges = [found for found in ranges if found.top] or ranges
+    low, high = min(ranges, key=lambda r: r.top), max(ranges, key=lambda r: r.top)
+    if low.units == high.units or high.top <= _UNIT_RATIO * low.top:
+        return []
+    return [
+        f"the images seem to mix units: some reach {low.top:.4g} ({low.units}) and some "
+        f"{high.top:.4g} ({high.units}), so the classes will separate the images and not their "
+        "contents; convert them to one kind"
+    ]
+
+
+def other_units_warnings(image: Image, centers: Array) -> list[str]:
+    """A warning if an image as it was read seems not to be in the units of the centers."""
+    seen, own = _finite_sample(image), value_range(image)
+    seen = seen[:, seen.any(axis=0)]  # 0 is the same in all units
+    if not seen.size:
+        return []
+    low, high = centers.min(axis=0)[:, None], centers.max(axis=0)[:, None]
+    beyond = np.hypot.reduce(np.abs(seen - np.clip(seen, low, high)), axis=0)  # squares overflow
+    far = np.median(beyond) > _FAR_SPANS * np.hypot.reduce((high - low).ravel())
+    top = float(np.abs(centers).max())
+    theirs = _units_up_to(top)
+    # A dark image may just lack the bright classes, unless its very type cannot hold them.
+    squeezed = own.top * _UNIT_RATIO < top and (own.units != theirs or own.top < low.max() / 2)
+    if not (far or squeezed):
+        return []
+    cause = "its values are scaled or shifted against those that the model was fitted on"
+    if own.units != theirs:
+        cause = f"it seems to be {own.units}, and the model {theirs}"
+    return [
+        f"its values reach {own.top:.4g}, but the centers lie between {centers.min():.4g} and "
+        f"{centers.max():.4g}: {cause}; convert it to the model's units, or fit another model"
+    ]
+
+
+def _units_up_to(top: float) -> str:
+    return "0-1" if top <= _OVERSHOOT else "8-bit" if top <= _OVERSHOOT * 255 else "16-bit"
+
+
+def _finite_sample(image: Image) -> Array:
+    seen = sample_pixels(image, 4096).astype(float)
+    return seen[:, np.isfinite(seen).all(axis=0)]

@@ -1,1 +1,0 @@
-"""The two classifiers, and the way from what they give to labels."""

@@ -1,1 +1,0 @@
-"""Measurements of an image. Nothing here chooses a setting."""

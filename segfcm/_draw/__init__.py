@@ -1,1 +1,0 @@
-"""Pictures for people: previews, panels and their colors."""

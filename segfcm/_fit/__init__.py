@@ -1,1 +1,0 @@
-"""From a `Plan` and images to a model with its final classes."""

@@ -1,1 +1,0 @@
-"""Scribbles as people make them: label images, paint, and tables of points."""

@@ -1,1 +1,0 @@
-"""Tables as people save them: their text, their numbers, and their columns."""

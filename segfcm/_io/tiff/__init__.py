@@ -1,1 +1,0 @@
-"""The parts of reading and writing TIFF, which `formats/tiff.py` puts together."""

@@ -1,1 +1,0 @@
-"""Pretrained networks in NumPy, and their weights. They know only arrays."""

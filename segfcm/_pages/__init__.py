@@ -1,0 +1,1 @@
+"""What users look at: previews, the report, and the page of `paint` with its server."""

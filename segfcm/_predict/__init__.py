@@ -1,1 +1,0 @@
-"""From a model and an image to a `Result`."""

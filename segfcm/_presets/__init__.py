@@ -1,4 +1,0 @@
-"""The presets, each in a file of its name.
-
-It has a `KIND` of image, and a `recipe` for it.
-"""

@@ -1,1 +1,0 @@
-"""The pKMFCM solver. It knows arrays and numbers only."""

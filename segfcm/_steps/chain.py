@@ -1,0 +1,108 @@
+"""An image on its way through the steps, and what there is to tell of it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from segfcm._image.image import Array, Image, crop_layer
+from segfcm._image.pixels import Windows
+from segfcm._image.working import Crop, add_noise, crop_to_mask, to_gray, working_copy
+from segfcm._settings import Noise, Settings
+from segfcm._steps.step import FitContext, Step
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """How an image as it was read becomes a working copy. `noise` is added for experiments."""
+
+    gray: bool = False
+    separate_units: bool = False
+    noise: tuple[Noise, ...] = ()
+    seed: int = 0
+
+    @classmethod
+    def of(cls, settings: Settings, separate_units: bool) -> "Preprocessing":
+        return cls(bool(settings.gray), separate_units, settings.noise or (), settings.seed)
+
+    def apply(self, read: Image, classes: int = 2) -> "WorkingImage":
+        image, crop = crop_to_mask(read)
+        if self.gray:
+            image = to_gray(image)
+        if self.noise:
+            image = image.with_values(add_noise(image.values, self.noise, self.seed, image.mask))
+        original = crop_layer(read.values, crop.box)
+        return WorkingImage(working_copy(image, self.separate_units), crop, original, classes)
+
+
+@dataclass(frozen=True)
+class Messages:
+    """What there is to tell the user. None of it changes a label.
+
+    `mark_warnings` pair an image's name with a warning about one of its marks. They are not saved.
+    """
+
+    reasons: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    preset: str | None = None
+    runner_up: int | None = None
+    gamma_curve: tuple[tuple[float, float], ...] | None = None
+    stroke_accuracy: float | None = None
+    mark_warnings: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingImage:
+    """A working copy on its way to labels.
+
+    Attributes:
+        image: The pixels after the `steps`, which are as they were fitted to it.
+        crop: Where it lies in the image that was read.
+        original: The same pixels as they were read.
+        classes: The number of classes that further steps are fitted for.
+        smoothed_noise: The σ that filters have removed, for each channel in the input's units.
+        had_impulses: Whether filters have removed salt and pepper.
+    """
+
+    image: Image
+    crop: Crop
+    original: Array
+    classes: int
+    steps: tuple[Step, ...] = ()
+    messages: Messages = Messages()
+    smoothed_noise: Array | float = 0.0
+    had_impulses: bool = False
+
+    def then(self, steps: Iterable[Step], noise_sigma: float = 0.0) -> "WorkingImage":
+        """After further steps. Whatever they leave open is fitted to this image."""
+        done = self
+        for step in steps:
+            step.check_channels(done.image.channels)
+            if fitted := step.fit(done.image, FitContext(self.classes, noise_sigma)):
+                done = done.after(fitted, fitted.apply(done.image))
+        return done
+
+    def after(self, step: Step, image: Image) -> "WorkingImage":
+        """After a step whose result is already known."""
+        smoothed = self.smoothed_noise if step.keeps_units else 0.0
+        return replace(self, image=image, steps=(*self.steps, step), smoothed_noise=smoothed)
+
+    def with_reason(self, *reasons: str) -> "WorkingImage":
+        return replace(
+            self, messages=replace(self.messages, reasons=self.messages.reasons + reasons)
+        )
+
+    def with_warning(self, *warnings: str) -> "WorkingImage":
+        return replace(
+            self, messages=replace(self.messages, warnings=self.messages.warnings + warnings)
+        )
+
+    @cached_property
+    def windows(self) -> Windows:
+        return Windows.of(self.image)
+
+    @property
+    def smoothed_sigma(self) -> float:
+        """The `smoothed_noise` of a typical channel, in the units of the image's values."""
+        return float(np.sqrt(np.mean(np.square(self.smoothed_noise / self.image.unit))))
