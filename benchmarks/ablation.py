@@ -85,9 +85,7 @@ def faults(data: Path) -> list[Case]:
 def dice(rule: str | None, case: Case) -> float:
     off = mock.patch(f"segfcm.{RULES[rule][0]}", RULES[rule][1]) if rule else nullcontext()
     with off:
-        return case.dice(
-            segfcm.segment(case.image, case.classes, **case.keywords, threads=1).labels
-        )
+        return case.dice(segfcm.segment(case.image, case.classes, **case.keywords).labels)
 
 
 def main() -> None:

@@ -82,7 +82,7 @@ class Segmenter(widgets.Container):
             self.run.enabled, self.save.enabled = True, bool(self._last)
 
         self.run.enabled = self.save.enabled = False
-        self.status.value = "Working. The first run compiles, and takes some seconds."
+        self.status.value = "Working…"
         if self.features.enabled and self.features.value == "deep":
             self.status.value += f" The first with deep features downloads {DOWNLOADS}."
         signals = {"returned": show, "errored": complain, "finished": finish}

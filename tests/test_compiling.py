@@ -75,7 +75,7 @@ def test_the_loops_for_scribbles_are_made_together_when_one_is_needed(warm, cach
 
 @pytest.mark.parametrize("damage", [lambda b: b[:99], lambda b: b[:-9] + b"\xff" + b[-8:]])
 def test_damaged_code_is_made_again(warm, cache, damage):
-    for path in cache.glob("segfcm/move_centers_*"):
+    for path in cache.glob("segfcm/update_centers_*"):
         path.write_bytes(damage(path.read_bytes()))
     assert run(cache) == (True, False, warm[1])
     assert run(cache) == (False, False, warm[1])
@@ -111,7 +111,7 @@ def test_numba_takes_over_and_its_cache_may_be_damaged(warm, cache):
     for path in cache.glob("segfcm/*.o"):
         path.unlink()
     assert run(cache, NO_CODE) == (False, True, warm[1])
-    for path in cache.rglob("*move_centers*.nbi"):
+    for path in cache.rglob("*update_centers*.nbi"):
         path.write_bytes(b"damaged")
     assert run(cache, NO_CODE) == (True, True, warm[1])
 

@@ -83,7 +83,7 @@ def test_in_tiles_a_far_pixel_between_or_beyond_the_centers_gets_the_nearest(
 @pytest.mark.parametrize("shape", [(200, 200), (44, 44, 44)])
 def test_a_strong_penalty_shows_no_seam(small_tiles, shape):
     image = noisy(shape, noise=0.5)[0]
-    settings = {"model": "pmfcm", "gamma": 0.05, "init": "fixed:0,1,2", "tol": 0, "max_iter": 4}
+    settings = {"model": "pmfcm", "gamma": 0.1, "init": "fixed:60,100,140", "tol": 0, "max_iter": 4}
     whole = segfcm.segment(image, **settings)
     small_tiles()
     assert np.array_equal(segfcm.segment(image, **settings).labels, whole.labels)
