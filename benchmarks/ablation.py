@@ -16,7 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core runs an image of
 import imageio.v3 as iio
 import numpy as np
 from generated import Case
-from labelled import GROUPS, other_sets, real_kinds
+from labelled import GROUPS, KINDS, other_sets, real_kinds
 from tables import table
 
 import segfcm
@@ -39,7 +39,7 @@ def without_need(flaw: str, *arguments: object, needs: object = objective.penalt
     return {name: need for name, need in needs(*arguments).items() if name != flaw}
 
 
-NEEDS = ("smoothed noise", "texture", "wide borders", "lone pixels", "impulses stuck to edges")
+NEEDS = ("smoothed noise", "texture", "wide borders", "impulses stuck to edges")
 # Each rule, with what stands in for it when it is off.
 RULES = {
     "salt and pepper": ("_auto.filters._without_salt_and_pepper", unchanged),
@@ -82,10 +82,12 @@ def faults(data: Path) -> list[Case]:
     return cases
 
 
-def dice(rule: str | None, case: Case) -> float:
+def dice(rule: str | None, task: tuple[Case, str | None]) -> float:
+    case, preset = task
     off = mock.patch(f"segfcm.{RULES[rule][0]}", RULES[rule][1]) if rule else nullcontext()
     with off:
-        return case.dice(segfcm.segment(case.image, case.classes, **case.keywords).labels)
+        found = segfcm.segment(case.image, case.classes, preset=preset, **case.keywords)
+    return case.dice(found.labels)
 
 
 def main() -> None:
@@ -95,10 +97,10 @@ def main() -> None:
     arguments = parser.parse_args()
     data = arguments.shared / "data"
     kinds = real_kinds(data)
-    sets = {
-        title: [case for kind in group for case in kinds[kind]] for title, group in GROUPS.items()
-    }
-    sets |= other_sets(data) | {"faults": faults(data)}
+    cases = {title: [c for kind in group for c in kinds[kind]] for title, group in GROUPS.items()}
+    cases |= other_sets(data) | {"faults": faults(data)}
+    sets: dict[str, list] = {name: [(case, None) for case in own] for name, own in cases.items()}
+    sets["both groups, with presets"] = [(c, KINDS[kind]) for kind in kinds for c in kinds[kind]]
     rules = [rule for rule in RULES if any(word in rule for word in arguments.only.split(","))]
     with ProcessPoolExecutor() as pool:
 

@@ -3,7 +3,7 @@
 python benchmarks/fit_chooser.py SHARED_FOLDER [--write]
 
 Every candidate runs on every image. A ridge regression then predicts its Dice from the measures of
-its trial, each less its mean over the image's candidates.
+its trial, each less its mean over the image's candidates. A preset's premise is not fitted.
 """
 
 import argparse
@@ -25,7 +25,8 @@ from labelled import GROUPS, KINDS, Sets, other_sets, real_kinds
 from tables import table
 
 import segfcm
-from segfcm._auto.preset_choice import WEIGHTS_FILE, Measures, try_presets
+from segfcm._auto.premises import Measures
+from segfcm._auto.preset_choice import WEIGHTS_FILE, try_presets
 
 RIDGE = 0.01
 MARGIN = 0.5  # points of Dice by which another preset has to be ahead of `plain`
@@ -71,19 +72,22 @@ def fitted(trials: Trials) -> dict[str, float]:
     rows, gains, masses = [], [], []
     for kind, images in trials.items():
         for image in (image for image in images if image.measures):
-            measures = np.array([list(each.values()) for each in image.measures.values()], float)
+            terms = [term for term in image.measures["plain"] if term != "premise"]
+            measures = np.array(
+                [[each[term] for term in terms] for each in image.measures.values()]
+            )
             dice = np.array([image.dice[name] for name in image.measures])
             dice = np.maximum(dice, dice.max() - WORST_LOSS)
             rows.append(measures - measures.mean(axis=0))
             gains.append(dice - dice.mean())
             masses.append(np.full(len(dice), (1 if kind in KINDS else 0.5) / len(images)))
-            terms = list(image.measures["plain"])
+
     x, y, mass = np.concatenate(rows), np.concatenate(gains), np.concatenate(masses)
     deviations = x.std(axis=0)
     x, mass = x / deviations, mass / mass.sum()
     weights = np.linalg.solve((x.T * mass) @ x + RIDGE * np.eye(len(terms)), (x.T * mass) @ y)
     weights = weights / deviations + MARGIN * np.equal(terms, "is plain")
-    return dict(zip(terms, np.round(weights, 2).tolist(), strict=True))
+    return dict(zip(terms, np.round(weights, 2).tolist(), strict=True)) | {"premise": 1}
 
 
 def left_out(trials: Trials) -> dict[str, dict[str, float]]:

@@ -74,8 +74,8 @@ def segment_batch(
     Args:
         images: A list of images. With `channel_axis`, a 2-D one among them is gray.
         masks: A list with a mask, or None, for each image.
-        batch: "together", the default unless a model is named, lets each image have its own
-            exposure. "separate" shares nothing, and "fixed" the very centers.
+        batch: "together", the default unless a model is named, shares the centers, or fits each
+            image's exposure. "separate" shares nothing, and "fixed" the very centers.
 
     The other arguments are those of `segment`.
 

@@ -172,9 +172,9 @@ class FittedModel:
             spread, size = shapes_as_numbers(shapes, widths, 10)
             settings = replace(settings, class_spread=spread, class_size=size)
         init = GivenCenters(ClassNumbers.of(centers.tolist()).rows, self.classifier.fixed)
-        is_usual = self.classes.own_labels or np.all(
-            np.diff(darkest_first(self.classes.values)) > 0
-        )
+        # After a transform, another class may be the darkest in another image.
+        is_sorted = np.all(np.diff(darkest_first(self.classes.values)) > 0)
+        is_usual = self.classes.own_labels or (is_sorted and not settings.transform)
         return replace(
             settings, scale=Scale("from", scale), init=init, order=None if is_usual else "given"
         )

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from segfcm._auto.centers import fit_start, settle
+from segfcm._auto.centers import all_background, fit_start, settle
 from segfcm._auto.class_model import ClassModel
 from segfcm._auto.objective import KINDS
 from segfcm._auto.plan import correct, filter_for_preset, prepare, transform
 from segfcm._auto.reliability import reliability
-from segfcm._auto.warnings import warnings_for_own_fit, warnings_for_prediction
+from segfcm._auto.warnings import EMPTY, is_empty, warnings_for_own_fit, warnings_for_prediction
 from segfcm._fcm.labelling import Labelling, solve_image
+from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.thumbnail import Scales
 from segfcm._image.tiles import boxes
@@ -49,7 +50,26 @@ def segment(
     found = solve(start, working, progress)
     model, found, repeating = settle(plan, start, working, found, like)
     found = clean_up(model, working, found)
-    return model, describe(model, image, working, found, repeating, warnings_for_own_fit)
+    result = describe(model, image, working, found, repeating, warnings_for_own_fit)
+    is_chosen = model.messages.preset and not plan.settings.centers
+    trust = result.reliability if min(result.shares) > 1 else None  # one class always looks sure
+    if (
+        is_chosen
+        and len(model.classes) <= MOST_CLASSES
+        and is_empty(model, image, working, found, trust)
+    ):
+        return _as_background(model, image, working, result)
+    return model, result
+
+
+def _as_background(
+    model: FittedModel, image: Image, working: WorkingImage, split: Result
+) -> Labelled:
+    """An image in which nothing was found, and whose noise was `split`."""
+    model = all_background(model, working)
+    model, result = label(image, model, working, lambda *_: [EMPTY], None)
+    settings = result.settings | {"order": "given"}
+    return model, replace(result, settings=settings, reliability=split.reliability)
 
 
 def _by_scribbles(image: Image, settings: Settings, progress: Progress) -> Labelled:
@@ -59,19 +79,22 @@ def _by_scribbles(image: Image, settings: Settings, progress: Progress) -> Label
     model, working = training.checked_model, training.working
     if not working:
         model, working = adapt(model, image)
-    found = clean_up(model, working, solve(model, working, progress))
-    return model, describe(model, image, working, found, model.as_settings(), warnings_for_own_fit)
+    return label(image, model, working, warnings_for_own_fit, progress)
 
 
 def predict(model: FittedModel, image: Image, progress: Progress = None) -> Labelled:
     """The model as it was adapted to this image, and the result."""
     if image.ndim == 3 and model.ndim == 2:
         return by_slices(partial(predict, model), image, progress)
-    model, working = adapt(model, image)
+    return label(image, *adapt(model, image), warnings_for_prediction, progress)
+
+
+def label(
+    image: Image, model: FittedModel, working: WorkingImage, warn: Warn, progress: Progress
+) -> Labelled:
+    """With a model that is adapted to the image."""
     found = clean_up(model, working, solve(model, working, progress))
-    return model, describe(
-        model, image, working, found, model.as_settings(), warnings_for_prediction
-    )
+    return model, describe(model, image, working, found, model.as_settings(), warn)
 
 
 def label_box(model: FittedModel, part: Image, inner: Box) -> Labelling:
@@ -172,14 +195,14 @@ def _check_priors(model: FittedModel, image: Image) -> None:
         raise ValueError(Message(f"the model was fitted with {way}"))
 
 
-def by_slices(label: Callable[[Image], Labelled], image: Image, progress: Progress) -> Labelled:
+def by_slices(of_slice: Callable[[Image], Labelled], image: Image, progress: Progress) -> Labelled:
     """The settings and warnings are those of the most doubtful slice. Memberships are made anew."""
     every = list(boxes(image.shape, (1, 1, *image.shape[2:])))
 
     def labelled() -> Iterator[tuple[Box, Labelled]]:
         for box in every:
             if (part := replace(image.crop(box), ndim=2)).has_pixels:
-                yield box, label(part)
+                yield box, of_slice(part)
 
     labels, counts, worst = np.zeros(image.shape, np.uint16), np.zeros(1, int), None
     for done, (box, (model, result)) in enumerate(labelled(), 1):

@@ -117,7 +117,7 @@ def test_a_zero_border_does_not_hide_the_noise():
 
 def test_a_ramp_is_not_taken_for_shading():
     ramp = np.tile(np.linspace(0, 250, 120), (100, 1))
-    assert segfcm.segment(ramp, 3).counts == pytest.approx([4000] * 3, abs=300)
+    assert segfcm.segment(ramp, 3).settings["bias"] == "none"
 
 
 def test_a_nearly_constant_channel_does_not_spoil_the_rest():

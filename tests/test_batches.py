@@ -214,7 +214,7 @@ def test_a_model_gives_labels_one_meaning(cli, gain):
     Path("in/broken.png").touch()
     records = cli("segment in -k 3 --save-model model.json --json", status=1).records
     assert len({json.dumps(record["centers"]) for record in records if "centers" in record}) == 1
-    assert json.loads(Path("model.json").read_text())["version"] == 5
+    assert json.loads(Path("model.json").read_text())["version"] == 6
     assert np.mean(read("labels/lacking.png") == truth + 1) > 0.98
     assert np.mean(read("labels/0.png") == noisy((100, 120))[1]) > 0.98
     cli("segment in/lacking.png --load-model model.json -k 3 -o again.png")

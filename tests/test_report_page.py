@@ -128,13 +128,13 @@ def test_failed_gates_come_first(cli):
     assert "of 2 is below --min-dice 90" in Path("qc.html").read_text()
 
 
-def test_each_row_keeps_its_state_where_most_have_a_warning(cli):
+def test_empty_images_have_a_state_of_their_own_and_make_no_other_unusual(cli):
     random = np.random.default_rng(0)
     for number in range(10):
         image = noisy((96, 96), 2, pattern="square", seed=number)[0]
         np.save(f"{number}.npy", image if number < 4 else random.normal(0, 9, image.shape))
     cli("segment . -k 2 --report qc.html")
-    assert [state for _, state in sorted(states())] == ["fine"] * 4 + ["doubtful"] * 6
+    assert [state for _, state in sorted(states())] == ["fine"] * 4 + ["empty"] * 6
 
 
 @pytest.mark.parametrize("output", ["out", "out.zarr"])

@@ -135,7 +135,7 @@ def test_the_kernel_follows_the_gap_until_far_pixels_would_look_alike():
     assert kernel_beta(np.array([[0.0], [0.1]]), 1) == 5
 
 
-CALM = {"share": 0.06, "thinnest_share": 0.1, "lone_share": 0, "variance": 0.01, "noise_sigma": 0}
+CALM = {"share": 0.06, "thinnest_share": 0.1, "variance": 0.01, "noise_sigma": 0}
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,6 @@ CALM = {"share": 0.06, "thinnest_share": 0.1, "lone_share": 0, "variance": 0.01,
             {"variance": 0.1, "count": 2, "share": 0.1},
             {"variance": 0.1, "count": 2},
         ),
-        ("lone pixels", {"lone_share": 0.02}, {"lone_share": 0.02, "smoothed": 0.1}),
         ("impulses stuck to edges", {"impulses": True, "thinnest_share": 0.03}, {"impulses": True}),
     ],
 )

@@ -75,7 +75,7 @@ def test_names_that_shift_do_not_swap_results(cli):
     first = cli("segment p2/scan -k 3 --json").record
     save("p1/scan/a.png", gray(seed=1) // 2)
     alone = cli("segment p1/scan -k 3 --json --skip-existing").record
-    both = cli("segment p1/scan p2/scan -k 3 --json --skip-existing").records
+    both = cli("segment p1/scan p2/scan -k 3 --json --skip-existing --batch separate").records
     assert [r["centers"] for r in both] == [alone["centers"], first["centers"]]
     assert "skipped" not in alone
 

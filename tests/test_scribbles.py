@@ -220,7 +220,7 @@ def test_a_few_images_train_one_model_for_the_folder(cli):
     cli("segment scans --scribbles drawn --names pore,clay,quartz --save-model m.json")
     assert min(agreement(f"labels/{name}.png", truth) for name, truth in truths.items()) > 0.95
     assert Path("m.json").stat().st_size < 20_000
-    assert json.loads(Path("m.json").read_text())["version"] == 5
+    assert json.loads(Path("m.json").read_text())["version"] == 6
     record = cli("segment scans/d.png --load-model m.json -o d.png --json").record
     assert record["names"] == ["pore", "clay", "quartz"]
     assert agreement("d.png", iio.imread("labels/d.png")) == 1

@@ -7,6 +7,8 @@ import subprocess
 import time
 from pathlib import Path
 
+import experiments
+import imageio.v3 as iio
 import numpy as np
 import pytest
 import specimens
@@ -14,6 +16,7 @@ from images import SEGFCM, as_bytes, noisy, strokes
 from scipy import ndimage
 
 import segfcm
+from segfcm._batch import sample
 from segfcm._cli.results import ResultPrinter
 from segfcm._run import executor, shared_model
 
@@ -157,12 +160,13 @@ def test_a_grown_folder_is_labelled_like_the_old_one_and_nothing_is_redone(cli):
 
 def test_the_fit_reads_a_bounded_sample_from_all_over(cli, monkeypatch):
     write([noisy((40, 40), 2)[0]] * 60)
+    monkeypatch.setattr(sample, "_MOST_READ", 12)
     read, seen = shared_model._JobImages.__getitem__, []
     monkeypatch.setattr(
         shared_model._JobImages, "__getitem__", lambda *given: seen.append(given[1]) or read(*given)
     )
     cli("segment in -k 2")
-    assert len(seen) < 12
+    assert len(set(seen)) == 12
     assert np.diff([0, *sorted(seen), 60]).max() < 15
 
 
@@ -280,3 +284,133 @@ def test_a_cluster_that_is_lost_gets_one_line_and_a_report(cli, monkeypatch, los
     assert f"has lost {lost}" in error
     rows = list(csv.DictReader(Path("r.csv").read_text().splitlines()))
     assert (len(rows), rows[1]["classes"], lost in rows[-1]["error"]) == (12, "2", True)
+
+
+def share_errors(folder, results):
+    return [
+        np.abs(
+            result.shares
+            - 100 * np.bincount(truth.ravel(), None, 4)[1:][: len(result.shares)] / truth.size
+        ).max()
+        for (_, truth), result in zip(folder, results, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("exposure", experiments.EXPOSURES)
+@pytest.mark.parametrize("scene", experiments.SCENES)
+def test_each_share_of_an_experiment_is_right_down_to_none(scene, exposure):
+    folder = experiments.experiment(scene, exposure)
+    images = [image for image, _ in folder]
+    count, axis = max(truth.max() for _, truth in folder), -1 if scene == "moss" else None
+    results = segfcm.segment_batch(images, int(count), channel_axis=axis)
+    assert max(share_errors(folder, results)) < 3
+    again = segfcm.segment(images[0], channel_axis=axis, **results[0].settings)
+    assert np.array_equal(again.labels, results[0].labels)
+    if exposure == "one exposure":
+        assert len({result.settings["init"] for result in results}) == 1
+        assert not any(result.warnings for result in results)
+
+
+def test_one_positive_well_among_many_controls_is_found():
+    folder = experiments.experiment("infection", "one exposure", amounts=(0,) * 30 + (0.5,))
+    assert max(share_errors(folder, segfcm.segment_batch([i for i, _ in folder], 2))) < 1
+
+
+def test_a_saved_model_that_adapts_leaves_a_control_negative(tmp_path):
+    images = [
+        image
+        for image, _ in experiments.experiment("infection", "each its own", amounts=(0.5, 0.3, 0.8))
+    ]
+    segfcm.fit(images, 2, batch="together").save(tmp_path / "m.json")
+    model, later = (
+        segfcm.Model.load(tmp_path / "m.json"),
+        experiments.experiment("infection", "each its own", 2),
+    )
+    assert max(share_errors(later, [model.predict(image) for image, _ in later])) < 1
+
+
+def test_what_may_be_weak_or_missing_gets_a_warning_with_the_flag(cli):
+    images = [well(14, seed)[0] for seed in range(6)]
+    images[2] = (230 + 0.3 * (images[2] - 230.0) + RANDOM(0).normal(0, 14, (192, 192))).astype("u2")
+    write(images)
+    records = cli("segment in -k 2 --preset plain --json").records
+    assert [bool(record["warnings"]) for record in records] == [at == 2 for at in range(6)]
+    assert "--batch separate" in records[2]["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("gains", "said"), [((1, 1, 1), "centers are shared"), ((1, 3, 0.3), "exposure of each")]
+)
+def test_the_summary_says_what_was_shared_and_shows_each_center_once(cli, gains, said):
+    write(well(12, seed, gain)[0] for seed, gain in enumerate(gains))
+    told = cli("segment in -k 2 --names ground,nuclei").err
+    assert said in told
+    assert told.count("label 2 (nuclei) is ") == 1
+
+
+def trays():
+    """Green plants on soil. In the last tray they are purple, and darker than the soil."""
+    for seed, color in enumerate([(80, 130, 55)] * 4 + [(95, 50, 88)]):
+        is_plant = well(20, seed)[1][..., None] == 2
+        light = np.exp(RANDOM(seed).normal(0, 0.08, is_plant.shape))
+        yield as_bytes(
+            np.where(is_plant, color, (104, 81, 62)) * light + RANDOM(9).normal(0, 3, (192, 192, 3))
+        )
+
+
+def test_the_soil_keeps_its_label_and_the_summary_names_the_colors(cli):
+    Path("in").mkdir()
+    for number, tray in enumerate(trays()):
+        iio.imwrite(f"in/{number}.png", tray)
+    done = cli("segment in --preset color --names plant,soil --json")
+    assert [round(record["shares"][1]) for record in done.records] == [11] * 5
+    assert "label 1 (plant) is brown" in done.err
+    assert "label 2 (soil) is green" in done.err
+
+
+def test_a_map_that_was_made_alone_is_made_again_in_its_folder(cli):
+    write(trays())
+    line = "--axes yxc --preset color --skip-existing --json"
+    assert cli(f"segment in/04.npy {line}").record["shares"][0] < 20
+    records = cli(f"segment in {line}").records
+    assert not any(record.get("skipped") for record in records)
+    assert records[4]["shares"][0] > 80
+    assert all(record.get("skipped") for record in cli(f"segment in {line}").records)
+
+
+def test_classes_that_controls_gave_do_not_outlive_the_first_positive_well(cli):
+    folder = experiments.experiment("infection", "one exposure", amounts=(0, 0, 0, 0.5, 0.8))
+    write(image for image, _ in folder[:3])
+    cli("segment in -k 2")
+    write(image for image, _ in folder)
+    records = cli("segment in -k 2 --skip-existing --json").records
+    assert [record["counts"][1] > 0 for record in records] == [False] * 3 + [True] * 2
+
+
+@pytest.mark.parametrize(
+    ("preset", "level", "ground"),
+    [("fluorescence", 60, 1), ("page", 220, 2), (None, 60, 1), (None, 220, 2)],
+)
+def test_a_lone_image_in_which_nothing_was_found_is_all_background(preset, level, ground):
+    image = as_bytes(RANDOM(0).normal(level, 5, (160, 160)))
+    result = segfcm.segment(image, 2, preset=preset)
+    assert (result.labels == ground).all()
+    assert "nothing was found" in result.warnings[0]
+    assert np.array_equal(segfcm.segment(image, **result.settings).labels, result.labels)
+    assert min(segfcm.segment(image, 2, model="mfcm").shares) > 40
+
+
+@pytest.mark.parametrize(
+    ("kind", "preset"), [("retina", "lines"), ("alloy", "plain"), ("tissue", "stain")]
+)
+def test_any_half_of_a_real_folder_takes_the_same_preset(data, kind, preset):
+    paths = sorted((data / "real" / kind / "images").iterdir())
+    for half in (paths[::2], paths[1::2]):
+        images = [*map(iio.imread, half)]
+        masks = (
+            [iio.imread(next(p.parent.parent.glob(f"masks/{p.stem}.*"))) > 0 for p in half]
+            if kind == "retina"
+            else None
+        )
+        axis = -1 if images[0].ndim == 3 else None
+        assert segfcm.segment_batch(images, 2, masks, axis)[0].preset == preset

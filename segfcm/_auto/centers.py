@@ -16,7 +16,7 @@ from segfcm._auto.objective import (
     with_reach,
 )
 from segfcm._auto.plan import Plan
-from segfcm._auto.presets import Recipe, preset_of
+from segfcm._auto.presets import PLAIN, Recipe, preset_of
 from segfcm._fcm import kmeans, starts
 from segfcm._fcm.kmeans import Partition
 from segfcm._fcm.labelling import Centers, Labelling, as_points, suits_tiles
@@ -68,6 +68,8 @@ _SAMPLE = 1 << 16  # a class of one percent still has hundreds of pixels in it
 
 _COINCIDING = 0.05  # of the spread within classes: centers so close are one class twice
 _MEDIAN_SAMPLE = 1 << 14
+_FAR = 3  # times the range of the pixels
+_WHITE = 160  # of 255: a blank page or slide
 
 
 class WeightedPoints(NamedTuple):
@@ -392,6 +394,22 @@ def settle(
         settings = _repeating(replace(model, classifier=begun), plan, sample.image.ndim)
         return model, found.ordered(order), replace(settings, order=model.as_settings().order)
     return model, found.ordered(order), _repeating(start, plan, sample.image.ndim)
+
+
+def all_background(model: FittedModel, sample: WorkingImage) -> FittedModel:
+    """With one center in the middle of the sample, and the others far beyond all of its pixels."""
+    assert isinstance(model.classifier, Centers)
+    is_white = sample.original.dtype == np.uint8 and model.classes.values.mean() > _WHITE
+    preset, steps = preset_of(model.messages.preset), np.arange(len(model.classes))
+    if preset.has_light_ground or (preset is PLAIN and is_white):
+        steps -= steps[-1]
+    low, high = sample.image.limits
+    middle = np.median(sample_pixels(sample.image), axis=1)
+    centers = sample.image.to_input(middle + _FAR * np.outer(steps, high - low))
+    objective = replace(model.objective, shapes=None)
+    return replace(
+        model, classifier=replace(model.classifier, centers=centers), objective=objective
+    )
 
 
 def _repeating(start: FittedModel, plan: Plan, ndim: int) -> Settings:

@@ -23,6 +23,8 @@ _LEAST_DEVIATION = 0.005  # of the range
 _WITNESSES = 25  # as how many independent pixels an image counts against the priors
 _USUAL_GAIN, _USUAL_OFFSET = 0.6, 0.25  # between images: in the log, and as a share of the range
 _LACKING_COST = 0.4  # times the Kullback-Leibler divergence of the shares
+_OFF_GROUND, _OFF_ONE = 3, 0.5  # nats, for a gain that is e times that of the ground, or 1
+_THE_SAME = 0.15  # of the gap
 _LEAST_GAP = 4  # deviations; classes that are closer differ in more than is described here
 _USUAL_SHARES = 0.05  # how far an image's shares are drawn to the profile's
 
@@ -106,10 +108,11 @@ class ClassModel:
         """These classes at another exposure."""
         return replace(self, low=gain * self.low + offset, high=gain * self.high + offset)
 
-    def match(self, points: Array) -> Match:
+    def match(self, points: Array, heeds_ground: bool = False) -> Match:
         """The likeliest exposure, by expectation maximization from several starts at once.
 
-        The scaled points x become a·x + b. An image may lack any of the classes.
+        The scaled points x become a·x + b. An image may lack any of the classes. A match that
+        `heeds_ground` stays near the `ground_gain`.
         """
         x = _scaled(points, self.low, self.high).clip(-1e6, 1e6)
         size, count = x.shape
@@ -147,11 +150,52 @@ class ClassModel:
         priors = (np.square(np.log(a) / _USUAL_GAIN) + np.square(shifts / _USUAL_OFFSET)) / 2
         # One broad class can explain almost anything, so it costs something to lack the others.
         lacking = np.log(self.shares / shares[..., 0]) @ self.shares * _LACKING_COST
-        best = int(np.argmin(costs + lacking - size * (np.log(a) - priors / _WITNESSES)))
+        merits = size * (np.log(a) - priors / _WITNESSES) - costs - lacking
+        if heeds_ground:
+            gains = [self.ground_gain(points, each.argmax(axis=0)) for each in density]
+            merits -= _OFF_GROUND * np.square(np.log(a * gains)) + _OFF_ONE * np.square(np.log(a))
+        best = int(np.argmax(merits))
         classes = density[best].argmax(axis=0)
         gain, shift = self._through_medians(points, classes) or (1 / a[best], -b[best] / a[best])
         offset = self.low * (1 - gain) + shift * (self.high - self.low)
         return Match(float(gain), float(offset), classes, float(costs[best]) - self.usual_cost)
+
+    def ground_ratios(self, points: Array, classes: Array) -> tuple[float, float]:
+        """The level and the noise of an image's largest class, as multiples of the usual ones.
+
+        What is not above 0 tells nothing, and counts as usual.
+        """
+        ground = int(np.bincount(classes).argmax())
+        *levels, noise = np.median(points[:, classes == ground], axis=1)
+        *usual_levels, usual_noise = self.means[ground] * (self.high - self.low)
+        pairs = (np.mean(levels), np.mean(usual_levels) + self.low), (noise, usual_noise)
+        level, noise = (own / usual if min(own, usual) > 0 else 1 for own, usual in pairs)
+        return float(level), float(noise)
+
+    def ground_gain(self, points: Array, classes: Array) -> float:
+        """The lesser of the exposures that those suggest.
+
+        A camera's noise grows with the gain, and that of light with its root; this lies between.
+        """
+        level, noise = self.ground_ratios(points, classes)
+        return float(min(level, noise**1.5))
+
+    def ground_shift(self, points: Array, classes: Array) -> float:
+        """How far an image's largest class lies from its usual level, in its own deviations."""
+        ground = int(np.bincount(classes).argmax())
+        own = _scaled(points[:, classes == ground], self.low, self.high).clip(-1e6, 1e6)
+        middle = np.median(own, axis=1)
+        spread = 1.5 * np.median(np.linalg.norm(own[:-1] - middle[:-1, None], axis=0))
+        shift = np.linalg.norm((middle - self.means[ground])[:-1])
+        return float(shift / max(np.hypot(spread, middle[-1]), _LEAST_DEVIATION / 10))
+
+    def contrast(self, points: Array, classes: Array, by_brightness: bool) -> float:
+        """How far an image's own classes differ in the ways that these do, as a share of that."""
+        pair = [self._medians(points, classes), self.means]
+        if not by_brightness:  # that is what varies most within the classes
+            pair = [*map(self._whitened, pair)]
+        theirs, ours = (each - each.mean(axis=0) for each in pair)
+        return float(np.sum(theirs * ours) / (np.sum(ours * ours) or 1))
 
     def _through_medians(self, points: Array, classes: Array) -> tuple[float, float] | None:
         """The line from these means to an image's medians. The likelihood overrates spreads."""
@@ -172,13 +216,16 @@ class ClassModel:
         return a, np.r_[0, 0.05 - stretch * low, levels - gains * middle]
 
     def order(self, points: Array, classes: Array, by_color: bool) -> Array:
-        """Which of an image's own classes is each of these: they differ in the same directions."""
+        """Which of an image's own classes is each of these.
+
+        One that looks the same is the same. The others differ in the same directions.
+        """
         pair = self._medians(points, classes), self.means
-        theirs, ours = (
-            each - each.mean(axis=0)
-            for each in map(self._hues if by_color else self._whitened, pair)
-        )
-        likeness, order = ours @ theirs.T, np.argsort(pair[0][:, :-1].sum(axis=1))
+        theirs, ours = map(self._hues if by_color else self._whitened, pair)
+        likeness = (ours - ours.mean(axis=0)) @ (theirs - theirs.mean(axis=0)).T
+        apart = np.linalg.norm(ours[:, None] - theirs, axis=2)
+        likeness += 4 * np.ptp(likeness) * (apart < _THE_SAME * kmeans.gaps(ours)[:, None])
+        order = np.argsort(pair[0][:, :-1].sum(axis=1))
         while True:  # swap two as long as that helps
             pairs = likeness[:, order]
             gains = pairs + pairs.T - pairs.diagonal() - pairs.diagonal()[:, None]

@@ -52,7 +52,7 @@ def choose_corrections(sample: WorkingImage) -> WorkingImage:
     if sample.image.count < ShadingFitter.FEWEST_PIXELS or not 2 <= count <= MOST_CLASSES:
         return sample
     plain = find_classes(sample_pixels(sample.image), count)
-    if plain.overlap < _FLAWLESS:
+    if not _FLAWLESS <= plain.overlap < np.inf:
         return sample
     if drift := drifting(sample.image, plain):
         sample = sample.then([drift])

@@ -136,7 +136,7 @@ def _without_salt_and_pepper(sample: WorkingImage) -> WorkingImage:
     if share <= _IMPULSE_SHARE or round(share * sample.windows.middle.size) < _FEWEST_IMPULSES:
         return sample
     sample = sample.then([Impulse()]).with_reason("Salt and pepper noise was removed.")
-    return replace(sample, had_impulses=True)
+    return replace(sample, had_impulses=True, impulse_share=share)
 
 
 def _without_hot_pixels(sample: WorkingImage) -> WorkingImage:

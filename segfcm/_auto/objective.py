@@ -39,7 +39,7 @@ _BETA_AT_DIAMETER = 5  # and still e⁻⁵ across the data, so that it tells far
 
 # γ of S-II, in squared distances between the two closest centers. 1 overrules a lone pixel, 2 a
 # line of one pixel, and 4 a bump on a straight edge.
-_GAMMA_FOR_LONE_PIXELS, _GAMMA_FOR_BUMPS, _MAX_GAMMA_FOR_LINES = 1.8, 6, 0.2
+_GAMMA_FOR_BUMPS, _MAX_GAMMA_FOR_LINES = 6, 0.2
 _PER_VARIANCE_LEFT, _PER_VARIANCE_SMOOTHED = 16, 6  # the best on generated images
 # The most that smoothed noise may ask for, by the share of borders: fine shapes bear less.
 _CAPS_BY_BORDERS = (0.05, 0.09, 0.16), (3, 1, 0.25)
@@ -50,7 +50,6 @@ _TEXTURE_CAP, _TEXTURE_CAP_OF_TWO = 3, 0.5  # texture speckles a class between t
 _WIDE_BORDERS = (0.06, 0.085), (0, 1.3)  # by the variance
 _MANY_BORDERS = 0.08  # with two classes and fewer borders, that variance is not theirs
 _THIN_LINES, _MAX_NOISE_FOR_LINES = 0.5, 0.6  # a share of borders in one class; noise in gaps
-_LONE_SHARE = 0.005  # of the pixels; more lone ones are impulses that no filter took
 _LEFT_OF_SMOOTHED, _NOISE_MARGIN = 0.3, 1.5  # of the variance of noise that is smoothed, or not
 _MANY_RIMS = 0.25  # of the pixels in middle classes
 _SMOOTH_OUTLINES = 0.055  # a share of borders in the thinnest class
@@ -113,14 +112,12 @@ class Borders:
     Attributes:
         share: Of all neighbors, those in another class.
         thinnest_share: The same in the class where it is highest.
-        lone_share: Of the pixels, those with no neighbor in their class.
         variance: The mean squared distance of a pixel from its center.
         noise_sigma: The noise that is left.
     """
 
     share: float
     thinnest_share: float
-    lone_share: float
     variance: float
     noise_sigma: float
 
@@ -140,7 +137,6 @@ def measure_borders(features: Image, centers: Array) -> Borders | None:
     return Borders(
         share=float(unlike.mean()),
         thinnest_share=float((np.bincount(own, unlike)[sizes > 0] / sizes[sizes > 0]).max()),
-        lone_share=float(np.mean(unlike == 1)),
         variance=float(residuals.mean(dtype=float)) / gap**2,
         noise_sigma=sigma,
     )
@@ -300,8 +296,6 @@ def penalty_needs(
     ):
         needs = {flaw: min(need, _MAX_GAMMA_FOR_LINES) for flaw, need in needs.items()}
     needs["noise"] = min(_PER_VARIANCE_LEFT * borders.noise_sigma**2, _GAMMA_FOR_BUMPS)
-    if not smoothed and borders.lone_share > _LONE_SHARE:
-        needs["lone pixels"] = _GAMMA_FOR_LONE_PIXELS
     if impulses and borders.thinnest_share < _SMOOTH_OUTLINES:
         needs["impulses stuck to edges"] = _GAMMA_FOR_BUMPS
     return {flaw: float(need) for flaw, need in needs.items()}

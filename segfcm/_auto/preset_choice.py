@@ -12,6 +12,7 @@ import numpy as np
 
 from segfcm._auto.corrections import choose_corrections, drifting, without_shading
 from segfcm._auto.filters import with_blur
+from segfcm._auto.premises import UNMET, Measures
 from segfcm._auto.presets import BY_NAME, PLAIN, ImageSummary, Preset, Recipe, preset_of
 from segfcm._auto.reliability import Edges, agreement, explained, smoothed_labels, unsure_share
 from segfcm._fcm.kmeans import Partition
@@ -54,15 +55,12 @@ _KNEE = 0.03  # of the range: edges are measured in the logarithm, so dim object
 _DIM = 0.1  # of white: darker pixels have little color
 _FLOOR = 0.02  # under each share whose logarithm is taken
 
-Measures = dict[str, float]
-
 
 _TEXTURE_SIGMA = 4  # in the small copy; the search for the best one is left to the fit
 
 
 _NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
 _FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.4), 1 << 16
-_WORST_LEAD = -20  # so that no single image of a batch rules a preset out
 _FEWEST_PIXELS, _FEWEST_ROWS = 1024, 16  # in less, the measures are too noisy to leave `plain`
 
 Denoised = tuple[
@@ -87,21 +85,22 @@ class PresetScorer:
     def textures(self) -> tuple[TextureBank, list[tuple[Grid, Array]]]:
         return TextureBank.of(self.picture)
 
-    def measures(self, labels: Array, unsure: float, is_plain: bool) -> Measures:
+    def measures(self, labels: Array, unsure: float, preset: Preset) -> Measures:
         """Of labels from 0 on the small copy, and their `unsure_share`.
 
         Any smooth labels explain some of what is widely blurred, so those measures discount it.
         """
         own, smoothed = (each.ravel()[self.sampled] for each in (labels, smoothed_labels(labels)))
         shares = {name: explained(features, own) for name, features in self._features.items()}
-        return {
+        found = {
             "borders on edges": self._edges.correlation(labels),
             "smooth borders": agreement(own, smoothed),
             "unsure pixels": np.log(_FLOOR + unsure),
             "color explained": shares.pop("color"),
             **{f"{name} explained": np.log(_FLOOR + share) for name, share in shares.items()},
-            "is plain": is_plain,
+            "is plain": preset is PLAIN,
         }
+        return found | {"premise": preset.premise(labels, found)}
 
     @cached_property
     def _edges(self) -> Edges:
@@ -176,10 +175,8 @@ def trial(
     if len(np.unique(labels.ravel()[scorer.sampled])) < count:
         return None
     unsure = unsure_share(sample_pixels(features, 24_000), centers, shapes)
-    is_plain = preset is PLAIN
-    return PresetTrial(
-        scorer.measures(labels, unsure, is_plain), is_plain and features is not small.image
-    )
+    is_corrected = preset is PLAIN and features is not small.image
+    return PresetTrial(scorer.measures(labels, unsure, preset), is_corrected)
 
 
 def _features(recipe: Recipe, small: WorkingImage, scorer: PresetScorer) -> Image:
@@ -227,10 +224,10 @@ def choose_preset(
 
 
 def _lead(preset: Preset, trials: dict[Preset, PresetTrial]) -> float:
-    """By how much a preset's score beats that of `plain`."""
+    """By how much a preset's score beats that of `plain`. No one image of a batch rules it out."""
     if preset in trials and PLAIN in trials:
-        return max(score(trials[preset].measures) - score(trials[PLAIN].measures), _WORST_LEAD)
-    return 0 if preset is PLAIN else _WORST_LEAD
+        return max(score(trials[preset].measures) - score(trials[PLAIN].measures), UNMET)
+    return 0 if preset is PLAIN else UNMET
 
 
 def summary_of(image: Denoised, classes: int, scales: Scales | None = None) -> ImageSummary:
@@ -241,7 +238,8 @@ def summary_of(image: Denoised, classes: int, scales: Scales | None = None) -> I
         if smooth is not image[0].image:
             scales = replace(scales, objects=measure_scales(smooth).objects)
     weights = per_channel_numbers(map(rounded, smooth.unit.min() / smooth.unit))
-    return ImageSummary(scales, smooth.to_input(sample_pixels(smooth, 4096).T).T, classes, weights)
+    pixels = smooth.to_input(sample_pixels(smooth, 4096).T).T
+    return ImageSummary(scales, pixels, classes, weights, image[0].impulse_share)
 
 
 def try_presets(image: Denoised, summary: ImageSummary | None) -> dict[Preset, PresetTrial]:

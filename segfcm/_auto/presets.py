@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from segfcm._auto.premises import Measures, has_lines, has_textures
 from segfcm._image.image import Array
 from segfcm._image.thumbnail import Scales
 from segfcm._steps.background import Bright, Dark
@@ -34,6 +35,7 @@ _DENSEST = 0.85  # the quantile of density above which pixels are taken to be ob
 _LETTER_WINDOW = 8  # it passes over bold letters and blots
 _LUMA = (0.299, 0.587, 0.114)  # in which a yellow highlight is nearly white
 _COLOR_BLUR = 0.8  # pixels: cameras and JPEG record color more coarsely than brightness
+_MUCH_SALT = 0.02  # of the pixels; a clipped texture has fewer lone extremes
 _TISSUE, _DAB = 0.1, 0.2  # the optical densities from which on a pixel counts as stained
 
 
@@ -48,6 +50,7 @@ class ImageSummary:
     pixels: Array
     classes: int
     channel_weights: tuple[float, ...] = (1.0,)
+    impulse_share: float = 0.0
 
     @property
     def channels(self) -> int:
@@ -95,6 +98,8 @@ class Preset:
         has_pages: Whether each page of a TIFF file is an image of its own.
         has_wide_tiles: Whether its steps count in the estimate of memory.
         has_fixed_classes: Whether its centers are physical constants, the same in every image.
+        has_light_ground: Whether an image in which nothing was found is its lightest class.
+        premise: The points that a trial gains or loses for having what the preset looks for.
         told_apart_by: What its classes differ in, where that is not their brightness.
     """
 
@@ -105,6 +110,8 @@ class Preset:
     has_pages: bool = False
     has_wide_tiles: bool = False
     has_fixed_classes: bool = False
+    has_light_ground: bool = False
+    premise: Callable[[Array, Measures], float] = lambda *_: 0
     told_apart_by: Literal["hue", "grain"] | None = None
 
 
@@ -194,7 +201,14 @@ def _lines(summary: ImageSummary) -> Recipe:
 
 
 def _texture(summary: ImageSummary) -> Recipe:
-    return Recipe(smooths=False, transform=(Texture(),), bias=(), order="smoothest")
+    """What is left of salt and pepper is no texture."""
+    return Recipe(
+        smooths=False,
+        transform=(Texture(),),
+        bias=(),
+        order="smoothest",
+        is_candidate=summary.impulse_share < _MUCH_SALT,
+    )
 
 
 def _ihc(summary: ImageSummary) -> Recipe | None:
@@ -227,14 +241,21 @@ _OTHERS = (
         3,
         has_fixed_classes=True,
     ),
-    Preset("lines", "thin lines on a textured background", _lines, has_wide_tiles=True),
-    Preset("page", "thin strokes on uneven paper", _page, has_pages=True),
-    Preset("stain", "densely stained objects in paler tissue", _stain),
+    Preset(
+        "lines",
+        "thin lines on a textured background",
+        _lines,
+        has_wide_tiles=True,
+        premise=has_lines,
+    ),
+    Preset("page", "thin strokes on uneven paper", _page, has_pages=True, has_light_ground=True),
+    Preset("stain", "densely stained objects in paler tissue", _stain, has_light_ground=True),
     Preset(
         "texture",
         "classes that differ in texture",
         _texture,
         has_wide_tiles=True,
+        premise=has_textures,
         told_apart_by="grain",
     ),
 )

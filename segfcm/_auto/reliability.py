@@ -91,6 +91,15 @@ def unsure_share(points: Array, centers: Array, shapes: ClassShapes | None) -> f
     return float(np.mean(best > _CLOSE * second) / (1.01 - largest))
 
 
+def off_center(points: Array, classes: Array, centers: Array) -> float:
+    """How far the classes' means lie from their centers, in gaps; a root mean square by pixel."""
+    sizes = np.bincount(classes, minlength=len(centers))
+    sums = np.array([np.bincount(classes, row, len(centers)) for row in points]).T
+    squares = np.square(sums / np.maximum(sizes, 1)[:, None] - centers).sum(axis=1)
+    gap = kmeans.gaps(centers).min() or 1e-30
+    return float((squares @ sizes / max(len(classes), 1)) ** 0.5 / gap)
+
+
 def agreement(first: Array, second: Array) -> float:
     """The mean Dice, from 0 to 1, of each class of two label arrays with its best match."""
     count = int(max(first.max(), second.max())) + 1
@@ -123,16 +132,18 @@ def measures(model: FittedModel, working: WorkingImage, found: Labelling) -> dic
     chosen = sample_indices(features, affordable(_SAMPLE, features.channels * len(found.centers)))
     points, centers = values_at(features.values, chosen), found.centers
     is_present = np.isin(1 + np.arange(len(centers)), found.ranks.ravel()[chosen])
-    if not shapes and is_present.sum() > 1:  # an image may lack some of a model's classes
-        centers = centers[is_present]
+    is_one_class = is_present.sum() < 2
+    if not (is_one_class or is_present.all()):  # an image may lack some of a model's classes
+        centers, shapes = centers[is_present], shapes and shapes.ordered(np.flatnonzero(is_present))
     # The centers of stains are physical constants, which no crop moves.
-    halves = [] if preset_of(model.messages.preset).has_fixed_classes else _halves(features, chosen)
+    is_stable = is_one_class or preset_of(model.messages.preset).has_fixed_classes
+    halves = [] if is_stable else _halves(features, chosen)
     return {
         "constant": 1,
         "unsure": np.log(0.02 + unsure_share(points, centers, shapes)),
         "unstable": np.log(1.005 - _stability(points, halves, centers, shapes)),
-        "no valley": _valley(points, centers),
-        "contrast": np.log(_border_contrast(working, found) or _USUAL_CONTRAST),
+        "no valley": 0 if is_one_class else _valley(points, centers),
+        "contrast": np.log(border_contrast(working, found) or _USUAL_CONTRAST),
     }
 
 
@@ -172,7 +183,7 @@ def _valley(points: Array, centers: Array) -> float:
     return min(valley_height(points, mass, classes), _BELL if is_even else 1)
 
 
-def _border_contrast(working: WorkingImage, found: Labelling) -> float | None:
+def border_contrast(working: WorkingImage, found: Labelling) -> float | None:
     """How much stronger the edges of the input are on the borders than elsewhere."""
     if working.image.is_table:
         return None

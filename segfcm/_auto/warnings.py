@@ -6,8 +6,7 @@ import numpy as np
 
 from segfcm._auto.filters import as_seen
 from segfcm._auto.mask import is_frame, is_padded
-from segfcm._auto.reliability import LOW
-from segfcm._fcm import kmeans
+from segfcm._auto.reliability import LOW, border_contrast, off_center
 from segfcm._fcm.labelling import Centers, Labelling
 from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Array, Image
@@ -19,11 +18,13 @@ from segfcm._text import Message
 
 _FEWEST_PIXELS = 1024  # in fewer, none of this can be told
 _OVERVIEW_PIXELS = 128 * 128
-_LARGE_CLASS, _OFF_CENTER = 0.25, 0.3  # a share of the pixels, and of the gap to the next center
+OFF_CENTER = 0.2  # of the gap: with more, a model's centers are not those of an image
+_ON_EDGES = 2.4  # times the mean step; the borders in split noise have up to 2
+_ALL = 0.999  # of the pixels
 _SURELY_SOMETHING = 80  # a reliability that noise does not reach, but dither or a vast shape may
 
-_EMPTY = (
-    "nothing was found: it seems to hold nothing but noise or haze, so the classes mean little; "
+EMPTY = (
+    "nothing was found: it seems to hold nothing but noise or haze; "
     "check the image, or segment it together with images that have objects"
 )
 _FRAME = Message("a frame or padding may have taken a class; to leave it out, use `mask=auto`")
@@ -78,14 +79,45 @@ def warnings_for_prediction(
         is_marked = "scribbles" in read.layers and read.marks.any()
         if not is_marked and model.classifier.is_unlike_training(read, model.preprocessing.gray):
             return [_UNLIKE_TRAINING]
-    elif len(found.centers) <= MOST_CLASSES and _misses_centers(working.image, found):
-        return [_MISFIT]
+    elif len(found.centers) <= MOST_CLASSES:
+        chosen = sample_indices(working.image, affordable(4096, working.image.channels))
+        points, classes = values_at(working.image.values, chosen), found.ranks.ravel()[chosen] - 1
+        if off_center(points, classes, found.centers) > OFF_CENTER:
+            return [_MISFIT]
     return _low_reliability(model, reliability)
+
+
+def warnings_in_a_batch(
+    model: FittedModel,
+    read: Image,
+    working: WorkingImage,
+    found: Labelling,
+    reliability: float | None,
+) -> list[str]:
+    """The same where the classes are those of its batch, so that to have only one is a result."""
+    if max(found.totals.counts) > _ALL * sum(found.totals.counts):
+        return []
+    return warnings_for_own_fit(model, read, working, found, reliability)
 
 
 def _can_tell(model: FittedModel, working: WorkingImage) -> bool:
     is_small = working.image.is_table or working.image.count < _FEWEST_PIXELS
     return not (is_small or model.classifier.needs_priors)
+
+
+def is_empty(
+    model: FittedModel,
+    read: Image,
+    working: WorkingImage,
+    found: Labelling,
+    reliability: float | None,
+) -> bool:
+    """Whether an image holds nothing but noise and haze, and its borders lie on no edges."""
+    if not _can_tell(model, working) or (reliability or 0) >= _SURELY_SOMETHING:
+        return False
+    if has_structure(as_seen(read.crop(working.crop.box), model.preprocessing.gray)):
+        return False
+    return (border_contrast(working, found) or 0) < _ON_EDGES
 
 
 def _empty_or_framed(
@@ -95,10 +127,8 @@ def _empty_or_framed(
     found: Labelling,
     reliability: float | None,
 ) -> str | None:
-    if (reliability or 0) < _SURELY_SOMETHING:
-        seen = as_seen(read.crop(working.crop.box), model.preprocessing.gray)
-        if not has_structure(seen):
-            return _EMPTY
+    if is_empty(model, read, working, found, reliability):
+        return EMPTY
     is_whole = working.image.count == read.values[0].size
     return _FRAME if is_whole and not model.is_trained and _has_frame(read, found) else None
 
@@ -108,22 +138,6 @@ def _low_reliability(model: FittedModel, reliability: float | None) -> list[str]
         return []
     way = _ADD_STROKES if model.is_trained else _TRY_PRESETS
     return [Message(_LOW.format(reliability // 1, way))]
-
-
-def _misses_centers(features: Image, found: Labelling) -> bool:
-    """Whether the pixels of a large class lie far from its center."""
-    chosen = sample_indices(features, affordable(4096, features.channels))
-    points, ranks = values_at(features.values, chosen), found.ranks.ravel()[chosen]
-    for rank, (center, gap) in enumerate(
-        zip(found.centers, kmeans.gaps(found.centers), strict=True), 1
-    ):
-        own = points[:, ranks == rank]
-        if (
-            own.shape[1] > _LARGE_CLASS * len(chosen)
-            and np.linalg.norm(np.median(own, axis=1) - center) > _OFF_CENTER * gap
-        ):
-            return True
-    return False
 
 
 def _has_frame(read: Image, found: Labelling) -> bool:

@@ -4,9 +4,12 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from segfcm._auto.presets import preset_of
+from segfcm._batch.following import WEAK, follow
 from segfcm._batch.pooling import fit_pooled
-from segfcm._batch.reference import BatchReference, fit_together, follow
+from segfcm._batch.reference import BatchReference, fit_together
 from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Image
 from segfcm._model import FittedModel
@@ -31,6 +34,15 @@ class Shared(NamedTuple):
         if self.reference:
             return follow(model, self.reference.with_noise(settings), image, progress)
         return predict(model, image, progress)
+
+    def outgrows(self, earlier: "Shared") -> bool:
+        """Whether the `earlier` classes are mere parts of one of these, as in controls."""
+        if not (self.model and earlier.model):
+            return False
+        theirs, ours = (
+            np.ptp(model.classes.values, axis=0).max() for model in (earlier.model, self.model)
+        )
+        return bool(theirs < WEAK * ours)
 
 
 def mode_for(

@@ -13,7 +13,7 @@ from segfcm._auto.plan import correct, corrections_of, filter_for_preset, prepar
 from segfcm._auto.warnings import ValueRange, mixed_units_warnings, value_range
 from segfcm._image.blocks import mosaic, pool_blocks
 from segfcm._image.image import Image
-from segfcm._image.thumbnail import has_structure
+from segfcm._image.thumbnail import Scales, has_structure
 from segfcm._image.working import with_channels
 from segfcm._model import FittedModel
 from segfcm._pipeline import solve
@@ -102,7 +102,10 @@ class ImagePool:
 
 
 def fit_pooled(
-    images: Sequence[Image | None], settings: Settings, progress: Progress
+    images: Sequence[Image | None],
+    settings: Settings,
+    progress: Progress,
+    scales: Scales | None = None,
 ) -> FittedModel:
     """Filters are chosen on the mosaic; the preset and the corrections on a few whole images."""
 
@@ -117,7 +120,7 @@ def fit_pooled(
         pool = ImagePool(images, progress, lambda _: False)
     plan, working = prepare(pool.sample, settings)
     wholes = partial(pool.representatives, plan.preprocessing)
-    plan, working = filter_for_preset(plan, working, wholes=wholes)
+    plan, working = filter_for_preset(plan, working, scales, wholes)
     working = transform(plan, working)
     chains, reasons = [], {}
     for each in wholes(working) if corrections_of(plan) else ():

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Sequence
+from itertools import islice
 from typing import IO, TYPE_CHECKING, NamedTuple
 
 from segfcm._cli import terminal
@@ -57,6 +58,7 @@ class ResultPrinter:
         self._said: set[str] = set()
         self._low = self._done = self._skipped = 0
         self._sums = [0.0, 0.0]
+        self.centers: records.UsualCenters | None = None  # set if the labels mean the same in all
 
     def introduce(self, reasons: Sequence[str], warnings: Sequence[str]) -> None:
         """Show what a shared model has to tell once, and not again for each input."""
@@ -89,6 +91,8 @@ class ResultPrinter:
             self._said.add(size)
             terminal.note(f"{name}, and any like it: {size}")
         self._done += 1
+        if self.centers:
+            self.centers.add(record)
         self._skipped += bool(record.get("skipped"))
         if self._scored:
             self._sums = [self._sums[0] + record["sa"], self._sums[1] + _mean(record["dice"])]
@@ -115,6 +119,7 @@ class ResultPrinter:
             if self._scored and self._done and not self._json:
                 means = (f"{total / self._done:.2f}" for total in self._sums)
                 self._say(terminal.aligned(["mean", "", *means, ""], self._widths), "bold")
+            self._usual_centers()
             summary = f"{self._done} done"
             if self._skipped:
                 summary += f" ({self._skipped} of them earlier)"
@@ -122,6 +127,15 @@ class ResultPrinter:
                 summary += f", {len(self._failed)} failed: {listed(self._failed)}"
             terminal.note(summary)
         return 1 if self._failed else 3 if self._low else 0
+
+    def _usual_centers(self) -> None:
+        from segfcm._pages.palette import in_words
+
+        for label, name, center, is_rgb in islice(self.centers or (), _MOST_LISTED):
+            line = safe(f"label {label}{name and f' ({name})'} is {in_words(center, is_rgb)}")
+            if is_rgb and terminal.colorful(sys.stderr):
+                line += terminal.painted(" ██", [*map(round, center)])
+            say(line, "", sys.stderr)
 
     def _say(self, line: str, style: str = "") -> None:
         say(line, style, self._stream)

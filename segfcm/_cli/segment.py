@@ -252,6 +252,7 @@ def _run(
         bar = stack.enter_context(terminal.working("Segmenting", quiet))
         files = {path: stack.enter_context(atomic_write(path)) for path in reports}
         request = with_model(jobs, request, save_model, bar.update, quiet)
+        results.centers = records.UsualCenters() if request.model else None
         if request.named_model:
             notes = request.named_model.messages
             results.introduce(notes.reasons, list(map(with_flags, notes.warnings)))

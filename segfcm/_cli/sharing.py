@@ -8,7 +8,6 @@ from segfcm._auto.presets import preset_of
 from segfcm._batch.modes import Shared, required
 from segfcm._cli import terminal
 from segfcm._io import models
-from segfcm._model import FittedModel
 from segfcm._run import shared_model
 from segfcm._run.jobs import Job, Request
 from segfcm._settings import Settings
@@ -35,7 +34,7 @@ def with_model(
     if mode == "together" and not save_to:
         request = shared_model.with_implied_model(jobs, request, progress)
         if not quiet:
-            terminal.note(_what_is_shared(request.model))
+            terminal.note(_what_is_shared(request.shared))
         return request
     try:
         shared = required(shared_model.fitted(jobs, request, mode, progress))
@@ -52,16 +51,23 @@ def sharing_in_words(request: Request, inputs: int) -> str:
         return "Nothing: each input is segmented by itself." if inputs > 1 else "Nothing."
     if model.is_trained:
         return "One model, which was learned from scribbles."
-    return _what_is_shared(model) if request.shared.reference else "One model, with fixed centers."
-
-
-def _what_is_shared(model: FittedModel | None) -> str:
-    if not model:
-        return "The inputs have no kind of image in common, so each is segmented by itself."
-    preset = f", --preset {model.messages.preset}" if model.messages.preset else ""
     return (
-        f"The inputs share -k {len(model.classes)}{preset} and the meaning of each label; "
-        "--batch separate turns that off."
+        _what_is_shared(request.shared)
+        if request.shared.reference
+        else "One model, with fixed centers."
+    )
+
+
+def _what_is_shared(shared: Shared) -> str:
+    model, reference = shared
+    if not (model and reference):
+        return "The inputs have no kind of image in common, so each is segmented by itself."
+    preset = f" and --preset {model.messages.preset}" if model.messages.preset else ""
+    how = "The exposure of each is fitted"
+    if reference.shares_centers:
+        how = "The centers are shared"
+    return (
+        f"The inputs share -k {len(model.classes)}{preset}. {how}; --batch separate shares nothing."
     )
 
 

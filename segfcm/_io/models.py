@@ -27,7 +27,7 @@ from segfcm._text import require, with_flags
 if TYPE_CHECKING:
     from segfcm._scribbles.classifier import Learned
 
-NEWEST = 5
+NEWEST = 6
 _FORMAT = "segfcm model"
 _LARGEST_FILE = 1 << 26
 _LARGEST_SCALED = 1e15  # in scaled units; the square of more is no float32
@@ -94,7 +94,7 @@ class _Reference(_Part):
     scales: _Scales
     appearance: tuple[Number, ...]
     profile: _ClassModel
-    reliability: Number
+    shares_centers: bool = False
 
 
 class _Model(_Part, kw_only=True):
@@ -360,7 +360,7 @@ def _reference(stored: _Reference, classes: Classes) -> BatchReference:
         Scales(*msgspec.structs.astuple(stored.scales)),
         stored.appearance,
         _class_model(stored.profile, len(classes), stored.form[1]),
-        stored.reliability,
+        stored.shares_centers,
     )
 
 

@@ -25,6 +25,18 @@ _STEADY = [0, 6, 1, 2, 3, 4, 5, 7]
 _RAMP = np.array([(20, 50, 120), (0, 114, 178), (150, 150, 150), (230, 159, 0), (250, 240, 110)])
 
 
+_HUES = {
+    "red": 12,
+    "brown": 45,
+    "yellow": 70,
+    "green": 170,
+    "blue": 255,
+    "purple": 315,
+    "pink": 360,
+}
+_MOST_NUMBERS = 8
+
+
 def colors(count: int) -> np.ndarray:
     """(count + 1, 3) bytes. Label 0 is black."""
     if count <= len(_COLORS):
@@ -50,3 +62,16 @@ def steady(count: int) -> np.ndarray:
 
 def as_hex(table: np.ndarray) -> list[str]:
     return [f"#{bytes(color).hex()}" for color in table]
+
+
+def in_words(center: Sequence[float], is_rgb: bool) -> str:
+    """A class's center. One in 8-bit red, green and blue is named, too."""
+    numbers = ", ".join(f"{value:.5g}" for value in center[:_MOST_NUMBERS])
+    if not is_rgb:
+        return numbers + ", ..." * (len(center) > _MOST_NUMBERS)
+    color = np.clip(center, 0, 255).round().astype(np.uint8)
+    hue, saturation, value = colorsys.rgb_to_hsv(*color / 255)
+    name = next(name for name, end in _HUES.items() if 360 * hue <= end)
+    if saturation < 0.12 or value < 0.12:
+        name = "black" if value < 0.2 else "white" if value > 0.85 else "gray"
+    return f"{name} {as_hex(color[None])[0]}"

@@ -32,7 +32,7 @@ _RGB = ("red", "green", "blue")
 
 Record = dict[str, Any]
 Classes = dict[int, tuple[str, str]]  # for each label, its name and color
-_STATES = ("below limit", "failed", "doubtful", "unusual", "fine")
+_STATES = ("below limit", "failed", "doubtful", "unusual", "fine", "empty")
 _MOST_CLASSES, _FEW = 256, 4
 _WIDTH, _HEIGHT = 1000, 160  # of the plot
 _SCORES = {"sa": "SA", "dice": "least Dice", "reliability": "reliability"}
@@ -116,11 +116,14 @@ def _outlines(labels: Array, picture: Picture.Image) -> bytes:
 
 
 def render(
-    records: Sequence[Record], oddities: Sequence[tuple[float, str]], origin: Mapping[str, str]
+    records: Sequence[Record],
+    oddities: Sequence[tuple[float, str]],
+    origin: Mapping[str, str],
+    centers: Mapping[int, str],
 ) -> str:
     """`oddities` say how far each record is from the others, and in words if that is unusual.
 
-    `origin` says how the run was made.
+    `origin` says how the run was made, and `centers` what each label usually looks like.
     """
     states = [_state(record, said) for record, (_, said) in zip(records, oddities, strict=True)]
 
@@ -149,7 +152,7 @@ def render(
             if count > max(len(records) / 2, _FEW)
         ),
         origin="".join(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in origin.items()),
-        legend=_legend(classes),
+        legend=_legend(classes, centers),
         plot=_plot(records, states, classes),
         first=escape(records[0]["name"]),
         last=escape(records[-1]["name"]) if len(records) > 1 else "",
@@ -160,8 +163,14 @@ def render(
 
 
 def _state(record: Record, oddity: str) -> str:
-    signs = record.get("failed_gates"), "error" in record, record.get("warnings"), oddity, True
-    return next(state for state, sign in zip(_STATES, signs, strict=True) if sign)
+    signs = {
+        "below limit": record.get("failed_gates"),
+        "failed": "error" in record,
+        "empty": record["is_empty"],
+        "doubtful": record.get("warnings"),
+        "unusual": oddity,
+    }
+    return next((state for state, sign in signs.items() if sign), "fine")
 
 
 def _shares(record: Record) -> dict[int, float]:
@@ -179,10 +188,11 @@ def _classes(records: Sequence[Record]) -> Classes:
     return dict(zip(labels, zip(named, colors, strict=False), strict=False))
 
 
-def _legend(classes: Classes) -> str:
+def _legend(classes: Classes, centers: Mapping[int, str]) -> str:
     spans = [
         f'<span data-label="{label}" data-color="{color}">'
-        f'<i class="swatch" style="background:{color}"></i>{escape(name)}</span>'
+        f'<i class="swatch" style="background:{color}"></i>{escape(name)}'
+        f"{f' <small>(typically {centers[label]})</small>' if label in centers else ''}</span>"
         for label, (name, color) in classes.items()
     ]
     more = f"Any further classes than these {_MOST_CLASSES} are only in a CSV report."

@@ -12,7 +12,7 @@ from segfcm._auto.filters import without_outliers
 from segfcm._auto.objective import has_unlike_units
 from segfcm._auto.plan import prepare
 from segfcm._auto.preset_choice import PresetScorer, score
-from segfcm._auto.presets import PLAIN, preset_of
+from segfcm._auto.presets import preset_of
 from segfcm._auto.reliability import unsure_share
 from segfcm._fcm import kmeans
 from segfcm._fcm.objective import KERNELS, NEIGHBORS, NUMBERS, PENALTIES
@@ -155,7 +155,7 @@ def _score(scorer: PresetScorer, model: FittedModel, features: Image, ranks: Arr
     labels = np.maximum(scorer.viewport.picked(ranks[None])[0], 1) - 1
     centers = features.from_input(model.classifier.centers)
     unsure = unsure_share(sample_pixels(features), centers, model.objective.shapes)
-    return score(scorer.measures(labels, unsure, preset_of(model.messages.preset) is PLAIN))
+    return score(scorer.measures(labels, unsure, preset_of(model.messages.preset)))
 
 
 def _attempt(

@@ -56,6 +56,9 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
         sys.stdout.buffer.flush()
     else:
         write(job.output, label_map)
+    record["_is_rgb"] = (
+        source.channel_names[:3] == ("red", "green", "blue") and image.values.dtype == np.uint8
+    )
     if request.thumbnail:
         from segfcm._pages.previews import thumbnail
 

@@ -1,6 +1,8 @@
 """The result of one input, as it stands in a JSON line and in a label map."""
 
 import math
+import statistics
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -126,3 +128,34 @@ def failure_noted(record: Record) -> Iterator[None]:
         first = started(record["input"], record.get("page"))
         record.clear()
         record |= first | {"error": cause}
+
+
+class UsualCenters:
+    """The median center of each label, over the records that have that class."""
+
+    def __init__(self) -> None:
+        self._centers: dict[tuple[int, str], list[list[float]]] = defaultdict(list)
+        self._is_rgb = False
+
+    def add(self, record: Record) -> None:
+        labels = record.get("label_values") or range(1, record.get("classes", 0) + 1)
+        for at, (label, center) in enumerate(
+            zip(labels, record.get("centers") or (), strict=False)
+        ):
+            if record["counts"][at]:
+                self._centers[label, record["names"][at] if record.get("names") else ""].append(
+                    center
+                )
+        self._is_rgb |= record.get("_is_rgb", False)
+
+    def __iter__(self) -> Iterator[tuple[int, str, list[float], bool]]:
+        """Each label, its name, its center, and whether that is a color."""
+        for (label, name), centers in sorted(self._centers.items()):
+            channels = statistics.mode(map(len, centers))
+            columns = zip(*(center for center in centers if len(center) == channels), strict=True)
+            yield label, name, [*map(statistics.median, columns)], self._is_rgb and channels == 3
+
+
+def is_empty(record: Record) -> bool:
+    """Whether one class has all of it, but for a stray pixel in ten thousand."""
+    return max(record.get("shares") or [0]) > 99.99

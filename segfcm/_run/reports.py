@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import IO
 
 from segfcm._io.writing import header_pattern, write_table
-from segfcm._run.records import Record, name_of
+from segfcm._run.records import Record, UsualCenters, is_empty, name_of
 
 _COLUMNS = (
     *("input", "output", "classes", "sa", "dice", "centers", "counts", "sizes", "size_unit"),
@@ -31,10 +31,17 @@ def is_page(path: Path) -> bool:
 def write(file: IO[bytes], path: Path, records: list[Record], origin: Mapping[str, str]) -> None:
     """`origin` says how the run was made."""
     if is_page(path):
+        from segfcm._pages.palette import in_words
         from segfcm._pages.report import render
 
-        named = [record | {"name": name_of(record)} for record in records]
-        file.write(render(named, _oddities(records), origin).encode(errors="backslashreplace"))
+        named = [r | {"name": name_of(r), "is_empty": is_empty(r)} for r in records]
+        centers = UsualCenters()
+        for record in records:
+            centers.add(record)
+        usual = {label: in_words(center, is_rgb) for label, _, center, is_rgb in centers}
+        file.write(
+            render(named, _oddities(records), origin, usual).encode(errors="backslashreplace")
+        )
         return
     rows = [record | _plain_columns(record) for record in records]
     labels = sorted({label for record in records for label in _labels(record)})
@@ -60,11 +67,11 @@ def _plain_columns(record: Record) -> Record:
 def _oddities(records: list[Record]) -> list[tuple[float, str]]:
     """For each record, how far it is from the others; and in words, if that is unusual.
 
-    The others are those with the same warnings, so that empty wells do not say what is usual.
+    The others are those with the same warnings. Empty images do not say what is usual.
     """
     groups, found = defaultdict(list), dict[int, tuple[float, str]]()
     for at, record in enumerate(records):
-        groups[tuple(record.get("warnings", ()))].append(at)
+        groups[is_empty(record), *record.get("warnings", ())].append(at)
     for group in groups.values():
         found |= zip(group, _among([records[at] for at in group]), strict=True)
     return [found[at] for at in range(len(records))]

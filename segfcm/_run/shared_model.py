@@ -42,8 +42,10 @@ def fitted(jobs: Sequence[Job], request: Request, mode: Mode, progress: Progress
 def with_implied_model(jobs: Sequence[Job], request: Request, progress: Progress) -> Request:
     """The request with what its inputs share; when a batch is resumed, with what they shared."""
     shared = earlier_batch(jobs, request) if request.skip_existing else None
-    with suppress(ValueError):  # an input's own run reports whatever is wrong with it
-        shared = shared or fitted(jobs, request, "together", progress)
+    if not shared or not all(job.problem or job.output.exists() for job in jobs):
+        with suppress(ValueError):  # an input's own run reports whatever is wrong with it
+            anew = fitted(jobs, request, "together", progress)
+            shared = shared if shared and not anew.outgrows(shared) else anew
     if not (shared and shared.model):
         return request
     # As it is read back, so that a resumed batch has the very same one.

@@ -141,10 +141,19 @@ def is_done(job: Job, request: Request, wanted: Record) -> bool:
         return False
     if "batch" in found and request.batch == "separate":
         return False
+    if request.is_model_implied and not _has_classes_of(request.shared, found):
+        return False
     made = found.get("made_from")
     if not made or any(made[key] != wanted[key] for key in ("input", "request")):
         return False
     return set(wanted["with"]) <= set(made["with"])
+
+
+def _has_classes_of(shared: Shared, stamp: Record) -> bool:
+    """A map that was made alone, or in another batch, may number its classes otherwise."""
+    with suppress(ValueError, KeyError, TypeError):
+        return models.as_stored(models.from_stored(stamp["batch"])) == models.as_stored(shared)
+    return False
 
 
 def earlier_batch(jobs: Sequence[Job], request: Request) -> Shared | None:

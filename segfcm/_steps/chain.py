@@ -62,7 +62,8 @@ class WorkingImage:
         original: The same pixels as they were read.
         classes: The number of classes that further steps are fitted for.
         smoothed_noise: The σ that filters have removed, for each channel in the input's units.
-        had_impulses: Whether filters have removed salt and pepper.
+        had_impulses: Whether filters have removed salt and pepper, or specks.
+        impulse_share: The share of the pixels that were lone salt and pepper.
     """
 
     image: Image
@@ -73,6 +74,7 @@ class WorkingImage:
     messages: Messages = Messages()
     smoothed_noise: Array | float = 0.0
     had_impulses: bool = False
+    impulse_share: float = 0.0
 
     def then(self, steps: Iterable[Step], noise_sigma: float = 0.0) -> "WorkingImage":
         """After further steps. Whatever they leave open is fitted to this image."""

@@ -1,9 +1,4 @@
-"""Salt and pepper, hot pixels and other lone specks: how they are found, and their filters.
-
-A value at or beyond LOW or HIGH is an impulse unless it belongs to a structure: it has two like
-neighbors, and SHARE of its surroundings is like it. An impulse becomes the weighted median of the
-other pixels around it.
-"""
+"""Salt and pepper, hot pixels and other lone specks: how they are found, and their filters."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -154,6 +149,12 @@ def _readable(image: Image, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Impulse(Filter):
+    """`impulse:LOW:HIGH:SHARE`: a value at or beyond LOW or HIGH becomes the median around it.
+
+    It stays if it belongs to a structure: it has two like neighbors, and SHARE of its surroundings
+    is like it.
+    """
+
     name = "impulse"
     smooths = False
     low: PerChannel = number(tuple)

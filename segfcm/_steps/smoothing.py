@@ -1,11 +1,4 @@
-"""The filters that smooth or level. None reads outside the mask.
-
-It is solved with the accelerated primal-dual method of Chambolle and Pock (2011). Channels share
-one gradient norm, each in units of its weight, so their edges stay together. No gradient crosses
-the mask.
-
-A threshold that finds dim objects lies low on the slopes of bright ones, and makes those too large.
-"""
+"""The filters that smooth or level. None reads outside the mask."""
 
 import math
 from dataclasses import dataclass, replace
@@ -98,6 +91,11 @@ class Gaussian(Filter):
 
 @dataclass(frozen=True)
 class TotalVariation(Filter):
+    """`tv:WEIGHT`: total variation, by the accelerated method of Chambolle and Pock (2011).
+
+    Channels share one gradient norm, each in units of its weight, so their edges stay together.
+    """
+
     name = "tv"
     weight: PerChannel = number(tuple)
 
@@ -228,6 +226,8 @@ def _descend(
 
 @dataclass(frozen=True)
 class TrimGlow(Filter):
+    """`halo:RADIUS`: remove the lower slopes of small bright objects."""
+
     name = "halo"
     smooths = False
     radius: int = number(int)
@@ -255,6 +255,8 @@ class TrimGlow(Filter):
 
 @dataclass(frozen=True)
 class Levels(Filter):
+    """`levels:BLACK:GAIN`: (value − BLACK) / GAIN, which brings an image to another's exposure."""
+
     name = "levels"
     smooths = False
     black: float = number()
@@ -274,6 +276,8 @@ class Levels(Filter):
 
 @dataclass(frozen=True)
 class SeparateSlices(Filter):
+    """`separate-slices`: no later step takes the slices of a volume for neighbors."""
+
     name = "separate-slices"
     smooths = False
 
