@@ -104,6 +104,10 @@ class FittedModel:
         return not isinstance(self.classifier, Centers)
 
     @property
+    def borders(self) -> tuple[Cleanup, ...]:
+        return tuple(step for step in self.cleanup if not isinstance(step, MinSize))
+
+    @property
     def ndim(self) -> int | None:
         """Whether it is for tables (1), pictures (2) or volumes (3); None if it serves them all."""
         if not isinstance(self.classifier, Centers):
@@ -137,7 +141,9 @@ class FittedModel:
         """With their `names` and `min_size`, which need no new fit."""
         cleanup = self.cleanup
         if settings.min_size is not None:
-            cleanup = (MinSize(settings.min_size),) if settings.min_size else ()
+            cleanup = (
+                (*self.borders, MinSize(settings.min_size)) if settings.min_size else self.borders
+            )
         names = settings.names[: len(self.classes)] if settings.names else self.classes.names
         return replace(self, classes=replace(self.classes, names=names), cleanup=cleanup)
 
@@ -154,6 +160,7 @@ class FittedModel:
             filter=tuple(step for step in self.steps if isinstance(step, Filter)),
             transform=tuple(step for step in self.steps if isinstance(step, Transform)) or None,
             bias=tuple(step for step in self.steps if isinstance(step, Correction)),
+            borders=self.borders or None,
             restarts=1,
             max_iter=self.stopping.max_iter,
             tol=self.stopping.tol,

@@ -124,8 +124,9 @@ def solve(model: FittedModel, working: WorkingImage, progress: Progress = None) 
 
 
 def clean_up(model: FittedModel, working: WorkingImage, found: Labelling) -> Labelling:
+    read, brightness = working.image.with_values(working.original), model.classes.values.sum(axis=1)
     for step in model.cleanup:
-        found = found.with_ranks(step.relabel(found.ranks, working.image))
+        found = found.with_ranks(step.relabel(found.ranks, read, brightness))
     return found
 
 

@@ -12,7 +12,16 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple, Self
 
 from segfcm._fcm.objective import KERNELS, NEIGHBORS, PENALTIES, WEIGHTS, model_name
-from segfcm._steps.step import STEPS, Correction, Filter, Step, Transform, parse_step, syntax
+from segfcm._steps.step import (
+    STEPS,
+    Cleanup,
+    Correction,
+    Filter,
+    Step,
+    Transform,
+    parse_step,
+    syntax,
+)
 from segfcm._text import Message, SettingsError, finite, flag, require, shortest
 
 MODELS = ("auto", "mfcm", "pmfcm", "kmfcm", "pkmfcm")
@@ -322,6 +331,9 @@ class Settings:
     )
     bias: tuple[Correction, ...] | Auto | None = _steps(
         Correction, "Shading or background to remove: {}. Numbers may follow, as in dark:31."
+    )
+    borders: tuple[Cleanup, ...] | Auto | None = _steps(
+        Cleanup, "After solving, move each border to its own object's edge: {}. Numbers may follow."
     )
     init: str | GivenCenters | None = _setting(
         Check(_start, f"{', '.join(STARTS)}, or centers such as 40,120,200 or 9,9,9/200,40,40"),

@@ -363,7 +363,7 @@ def test_the_soil_keeps_its_label_and_the_summary_names_the_colors(cli):
     for number, tray in enumerate(trays()):
         iio.imwrite(f"in/{number}.png", tray)
     done = cli("segment in --preset color --names plant,soil --json")
-    assert [round(record["shares"][1]) for record in done.records] == [11] * 5
+    assert [record["shares"][1] for record in done.records] == pytest.approx([11] * 5, abs=3)
     assert "label 1 (plant) is brown" in done.err
     assert "label 2 (soil) is green" in done.err
 

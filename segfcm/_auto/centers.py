@@ -47,7 +47,7 @@ from segfcm._model import (
 )
 from segfcm._settings import FREEDOMS, ClassNumbers, GivenCenters, Settings
 from segfcm._steps.chain import WorkingImage
-from segfcm._steps.step import Transform
+from segfcm._steps.step import FitContext, Transform
 from segfcm._text import Message, plural
 
 _WIDE_BORDERS = "Borders are wide, so each center comes from its class's flattest pixels."
@@ -131,7 +131,9 @@ def fit_start(plan: Plan, sample: WorkingImage) -> tuple[FittedModel, WorkingIma
     classifier = Centers(start, scale, is_fixed, has_priors)
     classes = Classes(start, tuple(range(1, len(start) + 1)) if has_priors else None)
     model = FittedModel(plan.preprocessing, sample.steps, classifier, objective, stopping, classes)
-    return model.with_settings(settings), sample
+    borders = settings.borders if isinstance(settings.borders, tuple) else plan.recipe.borders
+    cleanup = tuple(filter(None, (step.fit(features, FitContext(len(start))) for step in borders)))
+    return replace(model, cleanup=cleanup).with_settings(settings), sample
 
 
 def _starts(
@@ -408,7 +410,10 @@ def all_background(model: FittedModel, sample: WorkingImage) -> FittedModel:
     centers = sample.image.to_input(middle + _FAR * np.outer(steps, high - low))
     objective = replace(model.objective, shapes=None)
     return replace(
-        model, classifier=replace(model.classifier, centers=centers), objective=objective
+        model,
+        classifier=replace(model.classifier, centers=centers),
+        objective=objective,
+        cleanup=(),
     )
 
 

@@ -88,7 +88,7 @@ def filter_for_preset(
     recipe, said = choose_preset(pairs, settings, scales)
     working = smooth if recipe.smooths else cleaned
     if _chooses_filters(settings, working):
-        working = with_blur(working, recipe.blur).then(recipe.filters)
+        working = with_blur(working, recipe.blur)
     # The user's settings win. A preset that was chosen keeps the darkest class first.
     if settings.named_preset and not settings.order:
         settings = replace(settings, order=recipe.order)

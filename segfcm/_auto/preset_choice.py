@@ -184,7 +184,7 @@ def _features(recipe: Recipe, small: WorkingImage, scorer: PresetScorer) -> Imag
         bank, frames = scorer.textures
         step = Texture(_TEXTURE_SIGMA).fitted(bank, frames, small.classes)
         return small.image.in_new_units(np.stack([step.of_features(*each) for each in frames], 1))
-    small = with_blur(small, recipe.blur).then([*recipe.filters, *recipe.transform])
+    small = with_blur(small, recipe.blur).then(recipe.transform)
     if recipe.bias == "auto":
         return without_shading(small, find_classes(sample_pixels(small.image), small.classes)).image
     return small.then(step.for_trial() for step in recipe.bias).image

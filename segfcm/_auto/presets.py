@@ -10,9 +10,9 @@ from segfcm._auto.premises import Measures, has_lines, has_textures
 from segfcm._image.image import Array
 from segfcm._image.thumbnail import Scales
 from segfcm._steps.background import Bright, Dark
+from segfcm._steps.borders import BrightBorders
 from segfcm._steps.ridges import BrightRidges, DarkRidges
-from segfcm._steps.smoothing import TrimGlow
-from segfcm._steps.step import Correction, Filter, Transform
+from segfcm._steps.step import Cleanup, Correction, Transform
 from segfcm._steps.texture import Texture
 from segfcm._steps.transforms import (
     Chromaticity,
@@ -27,7 +27,7 @@ from segfcm._steps.transforms import (
 # Lengths are multiples of the objects' scale, unless they are said to be pixels.
 _GLOW_BLUR, _CLUMP_WINDOW = 0.035, 4  # the window passes over a clump of two or three
 _DARK = 0.4  # of the range: a background is dark if the median lies below this
-_SMALL = 6  # pixels: the glow is a large part of an object of less than this scale
+
 _GLOW_KNEE = 0.25  # of the range; a lower one would count each object's glow to it
 _CHROMATIN_BLUR = 0.2
 _STAIN_KNEE = 0.05  # of the range: the darkest nuclei then lie as far from the rest as the palest
@@ -68,7 +68,8 @@ class Recipe:
     Attributes:
         smooths: Whether noise is smoothed as far as it calls for. Outliers are always removed.
         blur: The σ of a blur after the usual filters, which evens out the objects' own texture.
-        filters: Further ones after that blur.
+
+        borders: What moves the borders after solving.
         rare_objects: Whether the objects may be so rare that k-means splits their background.
         centers: Fixed ones, in the units of its transforms.
         order: Which class gets label 1 when the preset is named.
@@ -77,9 +78,10 @@ class Recipe:
 
     smooths: bool = True
     blur: float = 0.0
-    filters: tuple[Filter, ...] = ()
+
     transform: tuple[Transform, ...] = ()
     bias: tuple[Correction, ...] | Literal["auto"] = "auto"
+    borders: tuple[Cleanup, ...] = ()
     class_spread: str = "equal"
     class_size: str = "equal"
     rare_objects: bool = False
@@ -122,7 +124,7 @@ def _fluorescence(summary: ImageSummary) -> Recipe:
     low, middle, high = np.quantile(summary.pixels.mean(axis=0), (0.02, 0.5, 0.98))
     return Recipe(
         blur=_GLOW_BLUR * summary.scales.objects,
-        filters=(TrimGlow(2),) if summary.scales.objects < _SMALL else (),
+        borders=(BrightBorders.at_scale(summary.scales.objects),),
         transform=(*mix, Logarithm(knee_share=_GLOW_KNEE, for_sparse_objects=True)),
         bias=(Bright(summary.window(_CLUMP_WINDOW)),),
         class_spread="half",

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -21,7 +22,16 @@ from segfcm._io.writing import atomic_write
 from segfcm._model import Classes, FittedModel, shapes_from_numbers
 from segfcm._settings import ClassNumbers, Settings, parse
 from segfcm._steps.chain import Messages, Preprocessing
-from segfcm._steps.step import STEPS, Step, step_type, step_with
+from segfcm._steps.step import (
+    STEPS,
+    Cleanup,
+    Correction,
+    Filter,
+    Step,
+    Transform,
+    step_type,
+    step_with,
+)
 from segfcm._text import require, with_flags
 
 if TYPE_CHECKING:
@@ -113,6 +123,7 @@ class _Model(_Part, kw_only=True):
     learned: _Learned | None = None
     objective: dict[str, Any]
     stopping: dict[Literal["max_iter", "tol"], Any]
+    borders: list[dict[str, Any]] = []
     min_size: int | None = None
     shared: _Reference | None = None
     settings: dict[str, Any] = {}  # for people and scripts; it is not read back
@@ -149,6 +160,7 @@ def as_stored(shared: Shared) -> dict[str, Any]:
         "gray": model.preprocessing.gray,
         "separate_units": bool(model.preprocessing.separate_units),
         "steps": [{"name": step.name} | step.numbers for step in model.steps],
+        "borders": [{"name": step.name} | step.numbers for step in model.borders],
         "objective": objective,
         "stopping": model.stopping,
         "min_size": settings.get("min_size"),
@@ -228,6 +240,11 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
     if version <= 5:
         if "learned" in stored:
             stored["learned"] = {"tolerance": _TOLERANCE_OF_VERSION_4} | stored["learned"]
+        # The presets left borders where they were cut, unless they had the filter `halo` for that.
+        if "shared" in stored and all(step["name"] != "halo" for step in stored.get("steps", ())):
+            stored["shared"] = dict(stored["shared"])
+            for name in ("settings", "asked"):
+                stored["shared"][name] = stored["shared"][name] | {"borders": "none"}
         # A warning about a mark had its place, and its image's name.
         warnings = stored.get("warnings", ())
         stored["warnings"] = [said for said in warnings if not said.startswith("the mark of")]
@@ -291,6 +308,7 @@ def from_stored(given: dict[str, Any]) -> Shared:
             None,
             stored.stroke_accuracy,
         ),
+        cleanup=tuple(_step(each, [Cleanup]) for each in stored.borders),
         picked_channels=stored.channels,
     ).with_settings(Settings.of(min_size=stored.min_size))
     return Shared(model, _reference(stored.shared, classes) if stored.shared else None)
@@ -302,10 +320,12 @@ def _shaped(numbers: Any, *shape: int) -> Array:
     return found
 
 
-def _step(stored: dict[str, Any]) -> Step:
+def _step(
+    stored: dict[str, Any], families: Sequence[type[Step]] = (Filter, Transform, Correction)
+) -> Any:
     numbers = dict(stored)
     name = numbers.pop("name")
-    if not (family := next((family for family in STEPS if name in STEPS[family]), None)):
+    if not (family := next((family for family in families if name in STEPS[family]), None)):
         raise ValueError(f"there is no step {name}")
     step: Step = step_with(step_type(family, name), numbers)
     if step.is_open:

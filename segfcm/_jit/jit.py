@@ -44,6 +44,7 @@ ENTRY_POINTS = (
     "_image.thumbnail._average",
     "_steps.outliers._clean",
     *_FOR_SCRIBBLES,
+    "_steps.borders._move",
     "_auto.premises._squared_lengths",
     "_fcm.kmeans._assign",
     "_fcm.sweep.update_centers",

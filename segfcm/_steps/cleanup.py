@@ -25,8 +25,8 @@ class MinSize(Cleanup):
         reach = min(self.pixels, 32 + round(4 * self.pixels ** (1 / image.ndim)))
         return [reach if size > 1 else 0 for size in image.extent]
 
-    def relabel(self, ranks: Array, features: Image) -> Array:
-        known = features.layers.get("known")
+    def relabel(self, ranks: Array, image: Image, brightness: Array) -> Array:
+        known = image.layers.get("known")
         frames = [
             self._of_frame(f, None if known is None else known[at]) for at, f in enumerate(ranks)
         ]

@@ -122,8 +122,11 @@ class Correction(Step):
 class Cleanup(Step):
     """A step after labelling."""
 
-    def relabel(self, ranks: "Array", features: "Image") -> "Array":
-        """From labels (frames, z, y, x) that run from 1 to k, to new ones."""
+    def relabel(self, ranks: "Array", image: "Image", brightness: "Array") -> "Array":
+        """From labels (frames, z, y, x) that run from 1 to k, to new ones.
+
+        `image` has the values that were read, and `brightness` that of each class.
+        """
         raise NotImplementedError
 
 
@@ -145,6 +148,7 @@ STEPS: dict[type[Step], dict[str, str]] = {
         **dict.fromkeys(("dark", "bright"), "background"),
         **dict.fromkeys(("rows", "slices", "frames"), "drift"),
     },
+    Cleanup: dict.fromkeys(("bright", "dark"), "borders"),
 }
 
 
