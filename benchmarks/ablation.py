@@ -44,6 +44,7 @@ NEEDS = ("smoothed noise", "texture", "wide borders", "impulses stuck to edges")
 RULES = {
     "salt and pepper": ("_auto.filters._without_salt_and_pepper", unchanged),
     "hot pixels": ("_auto.filters._without_hot_pixels", unchanged),
+    "captions": ("_auto.filters._without_captions", unchanged),
     "specks": ("_auto.filters._without_specks", unchanged),
     "coarse grain": ("_auto.filters.grain_sigma", never),
     "a blur in heavy noise": ("_auto.filters._HEAVY", np.inf),

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import disks
 import imageio.v3 as iio
 import numpy as np
 from labelled import companion
@@ -69,6 +70,26 @@ def accuracy(data: Path) -> None:
     table("Mean F1 of the objects", ["", *KINDS, "mean"], rows)
 
 
+def areas() -> None:
+    methods = {
+        "**segfcm**": lambda image: segfcm.segment(image, preset="fluorescence").labels == 2,
+        "Otsu": lambda image: image > filters.threshold_otsu(image),
+        "Li": lambda image: image > filters.threshold_li(image),
+    }
+
+    def cell(method: Callable[[Array], Array], radius: int, blur: int) -> str:
+        image, numbers = disks.disks(radius, blur)
+        ratios = 100 * disks.area_ratios(method(image), numbers)
+        return "{:.0f} ({:.0f} to {:.0f})".format(*np.quantile(ratios, (0.5, 0.1, 0.9)))
+
+    rows = (
+        [f"{name}, blur {blur}", *(cell(method, radius, blur) for radius in disks.RADII)]
+        for name, method in methods.items()
+        for blur in disks.BLURS
+    )
+    table("Areas in percent of the true ones, by radius", ["", *map(str, disks.RADII)], rows)
+
+
 def speed() -> None:
     y, x = np.ogrid[:1024, :1024]
     region = np.hypot(y % 7 - 3, x % 7 - 3) < 2.5
@@ -103,6 +124,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path, help="the folder that holds data/")
     accuracy(parser.parse_args().shared / "data")
+    areas()
     speed()
     commands()
 

@@ -170,6 +170,7 @@ def objects(
     fill_holes: bool = False,
     min_size: int | Literal["auto"] | None = None,
     drop_border: bool = False,
+    neighbors: int | None = None,
     image: ArrayLike | None = None,
     spacing: Sequence[float] | None = None,
     channel_axis: int | None = None,
@@ -182,6 +183,7 @@ def objects(
         fill_holes: Whether what an object encloses belongs to it.
         min_size: The fewest pixels of an object; with "auto", 0.3 of the typical diameter.
         drop_border: Whether to leave out the objects that touch the image's border.
+        neighbors: Which pixels join an object: 4 or 8; in a volume 6, 18 or 26; or all.
         image: Adds each channel's intensities. One more axis than `region` has is its last,
             unless `channel_axis` says otherwise.
         spacing: The size of a pixel along each axis. Sizes and lengths are in its unit.
@@ -193,7 +195,9 @@ def objects(
     from segfcm._measure.objects import measure_objects, pieces_of, selected
 
     inside, steps, values = as_region(region, spacing, image, channel_axis)
-    rules = Rules(split, fill_holes, parse_min_size(min_size), drop_border=drop_border)
+    rules = Rules(
+        split, fill_holes, parse_min_size(min_size), drop_border=drop_border, neighbors=neighbors
+    )
     found, _, warnings = selected(pieces_of(inside, steps, rules), steps, rules)
     return replace(measure_objects(found, steps, values), warnings=warnings)
 

@@ -179,3 +179,30 @@ def test_gates_that_can_fail(cli):
     cli("segment truth.png -k 2 --labels-as palette")
     cli("score labels/truth.png truth.png --min-dice 100 --as-numbered")
     assert segfcm.score(~page, page, as_numbered=True).sa == 0
+
+
+def test_neighbors_say_whether_a_corner_joins_objects(cli):
+    volume = np.zeros((6, 6, 6), np.uint8)
+    volume[1, 1, 1] = volume[1, 2, 2] = volume[2, 3, 3] = 1
+    assert [len(segfcm.objects(volume, neighbors=n)) for n in (6, 18, 26, None)] == [3, 2, 1, 1]
+    assert [len(segfcm.objects(volume[1], neighbors=n, split=True)) for n in (4, 8)] == [2, 1]
+    np.save("a.npy", volume)
+    assert (
+        cli("measure a.npy --objects 1 --neighbors 6 --json").record["classes"][0]["objects"] == 3
+    )
+    assert "6 or 18 or 26" in cli("measure a.npy --objects 1 --neighbors 4", status=1).errors[0]
+
+
+@pytest.mark.parametrize("axes", [{"axes": "TYX"}, None])
+def test_one_map_serves_a_time_lapse_and_the_tables_name_the_image(cli, axes):
+    cells = np.zeros((20, 30), np.uint8)
+    cells[2:6, 2:6], cells[10:16, 20:26] = 4, 9
+    tifffile.imwrite("cells.tif", cells)
+    tifffile.imwrite("movie.tif", np.array([cells * t for t in range(5)]), metadata=axes)
+    done = cli("measure cells.tif --objects all --image movie.tif --per frame")
+    rows = list(csv.DictReader(Path("tables/objects.csv").read_text().splitlines()))
+    found = [(int(row["frame"]), int(row["object"]), float(row["mean_1"])) for row in rows]
+    assert found == [(t, number, t * number) for t in range(5) for number in (4, 9)]
+    assert [*rows[0].items()][-1] == ("image", "movie.tif")
+    assert "2 objects" in done.out
+    cli("measure cells.tif --objects all --image movie.tif --per frame")

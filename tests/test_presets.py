@@ -30,7 +30,7 @@ def run(image, truth, **settings):
 
 
 def test_every_preset_has_a_specimen():
-    assert set(PRESETS) == {"plain", "ihc", *LEAST_DICE}
+    assert set(PRESETS) == {"plain", "ihc", "spots", *LEAST_DICE}
 
 
 @KINDS

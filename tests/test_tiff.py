@@ -218,7 +218,7 @@ def test_each_ome_image_has_its_own_pixel_size(cli):
     with tifffile.TiffWriter("a.ome.tif") as tiff:
         for values, size in ((PICTURE[:16, :20], 2), (PICTURE, 0.5)):
             tiff.write(values, metadata={"PhysicalSizeX": size, "PhysicalSizeY": size})
-    assert run(cli, "a.ome.tif")["sizes"][1] == DISK.sum() / 4
+    assert run(cli, "a.ome.tif/2")["sizes"][1] == DISK.sum() / 4
 
 
 def ome_set(images):

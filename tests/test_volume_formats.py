@@ -135,5 +135,5 @@ def test_raw(cli):
 def test_other_formats_go_to_imageio(cli):
     iio.imwrite("a.tga", color(noise=0))
     assert np.array_equal(iio.imread(cli("segment a.tga -k 3 --json").record["output"]), noisy()[1])
-    Path("b.czi").write_bytes(b"ZISRAWFILE" + bytes(99))
-    assert "export it as TIFF" in cli("segment b.czi", status=1).errors[0]
+    Path("b.oir").write_bytes(b"OLYMPUSRAWFORMAT" + bytes(99))
+    assert "export it as TIFF" in cli("segment b.oir", status=1).errors[0]

@@ -401,9 +401,12 @@ def settle(
 def all_background(model: FittedModel, sample: WorkingImage) -> FittedModel:
     """With one center in the middle of the sample, and the others far beyond all of its pixels."""
     assert isinstance(model.classifier, Centers)
-    is_white = sample.original.dtype == np.uint8 and model.classes.values.mean() > _WHITE
+    level, mask = model.classes.values.mean(), sample.image.mask
+    is_light = sample.original.dtype == np.uint8 and level > _WHITE
+    if mask is not None:  # a specimen in air, such as a solid rock
+        is_light |= bool(np.nanmedian(sample.original[0][~mask]) < level / 2)
     preset, steps = preset_of(model.messages.preset), np.arange(len(model.classes))
-    if preset.has_light_ground or (preset is PLAIN and is_white):
+    if preset.has_light_ground or (preset is PLAIN and is_light):
         steps -= steps[-1]
     low, high = sample.image.limits
     middle = np.median(sample_pixels(sample.image), axis=1)

@@ -52,7 +52,7 @@ def choose_corrections(sample: WorkingImage) -> WorkingImage:
     if sample.image.count < ShadingFitter.FEWEST_PIXELS or not 2 <= count <= MOST_CLASSES:
         return sample
     plain = find_classes(sample_pixels(sample.image), count)
-    if not _FLAWLESS <= plain.overlap < np.inf:
+    if plain.overlap < _FLAWLESS:
         return sample
     if drift := drifting(sample.image, plain):
         sample = sample.then([drift])
@@ -63,6 +63,8 @@ def choose_corrections(sample: WorkingImage) -> WorkingImage:
 
 def without_shading(sample: WorkingImage, plain: Partition) -> WorkingImage:
     """The sample less an uneven background or a smooth field, unless that is an object."""
+    if not 0 < plain.gap < np.inf:
+        return sample
     shading, overlap = best_shading(sample.image, plain)
     bar = _BACKGROUND_BAR_OF_TWO if len(plain.shares) == 2 and not shading else _BACKGROUND_BAR
     corrected = without_background(sample, plain, bar * overlap)

@@ -13,7 +13,7 @@ from segfcm._steps import outliers
 from segfcm._steps.chain import Preprocessing, WorkingImage
 from segfcm._steps.outliers import Clip, Impulse, Specks
 from segfcm._steps.smoothing import WIDEST, Gaussian, SeparateSlices, TotalVariation
-from segfcm._steps.step import Filter, FitContext
+from segfcm._steps.step import Filter, FitContext, per_channel_numbers
 from segfcm._text import rounded
 
 _THIN_CLASS_CAP = 2  # times the overall σ; the windows of a thin class are all edges
@@ -122,7 +122,7 @@ def without_outliers(sample: WorkingImage) -> WorkingImage:
     if has_unrelated_slices(sample.image):  # their differences would pass for noise
         sample = sample.then([SeparateSlices()])
         sample = sample.with_reason("The slices lie far apart, so they are not neighbors.")
-    return _without_specks(_without_hot_pixels(_without_salt_and_pepper(sample)))
+    return _without_specks(_without_hot_pixels(_without_captions(_without_salt_and_pepper(sample))))
 
 
 def as_seen(read: Image, gray: bool) -> Image:
@@ -137,6 +137,13 @@ def _without_salt_and_pepper(sample: WorkingImage) -> WorkingImage:
         return sample
     sample = sample.then([Impulse()]).with_reason("Salt and pepper noise was removed.")
     return replace(sample, had_impulses=True, impulse_share=share)
+
+
+def _without_captions(sample: WorkingImage) -> WorkingImage:
+    if not (limits := outliers.drawn_limits(sample.image, sample.classes)):
+        return sample
+    sample = sample.then([Clip(*map(per_channel_numbers, limits))])
+    return sample.with_reason("A scale bar or a caption was dimmed, so that it takes no class.")
 
 
 def _without_hot_pixels(sample: WorkingImage) -> WorkingImage:

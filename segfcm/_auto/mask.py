@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _LEAST_AREA = 0.03  # of the image
 _LEAST_PICTURE = 0.3  # of the image; a smaller patch on one value is an object on its background
 _SEALED = 0.04  # of the image's side: the widest pore at the specimen's rim that is closed
 _TRIM_DIVISOR = 4  # of that, to trim a rim that is blurred with the air, and in CT too bright
+_MOST_RIM, _UNMIXED = 4, 0.95  # pixels; and of the next layer's height above the surround
 _CALM = 0.12  # of the way to the cut: most of a surround is this near its level, unlike a sky
 _CALM_AS_HOLDER = 0.35  # the same around a specimen that fills the image, as in its holder
 _THICK = 5  # pixels: a smaller piece is a fragment if it is this thick, and else print or dirt
@@ -119,10 +121,25 @@ def _around_specimens(values: Array, strides: tuple[int, ...]) -> AutomaticMask 
     if _unevenness(smooth, inside & near & ~region) > most:
         return found
     region = ndimage.minimum_filter(region & inside, (1, *[2 * (seal // _TRIM_DIVISOR) + 1] * 2))
+    region = _without_blurred_rim(region, _distance(values, level))
     region, dropped = _with_fragments(region, inside & ~near, values)
     return AutomaticMask(
         region, strides, level, tolerance, dropped + (found.dropped if found else 0)
     )
+
+
+def _without_blurred_rim(region: Array, away: Array) -> Array:
+    """Less the layers that are mixed with the surround, and would pass for pores."""
+    from scipy.ndimage import binary_erosion
+
+    layers = [region]
+    for _ in range(_MOST_RIM + 1):
+        layers.append(binary_erosion(layers[-1], np.ones((1, 3, 3)), border_value=1))
+    rims = [outer & ~inner for outer, inner in pairwise(layers)]
+    if not rims[-1].any():
+        return region
+    heights = np.array([np.median(away[rim]) for rim in rims])
+    return layers[int(np.argmax(heights[:-1] >= _UNMIXED * heights[1:]))]
 
 
 def _unevenness(values: Array, region: Array) -> float:

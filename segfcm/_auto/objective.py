@@ -255,7 +255,7 @@ def kernel_beta(centers: Array, diameter: float) -> float:
     gap = float(kmeans.gaps(centers).min())
     if not 0 < gap < np.inf:
         return 1.0
-    return rounded(min(_BETA_AT_GAP / gap**2, _BETA_AT_DIAMETER / diameter**2))
+    return rounded(min(_BETA_AT_GAP / gap**2, _BETA_AT_DIAMETER / max(diameter, gap) ** 2))
 
 
 def choose_gamma(sample: WorkingImage, objective: Objective, centers: Array) -> float:

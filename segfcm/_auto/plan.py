@@ -86,14 +86,19 @@ def filter_for_preset(
     if wholes:
         pairs = [(each, each.then(smooth.steps[len(cleaned.steps) :])) for each in wholes(cleaned)]
     recipe, said = choose_preset(pairs, settings, scales)
-    working = smooth if recipe.smooths else cleaned
-    if _chooses_filters(settings, working):
-        working = with_blur(working, recipe.blur)
+    if not _chooses_filters(settings, working):
+        working = smooth
+    elif recipe.filters:
+        working = working.then(recipe.filters)
+    else:
+        working = with_blur(smooth if recipe.smooths else cleaned, recipe.blur)
     # The user's settings win. A preset that was chosen keeps the darkest class first.
     if settings.named_preset and not settings.order:
         settings = replace(settings, order=recipe.order)
     if recipe.centers and not (settings.init or isinstance(settings.transform, tuple)):
         settings = replace(settings, init=GivenCenters(recipe.centers, fixed=True))
+    if not recipe.is_penalized and settings.model == "auto" and settings.gamma is None:
+        settings = replace(settings, penalty=settings.penalty or "none")
     reasons = said.reasons + working.messages.reasons
     messages = replace(said, reasons=reasons, runner_up=working.messages.runner_up)
     return replace(plan, settings=settings, recipe=recipe), replace(working, messages=messages)

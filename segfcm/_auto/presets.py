@@ -11,12 +11,14 @@ from segfcm._image.image import Array
 from segfcm._image.thumbnail import Scales
 from segfcm._steps.background import Bright, Dark
 from segfcm._steps.borders import BrightBorders
+from segfcm._steps.outliers import Specks
 from segfcm._steps.ridges import BrightRidges, DarkRidges
-from segfcm._steps.step import Cleanup, Correction, Transform
+from segfcm._steps.spots import Spots
+from segfcm._steps.stains import Dab
+from segfcm._steps.step import Cleanup, Correction, Filter, Transform
 from segfcm._steps.texture import Texture
 from segfcm._steps.transforms import (
     Chromaticity,
-    HematoxylinDab,
     Logarithm,
     LogColor,
     Mix,
@@ -67,16 +69,19 @@ class Recipe:
 
     Attributes:
         smooths: Whether noise is smoothed as far as it calls for. Outliers are always removed.
+        filters: Those that stand in for all that `auto` would choose.
         blur: The σ of a blur after the usual filters, which evens out the objects' own texture.
 
         borders: What moves the borders after solving.
         rare_objects: Whether the objects may be so rare that k-means splits their background.
         centers: Fixed ones, in the units of its transforms.
+        is_penalized: Whether the spatial penalty may be used, which costs the smallest objects.
         order: Which class gets label 1 when the preset is named.
         is_candidate: Whether `auto` tries it on this image. It can be named all the same.
     """
 
     smooths: bool = True
+    filters: tuple[Filter, ...] = ()
     blur: float = 0.0
 
     transform: tuple[Transform, ...] = ()
@@ -86,6 +91,7 @@ class Recipe:
     class_size: str = "equal"
     rare_objects: bool = False
     centers: tuple[tuple[float, ...], ...] = ()
+    is_penalized: bool = True
     order: str | None = None
     is_candidate: bool = True
 
@@ -99,7 +105,7 @@ class Preset:
         classes: k, unless that is given. With None, the classes are counted.
         has_pages: Whether each page of a TIFF file is an image of its own.
         has_wide_tiles: Whether its steps count in the estimate of memory.
-        has_fixed_classes: Whether its centers are physical constants, the same in every image.
+        has_fixed_classes: Whether its centers are the same in every image.
         has_light_ground: Whether an image in which nothing was found is its lightest class.
         premise: The points that a trial gains or loses for having what the preset looks for.
         told_apart_by: What its classes differ in, where that is not their brightness.
@@ -130,6 +136,21 @@ def _fluorescence(summary: ImageSummary) -> Recipe:
         class_spread="half",
         class_size="own",
         is_candidate=middle - low < _DARK * (high - low),
+    )
+
+
+def _spots(summary: ImageSummary) -> Recipe | None:
+    """The cut is fixed, so that an image may have none. To `auto`, spots would look like dirt."""
+    if summary.classes != 2:
+        return None
+    return Recipe(
+        filters=(Specks(),),
+        transform=(Spots(),),
+        bias=(),
+        centers=((0,), (2,)),
+        order="given",
+        is_penalized=False,
+        is_candidate=False,
     )
 
 
@@ -220,7 +241,7 @@ def _ihc(summary: ImageSummary) -> Recipe | None:
     tissue, dab = 2 * _TISSUE, 2 * _DAB
     return Recipe(
         blur=0.5,
-        transform=(HematoxylinDab(), Saturate((tissue, dab))),
+        transform=(Dab(), Saturate((tissue, dab))),
         bias=(),
         centers=((0, 0), (tissue, 0), (tissue, dab)),
         order="given",
@@ -251,6 +272,9 @@ _OTHERS = (
         premise=has_lines,
     ),
     Preset("page", "thin strokes on uneven paper", _page, has_pages=True, has_light_ground=True),
+    Preset(
+        "spots", "two classes: small bright spots, and all else", _spots, has_fixed_classes=True
+    ),
     Preset("stain", "densely stained objects in paler tissue", _stain, has_light_ground=True),
     Preset(
         "texture",

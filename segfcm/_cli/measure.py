@@ -73,6 +73,12 @@ def command(
     drop_border: Annotated[
         bool, option("--drop-border", None, OBJECTS, "Drop those that touch the border.")
     ] = False,
+    neighbors: Annotated[
+        int | None,
+        option(
+            "--neighbors", "N", OBJECTS, "Which pixels join one: 4 or 8; in volumes 6, 18 or 26."
+        ),
+    ] = None,
     grow: Annotated[
         int, option("--grow", "N", OBJECTS, "Grow each by N pixels, never into another.", min=0)
     ] = 0,
@@ -101,7 +107,7 @@ def command(
 ) -> int:
     """Measure the classes and objects of label maps."""
     if not objects and (
-        split or fill_holes or min_size or drop_border or grow or within or preview
+        split or fill_holes or min_size or drop_border or neighbors or grow or within or preview
     ):
         raise SettingsError("those flags are for objects; name their class with --objects LABEL")
     if ring and not grow:
@@ -109,6 +115,7 @@ def command(
     if channels and not image:
         raise SettingsError("--channels picks from an image; add --image PATH")
     reading, given = ReadOptions.of(axes, channels, spacing), parse("names", names) if names else ()
+    neighbors = None if neighbors is None else parse("neighbors", neighbors)
     least, limit = parse_min_size(min_size), options.memory_limit(max_memory)
 
     from segfcm._measure.classes import Rules
@@ -130,7 +137,7 @@ def command(
     tell_of_inputs(batch, quiet)
     if not overwrite:
         check_free(output, bool(objects), bool(within))
-    rules, jobs = Rules(split, fill_holes, least, grow, drop_border, ring), batch.jobs
+    rules, jobs = Rules(split, fill_holes, least, grow, drop_border, ring, neighbors), batch.jobs
     asked = with_values(jobs, Measuring(reading, given, objects, rules, per, preview, limit))
     done, failed, told = dict[str, "Measured"](), [], set[str]()
     with terminal.working("Measuring", quiet) as bar:
@@ -184,7 +191,11 @@ def _summary(done: dict[str, "Measured"]) -> Iterator[str]:
     diameters = defaultdict[str, list[float]](list)
     for table in (found.counted.objects for found in done.values() if found.counted):
         if len(table["object"]):
-            diameters[table["length_unit"][0]] += table["equivalent_diameter"].tolist()
+            # One map over a time series has each object in every frame.
+            objects = zip(
+                table["object"], table["centroid_x"], table["equivalent_diameter"], strict=True
+            )
+            diameters[table["length_unit"][0]] += [float(row[-1]) for row in set(objects)]
     for unit, each in diameters.items():
         yield terminal.safe(
             f"{plural(len(each), 'object')}, {min(each):.3g} to {max(each):.3g} "

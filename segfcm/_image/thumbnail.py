@@ -9,7 +9,7 @@ import numpy as np
 
 from segfcm._image.blocks import scattered_boxes
 from segfcm._image.image import Array, Image, Placement
-from segfcm._image.local import gaussian_kernels, weighted_mean
+from segfcm._image.local import extreme, gaussian_kernels, weighted_mean
 from segfcm._image.pixels import affordable, sample_pixels, values_at
 from segfcm._image.tiles import cell_means
 from segfcm._jit.jit import compiled
@@ -29,6 +29,7 @@ _MINOR_PEAK = 1.0  # in log energy below the highest band: such a peak is only t
 _NOISE_FALL = -0.15  # a slower fall from the finest band on means objects of about one pixel
 _OUTLIER = 6  # in root mean squares; a glint must not count as much as a line
 _SKEW_VARIANCE = 6 * 4  # that of n independent samples is 6/n, and about four are alike
+_RIM = 3  # pixels of an octave
 _LINE_BANDS = 7  # up to a scale of 10 pixels; what is wider is no line
 
 
@@ -167,8 +168,16 @@ def measure_scales(image: Image) -> Scales:
     low, middle, high = np.quantile(sample_pixels(image, 4096).mean(axis=0), (0.01, 0.5, 0.99))
     knee = np.float32(_KNEE * (high - low) or 1)
 
+    corner = (
+        image.values[:, 0, image.shape[1] // 2, [0, 0, -1, -1], [0, -1, 0, -1]].mean(axis=0).max()
+    )
+    has_surround = image.mask is None and middle - corner > (high - low) / 2 and not image.placement
+
     def bands_of(level: int) -> list[Array]:
         octave = reduced(image, 1 << level, _PIXELS_IN_OCTAVE)
+        if has_surround:  # the rim of a field of view would outweigh all that is in it
+            darkest = extreme(octave.values.mean(axis=0), None, False, (0, _RIM, _RIM))
+            octave = octave.within(darkest > corner + (middle - corner) / 4)
         if octave.count < _FEWEST_PIXELS:
             return []
         return _bands(octave, np.arcsinh((octave.values.mean(axis=0) - np.float32(middle)) / knee))

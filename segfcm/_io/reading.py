@@ -48,7 +48,7 @@ class Input:
     Attributes:
         slices: The files of a DICOM series in the folder `path`.
         data: What came through a pipe.
-        page: One page of a TIFF file, from 1.
+        page: One page of a TIFF file, or one scene, from 1.
         parts: Inputs that are joined along the axis `join`.
     """
 
@@ -69,6 +69,11 @@ class Input:
         slices = tuple(path.absolute() for path in self.slices)
         parts = tuple(part.absolute() for part in self.parts)
         return replace(self, path=self.path.absolute(), slices=slices, parts=parts)
+
+    @property
+    def address(self) -> Path:
+        """With the number of its scene."""
+        return self.path / str(self.page) if self.page else self.path
 
 
 def split_member(path: Path) -> tuple[Path, str | None]:
@@ -137,9 +142,17 @@ def _header(given: Input, reading: ReadOptions, stack: ExitStack) -> Source:
         return arrays.read_raw(file, reading.raw)
     if not (known := recognize(head, suffix)):
         return read_by_plugin(file, suffix)
-    if member and not known.members:
+    scenes = known.scenes(file) if known.scenes and not given.page else 0
+    file.seek(0)
+    part = (
+        int(member) if member and member in map(str, range(1, scenes + 1)) else member or given.page
+    )
+    if isinstance(part, str) and not known.members:
         raise FileProblem(f"{path} is a file, and holds no {member}; check the path")
-    source = known.read(file, member or given.page) if member or given.page else known.read(file)
+    source = known.read(file, part) if part else known.read(file)
+    if scenes > 1 and not part:
+        said = f"only one of its {scenes} scenes is used; name another as {path.name}/2"
+        source = replace(source, warnings=(*source.warnings, said))
     if given.data is None and (sidecar := Path(f"{path}{_MASK_SIDECAR}")).is_file():
         mask = _header(Input(sidecar), ReadOptions(), stack)
         if mask.extent == source.extent:

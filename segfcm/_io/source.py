@@ -325,6 +325,7 @@ class Format:
         label_suffix: What the label map of such a file is written as.
         writers: A function for each suffix that can be written.
         needs_suffix: Such files hold much else besides images, so in a folder the suffix counts.
+        scenes: Counts the scenes or positions of a file. `read` takes the number of one, from 1.
         precedence: Of the formats whose marks match, the one with the lowest is taken.
     """
 
@@ -338,6 +339,7 @@ class Format:
     needs_suffix: bool = False
     precedence: int = 0
     members: bool = False
+    scenes: Callable[[IO[bytes]], int] | None = None
 
 
 def path_of(file: IO[bytes]) -> Path | None:

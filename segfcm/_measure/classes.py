@@ -91,3 +91,4 @@ class Rules:
     grow: int = 0
     drop_border: bool = False
     ring: bool = False
+    neighbors: int | None = None  # by default, all that share a corner

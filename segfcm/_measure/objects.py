@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
+from segfcm._fcm.objective import NEIGHBORS
 from segfcm._measure.classes import Moments, Rules
-from segfcm._text import plural
+from segfcm._text import Message, plural
 
 Array = np.ndarray
 _AXES = {2: ("major", "minor"), 3: ("major", "middle", "minor")}
@@ -102,15 +103,26 @@ def parents_of(labels: Array, parents: Array) -> Array:
 
 
 def pieces_of(region: Array, spacing: Sequence[float], rules: Rules) -> Array:
-    """Numbered from 1, split and filled. Pixels that touch at a corner are one piece."""
+    """Numbered from 1, split and filled."""
+    connectivity = connectivity_of(rules, region.ndim)
     steps = np.divide(spacing, min(spacing))
     can_split = rules.split and region.any() and not region.all()
     if rules.fill_holes:
         holes = _holes(region)
         is_hole = (holes > 0) & ~_are_gaps(holes, region, steps)[holes] if can_split else holes > 0
         region = region | is_hole
-    pieces = _connected(region)
-    return _split(pieces, steps, _DEPTH) if can_split and not region.all() else pieces
+    pieces = _connected(region, connectivity)
+    return _split(pieces, steps, _DEPTH, connectivity) if can_split and not region.all() else pieces
+
+
+def connectivity_of(rules: Rules, ndim: int) -> int:
+    """Along how many axes at once neighbors may differ."""
+    sizes = sorted(NEIGHBORS[ndim])
+    if rules.neighbors not in (None, *sizes):
+        kind = "a volume" if ndim == 3 else "a picture"
+        choices = " or ".join(map(str, sizes))
+        raise ValueError(Message(f"it is {kind}, so `neighbors` must be {choices}"))
+    return 1 + sizes.index(rules.neighbors) if rules.neighbors else ndim
 
 
 def with_holes_filled(objects: Array) -> Array:
@@ -176,8 +188,9 @@ def _grown(objects: Array, reach: int, steps: Array, outside: Array | None) -> A
     return np.where(is_reached, objects[*nearest], objects)
 
 
-def _connected(region: Array) -> Array:
-    return np.asarray(ndimage.label(region, np.ones((3,) * region.ndim))[0])
+def _connected(region: Array, connectivity: int = 3) -> Array:
+    around = ndimage.generate_binary_structure(region.ndim, connectivity)
+    return np.asarray(ndimage.label(region, around)[0])
 
 
 def _holes(region: Array) -> Array:
@@ -235,7 +248,7 @@ def _distances(pieces: Array, steps: Array) -> tuple[Array, float]:
     return distance, _typical(radii[1:], np.bincount(pieces.ravel())[1:], pieces.ndim)
 
 
-def _split(pieces: Array, steps: Array, least_depth: float) -> Array:
+def _split(pieces: Array, steps: Array, least_depth: float, connectivity: int = 0) -> Array:
     """A watershed from those summits of the distance map that a deep enough neck separates."""
     from skimage.morphology import local_maxima, reconstruction
     from skimage.segmentation import watershed
@@ -244,6 +257,7 @@ def _split(pieces: Array, steps: Array, least_depth: float) -> Array:
     blur = max(_BLUR * radius, _FINEST_BLUR)
     smooth = ndimage.gaussian_filter(distance, blur / steps) * region
     depth = np.maximum(least_depth * np.maximum(smooth, radius), _ROUGHNESS / blur**0.5)
-    flattened = reconstruction(np.maximum(smooth - depth, smooth / 2), smooth)
-    summits = _connected(local_maxima(flattened) & region)
-    return np.asarray(watershed(-smooth, summits, pieces.ndim, mask=region))
+    around = ndimage.generate_binary_structure(pieces.ndim, connectivity or pieces.ndim)
+    flattened = reconstruction(np.maximum(smooth - depth, smooth / 2), smooth, footprint=around)
+    summits = ndimage.label(local_maxima(flattened, around) & region, around)[0]
+    return np.asarray(watershed(-smooth, summits, around, mask=region))

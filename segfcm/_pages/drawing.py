@@ -54,16 +54,23 @@ def upright(plane: Array, source: Source, axis: int = 0) -> Array:
     return plane[..., ::-1, :] if upward else plane
 
 
-def shown(plane: Array, like: Array | None = None) -> Array:
-    """(channels, y, x) of any range as RGB bytes, with the contrast that suits `like`."""
-    channels = [0, 1, 2] if len(plane) >= 3 else [0, -1, 0]
-    plane = plane[channels]
-    if plane.dtype != np.uint8:
-        seen = (plane if like is None else like[channels]).astype(float)
-        finite = seen[np.isfinite(seen)]
-        low, high = np.quantile(finite, (0.002, 0.998)) if finite.size else (0, 1)
-        plane = np.nan_to_num((plane - low) / (high - low or 1) * 255).clip(0, 255)
-    return np.moveaxis(plane, 0, -1).astype(np.uint8)
+def shown(plane: Array, source: Source, like: Array | None = None) -> Array:
+    """Up to three channels (channels, y, x) as RGB bytes, with the contrast that suits `like`.
+
+    Each band is stretched by itself. An 8-bit picture in gray or color stays as it is.
+    """
+    plane, like = plane[:3], (plane if like is None else like)[:3]
+    is_picture = plane.dtype == np.uint8 and source.size("c") - len(source.alphas) in (1, 3)
+    limits = np.array([(0, 255)] * 3) if is_picture else limits_of(like, is_rgb(source, len(plane)))
+    return np.asarray(composite(plane.astype(float), limits).convert("RGB"))
+
+
+def is_rgb(source: Source, channels: int) -> bool:
+    return (
+        channels == 3
+        and source.channel_names[:3] == ("red", "green", "blue")
+        and source.size("c") - len(source.alphas) == 3
+    )
 
 
 def mark_color(picture: Array) -> Array:
@@ -195,3 +202,16 @@ def composite(planes: Sequence[Array] | Array, limits: Array) -> Picture.Image:
 def encoded(picture: Picture.Image, format: str, **options: Any) -> bytes:
     picture.save(file := io.BytesIO(), format, **options)
     return file.getvalue()
+
+
+def telling_channels(planes: Array, labels: Array) -> list[int]:
+    """Up to three: those in which the classes explain the largest share of the variance."""
+    if len(planes) <= 3:
+        return list(range(len(planes)))
+    inside, shares = labels > 0, []
+    sizes = np.maximum(np.bincount(labels[inside]), 1)
+    for plane in planes:
+        centered = plane[inside] - plane[inside].mean(dtype=float)
+        between = np.sum(np.bincount(labels[inside], centered) ** 2 / sizes)
+        shares.append(between / (centered @ centered or 1))
+    return sorted(np.argsort(shares)[-3:].tolist())

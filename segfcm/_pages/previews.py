@@ -21,6 +21,7 @@ from segfcm._pages.drawing import (
     canvas,
     composite,
     histogram,
+    is_rgb,
     legend,
     limits_of,
     mark_color,
@@ -28,6 +29,7 @@ from segfcm._pages.drawing import (
     outlined,
     sheet,
     shown,
+    telling_channels,
     upright,
     view_of_plane,
 )
@@ -37,6 +39,7 @@ _STRIP_HEIGHT, _CHART_HEIGHT, _LEGEND_WIDTH, _BINS = 160, 130, 260, 96
 
 
 _LEAST_SIDE, _MOST_SIDE = 1000, 4000
+_NUMBER_AREA, _MOST_COVERED = 500, 0.03  # pixels that one hides; and of the picture
 _ROOM = 48  # pixels that an object should have, along each side of its share of the picture
 
 
@@ -50,6 +53,8 @@ def draw_preview(
 ) -> Picture.Image:
     """The input, labels, outlines and errors; for a volume, in three orthogonal slices.
 
+    Of a series it shows the first, middle and last frame.
+
     With scribbles, also the marks and the least certain places. The slices then go through marks.
     """
     ranks, marks = ranks_of(result), image.layers.get("scribbles")
@@ -58,14 +63,26 @@ def draw_preview(
     if truth is not None:
         pairs = scoring.matching(scoring.tally(result.labels, truth, ranks), as_numbered)
         partner[1:] = [pairs.get(label, np.nan) for label in result.label_values]
-    grid, is_volume = [], source.size("z") > 1
-    for axis in range(3 if is_volume else 1):
+    grid, is_volume, frames = [], source.size("z") > 1, source.size("t")
+    bands = telling_channels(
+        *(view_of_plane(each, source, at=at) for each in (image.values, ranks))
+    )
+    values = image.values[bands] if len(bands) < image.channels else image.values
 
-        def cut(values: Array, axis: int = axis) -> Array:
-            return view_of_plane(values, source, axis, at=at)
+    views = [(at[0], axis) for axis in range(3 if is_volume else 1)]
+    views += [(frame, 0) for frame in {0, frames // 2, frames - 1} - {at[0]}]
+    for frame, axis in sorted(views):
 
-        picture, labels = shown(cut(image.values)), cut(ranks)
-        caption = f"input, {'zyx'[axis]} = {at[1 + axis]}" if is_volume else "input"
+        def cut(values: Array, axis: int = axis, frame: int = frame) -> Array:
+            return view_of_plane(values, source, axis, at=[frame, *at[1:]])
+
+        picture, labels = shown(cut(values), source, cut(values, 0)), cut(ranks)
+        words = ["input", *[f"t = {frame}"] * (frames > 1)]
+        words += [f"{'zyx'[axis]} = {at[1 + axis]}"] * is_volume
+        if len(bands) < image.channels:
+            numbers = (1 + (source.chosen[c] if source.chosen else c) for c in bands)
+            words.append("channels {}, {} and {}".format(*numbers))
+        caption = ", ".join(words)
         marked = picture
         if marks is not None:
             strokes, caption = cut(marks), f"{caption}, with the scribbles"
@@ -93,7 +110,7 @@ def draw_preview(
             ("classes", legend(colors[1:], texts, _LEGEND_WIDTH)),
             _histogram(image, result, colors, width - _LEGEND_WIDTH - GAP),
         ],
-        [_strip(image.values, ranks, source, at, width)],
+        [_strip(values, ranks, source, at, width)],
     ]
     return sheet(grid, below)
 
@@ -144,7 +161,7 @@ def _strip(values: Array, ranks: Array, source: Source, at: list[int], width: in
         totals = np.r_[0, np.cumsum(borders[*box].sum(axis=1 - axis))]
         start = int((totals[length:] - totals[:-length]).argmax()) if len(totals) > length else 0
         box.append(slice(start, start + length))
-    picture = shown(upright(plane[:, *box], source), view_of_plane(values, source, at=at))
+    picture = shown(upright(plane[:, *box], source), source, view_of_plane(values, source, at=at))
     gap = np.full((len(picture), GAP, 3), 255, np.uint8)
     both = np.hstack([picture, gap, outlined(picture, upright(labels[*box], source))])
     return f"at full resolution, from y = {box[0].start} and x = {box[1].start}", both
@@ -159,13 +176,16 @@ def draw_objects(values: Array, numbers: Array, source: Source) -> Picture.Image
         view_of_plane(each, source, 0, int(side), at) for each in (values[:3], numbers)
     )
     planes = planes.astype(np.float32)
-    picture = composite(planes, limits_of(planes, source.channel_names[:1] == ("red",)))
+    picture = composite(planes, limits_of(planes, is_rgb(source, len(planes))))
     page, pen = canvas(*picture.size)
     page.paste(Picture.fromarray(outlined(np.asarray(picture.convert("RGB")), shown)))
     places = np.nonzero(shown)
     found, owners, sizes = np.unique(shown[places], return_inverse=True, return_counts=True)
     y, x = (np.bincount(owners, along) / sizes for along in places)
-    for number, *place in zip(found.tolist(), x.tolist(), y.tolist(), strict=True):
+    has_room = len(found) * _NUMBER_AREA < max(sizes.sum(), _MOST_COVERED * shown.size)
+    for number, *place in (
+        zip(found.tolist(), x.tolist(), y.tolist(), strict=True) if has_room else ()
+    ):
         pen.text(
             (place[0], place[1]),
             str(number),
@@ -175,6 +195,7 @@ def draw_objects(values: Array, numbers: Array, source: Source) -> Picture.Image
             stroke_fill="black",
         )
     words = [f", {axis} = {at[i]}" for i, axis in enumerate("tz") if numbers.shape[i] > 1]
+    words += [] if has_room else ["; their numbers would hide them"]
     return sheet([[(f"{len(found)} objects{''.join(words)}", np.asarray(page))]])
 
 
@@ -191,7 +212,7 @@ def draw_contact_sheet(
     values: np.ndarray, truth: np.ndarray | None, source: Source, ranked: Sequence[Candidate]
 ) -> Picture.Image:
     """The input, the truth, and the candidates, each with the settings that set it apart."""
-    drawn = [("input", shown(view_of_plane(values, source, side=SIDE)))]
+    drawn = [("input", shown(view_of_plane(values, source, side=SIDE), source))]
     if truth is not None:
         true, inside = view_of_plane(truth, source, side=SIDE), ranked[0].view != 0
         classes, which = np.unique(true[inside], return_inverse=True)

@@ -21,13 +21,21 @@ from PIL import Image as Picture
 from segfcm._image.image import Array
 from segfcm._io.source import Source
 from segfcm._pages import palette
-from segfcm._pages.drawing import composite, edges_of, encoded, limits_of, mark_color, view_of_plane
+from segfcm._pages.drawing import (
+    composite,
+    edges_of,
+    encoded,
+    is_rgb,
+    limits_of,
+    mark_color,
+    telling_channels,
+    view_of_plane,
+)
 from segfcm._settings import as_flags
 from segfcm._text import plural
 
 _PAGE_PIXELS, _SIDES = 200_000_000, (256, 1024)  # in all views together; the least and most of one
 _THUMBNAIL, _SAMPLED_SIDE = 160, 128
-_RGB = ("red", "green", "blue")
 
 
 Record = dict[str, Any]
@@ -69,8 +77,8 @@ def view_of(values: Array, ranks: Array, source: Source, side: int, place: str =
     frame, z = fullest_slice(ranks)
     at, side = [frame, z, 0, 0], min(side, max(source.extent[1:]))
     planes, labels = (view_of_plane(each, source, side=side, at=at) for each in (values, ranks))
-    channels = _telling_channels(planes, labels)
-    planes, is_color = planes[channels], source.channel_names[:3] == _RGB and len(planes) == 3
+    channels = telling_channels(planes, labels)
+    planes, is_color = planes[channels], is_rgb(source, len(planes))
     picture = composite(planes, limits_of(planes, is_color))
     words = [place, *(f"t = {frame}",) * (len(ranks) > 1), *(f"z = {z}",) * (ranks.shape[1] > 1)]
     if len(values) > len(channels):
@@ -94,19 +102,6 @@ def fullest_slice(ranks: Array) -> tuple[int, int]:
     counts = np.array([np.bincount(plane, minlength=int(planes.max()) + 1) for plane in planes])
     fullness = np.sqrt(counts[:, 1:] / np.maximum(counts[:, 1:].max(axis=0), 1)).sum(axis=1)
     return divmod(int(fullness.argmax()), ranks.shape[1])
-
-
-def _telling_channels(planes: Array, labels: Array) -> list[int]:
-    """Up to three: those in which the classes explain the largest share of the variance."""
-    if len(planes) <= 3:
-        return list(range(len(planes)))
-    inside, shares = labels > 0, []
-    sizes = np.maximum(np.bincount(labels[inside]), 1)
-    for plane in planes:
-        centered = plane[inside] - plane[inside].mean(dtype=float)
-        between = np.sum(np.bincount(labels[inside], centered) ** 2 / sizes)
-        shares.append(between / (centered @ centered or 1))
-    return sorted(np.argsort(shares)[-3:].tolist())
 
 
 def _outlines(labels: Array, picture: Picture.Image) -> bytes:

@@ -13,6 +13,7 @@ from segfcm._io.reading import machine_memory, spoken_size
 from segfcm._io.source import FileProblem, Output
 from segfcm._measure.classes import Rules
 from segfcm._measure.objects import (
+    connectivity_of,
     measure_objects,
     parents_of,
     pieces_of,
@@ -60,7 +61,7 @@ def count_objects(
 ) -> Counted:
     """Those of one class; or with no `label`, one for each value, which it keeps as its number.
 
-    Each time point has objects of its own.
+    Each time point has objects of its own. One map serves all the time points of an image.
     """
     source, warnings = labels.source, list[str]()
     _check_memory(math.prod(source.extent), rules, limit or machine_memory())
@@ -83,14 +84,14 @@ def count_objects(
         else:
             pieces, ids = pieces_of(plane == label, steps, rules), None
         own, kept, said = selected(pieces, steps, rules, outside)
-        seen = None if values is None else values[:, frame].reshape(-1, *own.shape)
-        table = measure_objects(own, steps, seen, outside).table
-        table["object"] = table["object"] + count if ids is None else ids[kept]
-        numbers[frame], count = np.r_[0, table["object"]].astype(np.uint32)[own], count + len(kept)
+        known = {"object": count + 1 + np.arange(len(kept)) if ids is None else ids[kept]}
+        numbers[frame], count = np.r_[0, known["object"]].astype(np.uint32)[own], count + len(kept)
         if parents is not None:
-            table["parent"] = parents_of(own, parents[frame][flat])
-            families.append(_children(table["parent"], parents[frame]))
-        tables.append(table)
+            known["parent"] = parents_of(own, parents[frame][flat])
+            families.append(_children(known["parent"], parents[frame]))
+        for at in range(values.shape[1]) if len(found) == 1 and values is not None else [frame]:
+            seen = None if values is None else values[:, at].reshape(-1, *own.shape)
+            tables.append(measure_objects(own, steps, seen, outside).table | known)
         warnings += said
     narrow = numbers.astype(np.uint16) if numbers.max() < 1 << 16 else numbers
     write(job.output, Output(narrow[None], source, has_no_data=True))
@@ -104,7 +105,7 @@ def count_objects(
     table = _joined(tables)
     table["size"] = table["size"] if unit else table["pixels"]
     units = {"size_unit": (source.pixel_size or (1, "pixel"))[1], "length_unit": unit or "pixel"}
-    table |= {name: np.full(count, text, object) for name, text in units.items()}
+    table |= {name: np.full(len(table["object"]), text, object) for name, text in units.items()}
     return Counted(table, _joined(families) if families else None, [*dict.fromkeys(warnings)])
 
 
@@ -133,7 +134,7 @@ def _instances(plane: Array, rules: Rules, warnings: list[str]) -> tuple[Array, 
     values, ranks = np.unique(plane[is_object], return_inverse=True)
     objects[is_object] = ranks + 1
     ids: Array | None = np.r_[0, values.astype(np.int64)]
-    pieces = label(objects)
+    pieces = label(objects, connectivity=connectivity_of(rules, plane.ndim))
     sizes = np.bincount(pieces[is_object])
     owners, largest = np.zeros(len(sizes), int), np.zeros(len(values))
     owners[pieces[is_object]] = ranks

@@ -6,6 +6,7 @@ import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from pathlib import Path
@@ -287,18 +288,20 @@ def _are_neighbors(paths: list[Path]) -> bool:
     return bool(np.corrcoef(planes[0].ravel(), planes[1].ravel())[0, 1] > _LIKE_NEIGHBORS)
 
 
-def paged(found: list[InputFile]) -> Iterator[InputFile]:
-    """Each page of a TIFF file as an image of its own."""
+def paged(found: list[InputFile], with_pages: bool = False) -> Iterator[InputFile]:
+    """Each scene as an image of its own; and perhaps each page of a TIFF file."""
     for item in found:
-        count, known = 1, recognize(head_of(item.input.path))
-        if known and known.name == "TIFF" and not item.input.parts:
-            try:
-                with decoding(), open(item.input.path, "rb") as file:
+        count, given = 1, item.input
+        known = None if given.parts or given.data else recognize(head_of(given.path))
+        if known and known.scenes:
+            # A bad file fails when its turn comes.
+            with suppress(FileProblem), decoding(), open(given.path, "rb") as file:
+                count = known.scenes(file)
+                if count < 2 and with_pages and known.name == "TIFF":
+                    file.seek(0)
                     count = count_pages(file)
-            except FileProblem:
-                pass  # it fails when its turn comes
         if count < 2:
             yield item
         for page in range(1, count + 1) if count > 1 else ():
             stem = f"{item.stem}_{page:0{max(len(str(count)), 3)}}"
-            yield replace(item, input=replace(item.input, page=page), stem=stem)
+            yield replace(item, input=replace(given, page=page), stem=stem)

@@ -15,6 +15,7 @@ from segfcm._io.source import FileProblem, Output
 from segfcm._measure import scoring
 from segfcm._model import Result, ranks_of
 from segfcm._pages import palette
+from segfcm._pages.drawing import is_rgb
 from segfcm._pages.report import View, fullest_slice, view_of
 from segfcm._run import records
 from segfcm._run.jobs import STDOUT, Job, Request
@@ -56,9 +57,7 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
         sys.stdout.buffer.flush()
     else:
         write(job.output, label_map)
-    record["_is_rgb"] = (
-        source.channel_names[:3] == ("red", "green", "blue") and image.values.dtype == np.uint8
-    )
+    record["_is_rgb"] = is_rgb(source, image.channels) and image.values.dtype == np.uint8
     if request.thumbnail:
         from segfcm._pages.previews import thumbnail
 

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from segfcm._io import reading
-from segfcm._io.aligned import AlignedFile, LabelMap
+from segfcm._io.aligned import AlignedFile, LabelMap, blamed_on
+from segfcm._io.formats import is_zarr
 from segfcm._io.options import ReadOptions
 from segfcm._io.reading import with_spacing
 from segfcm._io.source import GIVEN, FileProblem, Source
@@ -41,7 +42,7 @@ _FURTHER_COLUMNS = (
     r"(mean|sd|min|max|sum)_\d+",
     r"(centroid|start|stop)_[zyx]",
     r"(major|middle|minor)_axis",
-    *("touches_border", "objects", "parent", "frame", "slice"),
+    *("touches_border", "objects", "parent", "frame", "slice", "image"),
 )
 
 
@@ -71,6 +72,7 @@ class Measured:
     counted: "Counted | None" = None
     warnings: list[str] = field(default_factory=list)
     reasons: list[str] = field(default_factory=list)
+    image: dict[str, str] = field(default_factory=dict)  # the column, if there are intensities
 
 
 @contextmanager
@@ -91,20 +93,23 @@ def with_values(jobs: Sequence[Job], asked: Measuring) -> Measuring:
 def measure(job: Job, asked: Measuring) -> Measured:
     """With `objects`, it also writes their map to the job's output."""
     with _opened(job, asked) as labels, ExitStack() as stack:
-        others = {
-            role: AlignedFile(path, role, labels.source, asked.max_memory, stack, reading=how)
-            for role, how in (
-                ("image", ReadOptions(channels=asked.reading.channels)),
-                ("parents", None),
+        others, like = dict[str, AlignedFile](), labels.source
+        if path := job.companions.get("image"):
+            like, how = (
+                _over_time(like, path, asked.per),
+                ReadOptions(channels=asked.reading.channels),
             )
-            if (path := job.companions.get(role))
-        }
+            others["image"] = AlignedFile(path, "image", like, asked.max_memory, stack, reading=how)
+        if path := job.companions.get("parents"):
+            others["parents"] = AlignedFile(path, "parents", labels.source, asked.max_memory, stack)
+        if like is not labels.source:
+            asked = replace(asked, per=asked.per or "frame")
         image = others.get("image")
         labels.source = source = _with_pixel_size(labels, image, asked)
         if asked.names:
             labels.take_names(asked.names, asked.values)
         label, counted = _label_of_objects(labels, asked.objects), None
-        axis = _axis_of_rows(source, asked.per)
+        axis = _axis_of_rows(like, asked.per)
         needs_places = (
             image or asked.per or (asked.objects and label in (None, *labels.classes[1:]))
         )
@@ -121,6 +126,7 @@ def measure(job: Job, asked: Measuring) -> Measured:
         pixels[labels.classes[1]] -= masked
         pixels[0] = pixels.get(0, 0) + masked
     found = Measured([], counted, [*labels.warnings, *source.warnings])
+    found.image = {"image": str(job.companions["image"])} if image else {}
     found.warnings += [
         warning for each in (*others.values(), counted) if each for warning in each.warnings
     ]
@@ -141,8 +147,24 @@ def measure(job: Job, asked: Measuring) -> Measured:
             row |= {asked.per: at} if asked.per else {}
             if counted and row["label"] == label:
                 row["objects"] = counted.count(asked.per, at)
-            found.classes.append(row)
+            found.classes.append(row | found.image)
     return found
+
+
+def _over_time(labels: Source, image: Path, per: str | None) -> Source:
+    """One map, as if it were there for each time point of an image. `per` may settle its axes."""
+    if labels.size("t") > 1 or (image.is_dir() and not is_zarr(image)):
+        return labels
+    with blamed_on("image", image), reading.opened(reading.Input(image)) as source:
+        is_series = per == "frame" and source.guess and labels.ndim < source.ndim
+        frames = source.size("z" if is_series else "t")
+    if frames == 1:
+        return labels
+    kept = [
+        (axis, size) for axis, size in zip(labels.axes, labels.shape, strict=True) if axis in "zyx"
+    ]
+    axes, shape = zip(("t", frames), *kept, strict=True)
+    return replace(labels, axes="".join(axes), shape=shape)
 
 
 def _label_of_objects(labels: LabelMap, word: str | None) -> int | None:
@@ -185,8 +207,12 @@ def _tallies(
     """One for each place along the `axis`, or one in all. A foreground is one class."""
     tallies = defaultdict[int, ClassTally](ClassTally)
     for box in labels.boxes():
-        found, values = labels.read(box), image.read(box) if image else None
+        found = labels.read(box)
         found = (found != 0).view(np.uint8) if is_foreground else found
+        if image and image.frames > labels.source.size("t"):
+            box = box and (slice(0, image.frames), *box[1:])
+            found = np.broadcast_to(found, (image.frames, *found.shape[1:]))
+        values = image.read(box) if image else None
         if axis is None:
             tallies[0].add(found, values)
             continue
@@ -238,7 +264,15 @@ def write_tables(folder: Path, done: dict[str, Measured]) -> list[Path]:
     """Returns what it wrote."""
     rows = [{"input": name} | row for name, found in done.items() for row in found.classes]
     written = [_write(folder / "classes.csv", rows, rows)]
-    objects = {name: found.counted.objects for name, found in done.items() if found.counted}
+    objects = {
+        name: found.counted.objects
+        | {
+            head: np.full(len(found.counted.objects["object"]), text, object)
+            for head, text in found.image.items()
+        }
+        for name, found in done.items()
+        if found.counted
+    }
     parents = {n: f.counted.parents for n, f in done.items() if f.counted and f.counted.parents}
     for name, tables in (("objects.csv", objects), ("parents.csv", parents)):
         written += [_write(folder / name, tables.values(), _rows(tables))] if tables else []
@@ -249,8 +283,9 @@ def write_tables(folder: Path, done: dict[str, Measured]) -> list[Path]:
 
 
 def _write(path: Path, columns: Iterable[Iterable[str]], rows: Iterable[Record]) -> Path:
+    heads = dict.fromkeys(chain(_TABLES[path.name], *columns))
     with atomic_write(path) as file:
-        write_table(file, [*dict.fromkeys(chain(_TABLES[path.name], *columns))], rows)
+        write_table(file, sorted(heads, key="image".__eq__), rows)
     return path
 
 

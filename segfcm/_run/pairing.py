@@ -12,7 +12,7 @@ from segfcm._io.formats import POINTS, is_zarr, split_name
 from segfcm._io.reading import Input, opened, split_member
 from segfcm._io.source import FileProblem
 from segfcm._io.stacks import numbers_of
-from segfcm._run.finding import Finder, InputFile
+from segfcm._run.finding import Finder, InputFile, paged
 from segfcm._run.stamps import is_own_output
 from segfcm._text import SettingsError
 
@@ -39,13 +39,12 @@ class PartnerFinder:
         self.files, around = files_named(path), _pattern_of(path)
         self._pattern = around and Pattern(*around, inputs)
         self.warnings = self._pattern.warnings if self._pattern else []
-        if os.path.isdir(path) and not is_zarr(path):
-            found = [
-                item
-                for item in Finder(recursive, own_outputs=role != "image").find([path])
-                if not item.problem
-            ]
-            if role == "scribbles":
+        is_folder, found = os.path.isdir(path) and not is_zarr(path), []
+        if is_folder or os.path.isfile(path):
+            listed = Finder(recursive, own_outputs=role != "image").find([path])
+            found = [item for item in paged(listed) if not item.problem]
+        if is_folder or len(found) > 1:  # a file's scenes are paired as a folder's files are
+            if role == "scribbles" and is_folder:
                 tables = (p for p in path.glob("**/*" if recursive else "*") if _is_table(p))
                 found += [
                     InputFile(Input(p), p.parent.relative_to(path), p.stem, "") for p in tables
@@ -53,13 +52,13 @@ class PartnerFinder:
             self.files = [item.input.path for item in found]
             self._by_stem = defaultdict(list)
             for item in found:
-                self._by_stem[item.place, item.stem.removesuffix(".ome")].append(item.input.path)
+                self._by_stem[item.place, item.stem.removesuffix(".ome")].append(item.input.address)
 
     def of(self, image: InputFile, unique: bool = True) -> Path:
         """`unique` says that no other input has this stem, so a flat folder may serve a tree."""
         if found := self.find(image, unique):
             return found
-        may_be_slices = not self._pattern and (image.input.parts or self._role == "image")
+        may_be_slices = self.path.is_dir() and (image.input.parts or self._role == "image")
         if may_be_slices and self._holds_slices(image):
             return self.path
         stem = image.stem.removesuffix(".ome")

@@ -123,13 +123,20 @@ def plan_batch(
     slices = folder_of_slices(found) if is_segmented and not inputs.stack else None
     if inputs.stack:
         found = stacked(found, inputs.stack)
+    elif not inputs.are_label_maps:
+        found = list(paged(found))
     if to_file and len(found) > 1:
+        first = found[0].input
+        way = f"pick one scene as {first.address}" if first.page else "join them with --stack"
         raise SettingsError(
-            f"-o {output} is one file, but there are {len(found)} inputs; name a folder, "
-            "or join them with --stack"
+            f"-o {output} is one file, but there are {len(found)} inputs; name a folder, or {way}"
         )
     if is_segmented and request.has_pages and not (inputs.stack or request.reading.axes):
-        found = list(paged(found))
+        found = [
+            each
+            for item in found
+            for each in ([item] if item.input.page else paged([item], with_pages=True))
+        ]
     joined = target if to_file and len(found) > 1 else None
     if to_file:
         outputs = _page_outputs(found, target) if joined else [target]

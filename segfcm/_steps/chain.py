@@ -83,6 +83,7 @@ class WorkingImage:
             step.check_channels(done.image.channels)
             if fitted := step.fit(done.image, FitContext(self.classes, noise_sigma)):
                 done = done.after(fitted, fitted.apply(done.image))
+                done = done.with_warning(*filter(None, [fitted.warning]))
         return done
 
     def after(self, step: Step, image: Image) -> "WorkingImage":

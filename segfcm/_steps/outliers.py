@@ -10,11 +10,18 @@ import numpy as np
 from segfcm._fcm.starts import has_distinct_classes
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._image.local import median_of, shifted_views, window_offsets
-from segfcm._image.pixels import Windows, sample_pixels
+from segfcm._image.pixels import Windows, neighborhoods, sample_pixels
 from segfcm._image.tiles import map_tiles
 from segfcm._jit.jit import compiled
 from segfcm._jit.loop import Bool1D, Double1D, Double2D, Float1D, Index1D, Sign1D
-from segfcm._steps.step import Filter, FitContext, PerChannel, number, per_channel_numbers
+from segfcm._steps.step import (
+    Filter,
+    FitContext,
+    PerChannel,
+    number,
+    per_channel_numbers,
+    readable_numbers,
+)
 from segfcm._text import rounded
 
 _LEAST_HEIGHT = 0.1  # of the image's range; a lower impulse or speck cannot change a class
@@ -33,6 +40,10 @@ _LEAST_STRUCTURE = 2.5  # like pixels around an extreme one; a one-pixel line ha
 
 
 _PASSES = 2  # the second takes the specks that had kept each other company
+# Shares of the way from the median to an extreme: what is drawn, what lies two pixels from that,
+# and the rest of the picture.
+_DRAWN, _SHARP, _APART = 0.92, 0.1, 0.6
+_MOST_DRAWN = 0.06  # of the pixels
 
 
 def extremes(image: Image) -> tuple[Array, Array]:
@@ -106,6 +117,41 @@ def hot_pixel_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
         np.array(list(map(round, e.tolist(), digits))) for e in (low - margin, high + margin)
     )
     return low, high
+
+
+def drawn_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
+    """The range of the picture, in the input's units, if a scale bar or a caption lies far outside.
+
+    What is drawn has one extreme value and no blur. It may be a class, unless the rest has all.
+    """
+    offsets = window_offsets(image.window_radii, 2)
+    values = neighborhoods(image, offsets, 16_384)[0]
+    middle, is_near = len(offsets) // 2, np.abs(offsets).max(axis=1) < 2
+    for sign in (1, -1):
+        gray = sign * values.mean(axis=0)
+        usual = np.median(gray[middle])
+        height = (gray - usual) / (gray.max() - usual or 1)
+        is_drawn = height > _DRAWN
+        is_clear = ~is_drawn.any(axis=0)
+        is_beside = ~is_clear & ~is_drawn[is_near].any(axis=0)
+        if not (is_beside.any() and is_clear.any() and 0 < is_drawn[middle].mean() < _MOST_DRAWN):
+            continue
+        rest, means = height[middle, is_clear], values[:, is_near][..., is_clear].mean(axis=1)
+        if np.median(height[middle, is_beside]) > _SHARP or np.quantile(rest, 0.998) > _APART:
+            continue
+        noise = np.median(height[is_near][:, is_clear].std(axis=0))
+        has_objects = classes == 2 and np.quantile(rest, 0.99) > max(
+            _LONE_SIGMAS * noise, _SHARP / 2
+        )
+        if has_objects or has_distinct_classes(means, classes):
+            low, high = image.limits
+            edge = sign * np.quantile(sign * values[:, middle, is_clear], 0.999, axis=1)
+            low, high = map(image.to_input, (low, edge) if sign > 0 else (edge, high))
+            step = np.full(len(low), np.max(high - low) / 100 or 1)
+            return np.array(readable_numbers(low - step, step)), np.array(
+                readable_numbers(high + step, step)
+            )
+    return None
 
 
 def has_specks(image: Image, windows: Windows) -> bool:

@@ -37,6 +37,11 @@ class Step:
     keeps_units: ClassVar[bool] = True
     has_wide_tiles: ClassVar[bool] = False  # whether its tiles count in the estimate of memory
 
+    @property
+    def warning(self) -> str:
+        """What the fit could not tell."""
+        return ""
+
     def fit(self, image: "Image", context: FitContext) -> Self | None:
         """This step with whatever was left open estimated, or None if the image needs no step."""
         return self
@@ -139,8 +144,10 @@ STEPS: dict[type[Step], dict[str, str]] = {
     },
     Transform: {
         **dict.fromkeys(("log", "sqrt", "density", "saturate", "mix"), "transforms"),
-        **dict.fromkeys(("lab", "chroma", "chromaticity", "log-color", "hdab"), "transforms"),
+        **dict.fromkeys(("lab", "chroma", "chromaticity", "log-color"), "transforms"),
+        **dict.fromkeys(("hdab", "dab"), "stains"),
         **dict.fromkeys(("dark-ridges", "bright-ridges"), "ridges"),
+        "spots": "spots",
         "texture": "texture",
     },
     Correction: {

@@ -31,9 +31,6 @@ _LEAST_TOP = 0.25  # of the strongest values, where the background is next to no
 
 _OVERSHOOT = 1.25  # noise and ringing take float values beyond full scale
 _KNEE_SHARE = 0.15  # of the brightest values
-# Glass is nearly gray; or, under a tinted lamp, even over a tenth of the image. These are ratios.
-_GLASS_TINT, _MOST_TINT, _GLASS_EVENNESS = 1.08, 1.35, 1.025
-_USUAL_WHITE = 0.96  # of the full scale, as scanners are set
 
 
 def mapped(
@@ -183,8 +180,8 @@ class Lab(Transform):
 
     def fit(self, image: Image, context: FitContext) -> Self:
         """WHITE is 1, or the least of 255, 511, 1023 and so on that holds the values."""
-        _check_rgb(self, image)
-        return replace(self, white=_full_scale(image)) if self.is_open else self
+        check_rgb(self, image)
+        return replace(self, white=full_scale(image)) if self.is_open else self
 
     def apply(self, image: Image) -> Image:
         from skimage.color import rgb2lab
@@ -273,45 +270,7 @@ class Mix(Transform):
         return mapped(image, lambda values: np.einsum("c,cn->n", row, values)[None], unit, origin)
 
 
-@dataclass(frozen=True)
-class HematoxylinDab(Transform):
-    """`hdab:WHITE`: the optical density of both stains together, and that of DAB alone.
-
-    It is the color deconvolution of Ruifrok and Johnston (2001), with their vectors.
-    """
-
-    name = "hdab"
-    white: PerChannel = number(tuple)
-
-    def is_valid(self) -> bool:
-        return min(self.white) > 0
-
-    def fit(self, image: Image, context: FitContext) -> "HematoxylinDab":
-        """WHITE is the color of the glass; if none is in view, nearly the full scale."""
-        _check_rgb(self, image)
-        if not self.is_open:
-            return self
-        near, white = image.to_input(np.quantile(sample_pixels(image), (0.9, 0.99), axis=1))
-        is_neutral = white.max() < _GLASS_TINT * white.min()
-        is_even = np.all(white < _GLASS_EVENNESS * near) and white.max() < _MOST_TINT * white.min()
-        if not (is_neutral or is_even):
-            white = np.full(3, max(_USUAL_WHITE * _full_scale(image), white.max()))
-        return HematoxylinDab(readable_numbers(white, white))
-
-    def apply(self, image: Image) -> Image:
-        from skimage.color import hdx_from_rgb
-
-        light, (hematoxylin, dab, _) = share_of(image, self.white), hdx_from_rgb.T
-        unmixing = np.array([hematoxylin + dab, dab], np.float32)
-
-        def densities(values: Array) -> Array:
-            density = -np.log10(np.maximum(light(values), np.float32(0.01)))
-            return np.maximum(np.einsum("sc,cn->sn", unmixing, density), 0)
-
-        return mapped(image, densities)
-
-
-def _check_rgb(step: Transform, image: Image) -> None:
+def check_rgb(step: Transform, image: Image) -> None:
     if image.channels != 3:
         raise ValueError(
             Message(
@@ -321,6 +280,6 @@ def _check_rgb(step: Transform, image: Image) -> None:
         )
 
 
-def _full_scale(image: Image) -> float:
+def full_scale(image: Image) -> float:
     top = float(image.to_input(image.limits[1]).max()) / _OVERSHOOT
     return 1.0 if top <= 1 else float(2.0 ** max(8, np.ceil(np.log2(top))) - 1)

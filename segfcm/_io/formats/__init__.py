@@ -9,14 +9,25 @@ from typing import IO
 
 import numpy as np
 
-from segfcm._io.formats import arrays, dicom, hdf5, medical, metaimage, mrc, nrrd, pictures, tiff
+from segfcm._io.formats import (
+    arrays,
+    dicom,
+    hdf5,
+    medical,
+    metaimage,
+    microscopes,
+    mrc,
+    nrrd,
+    pictures,
+    tiff,
+)
 from segfcm._io.source import FileProblem, Format, Output, Source, guess_axes, path_of
 from segfcm._io.writing import atomic_write
 
-_FAMILIES = (arrays, dicom, hdf5, medical, metaimage, mrc, nrrd, pictures, tiff)
+_FAMILIES = (arrays, dicom, hdf5, medical, metaimage, microscopes, mrc, nrrd, pictures, tiff)
 FORMATS: list[Format] = [row for family in _FAMILIES for row in family.FORMATS]
 # Images that at most a plugin of imageio reads. In a folder they are not passed over in silence.
-UNREAD = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".czi", ".nd2", ".lif")
+UNREAD = (".heic", ".heif", ".avif", ".jxl", ".jp2")
 POINTS = (".csv", ".tsv", ".txt")  # of scribbles
 RAW = (".raw", ".bin", ".vol", ".dat", ".img")
 READABLE = tuple(dict.fromkeys(suffix for row in FORMATS for suffix in row.suffixes))

@@ -3,6 +3,7 @@
 import io
 import logging
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -30,6 +31,7 @@ _ORIENTATION, _SOFTWARE = 274, 305
 # Orientation, then GeoTIFF's pixel scale, tie points, transformation, keys, numbers and text.
 _CARRIED_TAGS = (274, 33550, 33922, 34264, 34735, 34736, 34737)
 _JPEG = (6, 7)
+_OF_A_SLIDE = r"(?i)(label|macro|overview|thumbnail)( image)?"  # images that are no scenes
 
 
 _SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".svs")
@@ -155,19 +157,21 @@ def _ome(letters: str, like: Source) -> dict[str, Any]:
 
 
 def read(file: IO[bytes], page: int | None = None) -> Source:
-    """Its largest image; or, as an image of its own, the `page` with this number from 1."""
+    """Its largest image; or the scene, or else the page, with this number from 1."""
     import tifffile
 
-    if isinstance(page, str):
-        raise FileProblem(f"it is a file, and holds no {page}; check the path")
     with _complaints_raised():
         tiff = tifffile.TiffFile(file)
-        every = [tifffile.TiffPageSeries([_pages(tiff)[page - 1]])] if page else tiff.series
+        every, scenes = tiff.series, _scenes(tiff)
+        if len(scenes) > 1:
+            every = [scenes[(page or 1) - 1]]
+        elif page:
+            every = [tifffile.TiffPageSeries([_pages(tiff)[page - 1]])]
     whole = [series for series in every if not series.keyframe.is_reduced] or every
     masks = [series for series in whole if series.keyframe.is_mask]
     parts = [series for series in whole if not series.keyframe.is_mask] or masks
-    if tiff.is_ome and len(parts) > 1:  # each file of a set describes the images of all
-        parts = [s for s in parts if any(p and p.parent is tiff for p in s.pages)] or parts
+    if len(scenes) == 1 and not page:
+        parts = scenes
     if not parts:
         raise EOFError("it has no image")
     series = max(parts, key=lambda part: part.size)
@@ -183,6 +187,25 @@ def read(file: IO[bytes], page: int | None = None) -> Source:
     if (table := color_table(tiff, series.keyframe)) is None:
         return source
     return replace(source, palette=(table.T, replace(source, decode=as_stored)))
+
+
+def _scenes(tiff: Any) -> list[Any]:
+    """Those of an OME-TIFF. Each file of a set describes the images of all."""
+    return [
+        series
+        for series in (tiff.series if tiff.is_ome else ())
+        if any(page and page.parent is tiff for page in series.pages)
+        and not (series.keyframe.is_reduced or series.keyframe.is_mask)
+        and not re.fullmatch(_OF_A_SLIDE, series.name or "")
+    ]
+
+
+def count_scenes(file: IO[bytes]) -> int:
+    import tifffile
+
+    with _complaints_raised():
+        count = len(_scenes(tifffile.TiffFile(file)))
+    return count if count > 1 else 0  # or its first page would pass for its one scene
 
 
 def count_pages(file: IO[bytes]) -> int:
@@ -313,4 +336,6 @@ class _Stack:
 
 
 _WRITERS = {".tif": write, ".tiff": write}
-FORMATS = (Format("TIFF", rb"II[*+]\0|MM\0[*+]", _SUFFIXES, read, ".tif", _WRITERS, members=True),)
+FORMATS = (
+    Format("TIFF", rb"II[*+]\0|MM\0[*+]", _SUFFIXES, read, ".tif", _WRITERS, scenes=count_scenes),
+)
