@@ -180,6 +180,13 @@ class ClassModel:
         level, noise = self.ground_ratios(points, classes)
         return float(min(level, noise**1.5))
 
+    def as_one_class(self, points: Array, match: Match) -> Match:
+        """For an empty image: the exposure at which all of it is the class that it is most like."""
+        classes = np.full_like(match.classes, np.bincount(match.classes).argmax())
+        gain = max(match.gain, self.ground_ratios(points, classes)[1])
+        level = self.low + self.means[classes[0], :-1].mean() * (self.high - self.low)
+        return Match(gain, float(np.median(points[:-1].mean(axis=0)) - gain * level), classes, 0)
+
     def ground_shift(self, points: Array, classes: Array) -> float:
         """How far an image's largest class lies from its usual level, in its own deviations."""
         ground = int(np.bincount(classes).argmax())

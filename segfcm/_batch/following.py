@@ -81,6 +81,8 @@ def follow(
         if is_kept:
             reasons = [*model.messages.reasons, *result.reasons]
             return own, replace(result, reasons=reasons, warnings=warnings + result.warnings)
+    else:
+        match = shared.profile.as_one_class(glance.points, match)
     if not is_same:
         adapted = adapt(_exposed(model, match), image)
     model, result = label(image, *adapted, warnings_in_a_batch, progress)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 Record = dict[str, Any]
 VERSION = 1  # of JSON lines and reports
+_STRAY_PIXELS = 8
 _ONLY_STORED = ("version", "made_from", "batch", "box", "spacing", "unit", "size_origin")
 
 
@@ -157,5 +158,6 @@ class UsualCenters:
 
 
 def is_empty(record: Record) -> bool:
-    """Whether one class has all of it, but for a stray pixel in ten thousand."""
-    return max(record.get("shares") or [0]) > 99.99
+    """Whether one class has all of it, but for a few stray pixels."""
+    counts = record.get("counts")
+    return bool(counts and sum(counts) - max(counts) <= _STRAY_PIXELS)
