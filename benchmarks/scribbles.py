@@ -1,6 +1,6 @@
 """Learning from scribbles, compared with a random forest and a random walker; and priors.
 
-python benchmarks/scribbles.py SHARED_FOLDER [--only accuracy,speed,priors] [--methods basic,...]
+python benchmarks/scribbles.py SHARED_FOLDER [--only accuracy,mended,...] [--methods basic,...]
 """
 
 import argparse
@@ -12,8 +12,9 @@ from pathlib import Path
 
 import numpy as np
 from generated import Case
-from labelled import FIRST_GROUP, SECOND_GROUP, companion, other_sets, read_set
+from labelled import FIRST_GROUP, KINDS, SECOND_GROUP, companion, other_sets, read_set
 from scipy import ndimage
+from scipy.optimize import linear_sum_assignment
 from skimage.color import gray2rgb
 from skimage.feature import multiscale_basic_features
 from skimage.segmentation import random_walker
@@ -113,6 +114,25 @@ def corrected(method: Method, marked: list[Marked]) -> float:
     return np.mean(scores)
 
 
+def few(method: Method, marked: list[Marked]) -> float:
+    """Two short strokes for each class, in the middle of clear areas."""
+    cases = [case for case, _ in marked[:CORRECTED]]
+    return np.mean([dice(method([(c, clear_strokes(c))], [c])[0], c) for c in cases])
+
+
+def clear_strokes(case: Case) -> Array:
+    truth = case.truth * case.counted
+    marks, (rows, columns) = np.zeros_like(truth), np.indices(truth.shape)
+    for label in np.unique(truth[truth > 0]):
+        depth = ndimage.distance_transform_edt(np.pad(truth == label, 1))[1:-1, 1:-1]
+        for _ in range(2):
+            y, x = np.unravel_index(depth.argmax(), depth.shape)
+            is_deep = depth > depth[y, x] / 2
+            marks[(abs(rows - y) <= 1) & (abs(columns - x) <= 10) & is_deep] = label
+            depth[np.hypot(rows - y, columns - x) < 60] = 0
+    return marks
+
+
 def longest_strokes(marks: Array) -> Array:
     kept = np.zeros_like(marks)
     for label in np.unique(marks[marks > 0]):
@@ -130,7 +150,12 @@ def with_dab(marks: Array, labels: Array, truth: Array) -> Array:
     return np.where((distance <= DAB_RADIUS) & (distance < depth[y, x]), truth[y, x], marks)
 
 
-TRIALS = {"own scribbles": own, "trained on three": trained, "ten corrections": corrected}
+TRIALS = {
+    "own scribbles": own,
+    "trained on three": trained,
+    "ten corrections": corrected,
+    "few strokes": few,
+}
 UNTRAINED = ("outex", "ovary")  # each mosaic has other textures; there are only three ovaries
 
 
@@ -156,6 +181,41 @@ def accuracy(data: Path, methods: Sequence[str]) -> None:
             for row, each in zip(rows, scores, strict=True)
         )
         table(f"Mean Dice, {group}", ["", *kinds, "mean"], cells)
+
+
+def mended_scores(folder: Path) -> Array:
+    """The gain in Dice from ten dabs on a preset's result, and the most that one of them spoils."""
+    found = []
+    for case in read_set(folder)[:CORRECTED]:
+        truth, marks = case.truth * case.counted, np.zeros_like(case.truth)
+        settings = segfcm.segment(
+            case.image, case.classes, preset=KINDS[folder.name], **case.keywords
+        ).settings
+        repeat = partial(segfcm.segment, case.image, **case.keywords, **settings)
+        labels = repeat().labels
+        overlaps = np.zeros((case.classes + 1,) * 2)
+        np.add.at(overlaps, (truth, labels), 1)
+        as_label = np.r_[0, 1 + linear_sum_assignment(overlaps[1:, 1:], maximize=True)[1]]
+        case, truth, spoiled = replace(case, truth=as_label[case.truth]), as_label[truth], 0
+        before = dice(labels, case)
+        for _ in range(DABS):
+            marks = with_dab(marks, labels, truth)
+            was_right, labels = labels == truth, repeat(scribbles=marks).labels
+            spoiled = max(spoiled, 100 * np.mean(was_right & (labels != truth) & case.counted))
+        found.append((dice(labels, case) - before, spoiled))
+    return np.mean(found, axis=0)
+
+
+def mended(data: Path, methods: Sequence[str]) -> None:
+    for group, kinds in (("first group", FIRST_GROUP), ("second group", SECOND_GROUP)):
+        with ProcessPoolExecutor() as pool:
+            scores = np.transpose([*pool.map(mended_scores, [data / "real" / k for k in kinds])])
+        names = "gain in Dice", "% spoiled by the worst dab"
+        rows = (
+            [name, *(f"{x:.2f}" for x in (*each, each.mean()))]
+            for name, each in zip(names, scores, strict=True)
+        )
+        table(f"Ten dabs on a preset's result, {group}", ["", *kinds, "mean"], rows)
 
 
 def speed(data: Path, methods: Sequence[str]) -> None:
@@ -197,10 +257,10 @@ def priors(data: Path, methods: Sequence[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path, help="the folder that holds data/")
-    parser.add_argument("--only", default="accuracy,speed,priors")
+    parser.add_argument("--only", default="accuracy,mended,speed,priors")
     parser.add_argument("--methods", default=",".join(METHODS))
     arguments = parser.parse_args()
-    for report in (accuracy, speed, priors):
+    for report in (accuracy, mended, speed, priors):
         if report.__name__ in arguments.only.split(","):
             report(arguments.shared / "data", arguments.methods.split(","))
 

@@ -47,6 +47,7 @@ def segment(
         channel_axis: The axis that holds colors or other channels.
         spacing: The size of a pixel along each spatial axis, in any unit.
         scribbles: Of the image's spatial shape: a label for some pixels, and 0 for the others.
+            With a named `preset` they correct its result; otherwise the classes are learned.
         priors: (k, *shape): a probability map for each class, in the order of the labels.
         progress: Is called with the iterations done and their limit. It may raise to stop the run.
         **settings: The command line's long flags, with underscores.
@@ -55,9 +56,10 @@ def segment(
         ValueError: If an argument is wrong.
     """
     checked = as_settings(k, settings)
-    pixels, shape = as_image(image, mask, channel_axis, spacing, scribbles, priors)
+    layer = "corrections" if checked.scribbles_correct else "scribbles"
+    pixels, shape = as_image(image, mask, channel_axis, spacing, scribbles, priors, layer)
     with thread_limit(checked.threads):
-        return shaped(_pipeline.segment(pixels, checked, progress)[1], shape)
+        return shaped(Shared().label(pixels, checked, progress)[1], shape)
 
 
 def segment_batch(
@@ -255,16 +257,19 @@ class Model:
         channel_axis: int | None = None,
         spacing: Sequence[float] | None = None,
         *,
+        scribbles: ArrayLike | None = None,
         priors: ArrayLike | None = None,
         threads: int | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> Result:
-        """Label an image. The arguments are those of `segment`.
+        """Label an image. The arguments are those of `segment`; `scribbles` correct the result.
 
         Raises:
             ValueError: If an argument is wrong, or the image is not of the model's kind.
         """
-        pixels, shape = as_image(image, mask, channel_axis, spacing, None, priors)
+        pixels, shape = as_image(
+            image, mask, channel_axis, spacing, scribbles, priors, "corrections"
+        )
         with thread_limit(None if threads is None else parse("threads", threads)):
             return shaped(self._shared.label(pixels, Settings(), progress)[1], shape)
 
@@ -311,8 +316,9 @@ def as_image(
     spacing: Sequence[float] | None,
     scribbles: ArrayLike | None = None,
     priors: ArrayLike | None = None,
+    layer: str = "scribbles",
 ) -> tuple[Image, Shape]:
-    """The image, and the shape that its labels get."""
+    """The image, with the `scribbles` as its `layer`, and the shape that its labels get."""
     values = _numbers(image, "image")
     if channel_axis is None:
         values = values[None]
@@ -345,7 +351,7 @@ def as_image(
     if scribbles is not None and priors is not None:
         raise ValueError("scribbles and priors both say what the classes are; give one of them")
     if scribbles is not None:
-        found = found.with_layer("scribbles", _marks(scribbles, shape).reshape(full))
+        found = found.with_layer(layer, _marks(scribbles, shape).reshape(full))
     if priors is not None:
         maps = _numbers(priors, "priors")
         if maps.shape[1:] != shape or len(maps) < 2:

@@ -100,8 +100,12 @@ def label(
 def label_box(model: FittedModel, part: Image, inner: Box) -> Labelling:
     """The box `inner` of a part of an image, around which that has the model's halo."""
     model, working = adapt(model, part)
-    found = clean_up(model, working, solve(model, working))
-    return found.uncropped(working.crop).within(inner)
+    found = clean_up(model, working, solve(model, working)).uncropped(working.crop)
+    if "corrections" in part.layers:
+        from segfcm._scribbles.mending import mended
+
+        found = mended(found, model.classes, part)
+    return found.within(inner)
 
 
 def adapt(model: FittedModel, image: Image) -> tuple[FittedModel, WorkingImage]:

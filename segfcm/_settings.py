@@ -386,6 +386,11 @@ class Settings:
         return None if self.preset == "auto" else self.preset
 
     @property
+    def scribbles_correct(self) -> bool:
+        """Whether these say what the classes are, so that scribbles have none to teach."""
+        return bool(self.named_preset or self.centers)
+
+    @property
     def steps(self) -> tuple[Step, ...]:
         """The steps that are given, in the order in which they run."""
         chains = (self.filter, self.transform, self.bias)

@@ -41,7 +41,9 @@ class Plan:
 def prepare(read: Image, settings: Settings) -> tuple[Plan, WorkingImage]:
     """The working copy of an image as it was read, and k."""
     if settings.features == "deep":
-        raise ValueError(Message("`features=deep` needs `scribbles`; add some, or leave it out"))
+        raise ValueError(
+            Message("`features=deep` needs `scribbles`, and no `preset`; or leave it out")
+        )
     scale, reasons = choose_scale(settings, read)
     separate_units = scale.separates_units and not read.is_table  # rows have no noise
     preprocessing = Preprocessing.of(settings, separate_units)

@@ -28,6 +28,11 @@ class Shared(NamedTuple):
     reference: BatchReference | None = None
 
     def label(self, image: Image, settings: Settings, progress: Progress = None) -> Labelled:
+        if "corrections" in image.layers:
+            from segfcm._scribbles.mending import mended_result
+
+            model, result = self.label(image.without_layer("corrections"), settings, progress)
+            return model, mended_result(result, model.classes, image)
         if not self.model:
             return segment(image, settings, progress)
         model = self.model.with_noise(settings)

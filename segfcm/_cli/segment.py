@@ -49,8 +49,8 @@ def command(
             "--scribbles",
             "PATH",
             None,
-            "Learn the classes from marks: a label image, a painted copy, a CSV of "
-            "points, or a folder of such.",
+            "Marks to learn the classes from, or to correct --preset or --load-model: a label "
+            "image, a painted copy, a CSV of points, or a folder of such.",
         ),
     ] = None,
     priors: Annotated[
@@ -133,9 +133,8 @@ def command(
         raise SettingsError("--save-model and --load-model contradict each other; give one")
     if batch_mode == "separate" and (save_model or load_model):
         raise SettingsError("--batch separate shares no model; leave it out, or the model")
-    if scribbles and (priors or load_model):
-        other = "--priors" if priors else "--load-model"
-        raise SettingsError(f"--scribbles and {other} both say what the classes are; give one")
+    if scribbles and priors:
+        raise SettingsError("--scribbles and --priors both say what the classes are; give one")
     if output == "-" and (as_json or side_outputs or skip_existing or sys.stdout.isatty()):
         raise SettingsError(
             "-o - writes a PNG and nothing else; send it to a file or a pipe, or name an output"
@@ -158,7 +157,9 @@ def command(
         batch=batch_mode,
     )
     if load_model:
-        request = replace(request, shared=loaded(load_model, settings, batch_mode))
+        request = replace(
+            request, shared=loaded(load_model, settings, batch_mode), is_model_loaded=True
+        )
     wanted = flags.inputs(
         inputs, recursive, truth=truth, scribbles=scribbles, **_prior_files(priors)
     )

@@ -20,6 +20,8 @@ def with_model(
 ) -> Request:
     if request.model:
         return request
+    if request.scribbles_correct:  # each one's own image, and nothing that is shared
+        jobs = [job.without("scribbles") for job in jobs]
     is_marked = ["scribbles" in job.companions for job in jobs if not job.problem]
     if any(is_marked):
         request = shared_model.with_paints(jobs, request)

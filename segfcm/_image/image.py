@@ -144,6 +144,9 @@ class Image:
     def with_layer(self, name: str, values: Array) -> "Image":
         return replace(self, layers={**self.layers, name: values})
 
+    def without_layer(self, name: str) -> "Image":
+        return replace(self, layers={key: self.layers[key] for key in self.layers if key != name})
+
     def within(self, mask: Array | None) -> "Image":
         """The same image with its mask narrowed to the pixels where `mask` is true."""
         if mask is None:

@@ -29,7 +29,7 @@ _preparing = threading.RLock()
 
 _FOR_SCRIBBLES = (
     "_scribbles.features._differentiate",
-    "_scribbles.classifier._scan",
+    "_scribbles.geodesics._scan",
     "_scribbles.classifier._add_terms",
 )
 # Every `compiled` function, roughly the slowest to compile first.

@@ -46,6 +46,7 @@ from segfcm._run.loading import OpenInput, memory_needed
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.records import Record
 from segfcm._run.stamps import of_file
+from segfcm._scribbles.mending import mending_halo, with_strokes_near
 from segfcm._threads import Progress, thread_count, thread_limit
 
 _BLOCK_PIXELS = 1 << 22
@@ -66,6 +67,7 @@ class BlockRun:
     request: Request
     model: FittedModel
     halo: tuple[int, ...]
+    mending_halo: list[int]
     folder: Path
     token: str
 
@@ -137,7 +139,7 @@ def _fitted(
     files: OpenInput, job: Job, request: Request, folder: Path, origin: Record
 ) -> tuple[BlockRun, Record]:
     """Fit the model, with its field, on a survey. A resumed run fits the same one again."""
-    survey = files.image()
+    survey = files.image().without_layer("corrections")
     model, result = request.label(survey)
     model.check_has_classes()
     record = records.of_result(result, files.source, files.warnings)
@@ -149,7 +151,9 @@ def _fitted(
     truth = job.companions.get("truth")
     asked = origin, request.block_size, request.as_numbered, truth and of_file(truth)
     token = hashlib.sha256(ascii((__version__, asked, models.as_stored(Shared(model)))).encode())
-    return BlockRun(job, request, model, halo, folder, token.hexdigest()), record
+    return BlockRun(
+        job, request, model, halo, mending_halo(survey), folder, token.hexdigest()
+    ), record
 
 
 def _create_stores(run: BlockRun, source: Source, sides: tuple[int, ...]) -> None:
@@ -211,6 +215,10 @@ def label_block(block: Tile, run: BlockRun) -> None:
     """Running it twice does no harm, so a lost worker's blocks can be run again."""
     files, box = _files(run), block.box
     receipt: dict[str, Any] = {"totals": asdict(Totals([0] * len(run.model.classes))), "pairs": []}
+    if run.request.scribbles_correct and files.scribbles:
+        block = with_strokes_near(
+            block, files.scribbles.read, files.source.extent, run.mending_halo
+        )
     image = files.part(block.outer) if files.is_wanted(box) else None
     if image and image.has_pixels:
         found = label_box(run.model, image, block.inner)

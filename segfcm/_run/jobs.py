@@ -47,6 +47,7 @@ class Request:
     paints: tuple[Paint, ...] = ()
     batch: Mode | None = None
     is_model_implied: bool = False
+    is_model_loaded: bool = False
 
     @property
     def model(self) -> FittedModel | None:
@@ -56,6 +57,10 @@ class Request:
     def named_model(self) -> FittedModel | None:
         """The model, unless it only holds what a batch shares and the user knows of none."""
         return None if self.is_model_implied else self.model
+
+    @property
+    def scribbles_correct(self) -> bool:
+        return self.is_model_loaded or self.settings.scribbles_correct
 
     @property
     def expected_classes(self) -> int:
@@ -128,6 +133,10 @@ class Job:
     @property
     def blockwise(self) -> bool:
         return split_name(self.output)[1] == ".zarr" or bool(labelled_store(self.output))
+
+    def without(self, role: str) -> "Job":
+        others = {name: path for name, path in self.companions.items() if name != role}
+        return replace(self, companions=others)
 
     def absolute(self) -> "Job":
         """For a worker, which has its own working folder."""

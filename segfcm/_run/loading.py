@@ -42,6 +42,10 @@ _SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
 _SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by the number of axes
 _OVERVIEW_SIDES = {2: 4096, 3: 256}
 _MOSTLY = 0.5
+_PAINTED = (
+    "its scribbles are painted in colors, which do not say what label to correct to; "
+    "draw with the labels' numbers, as segfcm paint does"
+)
 _MASKS_NOTHING = (
     "its mask has no class that is 0, so all count as inside; pick some with --mask-label"
 )
@@ -95,6 +99,8 @@ class OpenInput:
                 reading.check_memory(self.source, request.max_memory)
             paths = dict(job.companions)
             self.scribbles = self._open_marks(paths.pop("scribbles", None))
+            if request.scribbles_correct and self.scribbles and self.scribbles.paintings:
+                raise FileProblem(_PAINTED)
             self._companions = {role: self.open(path, role) for role, path in paths.items()}
             self._stack = self._stack.pop_all()
 
@@ -104,8 +110,9 @@ class OpenInput:
         from segfcm._io.scribbles import MarkedSlices, Scribbles
 
         def open_one(path: Path, like: Source) -> Scribbles:
-            names, limit = self._request.settings.names or (), self._request.max_memory
-            return Scribbles(path, like, self._request.paints, names, limit, self._stack)
+            request = self._request
+            names = (request.model.classes if request.model else request.settings).names or ()
+            return Scribbles(path, like, request.paints, names, request.max_memory, self._stack)
 
         if self._job.marked_parts and isinstance(self.source, Stack):
             return MarkedSlices(self._job.marked_parts, self.source, open_one)
@@ -184,7 +191,8 @@ class OpenInput:
             inside = np.zeros(image.shape, bool)
             inside[*(slice(max(c.start - at, 0), max(c.stop - at, 0)) for c, at in along)] = True
         if self.scribbles:
-            image = image.with_layer("scribbles", self.scribbles.read(box))
+            layer = "corrections" if self._request.scribbles_correct else "scribbles"
+            image = image.with_layer(layer, self.scribbles.read(box))
         if maps := [c.read(box) for role, c in self._companions.items() if "prior" in role]:
             image = image.with_layer("priors", np.concatenate(maps))
         if box:
@@ -204,7 +212,7 @@ class OpenInput:
 
     @cached_property
     def _automatic_mask(self) -> AutomaticMask | None:
-        """InputFile in an overview of the first frame, which is gathered box by box."""
+        """Found in an overview of the first frame, which is gathered box by box."""
         extent, strides = self.source.extent[1:], overview_strides(self.source.extent[1:])
         lengths = [-(-size // stride) for size, stride in zip(extent, strides, strict=True)]
         sides = [max(1, _OVERVIEW_SIDES[self.source.ndim] // stride) for stride in strides]
@@ -227,7 +235,8 @@ class OpenInput:
 
         if math.prod(extent) <= budget:
             return mosaic([self.part(placed(box)) for box in boxes(extent, (1, *extent[1:]))])
-        side = (TILE_SIDES if self.scribbles else _SURVEY_SIDES)[self.source.ndim]
+        teaching = None if self._request.scribbles_correct else self.scribbles
+        side = (TILE_SIDES if teaching else _SURVEY_SIDES)[self.source.ndim]
         while True:  # a mask may cover little: look closer until enough of it has been met
             kept, seen = [], 0
             for box in scattered_boxes(extent, budget, side):
@@ -239,9 +248,9 @@ class OpenInput:
             budget *= 8
         if not kept:
             raise FileProblem("the mask leaves no pixel; give a mask that covers the image")
-        if self.scribbles:
+        if teaching:
             tiles = map(placed, boxes(extent, (1, side, side, side)))
-            kept += map(self.part, covering_tiles(tiles, self.scribbles.read))
+            kept += map(self.part, covering_tiles(tiles, teaching.read))
         return mosaic(kept)
 
 

@@ -72,9 +72,9 @@ def _marked(jobs: Sequence[Job]) -> list[Job]:
 @contextmanager
 def _opened(job: Job, request: Request) -> Iterator[OpenInput]:
     """Without its truth. A problem names the input."""
-    without_truth = {role: path for role, path in job.companions.items() if role != "truth"}
+
     try:
-        with OpenInput(replace(job, companions=without_truth), request) as files:
+        with OpenInput(job.without("truth"), request) as files:
             yield files
     except FileProblem as problem:
         raise FileProblem(f"{job.input.path}: {problem}") from None

@@ -1,7 +1,7 @@
-"""The classifier that scribbles train, and how a mark mends its surroundings.
+"""The classifier that scribbles train, and how a mark favors its class nearby.
 
 A path costs more across edges, and through what looks like another class (Bai and Sapiro 2007).
-Distances are found on cells of two pixels, by raster scans (Toivanen 1996).
+Distances are found on cells of two pixels.
 """
 
 import math
@@ -20,9 +20,10 @@ from segfcm._image.local import gaussian_kernels, weighted_mean
 from segfcm._image.thumbnail import has_structure, measure_scales
 from segfcm._image.tiles import cell_means, interpolated, map_rows, map_tiles, placed_in
 from segfcm._jit.jit import compiled
-from segfcm._jit.loop import Float1D, Float2D, Float3D
+from segfcm._jit.loop import Float1D, Float2D
 from segfcm._scribbles.context import Context
 from segfcm._scribbles.features import TILE_SIDES, FeatureCache, Multiscale
+from segfcm._scribbles.geodesics import distances
 from segfcm._scribbles.regression import Additive
 from segfcm._threads import parallel_map
 
@@ -34,7 +35,6 @@ _LEAST_PROBABILITY = 1e-4  # so that nearness can overrule even features that ar
 _EDGE_COST, _OTHER_CLASS_COST = 100, 5  # of a step from black to white; of a pixel of another class
 # Within the first distance a mark overrules the features; from the second to the third it fades.
 _CLOSE, _NEAR, _FAR = 35, 50, 2000
-_ROUNDS = 2  # of scans in both directions
 # A distance also grows by a factor of e over this many pixels, so that a mark's reach is bounded.
 _GROWTH_LENGTHS = {2: 150, 3: 30}  # by the number of axes
 
@@ -230,7 +230,7 @@ def _in_frame(image: Image, frame: int, guide: Array, known: Array, strength: fl
     def factors_of(rank: int) -> Array:
         own = costs + _OTHER_CLASS_COST * (1 - cells(values[rank]))
         starts = seeds[:, known[marked] == rank + 1]
-        found = _distances(own, starts, steps, _GROWTH_LENGTHS[image.ndim])
+        found = distances(own, starts, steps, _GROWTH_LENGTHS[image.ndim], _FAR)
         factors = np.power((found + f32(_NEAR)) / f32(_FAR), f32(-strength))
         factors *= 1 + np.square(f32(_CLOSE) / (found + 2))
         return np.asarray(factors)
@@ -253,41 +253,3 @@ def _slopes(cells: Array, steps: Array) -> Array:
     for axis in np.flatnonzero(np.greater(cells.shape, 1)):
         squares += np.square(np.gradient(smooth, f32(steps[axis]), axis=axis))
     return np.sqrt(squares)
-
-
-def _distances(costs: Array, seeds: Array, steps: Array, growth_length: float) -> Array:
-    """From the cells `seeds` (3, n). `costs` are for one pixel, and a cell has `steps` pixels."""
-    found = np.full(np.add(costs.shape, 2), _FAR, f32)
-    inner = found[1:-1, 1:-1, 1:-1]
-    inner[*seeds] = 0
-    lengths = np.array([steps[0], steps[1], steps[2], math.hypot(*steps[1:])], f32)
-    costs, growths = np.ascontiguousarray(costs, f32), 1 + lengths / f32(growth_length)
-    for direction in (1, -1) * _ROUNDS:
-        _scan(found, costs, lengths, growths, direction)
-    return inner
-
-
-@compiled
-def _scan(
-    found: Float3D, costs: Float3D, lengths: Float1D, growths: Float1D, direction: int
-) -> None:
-    """Each cell takes the best of its neighbors that came before it. `found` has a rim of one."""
-    depth, height, width = costs.shape
-    for plane in range(depth):
-        z = plane if direction > 0 else depth - 1 - plane
-        for line in range(height):
-            y = line if direction > 0 else height - 1 - line
-            row, cost = found[z + 1, y + 1], costs[z, y]
-            behind, above = found[z + 1 - direction, y + 1], found[z + 1, y + 1 - direction]
-            for x in range(width):
-                straight = min(
-                    behind[x + 1] * growths[0] + cost[x] * lengths[0],
-                    above[x + 1] * growths[1] + cost[x] * lengths[1],
-                )
-                slanted = min(above[x], above[x + 2]) * growths[3] + cost[x] * lengths[3]
-                row[x + 1] = min(row[x + 1], min(straight, slanted))
-            last = row[0]
-            for step in range(width):
-                x = step if direction > 0 else width - 1 - step
-                last = min(row[x + 1], last * growths[2] + cost[x] * lengths[2])
-                row[x + 1] = last
