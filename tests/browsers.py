@@ -3,9 +3,14 @@
 import base64
 import os
 import shutil
+import socket
+import socketserver
 import subprocess
 import sys
+import threading
 import time
+from contextlib import contextmanager, suppress
+from urllib.parse import urlsplit
 
 import imageio.v3 as iio
 
@@ -63,6 +68,31 @@ class Server:
     def __exit__(self, *_):
         self.process.kill()
         self.process.communicate()
+
+
+@contextmanager
+def forwarded(server):
+    """The server's address has another port meanwhile, as through `ssh -L`."""
+    port = urlsplit(server.address).port
+
+    def pass_on(source, target):
+        with suppress(OSError):
+            while data := source.recv(1 << 16):
+                target.sendall(data)
+            target.shutdown(socket.SHUT_WR)
+
+    def connect(request, *_):
+        with socket.create_connection(("127.0.0.1", port)) as far:
+            threading.Thread(target=pass_on, args=(request, far), daemon=True).start()
+            pass_on(far, request)
+
+    tunnel = socketserver.ThreadingTCPServer(("127.0.0.1", 0), connect)
+    tunnel.daemon_threads = True
+    threading.Thread(target=tunnel.serve_forever, daemon=True).start()
+    server.address = server.address.replace(f":{port}/", f":{tunnel.server_address[1]}/")
+    with tunnel:
+        yield
+        tunnel.shutdown()
 
 
 class Page:

@@ -167,3 +167,9 @@ def test_a_folder_of_marked_slices(cli, marked):
     for z in marked:
         marks = iio.imread(f"drawn/s{z:02}.png")
         assert np.array_equal(labels[z][marks > 0], marks[marks > 0])
+
+
+def test_seven_strokes_in_clear_areas_give_about_the_right_shares(data):
+    image = iio.imread(data / "real/sandstone/images/0200.png")
+    marks = iio.imread(data / "faults/real/sandstone_0200_seven.png")
+    assert segfcm.segment(image, scribbles=marks).shares == pytest.approx([11, 7, 81], abs=4)

@@ -8,7 +8,7 @@ import imageio.v3 as iio
 import numpy as np
 import pytest
 import tifffile
-from browsers import Page, Server, canvas_of, until
+from browsers import Page, Server, canvas_of, forwarded, until
 from images import as_bytes
 
 import segfcm
@@ -48,6 +48,11 @@ def run_shown_command(cli, page):
     return cli("", *shlex.split(page["#command"].get_attribute("textContent"))[1:], "-o", "out")
 
 
+def texts(page, selector, attribute):
+    found = page.browser.find_elements("css selector", selector)
+    return [each.get_attribute(attribute) for each in found]
+
+
 def test_from_the_first_look_to_the_labels_of_a_folder(cli, browser, folder):
     with Server("in") as server:
         page = Page(browser, server, SHAPE)
@@ -60,6 +65,7 @@ def test_from_the_first_look_to_the_labels_of_a_folder(cli, browser, folder):
         page.draw(
             2, *BRIGHT, kind="pen" if browser.name == "chrome" else "mouse"
         )  # its driver has none
+        page.click("#learn")
         page.draw(1, *MIDDLE, kind="touch")
         assert page.shares == pytest.approx([66.7, 33.3], abs=2)
         page.draw(2, *MIDDLE)
@@ -96,6 +102,7 @@ def test_a_third_class_the_eraser_and_the_least_certain_image(browser, folder):
         page.click("#add")
         for label, places in enumerate((DARK, MIDDLE, BRIGHT), 1):
             page.draw(label, *places)
+        page.click("#learn")
         assert page.shares == pytest.approx([33.3] * 3, abs=3)
         assert "'pore,clay,class 3'" in page["#command"].text
         page.press("e")
@@ -193,5 +200,107 @@ def test_a_volume_has_a_slider(browser, cli):
             0,
         ]
         page.press(",,,")
+        assert texts(page, "#z-marked option", "value") == ["3", "4"]
+        for button, z in (("#onward", "3"), ("#onward", "4"), ("#back", "3")):
+            page.click(button)
+            assert page["#z-value"].text == z
+        page.press(",,")
+        page.click("#learn")
         run_shown_command(cli, page)
         assert np.mean(shown_labels(page) == tifffile.imread("out/v.tif")[1]) > 0.999
+
+
+@pytest.fixture
+def spotted(cli):
+    """Two bright disks, of which the user does not want the left one."""
+    y, x = np.indices(SHAPE)
+    clean = 50 + 150 * ((np.hypot(y - 60, x - 40) < 20) | (np.hypot(y - 60, x - 130) < 20))
+    Path("in").mkdir()
+    for seed, name in enumerate("ab"):
+        iio.imwrite(f"in/{name}.png", as_bytes(np.random.default_rng(seed).normal(clean, 8)))
+
+
+def test_one_stroke_corrects_and_the_page_writes_the_labels(browser, spotted):
+    with Server("in") as server, forwarded(server):
+        page = Page(browser, server, SHAPE)
+        page.draw(1, (34, 60), (46, 60))
+        assert page.shares == pytest.approx([94.2, 5.8], abs=0.3)
+        assert str(Path.cwd()) in page["#where"].text
+        page.click("#write")
+        until(lambda: "labels are in" in page["#saved"].text)
+        page.click("#save")
+        until(lambda: "of this image unlike the page" in page["#saved"].text)
+    first, second = (iio.imread(f"labels/{name}.png") for name in "ab")
+    assert [first[50, 40], first[50, 130], second[50, 40]] == [1, 2, 2]
+
+
+def test_the_preset_and_the_contrast_outlast_an_undo_a_reload_and_a_restart(browser, spotted):
+    with Server("in") as server:
+        page = Page(browser, server, SHAPE)
+        page.click("#presets [value=fluorescence]")
+        page.draw(1, (34, 60), (46, 60))
+        page.click("#undo")
+        page["#white"].send_keys("\ue012" * 30)
+        browser.refresh()
+        page.settle()
+        assert page["#white"].get_attribute("value") == "0.7"
+        assert "--preset fluorescence" in page["#command"].text
+    with Server("in") as server:
+        assert "--preset fluorescence" in Page(browser, server, SHAPE)["#command"].text
+
+
+def test_any_class_can_be_moved_cleared_and_removed(browser, folder):
+    with Server("in/a.png", "--names", "pore,clay,quartz") as server:
+        page = Page(browser, server, SHAPE)
+        for label, places in enumerate((DARK, MIDDLE, BRIGHT), 1):
+            page.draw(label, *places)
+        page.click("#learn")
+        page.click("#up")
+        assert texts(page, "#classes input", "value") == ["pore", "quartz", "clay"]
+        assert marks()[60, 25:146:60].tolist() == [1, 3, 2]
+        for button, left in (("#remove", [0, 2, 1]), ("#clear", [0, 2, 0])):
+            page.press("1")
+            page[button].click()
+            browser.switch_to.alert.accept()
+            until(lambda left=left: marks()[60, 25:146:60].tolist() == left)
+            page.settle()
+        assert texts(page, "#classes input", "value") == ["quartz", "clay"]
+
+
+def test_a_name_fixes_no_k_and_is_in_the_command_that_is_copied(browser, folder):
+    with Server("in/a.png") as server:
+        page = Page(browser, server, SHAPE)
+        browser.execute_script("navigator.clipboard.writeText = async (text) => { copied = text }")
+        page.press("2e")
+        page["#classes input"].send_keys("pore")
+        page["#copy"].click()
+        until(lambda: page["#saved"].text == "Copied.")
+        assert "pore,class 2,class 3" in browser.execute_script("return copied")
+        assert page["#tools [aria-pressed=true]"].text == "Eraser"
+        assert page["#chosen"].text == "Class 2:"
+        page.click("#presets [value=fluorescence]")
+        assert len(page.shares) == 2
+        page.click("#add")
+        assert len(page.shares) == 3
+        page.click("#free")
+        assert len(page.shares) == 2
+
+
+def test_keys_a_narrow_screen_and_what_must_not_stay_up(browser, folder):
+    with Server("in") as server:
+        page = Page(browser, server, SHAPE)
+        until(lambda: page["#presets [value=plain] img"].get_attribute("src"))
+        script = "next.click(); return document.querySelectorAll('#presets img[src]').length"
+        assert browser.execute_script(script) == 0
+        browser.execute_script("least.click(); least.click(); least.click()")
+        until(lambda: page["#least"].text == "Least certain image")
+        page.click("#overlay [value=none]")
+        page.press("+++")
+        before = canvas_of(browser)
+        page["#canvas"].send_keys("\ue014" * 3)
+        assert browser.switch_to.active_element == page["#canvas"]
+        assert not np.array_equal(canvas_of(browser), before)
+        browser.set_window_size(390, 800)
+        is_seen = browser.execute_script("return undo.getBoundingClientRect().bottom < innerHeight")
+        browser.set_window_size(1280, 900)
+        assert is_seen

@@ -214,12 +214,14 @@ def test_marks_that_are_all_erased_leave_an_empty_file(paint):
     assert not iio.imread("scribbles/0_scribbles.png").any()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_names(paint, version):
     Path("scribbles").mkdir()
     shutil.copy(FIXTURES / f"classes-v{version}.json", "scribbles/segfcm-classes.json")
     shutil.copy(FIXTURES / "labels-v3-input.png", "a.png")
-    assert paint("a.png")("state")["names"] == {"1": "pore", "2": "", "3": "quartz"}
+    state = paint("a.png")("state")
+    assert (state["names"], state["classes"]) == ({"1": "pore", "2": "", "3": "quartz"}, 3)
+    assert state["using"] == ("plain" if version == 3 else "auto")
 
 
 def test_a_broken_input_does_not_stop_the_others(paint):
@@ -287,7 +289,7 @@ def test_strokes_and_names_stay_with_their_images(paint, cli):
 def test_names_typed_on_the_page_outlast_the_flag_and_another_tab(paint):
     client = paint("in --names pore,rock")
     client("names", {"names": {"2": "clay"}})
-    client("names", {"names": {"3": "quartz"}, "implied": [1, 2]})
+    client("names", {"names": {"3": "quartz"}})
     client.stop()
     client = paint("in --names pore,rock")
     assert [*client("state")["names"].values()] == ["pore", "clay", "quartz"]
@@ -329,3 +331,41 @@ def test_a_stroke_is_clipped_to_the_image(paint):
     assert np.argwhere(iio.imread("scribbles/0_scribbles.png")).tolist() == [
         [40, x] for x in range(96)
     ]
+
+
+def test_a_stroke_outside_the_crop_is_refused_for_that_reason(paint):
+    status, reason = paint("in --crop 0:40,0:40").stroke(1, (70, 70))
+    assert (status, b"outside --crop" in reason) == (409, True)
+
+
+def test_marks_that_come_and_go_elsewhere_in_the_folder_are_followed(paint):
+    client = paint("in")
+    draw_two(client)
+    iio.imwrite("scribbles/2.png", strokes(noisy((96, 96), seed=2)[1]))
+    assert client("state", image=0)["marked"] == [0, 2]
+    Path("scribbles/2.png").unlink()
+    assert client("state", image=0)["marked"] == [0]
+
+
+def test_a_thumbnail_has_the_classes_that_a_click_gives(paint):
+    iio.imwrite("in/0.png", as_bytes(noisy((96, 96), 2)[0]))
+    client = paint("in")
+    picture = iio.imread(client.request("thumbnail", image=0, t=0, z=0, using="plain")[1])
+    labels = client.labels("plain", (0, 0, 96, 96))
+    assert len(np.unique(picture.reshape(-1, 3), axis=0)) == len(np.unique(labels))
+
+
+def test_one_bright_speck_leaves_the_contrast(paint):
+    image = noisy((96, 96))[0].clip(0).astype(np.uint16)
+    image[:8, :8] = 60000
+    iio.imwrite("speck.png", image)
+    tile = {"image": 0, "t": 0, "z": 0, "y": 0, "x": 0, "height": 96, "width": 96, "step": 1}
+    picture = paint("speck.png").request("picture", channels=0, black=0, white=1, **tile)[1]
+    assert np.median(iio.imread(picture)) > 40
+
+
+def test_warnings_are_worded_for_the_page(paint):
+    iio.imwrite("faint.png", as_bytes(noisy((96, 96), noise=3)[0]))
+    warnings = paint("faint.png --names a,b,c,d")("notes", image=0, using="plain")["warnings"]
+    assert warnings
+    assert all(said[0].isupper() and "segfcm paint" not in said for said in warnings)

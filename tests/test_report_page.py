@@ -1,6 +1,8 @@
 """The report page, in real browsers."""
 
+import html
 import re
+import shlex
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -37,7 +39,7 @@ def test_the_page_leads_with_what_went_wrong_and_sorts_and_filters(cli, browser,
     for number in range(1, 11):
         iio.imwrite(f"in/{number}.png", as_bytes(noisy(classes=2, seed=number)[0]))
     iio.imwrite(f"in/{ODD_NAME}", as_bytes(noisy(classes=2, pattern="square")[0]))
-    iio.imwrite("in/noise.png", as_bytes(np.random.default_rng(0).normal(99, 9, (64, 64))))
+    iio.imwrite("in/noise.png", as_bytes(noisy(classes=2, seed=3, noise=3)[0]))
     Path("in/zero.png").touch()
     line = "segment in -k 2 --names <b>,c --report qc.html --report r.csv --skip-existing"
     for _ in range(1 + resumed):
@@ -125,7 +127,7 @@ def test_failed_gates_come_first(cli):
     gates = [record["failed_gates"] for record in cli(line, status=3).records]
     assert [len(each) for each in gates] == [0, 1, 0]
     assert states()[0] == ("1", "below limit")
-    assert "of 2 is below --min-dice 90" in Path("qc.html").read_text()
+    assert re.search(r"90: [\d.]+ of true class 1 \(label 1\), [\d.]+ of true class 2", gates[1][0])
 
 
 def test_empty_images_have_a_state_of_their_own_and_make_no_other_unusual(cli):
@@ -144,3 +146,63 @@ def test_the_view_names_a_slice_with_the_classes_and_the_channels_that_matter(cl
     tifffile.imwrite("v.tif", volume.astype("f4"), imagej=True, metadata={"axes": "ZCYX"})
     cli("segment v.tif -k 2 --model mfcm --scale none --report qc.html -o", output)
     assert "z = 1, channels 2, 5 and 6 as red" in Path("qc.html").read_text()
+
+
+def test_a_low_dice_comes_first_and_names_its_class(cli):
+    for folder in ("in", "truth"):
+        Path(folder).mkdir()
+    for number in range(3):
+        image, truth = noisy(classes=2, seed=number, pattern="halves")
+        truth = (truth * 50).astype(np.uint8)
+        truth[:9, :9] = 7 if number == 2 else 50
+        iio.imwrite(f"in/{number}.png", as_bytes(image))
+        iio.imwrite(f"truth/{number}.png", truth)
+    cli("segment in --names pore,rock --truth truth --report qc.html")
+    assert states()[0] == ("2", "low Dice")
+    page = Path("qc.html").read_text()
+    assert re.search(r"0.0 for true class 7 \(not found\), 9\d.\d for true class 50 \(pore\)", page)
+    assert "pore <small>(the darkest, typically" in page
+
+
+def test_a_row_s_command_repeats_its_labels_with_a_mask_and_corrections(cli):
+    for folder in ("in", "masks", "fixes"):
+        Path(folder).mkdir()
+    for number in range(2):
+        image, truth = noisy(classes=2, seed=number, pattern="halves")
+        marks = np.zeros_like(truth, np.uint8)
+        marks[30:36, 20:26] = 2
+        iio.imwrite(f"in/{number}.png", as_bytes(image))
+        iio.imwrite(f"masks/{number}.png", np.pad(marks[9:-9, 9:-9] * 0 + 255, 9))
+        iio.imwrite(f"fixes/{number}.png", marks)
+    cli("segment in -k 2 --preset plain --mask masks --scribbles fixes --report qc.html")
+    shown = re.search(r"<p>segfcm (segment in/1.png[^<]+)", Path("qc.html").read_text())[1]
+    cli("", *shlex.split(html.unescape(shown)), "-o", "again.png")
+    assert np.array_equal(iio.imread("again.png"), iio.imread("labels/1.png"))
+
+
+def test_printing_going_back_and_zooming(cli, browser):
+    for number in range(3):
+        iio.imwrite(f"{number}.png", as_bytes(noisy(classes=2, seed=number)[0]))
+    cli("segment . -k 2 --report qc.html --names", f"a,{'b' * 9}", *["--seed", "0"] * 300)
+    find = show(browser)
+    assert find("table").rect["y"] < 700, "a long command leaves it on the first screen"
+    find("#name").send_keys("1.png")
+    browser.get("about:blank")
+    browser.back()
+    until(lambda: len(column(browser, 1)) == (1 if find("#name").get_attribute("value") else 3))
+    find("#name").clear()
+    find("#name").send_keys("1.png")
+    assert "only 1 of 3" in find("#count").text
+    find("tr:not([hidden]) .picture").click()
+    until(find("#large").is_displayed)
+    fitted = canvas_of(browser)
+    find("#larger").click()
+    assert not np.array_equal(canvas_of(browser), fitted)
+    browser.switch_to.active_element.send_keys("f")
+    assert np.array_equal(canvas_of(browser), fitted)
+    browser.execute_script("dispatchEvent(new Event('beforeprint'))")
+    assert not find("#large").is_displayed()
+    browser.set_window_size(1000, 900)
+    overflow = browser.execute_script("return document.body.scrollWidth - innerWidth")
+    browser.set_window_size(1280, 900)
+    assert overflow <= 0

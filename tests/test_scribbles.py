@@ -190,7 +190,7 @@ def test_points(cli, truth, line):
         ("marks.png --mask corner.png", "no mark lies inside the mask"),
         ("marks.png -k 2", "mark 3 classes, not -k 2"),
         ("marks.png --names a,b", "2 --names for 3 classes"),
-        ("marks.png --preset page", "leave --preset out"),
+        ("marks.png --preset page", "the result to correct has only 1, 2"),
         ("empty.png", "no mark"),
         ("far.csv", "line 3 has no point inside"),
         ("missing.png", "missing.png do"),

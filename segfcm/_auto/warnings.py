@@ -34,8 +34,9 @@ _MISFIT = Message(
     "fit the model with `batch=together`, which adapts to each image"
 )
 _LOW = "its reliability is only {:.0f} of 100, so the labels may well be wrong; {}"
-_ADD_STROKES = "look at them, and add scribbles where they are wrong, as with segfcm paint"
-_TRY_PRESETS = "see other presets, or draw `scribbles` of the classes, with segfcm paint"
+WITH_PAINT = ", with segfcm paint"
+_ADD_STROKES = f"look at them, and add scribbles where they are wrong{WITH_PAINT}"
+_TRY_PRESETS = f"see other presets, or draw `scribbles` of the classes{WITH_PAINT}"
 
 
 _TOP_QUANTILE = 0.999  # stands for the brightest pixels, without the hot ones

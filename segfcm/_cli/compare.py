@@ -108,7 +108,10 @@ def command(
         grid = combinations(given, pixels.ndim)
         look = partial(view_of_plane, source=source, side=SIDE)
         trials = compare(pixels, true, grid, repeats, look, bar.update)
-        spelled = partial(flags.command, [image])
+
+        def spelled(further: dict[str, Any]) -> str:
+            return terminal.quoted(flags.command([image], further))
+
         rows = [
             _row(rank, trial, job.companions, spelled, image)
             for rank, trial in enumerate(trials, 1)

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer.core import TyperCommand
 
-from segfcm._cli import terminal
 from segfcm._io.options import ReadOptions, parse_crop
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import DECLARATIONS, INPUT, MODEL, PREPARING, SOLVING, Settings, as_flags
@@ -253,8 +252,8 @@ class InputFlags:
 
         return Inputs(paths, {"mask": mask_file(self.mask), **companions}, recursive, self.stack)
 
-    def command(self, paths: Sequence[Path], flags: dict[str, Any]) -> str:
-        """The `segment` command that reads the same pixels, with these further flags."""
+    def command(self, paths: Sequence[Path], flags: dict[str, Any]) -> list[str]:
+        """The words of a `segment` command that reads the same pixels, with further flags."""
         names = [f"./{path}" if re.match("-.", str(path)) else str(path) for path in paths]
         given = {name: value for name, value in (vars(self) | flags).items() if value is not None}
-        return terminal.quoted(["segfcm", "segment", *names, *as_flags(given)])
+        return ["segfcm", "segment", *names, *as_flags(given)]

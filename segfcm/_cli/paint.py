@@ -61,18 +61,21 @@ def command(
     from segfcm._pages.server import Server
     from segfcm._run.stamps import require_free
 
-    scribbles, batch = _folder_for(flags.inputs(inputs, recursive), request, scribbles)
+    wanted = flags.inputs(inputs, recursive)
+    scribbles, batch = _folder_for(wanted, request, scribbles)
     batch.check_apart([("--save-model", save_model)])
     if not overwrite:
         require_free(save_model, "--save-model")
     tell_of_inputs(batch, quiet=False)
-    found = PaintedInputs(batch.jobs, request, scribbles)
+    found = PaintedInputs(
+        batch.jobs, request, scribbles, lambda: _planned(wanted, request, scribbles).jobs
+    )
     if len(batch.jobs) == 1 or all(job.problem for job in batch.jobs):
         found.loaded(0)
     if request.uses_networks:
         load_networks(request, has_scribbles=True)
 
-    def command_for(settings: Settings, has_scribbles: bool) -> str:
+    def command_for(settings: Settings, has_scribbles: bool) -> list[str]:
         asked = settings.given("classes", "preset", "features")
         asked = {name: value for name, value in asked.items() if value != "auto"}
         asked |= {"names": ",".join(settings.names)} if settings.names else {}
@@ -90,7 +93,7 @@ def command(
         if found.notice != told:
             terminal.warn(told := found.notice)
 
-    page = Page(found, PageResults(found), save_model, command_for)
+    page = Page(found, PageResults(found), save_model, command_for, terminal.quoted)
     with ExitStack() as running:
         running.callback(found.project.release)
         server = running.enter_context(Server(page.routes, port, keep_folder))
@@ -108,13 +111,12 @@ def command(
 
 def _folder_for(inputs: "Inputs", request: "Request", named: Path | None) -> tuple[Path, "Batch"]:
     """The first in which no strokes of other images lie under these images' names."""
-    from segfcm._run.planning import plan_batch
+
     from segfcm._run.stamps import has_foreign_strokes
 
     folder, number = named or Path("scribbles"), 1
     while True:
-        companions = {**inputs.companions, "scribbles": folder if folder.exists() else None}
-        batch = plan_batch(replace(inputs, companions=companions), request, f"{folder}/", False)
+        batch = _planned(inputs, request, folder)
         if not (job := next((j for j in batch.jobs if has_foreign_strokes(j, request)), None)):
             return folder, batch
         said = f"{job.companions['scribbles']} was drawn on another image than {job.input.path}"
@@ -123,3 +125,10 @@ def _folder_for(inputs: "Inputs", request: "Request", named: Path | None) -> tup
         number += 1
         folder = Path(f"scribbles-{number}")
         terminal.note(f"{said}, so it is left alone.")
+
+
+def _planned(inputs: "Inputs", request: "Request", folder: Path) -> "Batch":
+    from segfcm._run.planning import plan_batch
+
+    companions = {**inputs.companions, "scribbles": folder if folder.exists() else None}
+    return plan_batch(replace(inputs, companions=companions), request, f"{folder}/", False)

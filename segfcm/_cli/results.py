@@ -30,9 +30,9 @@ class Gates(NamedTuple):
         found = []
         if self.sa is not None and record["sa"] < self.sa:
             found.append(f"SA {record['sa']:.3f} is below --min-sa {self.sa:g}")
-        if self.dice is not None and (least := min(record["dice"])) < self.dice:
-            place = f"true class {record['dice'].index(least) + 1} of {len(record['dice'])}"
-            found.append(f"Dice {least:.3f} of {place} is below --min-dice {self.dice:g}")
+        each = zip(record["dice"], record["_true_classes"], strict=True)
+        if low := [f"{dice:.3f} of {name}" for dice, name in each if dice < (self.dice or 0)]:
+            found.append(f"Dice is below --min-dice {self.dice:g}: {listed(low)}")
         return found
 
 

@@ -3,9 +3,10 @@
 import shutil
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -21,7 +22,7 @@ from segfcm._settings import INPUT, Settings
 from segfcm._text import SettingsError, with_flags
 
 if TYPE_CHECKING:
-    from segfcm._run.jobs import Request
+    from segfcm._run.jobs import Job, Request
     from segfcm._run.planning import Batch
 
 
@@ -198,7 +199,8 @@ def command(
         request = replace(request, view_side=side_for(len(batch.jobs)))
     if request.uses_networks:
         load_networks(request, bool(scribbles))
-    _run(batch, request, results, reports, save_model, quiet, context.meta["words"])
+    repeat = partial(_repeating, flags)
+    _run(batch, request, results, reports, save_model, quiet, context.meta["words"], repeat)
     return results.finish()
 
 
@@ -239,6 +241,7 @@ def _run(
     save_model: Path | None,
     quiet: bool,
     words: list[str],
+    repeat: Callable[["Job", "Request", records.Record], str],
 ) -> None:
     from segfcm._cli.sharing import sharing_in_words, with_model
     from segfcm._io.writing import atomic_write, remove_stale_parts
@@ -246,7 +249,7 @@ def _run(
     from segfcm._run.executor import ClusterLost
     from segfcm._run.reports import write
 
-    jobs, kept = batch.jobs, []
+    jobs, kept = batch.jobs, list[records.Record]()
     for folder in {p.parent for p in (*reports, save_model, *(j.output for j in jobs)) if p}:
         remove_stale_parts(folder)
     with ExitStack() as stack:
@@ -262,7 +265,8 @@ def _run(
         try:
             for record in _joined(each, batch) if batch.joined else each:
                 results.add(record)
-                kept.append(record if reports else {})
+                job = jobs[len(kept)]
+                kept.append(record | {"_repeat": repeat(job, request, record)} if reports else {})
                 if len(kept) < len(jobs):
                     bar.update(len(kept), len(jobs))
         except ClusterLost as error:  # the reports still say what was done
@@ -276,6 +280,19 @@ def _run(
         }
         for path, file in files.items():
             write(file, path, kept, origin)
+
+
+def _repeating(flags: InputFlags, job: "Job", request: "Request", record: records.Record) -> str:
+    """What gives an input's labels again. Settings cannot hold what was learned."""
+    if not record.get("settings"):
+        return ""
+    is_learned = "scribbles" in job.companions and not request.scribbles_correct
+    is_part = job.input.page or job.input.parts or job.input.data
+    has_priors = any(role.startswith("prior") for role in job.companions)
+    if is_learned or is_part or has_priors or (request.model and request.model.is_trained):
+        return "The command at the top of the page repeats its labels."
+    paired = {role: path for role, path in job.companions.items() if role != "truth"}
+    return terminal.quoted(flags.command([job.input.path], paired | record["settings"]))
 
 
 def _joined(pages: Iterable[records.Record], batch: "Batch") -> list[records.Record]:

@@ -18,7 +18,8 @@ GAP, LINE, SIDE = 8, 16, 480
 _MOST_LISTED = 12
 
 
-_TAILS, _SAMPLE = (0.002, 0.998), 1 << 16
+_LEVELS, _SAMPLE = (0.002, 0.98, 0.998), 1 << 16
+_SPECK = 8  # times the range of nearly all pixels: what is brighter would leave them black
 _GRAY, _GREEN_AND_MAGENTA = [(1, 1, 1)], [(0, 1, 0), (1, 0, 1)]
 _TINTS = [(1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 1, 1), (1, 0, 1), (1, 1, 0)]
 
@@ -74,9 +75,9 @@ def is_rgb(source: Source, channels: int) -> bool:
 
 
 def mark_color(picture: Array) -> Array:
-    """Orange; or cyan, on a picture that is reddish itself."""
-    red, green, blue = picture.reshape(-1, 3)[::7].mean(axis=0)
-    return np.array((0, 255, 255) if red > min(green, blue) + 25 else (255, 80, 0), np.uint8)
+    """Magenta; or green, on a picture that is reddish itself. No class has either color."""
+    red, green, _ = picture.reshape(-1, 3)[::7].mean(axis=0)
+    return np.array((0, 255, 0) if red > green + 20 else (255, 0, 255), np.uint8)
 
 
 def outlined(picture: Array, labels: Array) -> Array:
@@ -181,9 +182,14 @@ def limits_of(values: Array, is_color: bool) -> Array:
     sample, found = values[:, *strides].reshape(len(values), -1).astype(float), []
     for seen in [sample] * len(sample) if is_color else sample:
         finite = seen[np.isfinite(seen)]
-        low, high = np.quantile(finite, _TAILS) if finite.size else (0, 1)
-        if low == high:  # nearly all is background
-            low, high = finite.min(), finite.max()
+        low, most, high = np.quantile(finite, _LEVELS) if finite.size else (0, 1, 1)
+        if low == most:  # nearly all is a flat background
+            low = finite.min()
+            most, high = (
+                np.quantile(finite[finite > low], (0.5, 1)) if np.ptp(finite) else (low, low)
+            )
+        if high - low > _SPECK * (most - low):
+            high = low + 2 * (most - low)
         found.append((low, high if high > low else low + max(abs(low), 1)))
     return np.array(found)
 

@@ -1,4 +1,4 @@
-"""The inputs of `paint`, and their marks while they are drawn, which are always on disk too."""
+"""The inputs of `paint`, and the folder of their marks."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,157 +9,21 @@ from pathlib import Path
 from threading import RLock
 
 import numpy as np
-from PIL import Image as Picture
-from PIL import ImageDraw
 
-from segfcm._image.image import Array, Box, Image
-from segfcm._io.formats import split_name, write
-from segfcm._io.source import FileProblem, Output, Source, stamp_text
+from segfcm._image.image import Array, Image
+from segfcm._io.source import FileProblem, Source
 from segfcm._io.writing import writing_to
 from segfcm._pages.drawing import limits_of
+from segfcm._pages.marks import MOST_LABEL, Marks, place_for_marks
 from segfcm._pages.project import Project
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput, opened_input
 from segfcm._run.planning import Protected
 from segfcm._run.shared_model import with_paints
-from segfcm._run.stamps import is_free, of_pixels
-
-MOST_LABEL = 255
-
+from segfcm._run.stamps import of_pixels
+from segfcm._text import with_flags
 
 _UNMARKED_KEPT, _KNOWN_BY_DIGEST = 3, 4
-
-
-@dataclass(frozen=True)
-class Stroke:
-    """It gives `label`, which is 0 for the eraser, to the `pixels` (y, x) in `box`."""
-
-    box: Box
-    pixels: tuple[Array, ...]
-    label: int
-    is_undone: bool = False
-
-    @classmethod
-    def along(cls, points: Array, width: int, label: int, plane: Box) -> "Stroke":
-        """Through pixels (n, 2) as y and x, as far as it lies in the slice `plane`."""
-        last = [part.stop - 1 for part in plane[2:]]
-        first, last = ((points.min(0) - width).clip(0, last), (points.max(0) + width).clip(0, last))
-        pen = ImageDraw.Draw(picture := Picture.new("1", tuple((last - first + 1)[::-1].tolist())))
-        places = (points - first)[:, ::-1]
-        before, after = (width - 1) // 2, width // 2
-        for start, end in _clipped(places, -width, np.add(picture.size, width)):
-            pen.line([*start, *end], 1, width)
-            for x, y in (start, end):
-                pen.point((x, y), 1)
-                pen.ellipse((x - before, y - before, x + after, y + after), 1)
-        box = (*plane[:2], *map(slice, first.tolist(), (last + 1).tolist()))
-        return cls(box, np.asarray(picture).nonzero(), label)
-
-
-def _clipped(points: Array, low: int, high: Array) -> list[list[list[int]]]:
-    """The ends of a path's segments, as far as they lie in a box (Liang and Barsky 1984)."""
-    starts, steps = points, np.diff(points, axis=0, append=points[-1:]) + 1e-9
-    crossings = np.sort([(low - starts) / steps, (high - starts) / steps], axis=0)
-    enters, leaves = crossings[0].max(axis=1).clip(min=0), crossings[1].min(axis=1).clip(max=1)
-    ends = starts[:, None] + np.c_[enters, leaves][..., None] * steps[:, None]
-    return list(ends[enters <= leaves].round().astype(int).tolist())
-
-
-class Marks:
-    """The file as it was found, with the strokes since then, each of which can be undone alone.
-
-    `values` (t, z, y, x) is replaced and never changed, so a fit may go on reading it.
-    """
-
-    def __init__(self, job: Job, request: Request, like: Source, digest: Callable[[], str]) -> None:
-        """`digest` gives that of the image, by which the strokes know it."""
-        self._job, self._request, self._like, self._digest = job, request, like, digest
-        self._paths = [*job.marked_parts.values()] or [job.companions.get("scribbles", job.output)]
-        self._load()
-
-    def _load(self) -> None:
-        signature, job = self._signature(), self._job
-        found = [path for path in self._paths if os.path.exists(path)]
-        values = np.zeros(self._like.extent, np.uint8)
-        if found:
-            path = job.companions["scribbles"] if job.marked_parts else found[0]
-            job = replace(job, companions={"scribbles": path})
-            with OpenInput(job, self._request) as files:
-                values = files.scribbles.read() if files.scribbles else values
-        if values.max() > MOST_LABEL:
-            raise FileProblem(f"the scribbles {path} have labels above {MOST_LABEL}; renumber them")
-        self.foreign = [path for path in found if job.marked_parts or not is_free(path)]
-        self._base, self._strokes = values.astype(np.uint8, copy=False), dict[str, Stroke]()
-        self.values, self._counts, self._seen = self._base, _counts(self._base), signature
-
-    def _signature(self) -> list[tuple[int, ...]]:
-        found = (os.stat(path) for path in self._paths if os.path.exists(path))
-        return [(each.st_ino, each.st_mtime_ns, each.st_size) for each in found]
-
-    def follow_file(self) -> bool:
-        """Read it again if another program has changed it, and say whether one has."""
-        if is_changed := self._signature() != self._seen:
-            self._load()
-        return is_changed
-
-    @property
-    def labels(self) -> list[int]:
-        return list((1 + np.flatnonzero(self._counts[1:])).tolist())
-
-    @property
-    def lock(self) -> str | None:
-        """Why they may not be changed."""
-        if self.foreign and not self._request.overwrite:
-            return (
-                f"segfcm did not write {self.foreign[0]}, so these marks stay as they are; "
-                "to change them, start again with --overwrite"
-            )
-        return None
-
-    def add(self, key: str, stroke: Stroke) -> None:
-        """A stroke that is sent twice counts once."""
-        if key not in self._strokes:
-            self._change(self._strokes | {key: stroke}, stroke.box)
-
-    def set_undone(self, key: str, is_undone: bool) -> None:
-        if not (stroke := self._strokes.get(key)):
-            raise ValueError("another program has changed these marks since; use the eraser")
-        self._change(self._strokes | {key: replace(stroke, is_undone=is_undone)}, stroke.box)
-
-    def _change(self, strokes: dict[str, Stroke], box: Box) -> None:
-        if self.lock:
-            raise ValueError(self.lock)
-        values = self.values.copy()
-        values[box] = self._base[box]
-        for stroke in strokes.values():  # outside the box, this ends as it began
-            if not stroke.is_undone:
-                values[stroke.box][0, 0][stroke.pixels] = stroke.label
-        counts = self._counts + _counts(values[box]) - _counts(self.values[box])
-        self._store(values)
-        self.values, self._counts, self._strokes = values, counts, strokes
-
-    def write_back(self) -> None:
-        self._store(self.values)
-
-    def _store(self, values: Array) -> None:
-        """In the file that it came from; if that has another format, beside it, where it wins."""
-        path, job = self._job.output, self._job
-        if not job.marked_parts and split_name(self._paths[0])[1] == split_name(path)[1]:
-            path = self._paths[0]
-        write(path, Output(values[None], self._like, stamp_text({"drawn_on": self._digest()})))
-        self._job, self._paths, self.foreign = replace(job, marked_parts={}), [path], []
-        self._seen = self._signature()
-
-
-def _counts(values: Array) -> Array:
-    return np.bincount(values[values > 0], minlength=MOST_LABEL + 1)
-
-
-def place_for_marks(job: Job) -> Path:
-    """Beside a job's output in the folder of scribbles. A store is not written in one piece."""
-    stem, suffix = split_name(job.output)
-    suffix = ".tif" if suffix == ".zarr" else suffix
-    return job.output.with_name(f"{stem.removesuffix('.ome')}_scribbles{suffix}")
 
 
 @dataclass(frozen=True)
@@ -180,27 +44,62 @@ class Loaded:
 
 
 class PaintedInputs:
-    """Any thread may call it. `revision` counts the changes of marks and names."""
+    """Any thread may call it. `revision` counts the changes of marks, names and choices."""
 
-    def __init__(self, jobs: Sequence[Job], request: Request, folder: Path) -> None:
+    def __init__(
+        self, jobs: Sequence[Job], request: Request, folder: Path, plan: Callable[[], Sequence[Job]]
+    ) -> None:
+        """`plan` gives the `jobs` anew, with the marks that the `folder` then has."""
         self._marked_jobs = [replace(job, output=place_for_marks(job)) for job in jobs]
         _check_places(self._marked_jobs)
         self.jobs = [_without_marks(job) for job in self._marked_jobs]
-        self.request, self._digests = request, dict[int, str]()
+        self.request, self._digests, self._plan = request, dict[int, str](), plan
         self._marks, self._loaded = dict[int, Marks](), dict[int, Loaded]()
         self._changing, self._loading = RLock(), RLock()
-        self.notice = ""
+        self.notice, self.revision = "", 0
         has_marks = any("scribbles" in job.companions for job in jobs)
         is_heir = has_marks or not any(folder.glob("*_scribbles.*"))
         self.project = Project(folder, self._some_digests, is_heir)
         self.project.take_given(request.settings.names or ())
-        labels = range(1, len(self.project.entry.names) + 1)
-        names = self.project.names_of(labels)  # a table of points may use them
-        request = replace(request, settings=replace(request.settings, names=names))
-        self.request, self.revision = with_paints(self._marked_jobs, request), 0
-        for index, job in enumerate(jobs):
+        self._listed = self._listing()
+        self._read_marks()
+
+    def _read_marks(self) -> None:
+        labels = range(1, max(self.project.entry.names, default=0) + 1)
+        names = self.project.names_of(labels) if len(labels) > 1 else None  # for tables of points
+        request = replace(self.request, settings=replace(self.request.settings, names=names))
+        self.request = with_paints(self._marked_jobs, request)
+        for index, job in enumerate(self._marked_jobs):
             if "scribbles" in job.companions:
                 self.marks(index)
+
+    def _listing(self) -> set[Path]:
+        every = self.project.folder.rglob("[!.]*")
+        return {path for path in every if path.suffix != ".json"}
+
+    def follow_folder(self) -> None:
+        """Take up the marks that another program has added, changed or removed."""
+        with self._changing:
+            self.keep_folder()
+            before, self._listed = self._listed, self._listing()
+            written = {path for marks in self._marks.values() for path in marks.paths}
+            try:
+                if before - self._listed or self._listed - before - written:
+                    self._pair_anew()
+                for index in list(self._marks):
+                    self.marks(index)
+            except ValueError as error:
+                self.notice = f"Some marks cannot be read: {with_flags(error)}."
+
+    def _pair_anew(self) -> None:
+        planned = {job.input: job for job in self._plan()}
+        for index, old in enumerate(self._marked_jobs):
+            job, held = planned.get(old.input, old), self._marks.get(index)
+            self._marked_jobs[index] = replace(job, output=old.output)
+            if held and job.companions.get("scribbles", old.output) not in held.paths:
+                del self._marks[index]
+        self.revision += 1
+        self._read_marks()
 
     def _digest(self, index: int) -> str:
         if index not in self._digests:
@@ -267,11 +166,22 @@ class PaintedInputs:
             yield self.marks(index)
             self.revision += 1
 
-    def rename(self, changes: Mapping[int, str | None], implied: Sequence[int]) -> None:
+    @contextmanager
+    def changing_project(self) -> Iterator[Project]:
         with self._changing:
             self.keep_folder()
-            self.project.rename(changes, implied)
+            yield self.project
             self.revision += 1
+
+    def relabel_marks(self, new_labels: Mapping[int, int]) -> None:
+        """In all the inputs, or in none. Marks that get 0 are erased."""
+        table = np.arange(MOST_LABEL + 1, dtype=np.uint8)
+        table[list(new_labels)] = list(new_labels.values())
+        for marks in self._marks.values():
+            if marks.lock and (table[marks.labels] != marks.labels).any():
+                raise ValueError(marks.lock)
+        for marks in self._marks.values():
+            marks.relabel(table)
 
     @contextmanager
     def _blamed(self, index: int) -> Iterator[None]:
@@ -284,8 +194,7 @@ class PaintedInputs:
 
 
 def _without_marks(job: Job) -> Job:
-    companions = {role: path for role, path in job.companions.items() if role != "scribbles"}
-    return replace(job, companions=companions, marked_parts={})
+    return replace(job.without("scribbles"), marked_parts={})
 
 
 def _check_places(jobs: Sequence[Job]) -> None:

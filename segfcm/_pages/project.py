@@ -10,10 +10,9 @@ import msgspec
 from filelock import FileLock, Timeout
 
 from segfcm._io.writing import atomic_write, writing_to
-from segfcm._settings import MAX_TRAINED_CLASSES
 
 _FILE, _LOCK = "segfcm-classes.json", ".segfcm-paint.lock"
-_FORMAT, _VERSION = "segfcm classes", 2
+_FORMAT, _VERSION = "segfcm classes", 3
 
 
 class Entry(msgspec.Struct, omit_defaults=True):
@@ -24,16 +23,20 @@ class Entry(msgspec.Struct, omit_defaults=True):
         names: By label. A class that was added and not named has an empty one.
         given: The last `--names`, so that the same ones do not undo what was typed since.
         model: The digest of the model file that was last saved.
+        using: The preset that was chosen, or that the strokes are learned from.
+        classes: The presets' k, if the user has set it.
     """
 
     images: list[str] = []
     names: dict[int, str] = {}
     given: list[str] = []
     model: str = ""
+    using: str = ""
+    classes: int = 0
 
 
 class _Stored(msgspec.Struct, omit_defaults=True):
-    """Version 1 has `names` alone, for images that it does not know."""
+    """Version 1 has `names` alone, for images that it does not know. Until 3, names gave k."""
 
     format: str
     version: int
@@ -88,17 +91,15 @@ class Project:
     def take_given(self, names: Sequence[str]) -> None:
         if names and list(names) != self.entry.given:
             self.entry.names, self.entry.given = dict(enumerate(names, 1)), list(names)
+            self.entry.classes = len(names)
             with suppress(ValueError):  # as in `__init__`
                 self.store()
 
-    def rename(self, changes: Mapping[int, str | None], implied: Sequence[int] = ()) -> None:
-        """None removes a class. Those that are `implied` are added, unless they are there."""
-        merged = sorted({**dict.fromkeys(implied, ""), **self.entry.names, **changes}.items())
-        names = {label: name.strip() for label, name in merged if name is not None}
+    def rename(self, changes: Mapping[int, str]) -> None:
+        merged = sorted({**self.entry.names, **changes}.items())
+        names = {label: name.strip() for label, name in merged}
         if len(set(_filled(names, [*names]))) < len(names) or "," in "".join(names.values()):
             raise ValueError("each class needs a name of its own, with no comma in it")
-        if len(names) > MAX_TRAINED_CLASSES:
-            raise ValueError(f"at most {MAX_TRAINED_CLASSES} classes can be learned")
         self.store(names=names)
 
     def names_of(self, labels: Sequence[int]) -> tuple[str, ...] | None:
@@ -129,7 +130,10 @@ def _read(path: Path) -> list[Entry]:
     with suppress(msgspec.DecodeError):
         stored = msgspec.json.decode(path.read_bytes(), type=_Stored)
         if stored.format == _FORMAT and stored.version in range(1, _VERSION + 1):
-            return [Entry(names=stored.names)] if stored.version == 1 else stored.projects
+            entries = [Entry(names=stored.names)] if stored.version == 1 else stored.projects
+            for entry in entries if stored.version < 3 else ():
+                entry.classes = len(entry.names) if len(entry.names) > 1 else 0
+            return entries
     raise ValueError(f"{path} is damaged, or from a later segfcm; move it away")
 
 

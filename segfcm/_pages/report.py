@@ -5,12 +5,12 @@ import hashlib
 import json
 import math
 import re
-import shlex
 import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import islice
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -31,7 +31,6 @@ from segfcm._pages.drawing import (
     telling_channels,
     view_of_plane,
 )
-from segfcm._settings import as_flags
 from segfcm._text import plural
 
 _PAGE_PIXELS, _SIDES = 200_000_000, (256, 1024)  # in all views together; the least and most of one
@@ -40,7 +39,8 @@ _THUMBNAIL, _SAMPLED_SIDE = 160, 128
 
 Record = dict[str, Any]
 Classes = dict[int, tuple[str, str]]  # for each label, its name and color
-_STATES = ("below limit", "failed", "doubtful", "unusual", "fine", "empty")
+_LOW_DICE = 50
+_STATES = ("below limit", "failed", "low Dice", "doubtful", "unusual", "fine", "empty")
 _MOST_CLASSES, _FEW = 256, 4
 _WIDTH, _HEIGHT = 1000, 160  # of the plot
 _SCORES = {"sa": "SA", "dice": "least Dice", "reliability": "reliability"}
@@ -123,7 +123,7 @@ def render(
     states = [_state(record, said) for record, (_, said) in zip(records, oddities, strict=True)]
 
     def urgency(at: int) -> tuple[int, float, float]:
-        least = min(records[at]["dice"]) if records[at].get("failed_gates") else 0
+        least = min(records[at]["dice"]) if states[at] in ("below limit", "low Dice") else 0
         return _STATES.index(states[at]), least, -oddities[at][0]
 
     classes, counts = _classes(records), Counter(states)
@@ -146,7 +146,9 @@ def render(
             for said, count in heard.items()
             if count > max(len(records) / 2, _FEW)
         ),
-        origin="".join(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in origin.items()),
+        origin="".join(
+            f'<dt>{key}</dt><dd tabindex="0">{escape(text)}</dd>' for key, text in origin.items()
+        ),
         legend=_legend(classes, centers),
         plot=_plot(records, states, classes),
         first=escape(records[0]["name"]),
@@ -161,6 +163,7 @@ def _state(record: Record, oddity: str) -> str:
     signs = {
         "below limit": record.get("failed_gates"),
         "failed": "error" in record,
+        "low Dice": min(record.get("dice", [100])) < _LOW_DICE,
         "empty": record["is_empty"],
         "doubtful": record.get("warnings"),
         "unusual": oddity,
@@ -187,7 +190,7 @@ def _legend(classes: Classes, centers: Mapping[int, str]) -> str:
     spans = [
         f'<span data-label="{label}" data-color="{color}">'
         f'<i class="swatch" style="background:{color}"></i>{escape(name)}'
-        f"{f' <small>(typically {centers[label]})</small>' if label in centers else ''}</span>"
+        f"{f' <small>({centers[label]})</small>' if label in centers else ''}</span>"
         for label, (name, color) in classes.items()
     ]
     more = f"Any further classes than these {_MOST_CLASSES} are only in a CSV report."
@@ -205,7 +208,10 @@ def _row(
 
     shares, preset = _shares(record), record.get("preset") or ""
     notes = [*record.get("failed_gates", ()), record.get("error"), *record.get("warnings", ())]
-    how = [*(record.get("reasons") or ()), shlex.join(as_flags(record.get("settings") or {}))]
+    each = zip(record.get("_true_classes", ()), record.get("dice", ()), strict=False)
+    overlaps = ", ".join(f"{dice:.1f} for {name}" for name, dice in islice(each, _MOST_CLASSES))
+    notes.append(overlaps and f"Dice is {overlaps}")
+    how = [*(record.get("reasons") or ()), record.get("_repeat")]
     details = f"<details><summary>settings</summary>{_each('p', how)}</details>" if any(how) else ""
     cells = [
         f'<td data-order="{rank}"><b class="{_css(state)}">{state}</b></td>',
@@ -220,7 +226,7 @@ def _row(
 
 
 def _css(state: str) -> str:
-    return state.replace(" ", "-")
+    return state.replace(" ", "-").lower()
 
 
 def _each(tag: str, texts: Sequence[str | None]) -> str:

@@ -1,7 +1,7 @@
 """What the page shows: the labels that `segfcm segment` gives, for the blocks in view."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -19,12 +19,13 @@ from segfcm._io import models
 from segfcm._io.reading import machine_memory
 from segfcm._model import FittedModel, Result
 from segfcm._pages.inputs import PaintedInputs
-from segfcm._pipeline import clean_up, describe, label_box, matched, predict, segment, solve
+from segfcm._pipeline import clean_up, describe, label_box, matched, predict, solve
 from segfcm._run import shared_model
 from segfcm._run.jobs import Request
 from segfcm._run.stamps import is_own_output, require_free
 from segfcm._scribbles.classifier import Learned
 from segfcm._scribbles.features import FeatureCache
+from segfcm._scribbles.mending import mended_result, mending_halo, with_strokes_near
 from segfcm._scribbles.training import LARGE, Training, train
 from segfcm._settings import Settings
 from segfcm._steps.chain import Messages, WorkingImage
@@ -86,6 +87,12 @@ class ShownLabels:
         judged = partial(describe, model, image, working, found, Settings(), warnings_for_own_fit)
         return cls(image, model, found.totals.counts, cache(judged), [block])
 
+    def mended(self, marks: Array) -> "ShownLabels":
+        image = self.image.with_layer("corrections", marks)
+        if not self.judged:
+            return ShownLabels(image, self.model)
+        return self.of(image, self.model, mended_result(self.judged(), self.model.classes, image))
+
     def read(self, box: Box, is_uncertainty: bool) -> Array:
         """Of a box in one slice."""
         block = next((each for each in self._blocks if _holds(each.box, box)), None)
@@ -101,10 +108,10 @@ class ShownLabels:
         box = (box[0], slice(first, min(first + _SLAB, image.shape[1])), *box[2:])
         tile = Tile.around(box, self.model.halo(image), image.shape)
         if "scribbles" in image.layers and not image.layers["scribbles"][tile.outer].any():
-            image = replace(
-                image, layers={k: v for k, v in image.layers.items() if k != "scribbles"}
-            )
-            tile = Tile.around(box, self.model.halo(image), image.shape)
+            tile = Tile.around(box, self.model.halo(image.without_layer("scribbles")), image.shape)
+        if "corrections" in image.layers:
+            marks = image.layers["corrections"].__getitem__
+            tile = with_strokes_near(tile, marks, image.shape, mending_halo(image))
         if 2 * math.prod(part.stop - part.start for part in tile.outer) > math.prod(
             image.shape[1:]
         ):
@@ -122,6 +129,17 @@ def _holds(outer: Box, inner: Box) -> bool:
     return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))
 
 
+def _kept(
+    held: dict[Hashable, ShownLabels], key: Hashable, anew: Callable[[], ShownLabels]
+) -> ShownLabels:
+    """The last two stay, of which one may be another tab's."""
+    if key not in held:
+        for older in list(held)[:-1]:
+            del held[older]
+        held[key] = anew()
+    return held[key]
+
+
 class PageResults:
     """Any thread may call it, and one computes at a time. `using` is SCRIBBLES or a preset."""
 
@@ -129,30 +147,67 @@ class PageResults:
         self._inputs, self._lock = inputs, Lock()
         self._cache = FeatureCache(min(machine_memory() // 4, _MOST_CACHED), keeps_fine=True)
         self._training: tuple[int, dict[int, Image], Training] | None = None
-        self._requests, self._shown = dict[Hashable, Request](), dict[Hashable, ShownLabels]()
+        self._requests, self._choices = dict[Settings, Request](), dict[Hashable, FittedModel]()
+        self._shown, self._unmended = dict[Hashable, ShownLabels](), dict[Hashable, ShownLabels]()
 
     @contextmanager
     def _working(self) -> Iterator[None]:
         with self._lock, thread_limit(None):
             yield
 
-    def settings(self, using: str) -> Settings:
-        """Without the names, which change no label. The classes that were added give k."""
-        if using == SCRIBBLES:
-            return Settings(features=self._inputs.request.settings.features)
-        count = len(self._inputs.project.entry.names)
-        return Settings(count if count > 1 else "auto", preset=None if using == "auto" else using)
-
-    def names(self, using: str) -> tuple[str, ...] | None:
+    @property
+    def using(self) -> str:
+        """Marks that were there before any choice are learned from, as the command does."""
         inputs = self._inputs
-        count = len(inputs.project.entry.names)
-        return inputs.project.names_of(
-            inputs.marked_labels() if using == SCRIBBLES else range(1, count + 1)
-        )
+        can_learn, chosen = len(inputs.marked_labels()) > 1, inputs.project.entry.using or SCRIBBLES
+        return "auto" if chosen == SCRIBBLES and not can_learn else chosen
+
+    def command_settings(self, using: str) -> Settings:
+        with self._working():
+            settings = self._settings(using)
+        if using == SCRIBBLES:
+            labels: Sequence[int] = self._inputs.marked_labels()
+        else:
+            labels = () if settings.classes == "auto" else range(1, settings.classes + 1)
+        return replace(settings, names=self._inputs.project.names_of(labels))
+
+    def _asked(self, using: str) -> Settings:
+        classes = self._inputs.project.entry.classes
+        return Settings(classes or "auto", preset=None if using == "auto" else using)
+
+    def _settings(self, using: str) -> Settings:
+        """Without the names, which change no label.
+
+        In a command, names need a k, and strokes that correct need a preset. Where the user has
+        set none, they are what segfcm chooses.
+        """
+        inputs = self._inputs
+        if using == SCRIBBLES:
+            return Settings(features=inputs.request.settings.features)
+        settings, highest = self._asked(using), max(inputs.marked_labels(), default=0)
+        has_names = any(inputs.project.entry.names.values())
+        if not (highest or has_names):
+            return settings
+        chosen = self._chosen(settings)
+        if highest and using == "auto":
+            settings = replace(settings, preset=chosen.messages.preset or "plain")
+        if has_names or highest > len(chosen.classes):
+            settings = replace(settings, classes=max(len(chosen.classes), highest))
+        return settings
+
+    def _chosen(self, settings: Settings) -> FittedModel:
+        """For the first input that has marks, or else the first that can be read."""
+        if shared := self._request(settings).model:
+            return shared
+        readable = (at for at, job in enumerate(self._inputs.jobs) if not job.problem)
+        index = min(self._inputs.marked() or readable)
+        if (index, settings) not in self._choices:
+            self._choices[index, settings] = self._kept_by_preset(index, settings).model
+        return self._choices[index, settings]
 
     def version(self, using: str) -> Hashable:
         """It changes when the labels may."""
-        return using, self._inputs.revision if using == SCRIBBLES else self.settings(using).classes
+        return using, self._inputs.revision
 
     def labelled(self, index: int, using: str) -> ShownLabels:
         with self._working():
@@ -174,29 +229,35 @@ class PageResults:
             return self._labelled(index, using).read(box, is_uncertainty)
 
     def _labelled(self, index: int, using: str) -> ShownLabels:
-        key = index, self.version(using)
-        if key not in self._shown:
-            found = self._learned(index) if using == SCRIBBLES else self._by_preset(index, using)
-            self._shown = dict([*self._shown.items()][-1:]) | {key: found}  # one for another tab
-        return self._shown[key]
+        def anew() -> ShownLabels:
+            if using == SCRIBBLES:
+                return self._learned(index)
+            found = self._kept_by_preset(index, self._settings(using))
+            marks = self._inputs.marked().get(index)
+            return found.mended(marks.values) if marks else found
 
-    def _by_preset(self, index: int, using: str) -> ShownLabels:
-        image, request = self._inputs.loaded(index).image, self._request(using)
-        if image.values[0].size <= _WHOLE_FOR_PRESETS:
+        return _kept(self._shown, (index, self.version(using)), anew)
+
+    def _kept_by_preset(self, index: int, settings: Settings) -> ShownLabels:
+        anew = partial(self._by_preset, index, settings, _WHOLE_FOR_PRESETS)
+        return _kept(self._unmended, (index, settings), anew)
+
+    def _by_preset(self, index: int, settings: Settings, most_whole: int) -> ShownLabels:
+        image, request = self._inputs.loaded(index).image, self._request(settings)
+        if image.values[0].size <= most_whole:
             return ShownLabels.of(image, *request.label(image))
-        return ShownLabels(
-            image, request.label(survey(image, _SURVEY, _SURVEY_SIDES[image.ndim]))[0]
-        )
+        sample = survey(image, _SURVEY, _SURVEY_SIDES[image.ndim])
+        return ShownLabels(image, request.label(sample)[0])
 
-    def _request(self, using: str) -> Request:
+    def _request(self, settings: Settings) -> Request:
         """With what the inputs share under a preset."""
-        jobs, key = self._inputs.jobs, self.version(using)
-        if key not in self._requests:
-            request = replace(self._inputs.request, settings=self.settings(using), paints=())
+        if settings not in self._requests:
+            jobs = self._inputs.jobs
+            request = replace(self._inputs.request, settings=settings, paints=())
             if shared_model.mode_of(jobs, request) == "together":
                 request = shared_model.with_implied_model(jobs, request, None)
-            self._requests[key] = request
-        return self._requests[key]
+            self._requests[settings] = request
+        return self._requests[settings]
 
     def _learned(self, index: int) -> ShownLabels:
         images, training = self._trained()
@@ -224,7 +285,7 @@ class PageResults:
                 index: inputs.loaded(index).image.with_layer("scribbles", marks.values)
                 for index, marks in inputs.marked().items()
             }
-            training = train([*images.values()], self.settings(SCRIBBLES), self._cache)
+            training = train([*images.values()], self._settings(SCRIBBLES), self._cache)
             self._training = revision, images, training
         return self._training[1:]
 
@@ -236,13 +297,13 @@ class PageResults:
             if using == SCRIBBLES:
                 result = predict(self._trained()[1].for_other_images, image)[1]
             else:
-                result = self._request(using).label(image)[1]
+                result = self._request(self._settings(using)).label(image)[1]
         uncertainty = Block.whole(result.labels, lambda: result.memberships).uncertainty()
         return float(uncertainty[result.labels > 0].mean() / 255)
 
-    def glance(self, image: Image, preset: str) -> Array:
-        """A preset's labels for a small picture by itself. It does not hold up the others."""
-        return np.asarray(segment(image, self.settings(preset))[1].labels)
+    def glance(self, index: int, preset: str, box: Box) -> Array:
+        """What a click on a preset gives before any stroke. It does not hold up the others."""
+        return self._by_preset(index, self._asked(preset), LARGE).read(box, False)
 
     def would_lose(self, using: str, path: Path) -> str | None:
         """What the file holds, if that is a model which this one is no later state of."""
@@ -254,7 +315,8 @@ class PageResults:
             return "a model that was learned from strokes"
         return None
 
-    def save(self, using: str, path: Path) -> None:
+    def save(self, using: str, path: Path, index: int) -> float | None:
+        """It gives the percent of an image that the model labels unlike the page, if known."""
         inputs = self._inputs
         if not inputs.request.overwrite:
             require_free(path, "--save-model")
@@ -264,14 +326,19 @@ class PageResults:
                 messages = training.checked_model.messages
                 shared = Shared(replace(training.for_other_images, messages=messages))
             else:
-                request = self._request(using)
+                request = self._request(self._settings(using))
                 shared = request.shared
                 if not shared.model:
                     shared = shared_model.fitted(inputs.jobs, request, "fixed", None)
         model = shared.model
         assert model
-        if (names := self.names(using)) and len(names) == len(model.classes):
+        if (names := self.command_settings(using).names) and len(names) == len(model.classes):
             model = model.with_settings(Settings(names=names))
         model = replace(model, picked_channels=inputs.request.reading.channels)
         models.save(path, shared._replace(model=model))
         inputs.project.note_saved(path)
+        with self._working():
+            if not (judged := self._labelled(index, using).judged):
+                return None
+            saved = shared.label(inputs.loaded(index).image, Settings())[1]
+            return 100 * np.count_nonzero(saved.labels != judged().labels) / sum(saved.counts)

@@ -2,9 +2,11 @@
 
 import math
 import os
+import subprocess
+import sys
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +14,17 @@ import numpy as np
 from PIL import Image as Picture
 
 from segfcm._auto.presets import BY_NAME
+from segfcm._auto.warnings import WITH_PAINT
 from segfcm._image.image import Array, Box
 from segfcm._pages import palette
 from segfcm._pages.drawing import composite, encoded, upright
-from segfcm._pages.inputs import MOST_LABEL, PaintedInputs, Stroke
+from segfcm._pages.inputs import PaintedInputs
+from segfcm._pages.marks import MOST_LABEL, Stroke
 from segfcm._pages.report import assembled
 from segfcm._pages.results import SCRIBBLES, PageResults
 from segfcm._pages.server import BadRequest, Reply, Routes
 from segfcm._run import records
-from segfcm._settings import PRESETS, Settings
+from segfcm._settings import MAX_TRAINED_CLASSES, PRESETS, Settings
 from segfcm._text import finite, require, with_flags
 
 Fields = dict[str, Any]
@@ -46,21 +50,23 @@ def _using(fields: Fields) -> str:
 
 @dataclass(frozen=True)
 class Page:
-    """`command` spells the command line for all inputs with some settings, or with scribbles."""
+    """`command` gives the words of the command for all inputs, with some settings and scribbles."""
 
     inputs: PaintedInputs
     results: PageResults
     model_path: Path
-    command: Callable[[Settings, bool], str]
+    command: Callable[[Settings, bool], list[str]]
+    quoted: Callable[[Sequence[str]], str]
 
     @property
     def routes(self) -> Routes:
         reading = (self.start, self.state, self.image, self.result, self.notes, self.uncertainty)
         drawing = (self.picture, self.marks, self.labels, self.thumbnail)
-        changing = (self.stroke, self.undo, self.names, self.save)
+        changing = (self.stroke, self.undo, self.choose, self.save, self.write)
+        of_classes = (self.names, self.count, self.clear, self.remove, self.swap)
         routes: dict[tuple[str, str], Callable[[Fields], Any]]
         routes = {("GET", f"/{each.__name__}"): each for each in (*reading, *drawing)}
-        routes |= {("POST", f"/{each.__name__}"): each for each in changing}
+        routes |= {("POST", f"/{each.__name__}"): each for each in (*changing, *of_classes)}
         page = assembled("paint", ["viewer", "link", "layer", "drawing", "classes"])
         return {("GET", "/"): lambda _: Reply(page.encode(), "text/html; charset=utf-8"), **routes}
 
@@ -94,18 +100,23 @@ class Page:
             "presets": {"auto": "segfcm's own choice among these", **kinds},
             "colors": palette.as_hex(palette.steady(MOST_LABEL)),
             "model": str(self.model_path),
+            "folder": os.getcwd(),
         }
 
     def state(self, fields: Fields) -> Fields:
         inputs = self.inputs
-        lock = inputs.marks(self._index(fields)).lock if "image" in fields else None
+        inputs.follow_folder()
+        marks = inputs.marks(self._index(fields)) if "image" in fields else None
         return {
             "revision": inputs.revision,
             "names": inputs.project.entry.names,
+            "classes": inputs.project.entry.classes,
+            "using": self.results.using,
             "notice": inputs.notice,
             "labels": inputs.marked_labels(),
             "marked": [*inputs.marked()],
-            "lock": lock,
+            "lock": marks and marks.lock,
+            "slices": marks and marks.slices,
         }
 
     def image(self, fields: Fields) -> Fields:
@@ -140,24 +151,27 @@ class Page:
         samples[rows[y] // step, x // step] = values[rows[y], x]
         return _deflated(samples)
 
+    def _command(self, using: str) -> list[str]:
+        return self.command(self.results.command_settings(using), bool(self.inputs.marked()))
+
     def result(self, fields: Fields) -> Fields:
         index, using, results = self._index(fields), _using(fields), self.results
         version, labelled = results.version(using), results.labelled(index, using)
-        settings, counts = (
-            replace(results.settings(using), names=results.names(using)),
-            labelled.counts,
-        )
         return {
             "version": str(version),
             "labels": labelled.model.classes.labels,
-            "shares": counts and records.shares({"counts": counts}),
-            "command": self.command(settings, using == SCRIBBLES),
+            "shares": labelled.counts and records.shares({"counts": labelled.counts}),
+            "command": self.quoted(self._command(using)),
         }
 
     def notes(self, fields: Fields) -> Fields:
         notes, reliability = self.results.notes(index := self._index(fields), _using(fields))
         warnings = [*self.inputs.loaded(index).warnings, *map(with_flags, notes.warnings)]
-        return {"reliability": reliability, "reasons": notes.reasons, "warnings": warnings}
+        return {
+            "reliability": reliability,
+            "reasons": notes.reasons,
+            "warnings": [*map(_sentence, warnings)],
+        }
 
     def labels(self, fields: Fields) -> Reply:
         (box, step), is_uncertainty = self._tile(fields), "uncertainty" in fields
@@ -169,12 +183,12 @@ class Page:
 
     def thumbnail(self, fields: Fields) -> Reply:
         """A preset's labels for the middle of a slice."""
-        loaded, plane = self.inputs.loaded(self._index(fields)), self._plane(fields)
-        starts = [max(part.stop - _GLANCE_SIDE, 0) // 2 for part in plane[2:]]
-        part = loaded.image.crop((*plane[:2], *(slice(at, at + _GLANCE_SIDE) for at in starts)))
-        labels = self.results.glance(replace(part, ndim=2), _using(fields))[0, 0]
+        index, plane = self._index(fields), self._plane(fields)
+        margins = [max(part.stop - _GLANCE_SIDE, 0) // 2 for part in plane[2:]]
+        middle = (slice(m, part.stop - m) for m, part in zip(margins, plane[2:], strict=True))
+        labels = self.results.glance(index, _using(fields), (*plane[:2], *middle))[0, 0]
         colors = np.vstack([np.zeros(3, np.uint8), palette.steady(MOST_LABEL)])
-        picture = Picture.fromarray(colors[upright(labels, loaded.source)])
+        picture = Picture.fromarray(colors[upright(labels, self.inputs.loaded(index).source)])
         picture.thumbnail((_THUMBNAIL, _THUMBNAIL))
         return Reply(encoded(picture, "png"), "image/png")
 
@@ -183,8 +197,17 @@ class Page:
         stroke = Stroke.along(
             points, _number(fields, "size", 1, _MOST_BRUSH), label, self._plane(fields)
         )
-        with self.inputs.changing(self._index(fields)) as marks:
-            marks.add(_field(fields, "key", str), stroke)
+        inputs, index = self.inputs, self._index(fields)
+        mask = inputs.loaded(index).image.mask
+        if label and mask is not None and not mask[stroke.box][0, 0][stroke.pixels].any():
+            raise ValueError(
+                "that stroke lies outside --crop or the mask, where nothing is labelled"
+            )
+        with inputs.changing(index) as marks:
+            is_first, key = not inputs.marked(), _field(fields, "key", str)
+            marks.add(key, stroke)
+            if is_first and not (inputs.project.entry.using or inputs.request.uses_networks):
+                inputs.project.store(using="auto")  # so that the next strokes correct it too
         return self.state(fields)
 
     def undo(self, fields: Fields) -> Fields:
@@ -192,20 +215,66 @@ class Page:
             marks.set_undone(_field(fields, "key", str), _field(fields, "undone", bool))
         return self.state(fields)
 
-    def names(self, fields: Fields) -> Fields:
-        implied = _field(
-            {"implied": []} | fields, "implied", lambda each: [*_names(dict.fromkeys(each))]
-        )
-        self.inputs.rename(_field(fields, "names", _names), implied)
+    def choose(self, fields: Fields) -> Fields:
+        with self.inputs.changing_project() as project:
+            project.store(using=_using(fields))
         return self.state({})
+
+    def names(self, fields: Fields) -> Fields:
+        with self.inputs.changing_project() as project:
+            project.rename(_field(fields, "names", _names))
+        return self.state({})
+
+    def count(self, fields: Fields) -> Fields:
+        """With 0, segfcm chooses k."""
+        classes = _number(fields, "classes", 0, MOST_LABEL)
+        if classes == 1 or classes > MAX_TRAINED_CLASSES:
+            raise ValueError(f"there can be 2 to {MAX_TRAINED_CLASSES} classes")
+        with self.inputs.changing_project() as project:
+            project.store(classes=classes)
+        return self.state({})
+
+    def clear(self, fields: Fields) -> Fields:
+        with self.inputs.changing_project():
+            self.inputs.relabel_marks({_number(fields, "label", 1, MOST_LABEL): 0})
+        return self.state({})
+
+    def remove(self, fields: Fields) -> Fields:
+        """The later classes move up, and `classes` are left."""
+        label = _number(fields, "label", 1, MOST_LABEL)
+        classes = _number(fields, "classes", 2, MOST_LABEL)
+        moves = {label: 0} | {later: later - 1 for later in range(label + 1, MOST_LABEL + 1)}
+        with self.inputs.changing_project() as project:
+            self.inputs.relabel_marks(moves)
+            project.store(names=_moved(project.entry.names, moves), classes=classes)
+        return self.state({})
+
+    def swap(self, fields: Fields) -> Fields:
+        """A preset orders its labels itself, so only the names then change places."""
+        one, other = (_number(fields, name, 1, MOST_LABEL) for name in ("label", "other"))
+        moves = {one: other, other: one}
+        with self.inputs.changing_project() as project:
+            if self.results.using == SCRIBBLES:
+                self.inputs.relabel_marks(moves)
+            project.store(names=_moved(project.entry.names, moves))
+        return self.state({})
+
+    def write(self, fields: Fields) -> Fields:
+        """It runs the very command that the page shows."""
+        words = [sys.executable, "-P", "-m", *self._command(_using(fields)), "--quiet"]
+        done = subprocess.run(words, capture_output=True, text=True, errors="replace", check=False)
+        return {
+            "folder": os.path.abspath("labels"),
+            "errors": done.stderr if done.returncode else "",
+        }
 
     def save(self, fields: Fields) -> Fields:
         """Another model is replaced only once the user has said so."""
         using, path = _using(fields), self.model_path
         if not fields.get("replace") and (held := self.results.would_lose(using, path)):
             return {"path": str(path), "holds": held}
-        self.results.save(using, path)
-        return {"path": str(path)}
+        differs = self.results.save(using, path, self._index({"image": 0} | fields))
+        return {"path": str(path), "differs": differs}
 
 
 def _deflated(values: Array) -> Reply:
@@ -219,10 +288,18 @@ def _points(pairs: Sequence[Sequence[int]]) -> Array:
     return points[:, ::-1]
 
 
-def _names(given: dict[str, Any]) -> dict[int, str | None]:
-    names = {
-        int(label): None if name is None else name[:_MOST_NAME] + ""
-        for label, name in given.items()
-    }
+def _names(given: dict[str, Any]) -> dict[int, str]:
+    names = {int(label): name[:_MOST_NAME] + "" for label, name in given.items()}
     require(all(0 < label <= MOST_LABEL for label in names))
     return names
+
+
+def _moved(names: dict[int, str], moves: dict[int, int]) -> dict[int, str]:
+    moved = ((moves.get(label, label), name) for label, name in names.items())
+    return {label: name for label, name in sorted(moved) if label}
+
+
+def _sentence(warning: str) -> str:
+    """As the page says it. One that starts with a file's name keeps its letters."""
+    said = warning.replace(WITH_PAINT, "").replace("--scribbles", "strokes")
+    return f"{said[0].upper() if said.split()[0].isalpha() else said[0]}{said[1:]}."

@@ -77,11 +77,21 @@ def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
     score = scoring.score_tally(pairs, as_numbered)
     warnings = [*record.get("warnings", ()), *scoring.mismatch_warnings(pairs)]
     return record | {
+        "_true_classes": _true_classes(record, pairs, scoring.matching(pairs, as_numbered)),
         "sa": score.sa,
         "dice": score.dice,
         "jaccard": score.jaccard,
         "warnings": warnings,
     }
+
+
+def _true_classes(record: Record, pairs: "Tally", partners: dict[float, float]) -> list[str]:
+    """Each one's value in the truth, and the label that stands for it."""
+    labels = record.get("label_values") or range(1, record.get("classes", 0) + 1)
+    names = dict(zip(labels, record.get("names") or (), strict=False))
+    found = {true: names.get(label, f"label {label:g}") for label, true in partners.items()}
+    values = sorted({true for _, true in pairs})
+    return [f"true class {true:.10g} ({found.get(true, 'not found')})" for true in values]
 
 
 def stored(record: Record, origin: Record, source: "Source") -> str:

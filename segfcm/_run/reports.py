@@ -38,7 +38,11 @@ def write(file: IO[bytes], path: Path, records: list[Record], origin: Mapping[st
         centers = UsualCenters()
         for record in records:
             centers.add(record)
-        usual = {label: in_words(center, is_rgb) for label, _, center, is_rgb in centers}
+        usual = {label: f"typically {in_words(at, is_rgb)}" for label, _, at, is_rgb in centers}
+        if len(levels := {label: sum(at) for label, _, at, _ in centers}) > 1:
+            darkest, *_, brightest = sorted(levels, key=levels.__getitem__)
+            usual[darkest] = f"the darkest, {usual[darkest]}"
+            usual[brightest] = f"the brightest, {usual[brightest]}"
         file.write(
             render(named, _oddities(records), origin, usual).encode(errors="backslashreplace")
         )

@@ -54,6 +54,7 @@ class Learned:
     Attributes:
         context, smoothing: Models before version 5 have neither.
         nearness: How much it counts, on an image that has marks, how near they are.
+        strength_with_marks: The context's, on such an image. No saved model holds these two.
     """
 
     features: Multiscale
@@ -62,6 +63,7 @@ class Learned:
     context: Context | None = None
     smoothing: Smoothing | None = None
     nearness: float = 0.0
+    strength_with_marks: float | None = None
     fixed = True
     needs_priors = False
 
@@ -118,8 +120,10 @@ class Learned:
     def probabilities(self, image: Image) -> Image:
         """Of each class, whatever marks the image has."""
         odds = self._fine_log_odds(image)
-        if self.context:
-            self.context.add_log_odds(self.features, image, odds)
+        if context := self.context:
+            if self.strength_with_marks is not None and "scribbles" in image.layers:
+                context = replace(context, strength=self.strength_with_marks)
+            context.add_log_odds(self.features, image, odds)
 
         def normalize(box: Box) -> None:
             part = odds[:, *box]

@@ -16,7 +16,10 @@ from segfcm._text import rounded
 from segfcm._threads import parallel_map
 
 _RIDGES = {"basic": 3e-3, "deep": 1e-3}  # of the regression on context features
-_CONTEXT_GAIN, _NEARNESS_GAIN = 3.5, 3.5
+_CONTEXT_GAIN = 3.5
+# On a marked image, times the doubt of the fine features. A network's cells are coarser than the
+# filter bank's, so its strength grows with the width twice.
+_TEXTURE_GAIN, _DEEP_GAIN, _NEARNESS_GAIN = 10, 36, 3.5
 _LINE_AND_AREA = (0.15, 0.95)  # the widths at which nearness counts for nothing, and in full
 _WIDEST_REACH = 6  # pixels, of the guided filter
 _FULL_SUPPORT = 8  # separate places in a class; with fewer, the model is plainer
@@ -59,7 +62,8 @@ def learn(
 ) -> Learning:
     """The context counts as far as structures are wide, and it errs less than the fine features.
 
-    Strokes that are left out flatter both alike, so their ratio holds on other images too.
+    Strokes that are left out flatter both alike, so their ratio holds on other images too. On a
+    marked image the fine features are as good as they look, and it counts only as far as they fail.
     """
     classes = np.searchsorted(labels, examples.labels)
     cells = np.c_[classes, examples.strokes, examples.places // (1, 1, _CELL, _CELL)]
@@ -87,6 +91,7 @@ def learn(
     coarse_odds = coarse.left_out(folds[chosen])
     merit = _error_rate(fine_odds, classes) / _error_rate(coarse_odds, classes[chosen])
     strength = rounded(_CONTEXT_GAIN * detail * width * merit * (1 - weight) ** 2)
+    gain = _DEEP_GAIN * width if context.name == "deep" else _TEXTURE_GAIN
     classifier = Learned(
         features,
         Additive(shortened(additive.knots), shortened(additive.weights), shortened(additive.bias)),
@@ -94,6 +99,7 @@ def learn(
         Context(context, shortened(weights), shortened(bias), strength),
         Smoothing(max(round(_WIDEST_REACH * width), 1), shortened(axis)),
         nearness=_NEARNESS_GAIN * float(np.interp(width, _LINE_AND_AREA, (0, 1))) * need,
+        strength_with_marks=rounded(gain * width * need * (1 - weight) ** 2),
     )
     return Learning(classifier, classes, support, fine_odds, coarse_odds, chosen, slips)
 

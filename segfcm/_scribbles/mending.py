@@ -24,6 +24,7 @@ from segfcm._text import plural
 _NEAR, _FARTHEST, _FULL_DAB = {2: 25, 3: 15}, {2: 140, 3: 60}, 80
 _SPAN, _GROWTH = 1.5, 0.1  # a patch has ended if so much more distance adds less than this share
 _UNLIKE_COST, _WALL = 3, f32(1e6)
+_RIM = 8  # pixels: as far as an edge adds to the grain
 _LEAST_SPREAD = 0.2  # of the surroundings' spread: a stroke shows only part of its patch's variety
 _OUTSIDE = "its scribbles lie outside the mask or the crop, and change nothing"
 
@@ -123,7 +124,23 @@ def _patch(part: Image, is_inside: Array, is_open: Array, is_stroke: Array) -> A
     has_ended = areas[(_SPAN * reaches).astype(int)] < (1 + _GROWTH) * areas[reaches]
     has_ended &= areas[reaches] < is_open.size / 2  # or it is only the image that ends
     reach = _SPAN * reaches[has_ended][0] if has_ended.any() else near
-    return np.where(away <= reach, away, np.inf)
+    is_taken = away <= reach
+    return np.where(is_taken | _remnants(is_taken, is_open), np.minimum(away, reach), np.inf)
+
+
+def _remnants(is_taken: Array, is_open: Array) -> Array:
+    """The rims and specks that a patch would leave behind: its edges look unlike its middle."""
+    from scipy import ndimage
+
+    found, box = np.zeros_like(is_taken), bounds(is_taken[None])
+    box = Tile.around(box, (_RIM + 1,) * 3, (1, *found.shape)).outer[1:]
+    is_taken, is_left = is_taken[box], is_open[box] & ~is_taken[box]
+    pieces, count = ndimage.label(is_left)
+    is_remnant = np.zeros(count + 1, bool)
+    is_remnant[pieces[ndimage.binary_dilation(is_taken)]] = True
+    is_remnant[pieces[~ndimage.maximum_filter(is_taken, 2 * _RIM + 1)]] = False
+    found[box] = is_remnant[pieces] & is_left
+    return found
 
 
 def _unlikeness(part: Image, is_inside: Array, is_stroke: Array) -> Array:

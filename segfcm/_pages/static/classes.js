@@ -1,15 +1,25 @@
 // The list of classes: for each a button with its color and number, its name, and its share.
 import { element } from "./link.js";
+import { byId } from "./viewer.js";
 
 export class ClassList {
   labels = [];
   chosen = 1;
-  #names = {};
+  #state = { names: {}, labels: [] };
   #rows = new Map();
 
-  // `change(names)` sends new names by label, with null for a class that is removed.
-  constructor(container, palette, change, onChoose) {
-    Object.assign(this, { container, palette, change, onChoose });
+  // `send(path, change)` goes to the server.
+  constructor(palette, send, onChoose) {
+    Object.assign(this, { palette, send, onChoose });
+    const clicks = {
+      add: () => this.#add(),
+      free: () => send("count", { classes: 0 }),
+      up: () => this.#move(-1),
+      down: () => this.#move(1),
+      clear: () => this.#mayErase() && send("clear", { label: this.chosen }),
+      remove: () => this.#remove(),
+    };
+    for (const [id, action] of Object.entries(clicks)) byId(id).addEventListener("click", action);
   }
 
   get colors() {
@@ -17,26 +27,31 @@ export class ClassList {
   }
 
   nameOf(label) {
-    return this.#names[label] || `class ${label}`;
+    return this.#state.names[label] || `class ${label}`;
   }
 
-  // `names` and `marked` are the server's; `found` are the labels of the result.
-  show(names, marked, found) {
-    this.#names = names;
-    const known = new Set([...Object.keys(names).map(Number), ...marked, ...found]);
-    for (let label = 1; known.size < 2; label++) known.add(label);
+  // `state` is the server's; `found` are the labels of the result.
+  show(state, found) {
+    this.#state = state;
+    const known = new Set([...state.labels, ...found]);
+    for (let label = 1; known.size < Math.max(state.classes, 2); label++) known.add(label);
     const labels = [...known].sort((a, b) => a - b);
     if (String(labels) !== String(this.labels)) {
       this.labels = labels;
       this.#rows = new Map(labels.map((label, at) => [label, this.#row(label, at)]));
-      this.container.replaceChildren(...[...this.#rows.values()].map(({ row }) => row));
+      byId("classes").replaceChildren(...[...this.#rows.values()].map(({ row }) => row));
     }
     if (this.chosen > labels.at(-1) + 1) this.chosen = labels[0];
-    for (const [label, { button, name, remove }] of this.#rows) {
+    for (const [label, { button, name }] of this.#rows) {
       button.ariaPressed = String(label === this.chosen);
-      if (name !== document.activeElement) name.value = names[label] ?? "";
-      remove.disabled = label !== labels.at(-1) || labels.length < 3 || marked.includes(label);
+      if (name !== document.activeElement) name.value = state.names[label] ?? "";
     }
+    byId("chosen").textContent = `Class ${this.chosen}:`;
+    byId("free").hidden = !state.classes;
+    byId("up").disabled = this.chosen <= labels[0];
+    byId("down").disabled = this.chosen >= labels.at(-1);
+    byId("clear").disabled = !state.labels.includes(this.chosen);
+    byId("remove").disabled = labels.length < 3;
   }
 
   showShares(shares) {
@@ -50,18 +65,28 @@ export class ClassList {
     this.onChoose();
   }
 
-  add() {
-    const label = this.labels.at(-1) + 1;
-    this.#edit({ [label]: "" });
+  #add() {
+    this.send("count", { classes: this.labels.length + 1 });
+    let label = 1;
+    while (this.labels.includes(label)) label++;
     this.choose(label);
   }
 
-  // The classes that were only shown so far become the user's own.
-  #edit(changes) {
-    this.change({
-      names: changes,
-      implied: this.labels.filter((label) => !(label in this.#names)),
-    });
+  #move(by) {
+    const other = this.labels[this.labels.indexOf(this.chosen) + by];
+    this.send("swap", { label: this.chosen, other });
+    this.choose(other);
+  }
+
+  #remove() {
+    if (!this.#mayErase()) return;
+    this.send("remove", { label: this.chosen, classes: this.labels.length - 1 });
+    this.choose(this.labels[0]);
+  }
+
+  #mayErase() {
+    const question = `Erase the strokes of ${this.nameOf(this.chosen)} in all images, for good?`;
+    return !this.#state.labels.includes(this.chosen) || confirm(question);
   }
 
   #row(label, at) {
@@ -74,16 +99,10 @@ export class ClassList {
       placeholder: `class ${label}`,
       ariaLabel: `The name of class ${label}`,
       maxLength: 80,
-      onfocus: () => this.choose(label),
-      onchange: () => this.#edit({ [label]: name.value }),
+      onchange: () => this.send("names", { names: { [label]: name.value } }),
       onkeydown: ({ key }) => key !== "Enter" || name.blur(),
     });
     const share = element("output");
-    const remove = element("button", { title: "Remove this class", className: "remove" }, "×");
-    remove.onclick = () => {
-      this.#edit({ [label]: null });
-      this.choose(this.labels[0]);
-    };
-    return { row: element("li", {}, button, name, share, remove), button, name, share, remove };
+    return { row: element("li", {}, button, name, share), button, name, share };
   }
 }

@@ -11,18 +11,17 @@ const start = await ask("start");
 const viewer = new Viewer(byId("canvas"));
 const outbox = new Outbox();
 
-let state = await ask("state"); // the server's: its revision, names, marked labels and images
+let state = await ask("state"); // the server's: its revision, choices, names and marks
 let shape = null; // of the image in view, once it is known
-let preset = null; // the one that was clicked, until the next stroke
 let tool = "brush";
 let pointer = null; // in the image
-let isSearching = false;
+let search = null; // for the least certain image, while it runs
 let drawnScene = "";
 
 const imageIndex = () => byId("image").selectedIndex;
 const plane = () => ({ image: imageIndex(), t: +byId("t").value, z: +byId("z").value });
 const isInPlane = (tile) => Object.entries(plane()).every(([key, at]) => tile[key] === at);
-const using = () => preset ?? (state.labels.length > 1 ? SCRIBBLES : "auto");
+const using = () => state.using;
 const result = () => layers.result.tiles.find(({ image }) => image === imageIndex());
 
 // What is fetched
@@ -96,12 +95,7 @@ const thumbnails = layer(
   "thumbnails",
   () => {
     if (!shape || !isSettled() || outbox.waiting || drawing.shown.length) return [];
-    const own = {
-      image: imageIndex(),
-      t: shape.t,
-      z: shape.z,
-      classes: Object.keys(state.names).length,
-    };
+    const own = { image: imageIndex(), t: shape.t, z: shape.z, classes: state.classes };
     return Object.keys(start.presets).map((using, x) => ({ ...own, using, x }));
   },
   async (request) => {
@@ -110,10 +104,7 @@ const thumbnails = layer(
       if (error.mayPass) throw error;
       button.title = error.message;
     });
-    URL.revokeObjectURL(button.firstChild.src);
-    if (picture) button.firstChild.src = URL.createObjectURL(picture);
-    else button.firstChild.removeAttribute("src");
-    button.disabled = !picture;
+    return { picture: picture && URL.createObjectURL(picture) };
   },
 );
 const allLayers = [...Object.values(layers), notes, thumbnails];
@@ -121,7 +112,7 @@ const allLayers = [...Object.values(layers), notes, thumbnails];
 // What is shown
 
 function update() {
-  classes.show(state.names, state.labels, result()?.labels ?? []);
+  classes.show(state, result()?.labels ?? []);
   viewer.colors = classes.colors;
   // A new stroke stays as it was drawn until its labels come, which saves a pass over the screen.
   const isHeld = drawing.shown.length && !(layers.result.isSettled && layers.labels.isSettled);
@@ -139,15 +130,21 @@ function update() {
   drawnScene = scene;
   showResult();
   showNotes();
+  showThumbnails();
+  showMarkedSlices();
   showStatus();
   for (const each of allLayers) each.update();
 }
 
 function sharesInView() {
   const counts = new Uint32Array(256);
-  for (const { data, version } of viewer.layers.labels) {
-    if (version === result().version)
-      for (let at = 0; at < data.length; at += 7) counts[data[at]]++;
+  const { left, right, top, bottom } = viewer.box;
+  for (const { data, version, x, y, width, step } of viewer.layers.labels) {
+    if (version !== result().version) continue;
+    for (let at = 0; at < data.length; at += 7) {
+      const [across, down] = [x + (at % width) * step, y + Math.floor(at / width) * step];
+      if (across >= left && across < right && down >= top && down < bottom) counts[data[at]]++;
+    }
   }
   const total = counts.subarray(1).reduce((sum, count) => sum + count) || 1;
   return result().labels.map((label) => (100 * counts[label]) / total);
@@ -174,15 +171,48 @@ function showNotes() {
   );
 }
 
+function showThumbnails() {
+  for (const tile of thumbnails.tiles) {
+    const button = byId("presets").querySelector(`[value="${tile.using}"]`);
+    const isCurrent = tile.image === imageIndex() && tile.classes === state.classes;
+    if (!(isCurrent && tile.picture)) button.firstChild.removeAttribute("src");
+    else if (button.firstChild.src !== tile.picture) button.firstChild.src = tile.picture;
+    button.disabled = isCurrent && !tile.picture;
+  }
+}
+
+const slicesApart = ([t, z]) => (t - plane().t) * shape.depth + z - plane().z;
+
+function markedSlice(direction) {
+  const beyond = shape ? state.slices?.filter((each) => direction * slicesApart(each) > 0) : [];
+  return beyond?.at(direction > 0 ? 0 : -1);
+}
+
+function showMarkedSlices() {
+  const slices = state.slices ?? [];
+  const ticks = {
+    t: slices.map(([t]) => t),
+    z: slices.filter(([t]) => t === plane().t).map(([, z]) => z),
+  };
+  for (const [axis, values] of Object.entries(ticks)) {
+    byId(`${axis}-marked`).replaceChildren(...values.map((value) => element("option", { value })));
+  }
+  byId("marked").hidden = !shape || shape.frames * shape.depth < 2;
+  byId("marked-count").textContent = `Slices with strokes: ${slices.length}`;
+  byId("back").disabled = !markedSlice(-1);
+  byId("onward").disabled = !markedSlice(1);
+}
+
 function nextStep() {
   if (state.lock) return `${state.lock}.`;
-  if (state.labels.length === 1) {
-    return `Good. Now choose another class than ${classes.nameOf(state.labels[0])}, and draw on that too.`;
-  }
   if (using() === SCRIBBLES) {
-    return "Draw where the labels are wrong. When they are right, save the model or copy the command.";
+    return "All images are labelled by what your strokes teach. Draw where the labels are wrong.";
   }
-  return "These labels are a guess. Click a better preset below, or choose a class and draw on the image.";
+  if (state.labels.length > 1) return "Each stroke corrects only its own patch. Or instead:";
+  if (state.labels.length) {
+    return "Each stroke corrects only its own patch. With strokes of another class too, segfcm can learn from them instead.";
+  }
+  return "These labels are a guess. Click a better preset below, or choose a class and draw on a patch that is wrong.";
 }
 
 function showStatus() {
@@ -202,7 +232,8 @@ function showStatus() {
   byId("size-value").textContent = byId("size").value;
   byId("undo").disabled = !drawing.done.length;
   byId("redo").disabled = !drawing.undone.length;
-  byId("save").disabled = byId("copy").disabled = !result();
+  byId("learn").hidden = state.labels.length < 2 || using() === SCRIBBLES;
+  for (const id of ["save", "copy", "write"]) byId(id).disabled = !result();
 }
 
 viewer.onDraw = (context) => {
@@ -224,7 +255,8 @@ viewer.onDraw = (context) => {
 function accept(found, image) {
   if (found.revision < state.revision) return;
   tell("folder", found.notice || undefined);
-  state = { ...found, lock: image === imageIndex() ? found.lock : state.lock };
+  const { lock, slices } = image === imageIndex() ? found : state;
+  state = { ...found, lock, slices };
   update();
 }
 
@@ -232,9 +264,9 @@ async function send(path, change) {
   const sent = outbox.send(path, change);
   showStatus();
   const found = await sent;
-  if (found && path !== "names" && found.labels.length > 1) preset = null;
   byId("saved").textContent = "";
   accept(found ?? state, found && change.image);
+  if (!("image" in change)) poll();
   return found;
 }
 
@@ -265,9 +297,11 @@ async function open(image, place = null) {
 
 function showChannels(names) {
   if (byId("channels").dataset.names === String(names)) return;
-  const boxes = names.map((name, value) =>
-    element("label", {}, element("input", { type: "checkbox", value, checked: value < 3 }), name),
-  );
+  const shown = (sessionStorage.getItem(String(names)) ?? "0,1,2").split(",").map(Number);
+  const box = (value) =>
+    element("input", { type: "checkbox", value, checked: shown.includes(value) });
+  const boxes = names.map((name, value) => element("label", {}, box(value), name));
+  byId("channels").onchange = () => sessionStorage.setItem(String(names), contrast().channels);
   byId("channels").replaceChildren(...boxes);
   byId("channels").dataset.names = String(names);
   byId("channels").hidden = names.length < 2;
@@ -280,37 +314,84 @@ function undo(isRedo) {
   else for (const axis of "tz") byId(axis).value = stroke[axis];
 }
 
-// A second click ends the search early.
+function goToMarkedSlice(direction) {
+  const found = markedSlice(direction);
+  if (found) [byId("t").value, byId("z").value] = found;
+  update();
+}
+
+// A second click ends the search at once, with the worst so far.
 async function goToLeastCertain() {
-  isSearching = !isSearching;
-  if (!isSearching) return;
-  const [button, count, from] = [byId("least"), start.images.length, imageIndex()];
-  const text = button.textContent;
-  let worst = { image: from, uncertainty: -1 };
-  for (let seen = 1; seen <= count && isSearching; seen++) {
-    button.textContent = `Looking at ${seen} of ${count}. Stop`;
+  const [count, from] = [start.images.length, imageIndex()];
+  if (search) return endSearch();
+  const own = { image: from, uncertainty: -1 };
+  search = own;
+  for (let seen = 1; seen <= count && search === own; seen++) {
+    byId("least").textContent = `Looking at ${seen} of ${count}. Stop`;
     const image = (from + seen) % count;
     const uncertainty = await ask("uncertainty", { image, using: using() }).catch(() => -1);
-    if (uncertainty > worst.uncertainty) worst = { image, uncertainty };
+    if (uncertainty > own.uncertainty) Object.assign(own, { image, uncertainty });
   }
-  isSearching = false;
-  button.textContent = text;
+  if (search === own) await endSearch();
+}
+
+async function endSearch() {
+  const { image } = search;
+  search = null;
+  byId("least").textContent = "Least certain image";
   setOverlay("uncertainty");
-  await open(worst.image);
+  await open(image);
+}
+
+// What is handed over
+
+const report = (...parts) => byId("saved").replaceChildren(...parts);
+
+// A name that was just typed is on its way to the server, and is not yet in the command.
+async function untilCurrent(doing) {
+  do {
+    report(doing);
+    await new Promise((resolve) => setTimeout(resolve, 20));
+  } while (outbox.waiting || !layers.result.isSettled);
+}
+
+async function copy() {
+  await untilCurrent("Copying…");
+  await navigator.clipboard.writeText(byId("command").textContent).then(
+    () => report("Copied."),
+    () => report("The browser refused. Click the command, and copy it by hand."),
+  );
+}
+
+async function write() {
+  await untilCurrent("Writing the labels…");
+  const done = await ask("write", {}, { using: using() }).catch(({ message }) => ({
+    errors: message,
+  }));
+  report(done.errors || `The labels are in ${done.folder}.`);
 }
 
 async function save(replace = false) {
-  byId("saved").textContent = "Saving…";
-  const done = await ask("save", {}, { using: using(), replace }).catch((error) => {
+  await untilCurrent("Saving…");
+  const asked = { using: using(), image: imageIndex(), replace };
+  const done = await ask("save", {}, asked).catch((error) => {
     tell("model", `The model is not saved: ${error.message}.`);
   });
-  byId("saved").replaceChildren();
+  report();
   if (!done) return;
   tell("model");
   if (done.holds) {
     const button = element("button", { id: "replace", onclick: () => save(true) }, "Replace it");
-    byId("saved").append(`Not saved: ${done.path} holds ${done.holds}. `, button);
-  } else byId("saved").append(`Saved as ${done.path}. It labels other images with --load-model.`);
+    return report(`Not saved: ${done.path} holds ${done.holds}. `, button);
+  }
+  const isMarked = state.marked.includes(asked.image);
+  const amount = done.differs === null ? "parts" : `${done.differs.toFixed(1)}%`;
+  const why = isMarked ? ", since it does not hold the strokes' places" : "";
+  const differs = done.differs >= 0.05 || (done.differs === null && isMarked);
+  report(
+    `Saved as ${done.path}. It labels other images with --load-model.`,
+    differs ? ` It labels ${amount} of this image unlike the page${why}.` : "",
+  );
 }
 
 // The controls
@@ -325,12 +406,7 @@ const drawing = new Drawing(
   send,
   () => viewer.redraw(),
 );
-const classes = new ClassList(
-  byId("classes"),
-  start.colors,
-  (change) => send("names", change),
-  () => setTool("brush"),
-);
+const classes = new ClassList(start.colors, send, () => setTool("brush"));
 const setTool = choice(byId("tools"), (value) => {
   tool = value;
   viewer.tool = tool === "move" ? null : drawing;
@@ -348,7 +424,9 @@ const nudge = (id, by) => {
   update();
 };
 const clicks = {
-  add: () => classes.add(),
+  learn: () => send("choose", { using: SCRIBBLES }),
+  back: () => goToMarkedSlice(-1),
+  onward: () => goToMarkedSlice(1),
   undo: () => undo(false),
   redo: () => undo(true),
   larger: () => viewer.zoomBy(1.5),
@@ -357,7 +435,8 @@ const clicks = {
   previous: () => step(-1),
   next: () => step(1),
   least: goToLeastCertain,
-  copy: () => navigator.clipboard.writeText(byId("command").textContent),
+  copy,
+  write,
   save: () => save(),
 };
 const keys = {
@@ -368,15 +447,22 @@ const keys = {
   f: clicks.fit,
   "+": clicks.larger,
   "-": clicks.smaller,
+  "<": clicks.back,
+  ">": clicks.onward,
   "[": () => nudge("size", -1),
   "]": () => nudge("size", 1),
   ",": () => nudge(shape?.depth > 1 ? "z" : "t", -1),
   ".": () => nudge(shape?.depth > 1 ? "z" : "t", 1),
 };
+const arrows = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const keysWithControl = { z: ({ shiftKey }) => undo(shiftKey), y: clicks.redo, s: clicks.save };
 
 function pressKey(event) {
   if (event.target.type === "text") return;
+  if (event.key in arrows && !event.target.matches("input, select")) {
+    event.preventDefault();
+    return viewer.panBy(...arrows[event.key].map((sign) => sign / 10));
+  }
   const hasControl = (event.ctrlKey || event.metaKey) && !event.altKey;
   const label = !hasControl && classes.labels[event.key - 1];
   const action = label
@@ -389,10 +475,7 @@ function pressKey(event) {
 
 function presetButton([value, title]) {
   const picture = value === SCRIBBLES ? element("b", {}, "✎") : element("img", { alt: "" });
-  const onclick = () => {
-    preset = value === SCRIBBLES ? null : value;
-    update();
-  };
+  const onclick = () => send("choose", { using: value });
   return element(
     "button",
     { value, title, onclick },
@@ -420,7 +503,12 @@ for (const id of ["size", "t", "z", "black", "white", "channels"])
   byId(id).addEventListener("input", update);
 for (const type of ["pointermove", "pointerleave"])
   byId("canvas").addEventListener(type, followPointer);
-byId("canvas").addEventListener("pointerdown", () => document.activeElement.blur());
+byId("canvas").addEventListener("pointerdown", () => byId("canvas").focus({ focusVisible: false }));
+for (const id of ["black", "white"]) {
+  byId(id).value = sessionStorage.getItem(id) ?? byId(id).value;
+  byId(id).addEventListener("input", () => sessionStorage.setItem(id, byId(id).value));
+}
+byId("where").textContent = `Run it in ${start.folder}, or:`;
 byId("image").addEventListener("change", () => open(imageIndex()));
 document.addEventListener("keydown", pressKey);
 window.addEventListener("beforeunload", (event) => outbox.waiting && event.preventDefault());

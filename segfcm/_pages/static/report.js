@@ -29,7 +29,8 @@ function filter() {
     row.hidden = !hasName || (state !== "" && row.dataset.state !== state);
   }
   const shown = rows.filter((row) => !row.hidden).length;
-  byId("count").textContent = shown < rows.length ? `${shown} of ${rows.length}` : "";
+  byId("count").textContent =
+    shown < rows.length ? `Filtered: only ${shown} of ${rows.length} inputs are shown.` : "";
 }
 
 const viewer = new Viewer(byId("canvas"));
@@ -81,6 +82,9 @@ const keys = {
   ArrowRight: () => step(1),
   ArrowUp: () => cycleOverlay(-1),
   ArrowDown: () => cycleOverlay(1),
+  "+": () => viewer.zoomBy(1.5),
+  "-": () => viewer.zoomBy(1 / 1.5),
+  f: () => viewer.fit(),
 };
 
 setOverlay("outlines");
@@ -89,6 +93,12 @@ byId("filters").addEventListener("input", filter);
 byId("filters").addEventListener("change", filter);
 byId("previous").addEventListener("click", keys.ArrowLeft);
 byId("next").addEventListener("click", keys.ArrowRight);
+byId("larger").addEventListener("click", keys["+"]);
+byId("smaller").addEventListener("click", keys["-"]);
+byId("fit").addEventListener("click", keys.f);
+// A browser restores the filters' fields after this event.
+window.addEventListener("pageshow", () => setTimeout(filter));
+window.addEventListener("beforeprint", () => byId("large").close());
 byId("close").addEventListener("click", () => byId("large").close());
 byId("large").addEventListener("close", () => current.focus());
 body.addEventListener("click", ({ target }) => {
@@ -96,7 +106,7 @@ body.addEventListener("click", ({ target }) => {
   if (button) enlarge(button);
 });
 document.addEventListener("keydown", (event) => {
-  if (!byId("large").open || !keys[event.key]) return;
+  if (!byId("large").open || !keys[event.key] || event.ctrlKey || event.metaKey) return;
   event.preventDefault();
   keys[event.key]();
 });

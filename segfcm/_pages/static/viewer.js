@@ -96,6 +96,13 @@ export class Viewer {
     this.#shift((fixed.x - this.#center.x) * pull, (fixed.y - this.#center.y) * pull);
   }
 
+  // By shares of the view's width and height.
+  panBy(across, down) {
+    const { clientWidth, clientHeight } = this.canvas;
+    const { aspect } = this.#shape;
+    this.#shift((across * clientWidth) / this.#zoom, (down * clientHeight) / this.#zoom / aspect);
+  }
+
   pointOf({ clientX, clientY }) {
     const { left, top } = this.canvas.getBoundingClientRect();
     const point = this.#toScreen.inverse().transformPoint({ x: clientX - left, y: clientY - top });
