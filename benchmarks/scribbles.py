@@ -1,4 +1,4 @@
-"""Learning from scribbles, compared with a random forest and a random walker; and priors.
+"""Learning from scribbles, compared with a forest, a random walker and Convpaint; and priors.
 
 python benchmarks/scribbles.py SHARED_FOLDER [--only accuracy,mended,...] [--methods basic,...]
 """
@@ -6,8 +6,9 @@ python benchmarks/scribbles.py SHARED_FOLDER [--only accuracy,mended,...] [--met
 import argparse
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from copy import deepcopy
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,34 @@ def walker(training: Sequence[Marked], scored: Sequence[Case]) -> list[Array]:
     return [labels[found]]
 
 
+def convpaint(training: Sequence[Marked], scored: Sequence[Case]) -> list[Array]:
+    """At its defaults. It runs only when named, after `pip install napari-convpaint pyqt6 timm`."""
+    from napari_convpaint.convpaint_model import ConvpaintModel
+
+    def pixels(case: Case) -> Array:
+        return np.moveaxis(case.image, -1, 0) if case.color else case.image
+
+    _take_vgg16_from_the_hub()
+    model = ConvpaintModel(channel_mode="rgb" if scored[0].color else "single")
+    model.train([pixels(case) for case, _ in training], [marks for _, marks in training])
+    return [model.segment(pixels(case)) for case in scored]
+
+
+@cache
+def _take_vgg16_from_the_hub() -> None:
+    """They are torchvision's weights, and Convpaint uses only the convolutions."""
+    import timm
+    import torchvision
+    from napari_convpaint.feature_extractors.nnlayers import Hookmodel
+
+    network = torchvision.models.vgg16().eval()
+    stored = timm.create_model("vgg16.tv_in1k", pretrained=True)
+    network.features.load_state_dict(stored.features.state_dict())
+    del network.classifier[1:]
+    network.classifier[0] = network.avgpool
+    Hookmodel.create_model = staticmethod(lambda _: deepcopy(network))
+
+
 def ours(training: Sequence[Marked], scored: Sequence[Case], **settings: str) -> list[Array]:
     cases, marks = zip(*training, strict=True)
     first, axis = cases[0], -1 if cases[0].color else None
@@ -71,6 +100,7 @@ METHODS: dict[str, Method] = {
     "deep": partial(ours, features="deep"),
     "forest": forest,
     "walker": walker,
+    "convpaint": convpaint,
 }
 
 
@@ -170,7 +200,8 @@ def scores_of(folder: Path, rows: Sequence[tuple[str, str]]) -> list[float]:
 
 
 def accuracy(data: Path, methods: Sequence[str]) -> None:
-    left_out = {("trained on three", "walker"), ("ten corrections", "walker")}
+    left_out = {("trained on three", "walker")}
+    left_out |= {("ten corrections", "walker"), ("ten corrections", "convpaint")}
     rows = [(trial, m) for trial in TRIALS for m in methods if (trial, m) not in left_out]
     for group, kinds in GROUPS.items():
         with ProcessPoolExecutor() as pool:
@@ -258,7 +289,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path, help="the folder that holds data/")
     parser.add_argument("--only", default="accuracy,mended,speed,priors")
-    parser.add_argument("--methods", default=",".join(METHODS))
+    parser.add_argument("--methods", default="basic,deep,forest,walker")
     arguments = parser.parse_args()
     for report in (accuracy, mended, speed, priors):
         if report.__name__ in arguments.only.split(","):

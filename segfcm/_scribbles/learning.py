@@ -28,7 +28,7 @@ _SLIP_ODDS, _SLIP_DISTANCE = 4, 2  # times likelier, and times nearer, than the 
 _FOLDS, FEWEST_STROKES = 5, 3
 _CELL = 4  # pixels: marks that are closer tell nearly the same
 _AREA, _ENOUGH_AREAS = 32, 14  # pixels; with marks in so many for each class, nothing is guessed
-_THIN_AND_WIDE, _AGREES_AND_FAILS = (0.3, 0.6), (0.08, 0.33)  # widths; error rates
+_THIN_AND_WIDE, _AGREES_AND_FAILS = (0.3, 0.6), (0.06, 0.25)  # widths; error rates
 _SURE_MEMBERSHIP, _GUESSES_FOR_MARK = 0.7, 2
 
 
@@ -82,7 +82,9 @@ def learn(
         slips = _slips(examples.marked[:, features.are_levels], fine_odds, classes)
     kept = examples.marked[~slips], classes[~slips]
     scarcity = _scarcity(examples, classes, _width(additive, examples, classes))
-    guessed, guesses, weight = _guesses(*kept, examples.unmarked, features.are_levels, scarcity)
+    guessed, guesses, weight = _guesses(
+        *kept, examples.strokes[~slips], examples.unmarked, features.are_levels, scarcity
+    )
     if slips.any() or weight:
         both = np.r_[kept[0], guessed], np.r_[kept[1], guesses]
         additive = fit_additive(*both, examples.unmarked, features, detail**0.5)[0]
@@ -112,11 +114,17 @@ def _scarcity(examples: Examples, classes: Array, width: float) -> float:
 
 
 def _guesses(
-    marked: Array, classes: Array, unmarked: Array, are_levels: Array, scarcity: float
+    marked: Array,
+    classes: Array,
+    strokes: Array,
+    unmarked: Array,
+    are_levels: Array,
+    scarcity: float,
 ) -> tuple[Array, Array, float]:
     """Unmarked pixels that fuzzy c-means is sure of, their classes, and their weight from 0 to 1.
 
-    The centers are the marks' brightness and color. It counts as far as it gets the marks right.
+    The centers are the marks' brightness and color. It counts as far as it gets the strokes right,
+    and a small dab on one of its errors says as much as a long stroke.
     """
     counts = np.bincount(classes)
     centers = [marked[classes == k][:, are_levels].mean(axis=0) for k in range(len(counts))]
@@ -125,7 +133,9 @@ def _guesses(
         closeness = 1 / (np.square(pixels[:, None, are_levels] - centers).sum(axis=2) + 1e-9)
         return np.asarray(closeness / closeness.sum(axis=1, keepdims=True))
 
-    errors = _error_rate(memberships(marked), classes)
+    numbers = np.unique(np.c_[classes, strokes], axis=0, return_inverse=True)[1].ravel()
+    is_wrong = memberships(marked).argmax(axis=1) != classes
+    errors = np.mean(np.bincount(numbers, is_wrong) / np.bincount(numbers)) + _LEAST_ERROR_RATE
     weight = scarcity * float(np.interp(errors, _AGREES_AND_FAILS, (1, 0)))
     are_sure, picks = memberships(unmarked) > _SURE_MEMBERSHIP, []
     for k, count in enumerate(counts):

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy import float32 as f32
+from scipy import ndimage
 
 from segfcm._fcm.labelling import Labelling, Totals
 from segfcm._image.image import Array, Box, Image
@@ -99,8 +100,6 @@ def _mended_ranks(ranks: Array, classes: Classes, image: Image) -> Array:
 
 def _strokes(is_marked: Array, halo: list[int]) -> Iterator[tuple[Box, Array]]:
     """For each stroke, a box of one frame around it, and its pixels (z, y, x) in that box."""
-    from scipy import ndimage
-
     if not is_marked.any():
         return
     within_frame = np.zeros((3, 3, 3, 3), bool)
@@ -130,8 +129,6 @@ def _patch(part: Image, is_inside: Array, is_open: Array, is_stroke: Array) -> A
 
 def _remnants(is_taken: Array, is_open: Array) -> Array:
     """The rims and specks that a patch would leave behind: its edges look unlike its middle."""
-    from scipy import ndimage
-
     found, box = np.zeros_like(is_taken), bounds(is_taken[None])
     box = Tile.around(box, (_RIM + 1,) * 3, (1, *found.shape)).outer[1:]
     is_taken, is_left = is_taken[box], is_open[box] & ~is_taken[box]
