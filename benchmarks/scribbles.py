@@ -64,7 +64,8 @@ def convpaint(training: Sequence[Marked], scored: Sequence[Case]) -> list[Array]
         return np.moveaxis(case.image, -1, 0) if case.color else case.image
 
     _take_vgg16_from_the_hub()
-    model = ConvpaintModel(channel_mode="rgb" if scored[0].color else "single")
+    model = ConvpaintModel()
+    model.set_params(channel_mode="rgb" if scored[0].color else "single")
     model.train([pixels(case) for case, _ in training], [marks for _, marks in training])
     return [model.segment(pixels(case)) for case in scored]
 
