@@ -46,13 +46,13 @@ def write_code(folder: Path) -> None:
     from segfcm._fcm.solve import Points, solve
     from segfcm._jit import machine_code
     from segfcm._jit.jit import ENTRY_POINTS, compiled_files
-    from segfcm._jit.loop import SWEEPS, loop_named
+    from segfcm._jit.loop import HOTTEST, loop_named
 
     levels = [level for level in WHEEL_LEVELS if level in machine_code.levels()]
     if not levels:
         raise SystemExit(f"This processor lacks the level {WHEEL_LEVELS[0]}.")
     machine_code.fresh |= (files := compiled_files(ENTRY_POINTS, levels))
-    if len(files) < len(ENTRY_POINTS) + len(SWEEPS) * len(levels[1:]):
+    if len(files) < len(ENTRY_POINTS) + len(HOTTEST) * len(levels[1:]):
         raise SystemExit("Numba could not make all the machine code.")
     loads = all(machine_code.address_of(loop_named(name).symbol) for name in ENTRY_POINTS)
     points = Points(np.linspace(0, 1, 999, dtype=np.float32)[None])

@@ -104,6 +104,11 @@ class FittedModel:
         return not isinstance(self.classifier, Centers)
 
     @property
+    def is_local(self) -> bool:
+        """Whether it has nothing that is fitted to one whole image, such as a field."""
+        return not (self.is_trained or any(step.is_open or step.is_global for step in self.steps))
+
+    @property
     def borders(self) -> tuple[Cleanup, ...]:
         return tuple(step for step in self.cleanup if not isinstance(step, MinSize))
 
@@ -118,7 +123,12 @@ class FittedModel:
 
     def halo(self, image: Image) -> list[int]:
         """How far along z, y and x a pixel's label depends on other pixels."""
-        halos = [stage.halo(image) for stage in (*self.steps, self.classifier, *self.cleanup)]
+        halos = [stage.halo(image) for stage in (*self.steps, self.classifier)]
+        return list(np.sum([*halos, self.late_halo(image)], axis=0).tolist())
+
+    def late_halo(self, image: Image) -> list[int]:
+        """The part of that which the solver and the cleanup need."""
+        halos = [step.halo(image) for step in self.cleanup]
         return list(np.sum([*halos, penalty_halo(self.objective, image)], axis=0).tolist())
 
     def check_has_classes(self) -> None:

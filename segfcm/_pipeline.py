@@ -1,7 +1,7 @@
 """From an image to its labels: by a fit of its own, or by a model that is already fitted."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -10,22 +10,31 @@ from segfcm._auto.centers import all_background, fit_start, settle
 from segfcm._auto.class_model import ClassModel
 from segfcm._auto.objective import KINDS
 from segfcm._auto.plan import correct, filter_for_preset, prepare, transform
-from segfcm._auto.reliability import reliability
-from segfcm._auto.warnings import EMPTY, is_empty, warnings_for_own_fit, warnings_for_prediction
-from segfcm._fcm.labelling import Labelling, solve_image
+from segfcm._auto.reliability import agreement, reliability
+from segfcm._auto.stand_in import holds_for_all, stand_in
+from segfcm._auto.warnings import (
+    EMPTY,
+    frame_warnings,
+    is_empty,
+    warnings_for_own_fit,
+    warnings_for_prediction,
+)
+from segfcm._fcm.labelling import Labelling, in_tiles, solve_image
 from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.thumbnail import Scales
-from segfcm._image.tiles import boxes
+from segfcm._image.tiles import Tile, boxes, tiles
 from segfcm._image.working import NothingInside, is_gray_as_rgb, to_gray, with_channels
-from segfcm._model import FittedModel, Result
+from segfcm._model import FittedModel, Result, ranks_of
 from segfcm._settings import Settings
 from segfcm._steps.chain import WorkingImage
 from segfcm._text import Message, plural
-from segfcm._threads import Progress
+from segfcm._threads import Progress, one_blas_thread
 
 Labelled = tuple[FittedModel, Result]
 Warn = Callable[[FittedModel, Image, WorkingImage, Labelling, float | None], list[str]]
+_TILE_SIDES, _HALOS_IN_SIDE = (400, 1000), 8
+_LOOSE_TOLERANCES, _TRIED_STRIDE, _SETTLED = (1, 0.2), 6, 0.998  # the last is a mean Dice
 _TURNED_GRAY = Message(
     "it is in color and the model is for one channel, so its brightness was used; "
     "if the model was trained on one of the colors, pick that with --channels"
@@ -42,6 +51,23 @@ def segment(
     """Fit a model to one image, and label it. A batch may give `scales`, and classes `like` its."""
     if "scribbles" in image.layers:
         return _by_scribbles(image, settings, progress)
+    if blocks := stand_in(image, settings):
+        model, result = _fit(blocks, settings, None, scales, like)
+        if holds_for_all(model, result, blocks, settings):
+            if settings.model == "auto" and settings.tol is None:
+                model = _until_labels_settle(model, blocks, result)
+            return in_one_pass(model, image, result, progress)
+    return _fit(image, settings, progress, scales, like)
+
+
+@one_blas_thread()
+def _fit(
+    image: Image,
+    settings: Settings,
+    progress: Progress,
+    scales: Scales | None,
+    like: ClassModel | None,
+) -> Labelled:
     plan, working = prepare(image, settings)
     plan, working = filter_for_preset(plan, working, scales)
     working = transform(plan, working)
@@ -52,13 +78,12 @@ def segment(
     found = clean_up(model, working, found)
     result = describe(model, image, working, found, repeating, warnings_for_own_fit)
     is_chosen = model.messages.preset and not plan.settings.centers
-    trust = result.reliability if min(result.shares) > 1 else None  # one class always looks sure
-    if (
-        is_chosen
-        and len(model.classes) <= MOST_CLASSES
-        and is_empty(model, image, working, found, trust)
-    ):
-        return _as_background(model, image, working, result)
+    if is_chosen and len(model.classes) <= MOST_CLASSES:
+        is_one_class = min(result.shares) <= 1  # which always looks reliable
+        if EMPTY in result.warnings or (
+            is_one_class and is_empty(model, image, working, found, None)
+        ):
+            return _as_background(model, image, working, result)
     return model, result
 
 
@@ -70,6 +95,43 @@ def _as_background(
     model, result = label(image, model, working, lambda *_: [EMPTY], None)
     settings = result.settings | {"order": "given"}
     return model, replace(result, settings=settings, reliability=split.reliability)
+
+
+def _until_labels_settle(model: FittedModel, blocks: Image, result: Result) -> FittedModel:
+    """With the loosest tolerance at which some blocks keep the labels of their `result`."""
+    some = (slice(0, blocks.shape[0], _TRIED_STRIDE), *(slice(0, n) for n in blocks.shape[1:]))
+    if not (model.objective.penalized and blocks.crop(some).has_pixels):
+        return model
+    working, settled = adapt(model, blocks.crop(some))[1], ranks_of(result)[some]
+    for tol in _LOOSE_TOLERANCES:
+        loose = replace(model, stopping=replace(model.stopping, tol=tol))
+        ranks = working.crop.undone(clean_up(loose, working, solve(loose, working)).ranks)
+        if agreement(ranks[ranks > 0], settled[ranks > 0]) > _SETTLED:
+            return loose
+    return model
+
+
+@one_blas_thread()
+def in_one_pass(model: FittedModel, image: Image, seen: Result, progress: Progress) -> Labelled:
+    """Each tile goes from the input's type to its labels. `seen` is the result of a few blocks."""
+    halo = model.halo(image)
+    sides = np.maximum(_TILE_SIDES, _HALOS_IN_SIDE * max(halo)).tolist()
+    placed = image.placed()
+
+    def label_tile(tile: Tile) -> Labelling:
+        return label_box(model, placed.crop(tile.outer), tile.inner)
+
+    every = tiles(image.shape, (1, 1, *sides), halo)
+    found = in_tiles(image, every, label_tile, model.classes.values, progress)
+    is_judged = model.messages.preset and not seen.warnings
+    return model, replace(
+        seen,
+        labels=model.classes.numbered(found.ranks),
+        **asdict(found.totals),
+        settings=model.as_settings().as_dict(),
+        warnings=frame_warnings(image, found) if is_judged else seen.warnings,
+        _memberships=found.memberships,
+    )
 
 
 def _by_scribbles(image: Image, settings: Settings, progress: Progress) -> Labelled:
@@ -86,6 +148,9 @@ def predict(model: FittedModel, image: Image, progress: Progress = None) -> Labe
     """The model as it was adapted to this image, and the result."""
     if image.ndim == 3 and model.ndim == 2:
         return by_slices(partial(predict, model), image, progress)
+    if model.is_local and (blocks := stand_in(image, model.as_settings())):
+        model, seen = predict(model, blocks)
+        return in_one_pass(model, image, seen, progress)
     return label(image, *adapt(model, image), warnings_for_prediction, progress)
 
 
@@ -100,6 +165,8 @@ def label(
 def label_box(model: FittedModel, part: Image, inner: Box) -> Labelling:
     """The box `inner` of a part of an image, around which that has the model's halo."""
     model, working = adapt(model, part)
+    if "corrections" not in part.layers:
+        working = working.within(Tile.around(inner, model.late_halo(part), part.shape).outer)
     found = clean_up(model, working, solve(model, working)).uncropped(working.crop)
     if "corrections" in part.layers:
         from segfcm._scribbles.mending import mended

@@ -45,7 +45,7 @@ def _keep_freed_tiles() -> None:
 
     Fresh pages for each tile's temporary arrays would cost as much as the work on them.
     """
-    bytes(1 << 23)
+    bytes(31 << 20)  # it heeds none above 32 MiB
 
 
 @contextmanager

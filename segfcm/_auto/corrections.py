@@ -89,11 +89,15 @@ def _erases_outlines(before: Image, after: Image, plain: Partition) -> bool:
     )
 
 
+def has_rough_rows(image: Image) -> bool:
+    return row_roughness(image) >= _ROUGH_ROWS
+
+
 def drifting(image: Image, plain: Partition) -> Correction | None:
     """The correction for time points, slices or rows, if their classes agree only with it."""
     kind = Frames if image.shape[0] > 1 else Slices if image.shape[1] > 1 else Rows
     frames_are_blocks = image.shape[0] > 1 and image.shape[1:] != image.extent
-    if frames_are_blocks or (kind is Rows and row_roughness(image) < _ROUGH_ROWS):
+    if frames_are_blocks or (kind is Rows and not has_rough_rows(image)):
         return None
     lines, count = image.shape[kind.axes - 1], len(plain.shares)
     box = [slice(0, size) for size in image.shape]

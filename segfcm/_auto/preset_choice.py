@@ -258,8 +258,8 @@ def try_presets(image: Denoised, summary: ImageSummary | None) -> dict[Preset, P
             return None
         return trial(preset, recipe, replace(cleaned, image=pictures[recipe.smooths]), scorer)
 
-    found = zip(BY_NAME.values(), parallel_map(tried, [*BY_NAME.values()]), strict=True)
-    return {preset: each for preset, each in found if each}
+    # Threads would only wait for each other, since the arrays are small.
+    return {preset: found for preset in BY_NAME.values() if (found := tried(preset))}
 
 
 def _may_gain(image: Denoised) -> bool:

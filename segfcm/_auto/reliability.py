@@ -5,7 +5,7 @@ import numpy as np
 from segfcm._auto.presets import preset_of
 from segfcm._fcm import kmeans
 from segfcm._fcm.labelling import Labelling
-from segfcm._fcm.shapes import ClassShapes, nearest_class, within_centers
+from segfcm._fcm.shapes import ClassShapes, least_two, nearest_class, within_centers
 from segfcm._fcm.starts import valley_height
 from segfcm._image.image import Array, Image
 from segfcm._image.local import gaussian_kernels, local_mean, weighted_mean
@@ -64,7 +64,7 @@ def smoothed_labels(labels: Array) -> Array:
     best, most = np.zeros_like(labels), np.zeros(labels.shape, np.float32)
     for label in range(int(labels.max()) + 1):
         votes = local_mean((labels == label).astype(np.float32), None, (0, 1, 1))
-        best[votes > most] = label
+        np.maximum(best, label * (votes > most), out=best, casting="unsafe")
         np.maximum(most, votes, out=most)
     return best
 
@@ -86,8 +86,8 @@ def unsure_share(points: Array, centers: Array, shapes: ClassShapes | None) -> f
         distances = shapes.distances(within_centers(points, centers), centers)
     else:
         distances = np.array([kmeans.nearest(points, center[None])[1] for center in centers])
-    largest = np.bincount(distances.argmin(axis=0)).max() / points.shape[1]
-    best, second = np.sort(distances, axis=0)[:2]
+    classes, best, second = least_two(distances)
+    largest = np.bincount(classes).max() / points.shape[1]
     return float(np.mean(best > _CLOSE * second) / (1.01 - largest))
 
 
@@ -115,9 +115,9 @@ def explained(features: Array, labels: Array) -> float:
     if not len(features):
         return 0.0
     centered = features - features.mean(axis=1, keepdims=True)
-    sums = np.array([np.bincount(labels, row) for row in centered])
-    between = np.sum(np.square(sums) / np.maximum(np.bincount(labels), 1))
-    return float(between / (np.square(centered).sum() + 1e-12))
+    members = (labels == np.arange(labels.max() + 1)[:, None]).astype(centered.dtype)
+    between = np.sum(np.square(centered @ members.T) / np.maximum(members.sum(axis=1), 1))
+    return float(between / (np.vdot(centered, centered) + 1e-12))
 
 
 def reliability(model: FittedModel, working: WorkingImage, found: Labelling) -> float | None:

@@ -116,9 +116,9 @@ def is_empty(
     """Whether an image holds nothing but noise and haze, and its borders lie on no edges."""
     if not _can_tell(model, working) or (reliability or 0) >= _SURELY_SOMETHING:
         return False
-    if has_structure(as_seen(read.crop(working.crop.box), model.preprocessing.gray)):
+    if (border_contrast(working, found) or 0) >= _ON_EDGES:
         return False
-    return (border_contrast(working, found) or 0) < _ON_EDGES
+    return not has_structure(as_seen(read.crop(working.crop.box), model.preprocessing.gray))
 
 
 def _empty_or_framed(
@@ -130,8 +130,14 @@ def _empty_or_framed(
 ) -> str | None:
     if is_empty(model, read, working, found, reliability):
         return EMPTY
-    is_whole = working.image.count == read.values[0].size
-    return _FRAME if is_whole and not model.is_trained and _has_frame(read, found) else None
+    if model.is_trained or read.placement:
+        return None
+    return next(iter(frame_warnings(read, found)), None)
+
+
+def frame_warnings(read: Image, found: Labelling) -> list[str]:
+    is_whole = sum(found.totals.counts) == read.values[0].size
+    return [_FRAME] if is_whole and _has_frame(read, found) else []
 
 
 def _low_reliability(model: FittedModel, reliability: float | None) -> list[str]:

@@ -267,8 +267,8 @@ def solve_image(
 ) -> Labelling:
     """Labels for what the classifier has made of an image."""
     start = features.from_input(classifier.centers)
-    in_tiles = classifier.fixed and suits_tiles(features, objective)
-    limits = features.limits if in_tiles else None
+    is_tiled = classifier.fixed and suits_tiles(features, objective)
+    limits = features.limits if isinstance(classifier, Centers) and classifier.fixed else None
 
     def solve_part(part: Image, progress: Progress = None) -> Labelling:
         problem = as_points(part, objective)
@@ -287,8 +287,13 @@ def solve_image(
         totals = Totals(counts, found.iterations, found.converged, found.cost)
         return Labelling(ranks, found.centers, totals, lambda: problem.at_pixels(found.memberships))
 
-    if in_tiles:
-        found = _in_tiles(features, solve_part, start, penalty_halo(objective, features), progress)
+    def solve_tile(tile: Tile) -> Labelling:
+        part = features.crop(tile.outer)
+        return solve_part(part.with_values(part.values.copy())).within(tile.inner)
+
+    if is_tiled:
+        every = tiles(features.shape, _TILE_SIDES[features.ndim], penalty_halo(objective, features))
+        found = in_tiles(features, every, solve_tile, start, progress)
     else:
         found = solve_part(features, progress)
     if sum(found.totals.counts) != features.count or not np.isfinite(found.centers).all():
@@ -296,31 +301,27 @@ def solve_image(
     return found
 
 
-def _in_tiles(
-    features: Image,
-    solve_part: Callable[[Image], Labelling],
+def in_tiles(
+    image: Image,
+    every: list[Tile],
+    solved: Callable[[Tile], Labelling],
     centers: Array,
-    halo: list[int],
     progress: Progress,
 ) -> Labelling:
     """A tile stays in the cache, and stops when it has converged. Its memberships are not kept."""
-    every = tiles(features.shape, _TILE_SIDES[features.ndim], halo)
-    if (mask := features.mask) is not None:
-        every = [tile for tile in every if mask[tile.box].any()]
-    ranks = np.zeros(features.shape, np.min_scalar_type(len(centers)))
-
-    def solved(tile: Tile) -> Labelling:
-        part = features.crop(tile.outer)
-        return solve_part(part.with_values(part.values.copy())).within(tile.inner)
+    ranks, filled = np.zeros(image.shape, np.min_scalar_type(len(centers))), list[Tile]()
 
     def label(tile: Tile) -> Totals:
+        if not image.crop(tile.box).has_pixels:
+            return Totals([0] * len(centers))
         found = solved(tile)
         ranks[tile.box] = found.ranks
+        filled.append(tile)
         return found.totals
 
     def memberships() -> Array:
-        whole = np.zeros((len(centers), *features.shape), np.float32)
-        parallel_map(lambda t: np.copyto(whole[:, *t.box], solved(t).memberships()), every)
+        whole = np.zeros((len(centers), *image.shape), np.float32)
+        parallel_map(lambda t: np.copyto(whole[:, *t.box], solved(t).memberships()), filled)
         return whole
 
     totals, step = Totals([0] * len(centers)), 8 * thread_count() if progress else len(every)

@@ -48,6 +48,9 @@ def guided_filter(memberships: Image, guide: Array, radii: Sequence[int], flat: 
         (_of_volume if radii[0] and values.shape[1] > 1 else _of_planes)(
             values, mask, radii, flat, out
         )
+        if len(out) == 2:
+            np.subtract(1, np.clip(out[0], 0, 1, out=out[0]), out=out[1])
+            return out
         np.subtract(1, out[:-1].sum(axis=0), out=out[-1])
         np.maximum(out, 0, out=out)
         return np.divide(out, np.maximum(out.sum(axis=0), f32(1e-30)), out=out)
@@ -55,7 +58,7 @@ def guided_filter(memberships: Image, guide: Array, radii: Sequence[int], flat: 
     # The last membership is what the others leave, so the guide can travel in its place.
     memberships.values[-1] = guide
     halo, values = [2 * radius for radius in radii], memberships.values
-    side = _SIDE if memberships.shape[1] == 1 else 0
+    side = _SIDE if memberships.shape[1] == 1 and not memberships.placement else 0
     if values[0].size <= _MOST_AT_ONCE:
         return map_tiles(memberships, of_tile, halo, side=side)
     # In place, band by band. Each is written once the next has read its halo.

@@ -51,11 +51,12 @@ class ClassShapes:
 
     def distances(self, points: Array, centers: Array) -> Array:
         """Squared, (k, n), for points (channels, n)."""
-        distances = [
-            np.square(whitening @ (points - center[:, None])).sum(axis=0) + offset
-            for center, whitening, offset in zip(centers, *self.metric, strict=True)
-        ]
-        return np.array(distances)
+        found = np.empty((len(centers), points.shape[1]))
+        for row, center, whitening, offset in zip(found, centers, *self.metric, strict=True):
+            whitened = np.dot(whitening, points - center[:, None])
+            np.einsum("cn,cn->n", whitened, whitened, out=row)
+            row += offset
+        return found
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,17 @@ def nearest_class(points: Array, centers: Array, shapes: ClassShapes | None) -> 
     """The class of each point (channels, n), from 0, where there is no penalty."""
     if not shapes:
         return kmeans.nearest(points, centers)[0]
-    return np.asarray(shapes.distances(within_centers(points, centers), centers).argmin(axis=0))
+    return least_two(shapes.distances(within_centers(points, centers), centers))[0]
+
+
+def least_two(rows: Array) -> tuple[Array, Array, Array]:
+    """For each column, its least row, that value and the next. `argmin` takes ten times as long."""
+    which, least, second = np.zeros(rows.shape[1], np.intp), rows[0], np.full_like(rows[0], np.inf)
+    for at, row in enumerate(rows[1:], 1):
+        which = np.maximum(which, at * (row < least))
+        second = np.minimum(second, np.maximum(least, row))
+        least = np.minimum(least, row)
+    return which, least, second
 
 
 def within_centers(points: Array, centers: Array) -> Array:

@@ -100,6 +100,8 @@ class Image:
         """Whether any pixel is both inside the mask and finite."""
         if self.values.dtype.kind != "f":
             return self.count > 0
+        if self.mask is None and self.values.size and np.isfinite(self.values[:, 0, 0, 0, 0]).all():
+            return True
         finite = np.isfinite(self.values).all(axis=0)
         return bool(finite.any() if self.mask is None else (finite & self.mask).any())
 

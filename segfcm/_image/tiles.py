@@ -1,6 +1,7 @@
 """Boxes that cover an image, work that runs on them in parallel, and coarser grids of cells."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ TileFunction = Callable[[Array, Array | None], Array]
 Combine = Callable[[Array, Array, Array], object]
 _SIDE, _SIDE_IN_VOLUMES = 272, 96  # a tile's temporary arrays then stay in the cache
 VOLUME_TILE_SIDE = 128  # for wide halos: larger tiles would waste less time, but much memory
+_TILE_PIXELS = 1 << 21  # a part of a picture with no more is a tile already
 _ROW_VALUES = 1 << 18
 _HALOS_IN_SIDE = 10  # a wide halo gets larger tiles, so that little is computed twice
 
@@ -89,10 +91,13 @@ def map_placed_tiles(
     combine: Combine = _copy,
 ) -> Array:
     """The same for a function that is also told its tile's corner in the whole image."""
+    if image.placement and image.shape[1] == 1 and math.prod(image.shape[2:]) <= _TILE_PIXELS:
+        side = side or max(image.shape[2:])
     side = side or max(
         _SIDE_IN_VOLUMES if image.shape[1] > 1 else _SIDE, _HALOS_IN_SIDE * max(halo)
     )
-    out = np.zeros((channels or image.channels, *image.shape), np.float32)
+    allocate = np.empty if image.mask is None else np.zeros
+    out = allocate((channels or image.channels, *image.shape), np.float32)
 
     def fill(tile: Tile) -> None:
         box, outer, inner = tile

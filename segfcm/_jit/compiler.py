@@ -24,7 +24,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from segfcm._jit import machine_code
-from segfcm._jit.loop import SWEEPS, Loop, loop_named, prefetch
+from segfcm._jit.loop import HOTTEST, Loop, loop_named, prefetch
 
 # Sums vectorize only with `reassoc`, and divisions only with NumPy's error model. Without the
 # runtime (`_nrt`), slices cost no atomic reference counts.
@@ -141,7 +141,7 @@ def _work(folder: Path, levels: list[str], names: list[str]) -> None:
         except FileExistsError:  # another worker has taken it
             continue
         module = _module_of(loop := loop_named(name))
-        for level in levels if name in SWEEPS else levels[:1]:
+        for level in levels if name in HOTTEST else levels[:1]:
             if code := _object_code(module.clone(), level):
                 path = folder / machine_code.file_name(loop.symbol, level)
                 path.write_bytes(machine_code.with_checksum(code))

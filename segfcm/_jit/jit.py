@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from segfcm._jit import machine_code
-from segfcm._jit.loop import SWEEPS, Loop, loop_named
+from segfcm._jit.loop import HOTTEST, SWEEPS, Loop, loop_named
 from segfcm._threads import usable_cores
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -34,10 +34,8 @@ _FOR_SCRIBBLES = (
 )
 # Every `compiled` function, roughly the slowest to compile first.
 ENTRY_POINTS = (
-    *SWEEPS,
-    "_steps.smoothing._descend",
+    *HOTTEST,
     "_fcm.kmeans._lloyd",
-    "_fcm.reach._guide_plane",
     "_image.local._convolve_lines",
     "_image.local._extremes_along",
     "_image.local._extremes_across",

@@ -11,6 +11,8 @@ import numpy as np
 
 _COMPILER = [Path(__file__).with_name(name) for name in ("loop.py", "compiler.py")]
 SWEEPS = ("_fcm.sweep.sweeps", "_fcm.sweep.lean_sweeps")
+# A wheel has these for each level of processor.
+HOTTEST = (*SWEEPS, "_steps.smoothing._descend", "_fcm.reach._guide_plane")
 
 
 # Annotations that give a compiled function its one signature. All arrays are contiguous.

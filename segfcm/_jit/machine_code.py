@@ -120,11 +120,12 @@ def _engine() -> Any:
 
 
 def target_machine(level: str) -> Any:
-    """As Numba sets it up for its own code."""
+    """As Numba sets it up for its own code, but with the widest vectors that the level has."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     reloc = "static" if IS_X86 else "default"
-    return target.create_target_machine(level, "", 3, reloc, "jitdefault", jit=True)
+    features = "-prefer-256-bit" if level == "x86-64-v4" else ""
+    return target.create_target_machine(level, features, 3, reloc, "jitdefault", jit=True)

@@ -27,11 +27,12 @@ from segfcm._steps.step import Cleanup, FitContext, number
 from segfcm._threads import parallel_map
 
 _GROWTH = 3  # pixels; with more, specks would become objects
+_RUN = 32
 _GENTLE = f32(0.2)  # of the steepest place: there the slope has ended
 _OUTSIDE, _GROUND, _OBJECT, _SETTLED = 0, 1, 2, 4  # the states of a pixel; the last is added
 _USUAL: dict[str, Any] = {"reach": 8, "sigma": 0.7, "height": 0.5}
 _HEIGHTS = (3.5, 15), (0.5, 0.36)  # by radius
-_TILE_SIDES = {2: (1, 1, 512, 512), 3: (1, 96, 128, 128)}
+_TILE_SIDES = {2: (1, 1, 640, 1280), 3: (1, 96, 128, 128)}
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,8 @@ class Borders(Cleanup):
         is_changed = (is_object != was_object) & (
             is_object == (weighted_mean(is_object, mask, blur) > 0.5)
         )
-        ranks = ranks.copy()
-        ranks[is_changed] = np.where(is_object[is_changed], faintest, ground)
+        ranks, changed = ranks.copy(), np.flatnonzero(is_changed)
+        ranks.ravel()[changed] = np.where(is_object.ravel()[changed], faintest, ground)
         return ranks
 
 
@@ -158,12 +159,16 @@ def _move(
         first = last = 0
         for axis in range(axes):
             step = -steps[axis]
-            for at in range(states.size - step):
-                if (states[at] ^ states[at + step]) & 3 == 3:
-                    own = at if states[at] & old else at + step
-                    if states[own] == old:
-                        states[own], queue[last] = old + _SETTLED, own
-                        last += 1
+            for start in range(0, states.size - step, _RUN):
+                end = min(start + _RUN, states.size - step)
+                for at in range(
+                    start, end if _differ(states[start:end], states[start + step :]) else start
+                ):
+                    if (states[at] ^ states[at + step]) & 3 == 3:
+                        own = at if states[at] & old else at + step
+                        if states[own] == old:
+                            states[own], queue[last] = old + _SETTLED, own
+                            last += 1
         for _ in range(reach if turn == 0 else _GROWTH):
             layer, first = first, last
             for at in queue[layer:first]:
@@ -176,6 +181,15 @@ def _move(
                             if states[near] == old:
                                 states[near], queue[last] = old + _SETTLED, near
                                 last += 1
+
+
+@helper
+def _differ(states: Byte1D, others: Byte1D) -> bool:
+    """A quick look at a run of pixels, most of which have no border."""
+    found = np.uint8(0)
+    for at in range(states.size):
+        found = np.uint8(found | (states[at] ^ others[at]))
+    return bool(found & 3 == 3)
 
 
 @helper

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from segfcm._image.image import Array, Image, crop_layer
+from segfcm._image.image import Array, Box, Image, crop_layer
 from segfcm._image.pixels import Windows
 from segfcm._image.working import Crop, add_noise, crop_to_mask, to_gray, working_copy
 from segfcm._settings import Noise, Settings
@@ -90,6 +90,21 @@ class WorkingImage:
         """After a step whose result is already known."""
         smoothed = self.smoothed_noise if step.keeps_units else 0.0
         return replace(self, image=image, steps=(*self.steps, step), smoothed_noise=smoothed)
+
+    def within(self, box: Box) -> "WorkingImage":
+        """As far as it lies in a box of the image that was read, if it has any pixel there."""
+        along = zip(box, self.crop.box, strict=True)
+        box = tuple(
+            slice(max(a.start, b.start), max(min(a.stop, b.stop), b.start)) for a, b in along
+        )
+        along = zip(box, self.crop.box, strict=True)
+        own = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in along)
+        if box == self.crop.box or not (part := self.image.crop(own)).count:
+            return self
+        layers = {name: np.ascontiguousarray(layer) for name, layer in part.layers.items()}
+        part = replace(part, values=np.ascontiguousarray(part.values), layers=layers)
+        crop = replace(self.crop, box=box)
+        return replace(self, image=part, crop=crop, original=crop_layer(self.original, own))
 
     def with_reason(self, *reasons: str) -> "WorkingImage":
         return replace(

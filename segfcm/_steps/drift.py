@@ -130,6 +130,7 @@ def _refined(
 class DriftCorrection(Correction):
     """`levels`, in the input's units, are fitted to each image. A line needs no other line."""
 
+    is_global = True
     axes: ClassVar[int]  # of (frames, z, y, x): so many number the lines
     levels: LineLevels | None = dataclasses.field(default=None, compare=False)
 

@@ -43,7 +43,7 @@ _PASSES = 2  # the second takes the specks that had kept each other company
 # Shares of the way from the median to an extreme: what is drawn, what lies two pixels from that,
 # and the rest of the picture.
 _DRAWN, _SHARP, _APART = 0.92, 0.1, 0.6
-_MOST_DRAWN = 0.06  # of the pixels
+_MOST_DRAWN, _STRAYS = 0.06, 0.003  # of the pixels
 
 
 def extremes(image: Image) -> tuple[Array, Array]:
@@ -124,6 +124,8 @@ def drawn_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
 
     What is drawn has one extreme value and no blur. It may be a class, unless the rest has all.
     """
+    if not _has_a_lone_extreme(sample_pixels(image).mean(axis=0)):
+        return None
     offsets = window_offsets(image.window_radii, 2)
     values = neighborhoods(image, offsets, 16_384)[0]
     middle, is_near = len(offsets) // 2, np.abs(offsets).max(axis=1) < 2
@@ -152,6 +154,17 @@ def drawn_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
                 readable_numbers(high + step, step)
             )
     return None
+
+
+def _has_a_lone_extreme(gray: Array) -> bool:
+    """A quick look: whether few pixels lie just short of either end, but for soft outlines."""
+    usual = np.median(gray)
+    for end in (gray.min(), gray.max()):
+        height = (gray - usual) / (end - usual or 1)
+        at_end = np.count_nonzero(height > _DRAWN)
+        if at_end and np.count_nonzero(height > _APART) <= 5 * at_end + _STRAYS * len(gray):
+            return True
+    return False
 
 
 def has_specks(image: Image, windows: Windows) -> bool:

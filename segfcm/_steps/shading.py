@@ -211,6 +211,7 @@ def _basis(positions: Array, size: int, degree: int) -> Array:
 
 @dataclass(frozen=True)
 class ShadingCorrection(Correction):
+    is_global = True
     is_gain: ClassVar[bool]
     degree: int = number(int)
     shading: Shading | None = dataclasses.field(default=None, compare=False)

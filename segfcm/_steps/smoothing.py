@@ -18,7 +18,7 @@ from segfcm._image.local import (
     weighted_mean,
 )
 from segfcm._image.tiles import map_tiles
-from segfcm._jit.jit import compiled
+from segfcm._jit.jit import compiled, helper
 from segfcm._jit.loop import Byte2D, Float1D, Float2D, Float3D, Index1D
 from segfcm._steps.step import Filter, FitContext, PerChannel, number, per_channel_numbers
 from segfcm._text import rounded
@@ -27,7 +27,7 @@ WIDEST = 50  # the work grows with σ, and a wider blur leaves nothing to segmen
 
 
 _HALO = 10  # half of it in a volume, where a pixel's pull spreads over more neighbors
-_ITERATIONS = 24
+_ITERATIONS, _AT_ONCE = 24, 8
 _CHUNK = 1024
 _DEFAULT_WEIGHT = 0.7  # of the noise's σ
 
@@ -163,65 +163,88 @@ def _descend(
     iterations: int,
 ) -> None:
     """`leap` is the extrapolated u, with a margin after it; `dual` has its margin before it."""
-    channels, size = noisy.shape
-    margin = strides[0]
+    size, margin = noisy.shape[1], strides[0]
     bound = 0.0
     for a in range(slopes.size):
         bound += 4.0 * slopes[a] * slopes[a]
-    tau = 1.0
-    for _ in range(iterations):
-        theta = 1.0 / np.sqrt(1.0 + 1.4 * tau)
-        sigma, share, over = f32(1.0 / (bound * tau)), f32(tau / (1.0 + tau)), f32(theta)
-        for at in range(0, size, _CHUNK):
-            n = min(_CHUNK, size - at)
-            if channels == 1 and slopes.size == 2:  # the same, in two loops that do more at once
-                p, q = dual[0, 0, margin + at :], dual[1, 0, margin + at :]
-                here, below, beside = leap[0, at:], leap[0, at + margin :], leap[0, at + 1 :]
-                down, across, dy, dx = linked[0, at:], linked[1, at:], slopes[0], slopes[1]
-                for i in range(n):
-                    y = p[i] + sigma * dy * f32(down[i]) * (below[i] - here[i])
-                    x = q[i] + sigma * dx * f32(across[i]) * (beside[i] - here[i])
-                    shrink = f32(1) / np.sqrt(max(y * y + x * x, f32(1)))
-                    p[i], q[i] = y * shrink, x * shrink
-                above, before = dual[0, 0, at:], dual[1, 0, margin + at - 1 :]
-                mine, given = u[0, at:], noisy[0, at:]
-                for i in range(n):
-                    flow = dy * (p[i] - above[i]) + dx * (q[i] - before[i])
-                    change = share * (given[i] - mine[i] + flow)
-                    mine[i] += change
-                    here[i] = mine[i] + over * change
-                continue
+    # An iteration follows the one before it as closely as it can, so the pixels stay in the cache.
+    lag, first_tau = -(-margin // _CHUNK) * _CHUNK, 1.0
+    for _ in range(0, iterations, _AT_ONCE):
+        for front in range(0, size + lag * (_AT_ONCE - 1), _CHUNK):
+            tau = first_tau
+            for at in range(front, front - lag * _AT_ONCE, -lag):
+                theta = 1.0 / np.sqrt(1.0 + 1.4 * tau)
+                if 0 <= at < size:
+                    steps = f32(1.0 / (bound * tau)), f32(tau / (1.0 + tau)), f32(theta)
+                    _step(noisy, u, leap, dual, linked, strides, slopes, norm, at, steps)
+                tau *= theta
+        first_tau = tau
+
+
+@helper
+def _step(
+    noisy: Array,
+    u: Array,
+    leap: Array,
+    dual: Array,
+    linked: Array,
+    strides: Array,
+    slopes: Array,
+    norm: Array,
+    at: int,
+    steps: tuple[f32, f32, f32],
+) -> None:
+    """One iteration on the chunk that starts `at`."""
+    channels, size = noisy.shape
+    margin, (sigma, share, over) = strides[0], steps
+    n = min(_CHUNK, size - at)
+    if channels == 1 and slopes.size == 2:  # the same, in two loops that do more at once
+        p, q = dual[0, 0, margin + at :], dual[1, 0, margin + at :]
+        here, below, beside = leap[0, at:], leap[0, at + margin :], leap[0, at + 1 :]
+        down, across, dy, dx = linked[0, at:], linked[1, at:], slopes[0], slopes[1]
+        for i in range(n):
+            y = p[i] + sigma * dy * f32(down[i]) * (below[i] - here[i])
+            x = q[i] + sigma * dx * f32(across[i]) * (beside[i] - here[i])
+            shrink = f32(1) / np.sqrt(max(y * y + x * x, f32(1)))
+            p[i], q[i] = y * shrink, x * shrink
+        above, before = dual[0, 0, at:], dual[1, 0, margin + at - 1 :]
+        mine, given = u[0, at:], noisy[0, at:]
+        for i in range(n):
+            flow = dy * (p[i] - above[i]) + dx * (q[i] - before[i])
+            change = share * (given[i] - mine[i] + flow)
+            mine[i] += change
+            here[i] = mine[i] + over * change
+        return
+    for i in range(n):
+        norm[i] = 0
+    for a in range(slopes.size):
+        links, step = linked[a, at:], sigma * slopes[a]
+        for c in range(channels):
+            p, here, ahead = (
+                dual[a, c, margin + at :],
+                leap[c, at:],
+                leap[c, at + strides[a] :],
+            )
             for i in range(n):
-                norm[i] = 0
-            for a in range(slopes.size):
-                links, step = linked[a, at:], sigma * slopes[a]
-                for c in range(channels):
-                    p, here, ahead = (
-                        dual[a, c, margin + at :],
-                        leap[c, at:],
-                        leap[c, at + strides[a] :],
-                    )
-                    for i in range(n):
-                        p[i] += step * f32(links[i]) * (ahead[i] - here[i])
-                        norm[i] += p[i] * p[i]
+                p[i] += step * f32(links[i]) * (ahead[i] - here[i])
+                norm[i] += p[i] * p[i]
+    for i in range(n):
+        norm[i] = f32(1) / np.sqrt(max(norm[i], f32(1)))
+    for c in range(channels):
+        goal, mine, given = leap[c, at:], u[c, at:], noisy[c, at:]
+        for i in range(n):
+            goal[i] = given[i] - mine[i]
+        for a in range(slopes.size):
+            p, slope = dual[a, c, margin + at :], slopes[a]
+            behind = dual[a, c, margin + at - strides[a] :]
             for i in range(n):
-                norm[i] = f32(1) / np.sqrt(max(norm[i], f32(1)))
-            for c in range(channels):
-                goal, mine, given = leap[c, at:], u[c, at:], noisy[c, at:]
-                for i in range(n):
-                    goal[i] = given[i] - mine[i]
-                for a in range(slopes.size):
-                    p, slope = dual[a, c, margin + at :], slopes[a]
-                    behind = dual[a, c, margin + at - strides[a] :]
-                    for i in range(n):
-                        p[i] *= norm[i]
-                    for i in range(n):
-                        goal[i] += slope * (p[i] - behind[i])
-                for i in range(n):
-                    change = share * goal[i]
-                    mine[i] += change
-                    goal[i] = mine[i] + over * change
-        tau *= theta
+                p[i] *= norm[i]
+            for i in range(n):
+                goal[i] += slope * (p[i] - behind[i])
+        for i in range(n):
+            change = share * goal[i]
+            mine[i] += change
+            goal[i] = mine[i] + over * change
 
 
 @dataclass(frozen=True)

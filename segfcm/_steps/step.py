@@ -35,6 +35,7 @@ class Step:
     name: ClassVar[str] = ""
     takes_first_numbers: ClassVar[bool] = False  # whether only its first numbers may be given
     keeps_units: ClassVar[bool] = True
+    is_global: ClassVar[bool] = False  # whether each image has a fit of its own, over all of it
     has_wide_tiles: ClassVar[bool] = False  # whether its tiles count in the estimate of memory
 
     @property

@@ -20,7 +20,7 @@ from segfcm._steps.step import (
 from segfcm._text import Message, plural, rounded
 from segfcm._threads import parallel_map
 
-_CHUNK_VALUES = 1 << 17
+_CHUNK_VALUES = 1 << 18
 
 
 _DARKEST = np.float32(0.01)  # of white; below it a camera records mostly noise
@@ -230,8 +230,11 @@ class Chromaticity(Transform):
         in_knees = share_of(image, self.knee)
 
         def chromaticity(values: Array) -> Array:
-            logs = np.log(np.maximum(in_knees(values), 0) + 1)
-            return logs - logs.mean(axis=0) * np.float32(1 - self.brightness_kept)
+            logs = in_knees(values)
+            logs += 1
+            np.log(np.maximum(logs, 1, out=logs), out=logs)
+            logs -= logs.sum(axis=0) * np.float32((1 - self.brightness_kept) / len(logs))
+            return logs
 
         return mapped(image, chromaticity)
 
