@@ -103,7 +103,8 @@ def filter_for_preset(
         settings = replace(settings, penalty=settings.penalty or "none")
     reasons = said.reasons + working.messages.reasons
     messages = replace(said, reasons=reasons, runner_up=working.messages.runner_up)
-    return replace(plan, settings=settings, recipe=recipe), replace(working, messages=messages)
+    working = replace(working, messages=messages, shows_objects=bool(scales or said.reasons))
+    return replace(plan, settings=settings, recipe=recipe), working
 
 
 def transform(plan: Plan, working: WorkingImage) -> WorkingImage:

@@ -114,7 +114,8 @@ def is_empty(
     reliability: float | None,
 ) -> bool:
     """Whether an image holds nothing but noise and haze, and its borders lie on no edges."""
-    if not _can_tell(model, working) or (reliability or 0) >= _SURELY_SOMETHING:
+    is_sure = working.shows_objects or (reliability or 0) >= _SURELY_SOMETHING
+    if is_sure or not _can_tell(model, working):
         return False
     if (border_contrast(working, found) or 0) >= _ON_EDGES:
         return False

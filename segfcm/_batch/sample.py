@@ -13,13 +13,15 @@ from segfcm._image.blocks import survey
 from segfcm._image.image import Image
 from segfcm._image.pixels import Windows, without_tails
 from segfcm._image.thumbnail import has_structure, measure_scales
-from segfcm._threads import Progress, parallel_map, thread_count
+from segfcm._steps.chain import Preprocessing
+from segfcm._threads import Progress, parallel_map
 
 _MOST_READ, _TELLING, _IN_ALL = 400, 11, 18
 _PIXELS, _SIDES = 1 << 20, {2: 512, 3: 64}  # of each that are kept
 _FEWEST_PIXELS = 1024
 _MOST_OF_IT = 0.85  # of the folder's signal
 _LEAST_NOISE = 0.02  # of the signal, so that a clean drawing does not outweigh all else
+_KEPT, _AT_ONCE = 0.7, 16  # of a signal, without the outliers; images between two signs of progress
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -39,6 +41,10 @@ class Member:
         return appearance(self.seen, measure_scales(self.seen))
 
     @cached_property
+    def signal(self) -> float:
+        return signal_to_noise(self.seen) if has_structure(self.seen) else 0
+
+    @cached_property
     def described(self) -> PixelFeatures:
         return PixelFeatures.of(self.image)
 
@@ -54,36 +60,54 @@ class FolderSample(NamedTuple):
 
 
 def sample_of(images: Sequence[Image | None], gray: bool, progress: Progress) -> FolderSample:
-    """Empty images are left out. `images` may read each one when it is asked for."""
+    """Empty images are left out. `images` may read each one when it is asked for.
 
-    def member(index: int) -> Member | None:
+    A quick look at each will do, unless haze or outliers have raised a signal that was picked.
+    """
+    spread = np.argsort(np.argsort(np.arange(len(images)) * _GOLDEN % 1))[:_MOST_READ].tolist()
+
+    def bounded(index: int) -> Image | None:
         image = images[index]
         if not (image and image.has_pixels and image.count >= _FEWEST_PIXELS):
             return None
-        image = survey(image, _PIXELS * 3 // max(image.channels, 3), _SIDES[image.ndim])
-        return Member(image, as_seen(image, gray))
+        return survey(image, _PIXELS * 3 // max(image.channels, 3), _SIDES[image.ndim])
+
+    def member(index: int) -> Member | None:
+        return Member(image, as_seen(image, gray)) if (image := bounded(index)) else None
+
+    def rough_signal(index: int) -> float:
+        image = bounded(index)
+        return signal_to_noise(Preprocessing(gray).apply(image).image) if image else 0
 
     def signal(index: int) -> float:
-        found = member(index)
-        return signal_to_noise(found.seen) if found and has_structure(found.seen) else 0
+        return found.signal if (found := member(index)) else 0
 
-    spread = np.argsort(np.argsort(np.arange(len(images)) * _GOLDEN % 1))[:_MOST_READ].tolist()
-    signals = list[float]()
-    for at in range(0, len(spread), thread_count()):
-        signals += parallel_map(signal, spread[at : at + thread_count()])
-        if progress:
-            progress(len(signals), len(spread))
-    ranked = sorted((pair for pair in zip(signals, spread, strict=True) if pair[0]), reverse=True)
-    sums = np.cumsum([0, *(each for each, _ in ranked)])
+    for measure in (rough_signal, signal) if len(spread) > 2 * _IN_ALL else (signal,):
+        signals = dict[int, float]()
+        for at in range(0, len(spread), _AT_ONCE):
+            some = spread[at : at + _AT_ONCE]
+            signals |= zip(some, parallel_map(measure, some), strict=True)
+            if progress:
+                progress(len(signals), len(spread))
+        telling, others = _picked(signals)
+        found = dict(zip(telling + others, parallel_map(member, telling + others), strict=True))
+        if all(each and each.signal > _KEPT * signals[at] for at, each in found.items()):
+            break
+    return FolderSample(*([*filter(None, map(found.get, each))] for each in (telling, others)))
+
+
+def _picked(signals: dict[int, float]) -> tuple[list[int], list[int]]:
+    """Evenly from the images that hold most of the signal, and from the others that have any."""
+    ranked = sorted(filter(signals.get, signals), key=lambda at: (signals[at], at), reverse=True)
+    sums = np.cumsum([0, *(signals[at] for at in ranked)])
     count = int(np.sum(sums < _MOST_OF_IT * sums[-1]))
 
-    def evenly(pairs: list[tuple[float, int]], most: int) -> list[Member]:
-        taken = min(most, len(pairs))
-        chosen = [pairs[(2 * at + 1) * len(pairs) // (2 * taken)][1] for at in range(taken)]
-        return [each for each in parallel_map(member, chosen) if each]
+    def evenly(indices: list[int], most: int) -> list[int]:
+        taken = min(most, len(indices))
+        return [indices[(2 * at + 1) * len(indices) // (2 * taken)] for at in range(taken)]
 
     telling = evenly(ranked[:count], _TELLING)
-    return FolderSample(telling, evenly(ranked[count:], _IN_ALL - len(telling)))
+    return telling, evenly(ranked[count:], _IN_ALL - len(telling))
 
 
 def signal_to_noise(image: Image) -> float:

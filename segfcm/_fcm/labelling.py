@@ -13,7 +13,7 @@ from segfcm._fcm.reach import guided, reach_radii
 from segfcm._fcm.shapes import prior_costs, within_centers
 from segfcm._fcm.solve import Points, solve
 from segfcm._image.image import Array, Box, Image
-from segfcm._image.tiles import Tile, tiles
+from segfcm._image.tiles import HALOS_IN_SIDE, Tile, tiles
 from segfcm._image.working import Crop, Intervals, scale_in_place
 from segfcm._threads import Progress, parallel_map, thread_count
 
@@ -23,6 +23,7 @@ _FEW_CLASSES = 12  # up to which comparing is far quicker than `bincount`
 PENALTY_HALO = 4  # pixels beyond which the penalty has no visible effect
 _MOST_IN_ONE_PIECE = 1 << 21  # pixels
 _TILE_SIDES = {2: (1, 1, 256, 1016), 3: (1, 56, 200, 248)}  # with halos, rows fill whole chunks
+_USUAL_HALO = 16  # the widest that `auto` chooses
 _RENUMBERED_AT_ONCE, _RANK_CHUNK = 1 << 18, 1 << 17
 
 
@@ -292,7 +293,12 @@ def solve_image(
         return solve_part(part.with_values(part.values.copy())).within(tile.inner)
 
     if is_tiled:
-        every = tiles(features.shape, _TILE_SIDES[features.ndim], penalty_halo(objective, features))
+        halo = penalty_halo(objective, features)
+        sides = np.maximum(
+            _TILE_SIDES[features.ndim],
+            [HALOS_IN_SIDE * each for each in (0, *halo)] if max(halo) > _USUAL_HALO else 0,
+        )
+        every = tiles(features.shape, sides.tolist(), halo)
         found = in_tiles(features, every, solve_tile, start, progress)
     else:
         found = solve_part(features, progress)

@@ -17,7 +17,7 @@ _SIDE, _SIDE_IN_VOLUMES = 272, 96  # a tile's temporary arrays then stay in the 
 VOLUME_TILE_SIDE = 128  # for wide halos: larger tiles would waste less time, but much memory
 _TILE_PIXELS = 1 << 21  # a part of a picture with no more is a tile already
 _ROW_VALUES = 1 << 18
-_HALOS_IN_SIDE = 10  # a wide halo gets larger tiles, so that little is computed twice
+HALOS_IN_SIDE = 10  # a wide halo gets larger tiles, so that little is computed twice
 
 
 def boxes(shape: Sequence[int], sides: Sequence[int], on_grid: bool = False) -> Iterator[Box]:
@@ -61,6 +61,16 @@ def tiles(
     return [Tile.around(box, halo, shape) for box in boxes(shape, sides, on_grid)]
 
 
+def pixels_in_wide_tiles(shape: Sequence[int], halo: Sequence[int], threads: int) -> int:
+    """Those that the threads hold at once, if the halo is so wide that it enlarges the tiles."""
+    side = HALOS_IN_SIDE * max(halo)
+    if side <= (_SIDE_IN_VOLUMES if shape[1] > 1 else _SIDE):
+        return 0
+    every = tiles(shape, (1, side, side, side), halo)
+    sizes = sorted(math.prod(part.stop - part.start for part in tile.outer) for tile in every)
+    return sum(sizes[-threads:])
+
+
 def _copy(values: Array, done: Array, out: Array) -> None:
     np.copyto(out, done)
 
@@ -93,9 +103,7 @@ def map_placed_tiles(
     """The same for a function that is also told its tile's corner in the whole image."""
     if image.placement and image.shape[1] == 1 and math.prod(image.shape[2:]) <= _TILE_PIXELS:
         side = side or max(image.shape[2:])
-    side = side or max(
-        _SIDE_IN_VOLUMES if image.shape[1] > 1 else _SIDE, _HALOS_IN_SIDE * max(halo)
-    )
+    side = side or max(_SIDE_IN_VOLUMES if image.shape[1] > 1 else _SIDE, HALOS_IN_SIDE * max(halo))
     allocate = np.empty if image.mask is None else np.zeros
     out = allocate((channels or image.channels, *image.shape), np.float32)
 

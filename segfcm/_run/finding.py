@@ -17,9 +17,9 @@ from segfcm._io import reading
 from segfcm._io.formats import HEAD, RAW, READABLE, UNREAD, head_of, is_zarr, recognize, split_name
 from segfcm._io.formats.tiff import count_pages
 from segfcm._io.reading import Input, all_files, opened, split_member
-from segfcm._io.source import FileProblem, decoding
+from segfcm._io.source import FileProblem, Format, decoding
 from segfcm._io.stacks import in_order, numbers_of
-from segfcm._run.stamps import is_own_output
+from segfcm._run.stamps import glance_at
 
 _HEADERS = {".img": ".hdr", ".img.gz": ".hdr.gz"}  # of the pixels of a pair
 
@@ -39,6 +39,7 @@ class InputFile:
     suffix: str
     listed: bool = False
     problem: str | None = None
+    may_have_scenes: bool = True
 
 
 @dataclass
@@ -78,7 +79,12 @@ class Finder:
                 return [_piped(path, stem, path.read_bytes())]
             if (header := _header_beside(path)) and not self.raw:
                 return self._named(header)
-            return [InputFile(Input(path), Path(), stem, self._suffix(path, head_of(file)))]
+            head, suffix = head_of(file), split_name(path)[1]
+            return [
+                InputFile(
+                    Input(path), Path(), stem, self._suffix(path, head, recognize(head, suffix))
+                )
+            ]
         if is_zarr(path):
             return [InputFile(Input(path), Path(), stem, ".zarr")]
         if found := list(self._listed(path, Path(), set())):
@@ -104,8 +110,7 @@ class Finder:
             if os.path.isdir(path) and not is_zarr(path):
                 below.append(path)
                 continue
-            head = head_of(path)
-            known = recognize(head)
+            head, known, is_own, may_have_scenes = glance_at(path)
             suffixes = (*READABLE, *UNREAD, *RAW * self.raw)
             named = suffix in suffixes or os.path.isdir(path)
             if not named and (not known or known.needs_suffix):
@@ -115,12 +120,13 @@ class Finder:
             if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
                 problem = "it is a pipe or a device; name it as an input of its own to read it"
                 yield InputFile(Input(path), place, stem, ".png", True, problem)
-            elif not self.own_outputs and is_own_output(path, head):
+            elif not self.own_outputs and is_own:
                 self.skipped.append(path)
             elif known and known.name == "DICOM":
                 dicoms.append(path)
             else:
-                yield InputFile(Input(path), place, stem, self._suffix(path, head), True)
+                written_as = self._suffix(path, head, known)
+                yield InputFile(Input(path), place, stem, written_as, True, None, may_have_scenes)
         if dicoms:
             yield from _series(folder, place, dicoms)
         avoided = {os.path.realpath(path) for path in self.avoid}
@@ -128,9 +134,9 @@ class Finder:
             if os.path.realpath(path) not in seen | avoided and path.name != "__MACOSX":
                 yield from self._listed(path, place / path.name, seen)
 
-    def _suffix(self, path: Path, head: bytes) -> str:
+    def _suffix(self, path: Path, head: bytes, known: Format | None) -> str:
         is_raw = self.raw and split_name(path)[1] not in READABLE
-        return ".tif" if is_raw and not os.path.isdir(path) else _suffix(Input(path), head)
+        return ".tif" if is_raw and not os.path.isdir(path) else _suffix(Input(path), head, known)
 
 
 def _expanded(paths: Sequence[Path]) -> Iterator[Path]:
@@ -159,7 +165,7 @@ def _header_beside(path: Path) -> Path | None:
 
 def _piped(path: Path, stem: str, data: bytes) -> InputFile:
     given = Input(path, data=data)
-    return InputFile(given, Path(), stem, _suffix(given, data[:HEAD]))
+    return InputFile(given, Path(), stem, _suffix(given, data[:HEAD], recognize(data[:HEAD])))
 
 
 def _series(folder: Path, place: Path, paths: list[Path]) -> Iterator[InputFile]:
@@ -178,9 +184,9 @@ def _series(folder: Path, place: Path, paths: list[Path]) -> Iterator[InputFile]
             yield InputFile(Input(path), place, split_name(path)[0], ".nii.gz", True)
 
 
-def _suffix(given: Input, head: bytes) -> str:
+def _suffix(given: Input, head: bytes, known: Format | None) -> str:
     """An animation's frames need a stack, so they take TIFF."""
-    if not (known := recognize(head, split_name(given.path)[1])):
+    if not known:
         return ".zarr" if os.path.isdir(given.path) else ".tif"
     if known.name == "GIF" or (
         known.label_suffix == ".png" and (b"ANIM" in head or b"acTL" in head)
@@ -292,7 +298,8 @@ def paged(found: list[InputFile], with_pages: bool = False) -> Iterator[InputFil
     """Each scene as an image of its own; and perhaps each page of a TIFF file."""
     for item in found:
         count, given = 1, item.input
-        known = None if given.parts or given.data else recognize(head_of(given.path))
+        is_single = given.parts or given.data or not (with_pages or item.may_have_scenes)
+        known = None if is_single else recognize(head_of(given.path))
         if known and known.scenes:
             # A bad file fails when its turn comes.
             with suppress(FileProblem), decoding(), open(given.path, "rb") as file:

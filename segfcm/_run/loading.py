@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from segfcm._auto.mask import AutomaticMask, find_automatic_mask, masked
+from segfcm._fcm.labelling import penalty_halo
+from segfcm._fcm.objective import Objective
 from segfcm._image.blocks import mosaic, scattered_boxes
 from segfcm._image.image import Array, Box, Image, Placement
 from segfcm._image.thumbnail import overview_strides
-from segfcm._image.tiles import boxes, placed_in
+from segfcm._image.tiles import boxes, pixels_in_wide_tiles, placed_in
 from segfcm._image.working import is_gray_as_rgb, to_gray
 from segfcm._io import reading
 from segfcm._io.aligned import AlignedFile, LabelMap, blamed_on
@@ -49,6 +51,7 @@ _PAINTED = (
 _MASKS_NOTHING = (
     "its mask has no class that is 0, so all count as inside; pick some with --mask-label"
 )
+_STEP_BYTES, _REACH_BYTES, _REACH_BYTES_FOR_CLASS = 16, 28, 8  # for each pixel of a tile
 
 
 @contextmanager
@@ -80,7 +83,25 @@ def memory_needed(job: Job, request: Request, source: Source, extent: Sequence[i
         need += needed_for_nearness(pixels, classes)
     if request.uses_networks:
         need += needed_for_networks(thread_count())
+    need += _needed_for_halos(
+        request,
+        Image(np.broadcast_to(0, (1, *extent)), spacing=source.steps, ndim=source.ndim),
+        channels,
+        classes,
+    )
     return need + needed_for_pixels(pixels, channels, itemsize, classes)
+
+
+def _needed_for_halos(request: Request, image: Image, channels: int, classes: int) -> int:
+    """For the tiles of the stage that needs most, among those that are given."""
+    settings = request.model.as_settings() if request.model else request.settings
+    steps = [*settings.steps, *(settings.borders if isinstance(settings.borders, tuple) else ())]
+    stages = [(step.halo(image), _STEP_BYTES * channels) for step in steps if step.knows_halo]
+    if isinstance(settings.reach, int):
+        halo = penalty_halo(Objective(reach=settings.reach), image)
+        stages.append((halo, _REACH_BYTES + _REACH_BYTES_FOR_CLASS * classes))
+    each = (pixels_in_wide_tiles(image.shape, halo, thread_count()) * size for halo, size in stages)
+    return max(each, default=0)
 
 
 class OpenInput:

@@ -8,15 +8,16 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from segfcm._batch.modes import Shared
 from segfcm._io import models
-from segfcm._io.formats import head_of, recognize, unzipped
+from segfcm._io.formats import head_of, recognize, split_name, unzipped
 from segfcm._io.options import ReadOptions
 from segfcm._io.reading import Input, all_files, opened, split_member
-from segfcm._io.source import STAMP, FileProblem, decoding
+from segfcm._io.source import STAMP, FileProblem, Format, decoding
 from segfcm._run.jobs import Job, Request
 from segfcm._run.records import Record
 from segfcm._text import SettingsError
@@ -29,20 +30,36 @@ _MOST_ASKED = 50  # label maps, for what their batch shared
 _MOST_HASHED = 1 << 30  # bytes; larger inputs are known by their files' sizes and dates
 
 
-def is_own_output(path: Path, head: bytes | None = None) -> bool:
-    head = head_of(path) if head is None else head
-    if STAMP.encode() in (unzipped(head) or head) or _MODEL.match(head):
-        return True
-    if os.path.isdir(path):
+def is_own_output(path: Path) -> bool:
+    return glance_at(path).is_own
+
+
+class Glance(NamedTuple):
+    """What one look at a file's start tells."""
+
+    head: bytes
+    format: Format | None
+    is_own: bool
+    may_have_scenes: bool
+
+
+def glance_at(path: Path) -> Glance:
+    head = head_of(path)
+    known = recognize(head, split_name(path)[1])
+    is_own = STAMP.encode() in (unzipped(head) or head) or bool(_MODEL.match(head))
+    may_have_scenes = bool(known and known.scenes)
+    if not head and os.path.isdir(path):
         notes = (path / name for name in ("zarr.json", ".zattrs"))
-        return any(STAMP.encode() in f.read_bytes() for f in notes if head_of(f))
-    if not (known := recognize(head)) or known.name not in ("TIFF", "NumPy", "NRRD"):
-        return False
-    try:
-        with opened(Input(path)) as source:
-            return source.record is not None
-    except FileProblem:
-        return False
+        is_own = any(STAMP.encode() in f.read_bytes() for f in notes if head_of(f))
+    with suppress(FileProblem), decoding():  # a bad file fails when its turn comes
+        if known and known.name == "TIFF" and not is_own:
+            from segfcm._io.formats.tiff import glance
+
+            is_own, may_have_scenes = glance(path)
+        elif known and known.name in ("NumPy", "NRRD") and not is_own:
+            with opened(Input(path)) as source:
+                is_own = source.record is not None
+    return Glance(head, known, is_own, may_have_scenes)
 
 
 def is_free(path: Path, header: str | None = None) -> bool:

@@ -133,6 +133,10 @@ class BackgroundCorrection(Correction):
     def halo(self, image: Image) -> list[int]:
         return [2 * radius + 1 for radius in box_radii(self.window, image.relative_spacing)]
 
+    @property
+    def knows_halo(self) -> bool:
+        return bool(self.window)
+
     def _departure(self, image: Image, values: Array, mask: Array | None) -> Array:
         """How far a tile's background is from its level: as a share of that, if it divides."""
         tile = image.with_values(values[:, None])

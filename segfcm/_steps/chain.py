@@ -64,6 +64,7 @@ class WorkingImage:
         smoothed_noise: The σ that filters have removed, for each channel in the input's units.
         had_impulses: Whether filters have removed salt and pepper, or specks.
         impulse_share: The share of the pixels that were lone salt and pepper.
+        shows_objects: Whether it is already known to hold more than noise and haze.
     """
 
     image: Image
@@ -75,6 +76,7 @@ class WorkingImage:
     smoothed_noise: Array | float = 0.0
     had_impulses: bool = False
     impulse_share: float = 0.0
+    shows_objects: bool = False
 
     def then(self, steps: Iterable[Step], noise_sigma: float = 0.0) -> "WorkingImage":
         """After further steps. Whatever they leave open is fitted to this image."""

@@ -79,6 +79,11 @@ class Step:
         return len(self.numbers) < len(_number_fields(type(self)))
 
     @property
+    def knows_halo(self) -> bool:
+        """Whether the numbers that are given settle its `halo`, before any fit."""
+        return not (self.is_open or self.has_wide_tiles)
+
+    @property
     def channels(self) -> int:
         """The most numbers that it has for one field: 1 unless each channel has its own."""
         return max(map(len, self.per_channel), default=1)

@@ -208,6 +208,14 @@ def count_scenes(file: IO[bytes]) -> int:
     return count if count > 1 else 0  # or its first page would pass for its one scene
 
 
+def glance(path: Path) -> tuple[bool, bool]:
+    """Whether it has segfcm's stamp, and whether it may hold scenes. Only one page is read."""
+    import tifffile
+
+    with _complaints_raised(), tifffile.TiffFile(path) as tiff:
+        return tiff.pages.first.software.partition(": ")[0] == STAMP, bool(tiff.is_ome)
+
+
 def count_pages(file: IO[bytes]) -> int:
     """1 for a file whose pages are the planes of one image, as its metadata say."""
     import tifffile
