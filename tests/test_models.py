@@ -95,7 +95,7 @@ def test_auto_solves_the_whole_image_once_also_when_it_holds_the_centers(monkeyp
         return moved
 
     monkeypatch.setattr(solve.Sweep, "__call__", counting)
-    monkeypatch.setattr("segfcm._pipeline.is_empty", lambda *_: False)
+    monkeypatch.setattr("segfcm._auto.warnings.has_structure", lambda _: True)
     result = segfcm.segment(image, 3)
     assert result.settings["init"].startswith("fixed:")
     assert sweeps.count(image.size) == 1 + result.iterations

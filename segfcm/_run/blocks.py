@@ -34,7 +34,7 @@ from segfcm._io.formats.stores import (
     register_labels,
     write_box,
 )
-from segfcm._io.reading import machine_memory
+from segfcm._io.reading import machine_memory, spoken_size
 from segfcm._io.source import FileProblem, Source
 from segfcm._io.writing import atomic_write, writing_to
 from segfcm._measure import scoring
@@ -192,7 +192,13 @@ def _threads(source: Source, sides: tuple[int, ...], run: BlockRun) -> int:
         need = memory_needed(
             run.job, replace(run.request, shared=Shared(run.model)), source, extent
         )
-    return max(1, min(thread_count(), (run.request.max_memory or machine_memory()) // need))
+    limit = run.request.max_memory or machine_memory()
+    if need > limit and max(run.halo) > min(sides[1:]) // 2:
+        raise FileProblem(
+            f"a block with all that it depends on needs {spoken_size(need)} of memory, and the "
+            f"limit is {spoken_size(limit)}; raise --max-memory, or narrow --reach or the filters"
+        )
+    return max(1, min(thread_count(), limit // need))
 
 
 def _summed(
