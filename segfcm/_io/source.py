@@ -290,6 +290,14 @@ class Source:
         return replace(found, alphas=() if is_data else self.alphas)
 
 
+def is_rgb(source: Source, channels: int) -> bool:
+    return (
+        channels == 3
+        and source.channel_names[:3] == ("red", "green", "blue")
+        and source.size("c") - len(source.alphas) == 3
+    )
+
+
 @dataclass(frozen=True)
 class Output:
     """Values (c, t, z, y, x) to write so that they overlay the input `like`.

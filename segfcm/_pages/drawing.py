@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 from PIL import Image as Picture
 
 from segfcm._image.image import Array
-from segfcm._io.source import STAMP, Source
+from segfcm._io.source import STAMP, Source, is_rgb
 from segfcm._io.writing import atomic_write
 
 Panel = tuple[str, Array]
@@ -64,14 +64,6 @@ def shown(plane: Array, source: Source, like: Array | None = None) -> Array:
     is_picture = plane.dtype == np.uint8 and source.size("c") - len(source.alphas) in (1, 3)
     limits = np.array([(0, 255)] * 3) if is_picture else limits_of(like, is_rgb(source, len(plane)))
     return np.asarray(composite(plane.astype(float), limits).convert("RGB"))
-
-
-def is_rgb(source: Source, channels: int) -> bool:
-    return (
-        channels == 3
-        and source.channel_names[:3] == ("red", "green", "blue")
-        and source.size("c") - len(source.alphas) == 3
-    )
 
 
 def mark_color(picture: Array) -> Array:

@@ -11,7 +11,7 @@ from PIL import Image as Picture
 from segfcm._image.image import Array, Image
 from segfcm._image.pixels import sample_indices, values_at
 from segfcm._image.working import to_gray
-from segfcm._io.source import Source
+from segfcm._io.source import Source, is_rgb
 from segfcm._measure import scoring
 from segfcm._model import Result, ranks_of
 from segfcm._pages import palette
@@ -21,7 +21,6 @@ from segfcm._pages.drawing import (
     canvas,
     composite,
     histogram,
-    is_rgb,
     legend,
     limits_of,
     mark_color,

@@ -19,13 +19,12 @@ import numpy as np
 from PIL import Image as Picture
 
 from segfcm._image.image import Array
-from segfcm._io.source import Source
+from segfcm._io.source import Source, is_rgb
 from segfcm._pages import palette
 from segfcm._pages.drawing import (
     composite,
     edges_of,
     encoded,
-    is_rgb,
     limits_of,
     mark_color,
     telling_channels,

@@ -3,6 +3,7 @@
 import io
 import sys
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,17 +12,18 @@ from segfcm._image.working import bounds
 from segfcm._io.aligned import AlignedFile, blamed_on
 from segfcm._io.formats import WRITERS, split_name, write
 from segfcm._io.reading import Input, opened
-from segfcm._io.source import FileProblem, Output
+from segfcm._io.source import FileProblem, Output, is_rgb
 from segfcm._measure import scoring
 from segfcm._model import Result, ranks_of
 from segfcm._pages import palette
-from segfcm._pages.drawing import is_rgb
-from segfcm._pages.report import View, fullest_slice, view_of
 from segfcm._run import records
 from segfcm._run.jobs import STDOUT, Job, Request
 from segfcm._run.loading import OpenInput
 from segfcm._run.records import Record
 from segfcm._threads import Progress
+
+if TYPE_CHECKING:
+    from segfcm._pages.report import View
 
 _SIDE_SHOWN, _SLICES_TRIED = 2048, 9
 
@@ -114,13 +116,15 @@ def recall(job: Job, request: Request) -> Record:
     return records.scored(record, scoring.tally(labels, truth, inside), request.as_numbered)
 
 
-def view_from_files(job: Job, request: Request, record: Record) -> View:
+def view_from_files(job: Job, request: Request, record: Record) -> "View":
     with OpenInput(job, request) as files:
         label_map, source = files.open(job.output, "label map"), files.source
         box, place = _part_shown(label_map, source.extent) if job.blockwise else (None, "")
         values, labels = source.read(box)[0], label_map.read(box)
     ranks = _ranks(labels, record, request.labels_as)
     part = replace(source, shape=ranks.shape, axes="tzyx")
+    from segfcm._pages.report import view_of
+
     return view_of(values, ranks, part, request.view_side, place)
 
 
@@ -130,6 +134,8 @@ def _part_shown(label_map: AlignedFile, extent: tuple[int, ...]) -> tuple[Box, s
     middle = [slice(at, min(at + _SIDE_SHOWN, n)) for at, n in zip(starts, extent[2:], strict=True)]
     depths = np.unique((2 * np.arange(_SLICES_TRIED) + 1) * extent[1] // (2 * _SLICES_TRIED))
     tried = [(slice(0, 1), slice(z, z + 1), *middle) for z in depths.tolist()]
+    from segfcm._pages.report import fullest_slice
+
     box = tried[fullest_slice(np.concatenate([*map(label_map.read, tried)], axis=1))[1]]
     words = ["t = 0"] * (extent[0] > 1) + [f"z = {box[1].start}"] * (extent[1] > 1)
     return box, ", ".join(words + [f"the middle {_SIDE_SHOWN} pixels"] * any(starts))

@@ -32,8 +32,6 @@ from segfcm._io.reading import (
 from segfcm._io.source import FileProblem, Source
 from segfcm._io.stacks import Stack
 from segfcm._run.jobs import Job, Request
-from segfcm._scribbles.examples import covering_tiles
-from segfcm._scribbles.features import TILE_SIDES
 from segfcm._threads import thread_count
 
 if TYPE_CHECKING:
@@ -249,6 +247,9 @@ class OpenInput:
 
     def _survey(self) -> Image:
         """Blocks from all over the image that have pixels inside the mask, as frames."""
+        from segfcm._scribbles.examples import covering_tiles
+        from segfcm._scribbles.features import TILE_SIDES
+
         region = self._crop or tuple(slice(0, size) for size in self.source.extent)
         extent, budget = [part.stop - part.start for part in region], _SURVEY_PIXELS
 
