@@ -54,8 +54,8 @@ def strokes(data: Path, browser: Any) -> None:
     image, truth = tissue(data, 1024)
     iio.imwrite("a.png", image)
     rows = []
-    for features in ("basic", "deep"):
-        with browsers.Server("a.png", "--features", features, "--scribbles", features) as server:
+    for way, features in {"correcting": "basic", "basic": "basic", "deep": "deep"}.items():
+        with browsers.Server("a.png", "--features", features, "--scribbles", way) as server:
             page, random = browsers.Page(browser, server, truth.shape), np.random.default_rng(0)
             browsers.until(
                 lambda page=page: page["#presets [value=texture] img"].get_attribute("src")
@@ -67,11 +67,12 @@ def strokes(data: Path, browser: Any) -> None:
                 page.press(str(label))
                 page.gesture("mouse", [(x - 4, y), (x + 4, y)])
                 browser.execute_async_script(WAIT, number)
-            _, first, *later = np.divide(browser.execute_script("return times"), 1000)
-        rows.append(
-            [features, *(f"{x:.2f}" for x in (first, statistics.median(later), max(later)))]
-        )
-    heads = ["features", "the first result", "later strokes: median", "slowest"]
+                if way == "basic" and number == 1:
+                    page.click("#learn")
+            times = np.divide(browser.execute_script("return times"), 1000)
+            first, *later = times[{"correcting": 0, "basic": 2, "deep": 1}[way] :]
+        rows.append([way, *(f"{x:.2f}" for x in (first, statistics.median(later), max(later)))])
+    heads = ["strokes", "the first result", "later strokes: median", "slowest"]
     table("Seconds from a stroke to new labels, on a 1024² color image", heads, rows)
 
 

@@ -16,7 +16,6 @@ from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import imageio.v3 as iio
 import nibabel
@@ -28,13 +27,10 @@ from tables import table
 from timing import PEAK_MEMORY, seconds, side_by_side
 
 import segfcm
-from segfcm import _pipeline
-from segfcm._auto import plan
-from segfcm._auto.reliability import reliability
 from segfcm._measure.synthetic import synthesize
 
 SIDE, K = 2048, 4
-ROOT, EARLIER = Path(__file__).parent.parent, "fe07c92"  # a release whose wheel had no code
+ROOT = Path(__file__).parent.parent
 SEGFCM = [sys.executable, "-m", "segfcm"]
 Row = tuple[str, str, str, str]  # what, ours, the other's, and the ratio
 
@@ -62,13 +58,6 @@ image = ants.image_read(sys.argv[1])
 mask = ants.threshold_image(image, 1e-6, 1e9)
 found = ants.atropos(a=image, x=mask, i="kmeans[3]", m="[0.2,1x1x1]", c="[5,0]")
 ants.image_write(found["segmentation"], sys.argv[2])
-"""
-SWEEP = """
-import time, numpy as np, segfcm
-heard, given = [], {"model": "pkmfcm", "gamma": 0.05, "tol": 0, "max_iter": 40, "threads": 1}
-tick = lambda *_: heard.append(time.perf_counter())
-segfcm.segment(np.load("picture.npy"), 4, progress=tick, **given)
-print(np.median(np.diff(heard)))
 """
 # Peak memory of one call, above that of the interpreter with the code loaded and the image in it.
 PEAK = """
@@ -112,46 +101,28 @@ def row(what: str, ours: float, theirs: float, unit: str = "s") -> Row:
     return what, f"{figure(ours)} {unit}", f"{figure(theirs)} {unit}", ratio
 
 
-def first_command(folder: Path, commit: str) -> tuple[float, Path]:
-    """The seconds of the README's install and run, with an empty cache; and the folder `bin`."""
-    place = Path(tempfile.mkdtemp(dir=folder))
-    process("git", "clone", ROOT, place)()
-    process("git", "checkout", commit, cwd=place)()
+def installed(folder: Path) -> Path:
+    """The folder `bin` of the last commit, as pip installs it."""
+    process("git", "clone", ROOT, place := folder / "clone")()
     process(sys.executable, "-m", "venv", place / ".venv")()
-    line = ". .venv/bin/activate && pip install . && segfcm segment sample_images/coins.png -k 2"
-    command = "bash", "-c", f"{line} --filter gaussian:3 --preview"
-    run = process(*command, cwd=place, NUMBA_CACHE_DIR=str(place / "cache"), PYTHONPATH="")
-    return seconds(run), place / ".venv/bin"
+    process(place / ".venv/bin/pip", "install", place, PYTHONPATH="")()
+    return place / ".venv/bin"
 
 
 def startup(folder: Path, data: Path) -> Iterator[Row]:
-    """Of the last commit as pip installs it. The first round fills pip's own cache."""
-    rounds = [[first_command(folder, commit) for commit in ("HEAD", EARLIER)] for _ in range(4)]
-    times = np.median([[time for time, _ in each] for each in rounds[1:]], axis=0)
-    yield row(f"the README's first command, with the install, compared with {EARLIER}'s", *times)
-    ours, earlier = (scripts for _, scripts in rounds[-1])
-    iio.imwrite(image := folder / "small.png", as_bytes(picture(256)))
+    scripts, image = installed(folder), folder / "small.png"
+    iio.imwrite(image, as_bytes(picture(256)))
 
-    def run(scripts: Path, cache: str = "") -> None:
+    def run(cache: str = "") -> None:
         words = scripts / "segfcm", "segment", image, "-k", K, "-o", folder / "small"
         process(*words, NUMBA_CACHE_DIR=cache or tempfile.mkdtemp(dir=folder), PYTHONPATH="")()
 
-    later = partial(run, ours, str(folder))
+    later = partial(run, str(folder))
     what = "the first run after installing the wheel, compared with a later one"
-    yield row(what, *side_by_side(partial(run, ours), later, repeats=9))
-    script = process(ours / "python", "-c", OTSU_SCRIPT, image, folder / "b.png")
+    yield row(what, *side_by_side(run, later, repeats=9))
+    script = process(scripts / "python", "-c", OTSU_SCRIPT, image, folder / "b.png")
     what = "one 256² PNG, the whole process, compared with a multi-Otsu script"
     yield row(what, *side_by_side(later, script, repeats=21))
-    np.save(folder / "picture.npy", picture())
-    sweeps = (
-        process(at / "python", "-c", SWEEP, cwd=folder, PYTHONPATH="") for at in (ours, earlier)
-    )
-    times = np.median([[float(each().stdout) for each in pair] for pair in [[*sweeps]] * 7], axis=0)
-    what = f"one iteration on one thread with the wheel's code, compared with {EARLIER}'s"
-    yield row(what, *times * 1e9 / (SIDE**2 * K), "ns")
-    shutil.rmtree(next(ours.parent.rglob("segfcm/_jit/built")))
-    what = f"a first run with neither wheel code nor cache, compared with {EARLIER}'s"
-    yield row(what, *side_by_side(partial(run, ours), partial(run, earlier), repeats=3))
 
 
 def tiled(folder: Path, pixels: int, count: int | None = None) -> np.ndarray:
@@ -192,27 +163,14 @@ def auto(folder: Path, data: Path) -> Iterator[Row]:
 
 
 def choosing(folder: Path, data: Path) -> Iterator[Row]:
-    """The time inside the two functions, on images that `plain` does not settle at once."""
-    spent: list[float] = []
-
-    def timed(function: Callable, *arguments: object) -> object:
-        began = time.perf_counter()
-        found = function(*arguments)
-        spent.append(time.perf_counter() - began)
-        return found
-
-    for pixels, name in ((0.25e6, "a quarter of a megapixel"), (12e6, "12 megapixels")):
-        image, pairs = tiled(data / "real/tissue", pixels, 1), []
-        with (
-            mock.patch.object(plan, "choose_preset", partial(timed, plan.choose_preset)),
-            mock.patch.object(_pipeline, "reliability", partial(timed, reliability)),
-        ):
-            for _ in range(9):
-                spent.clear()
-                whole = seconds(partial(segfcm.segment, image, 2, channel_axis=-1))
-                pairs.append((sum(spent), whole))
-        what = f"the preset and the reliability of {name}, compared with the run"
-        yield row(what, *np.median(pairs, axis=0))
+    images = {"noisy": (picture(500), K, None)}
+    images["`tissue`"] = tiled(data / "real/tissue", 0.25e6, 1), 2, -1
+    images["`nih3t3`"] = tiled(data / "real/nih3t3", 0.25e6), 2, None
+    for name, (image, k, axis) in images.items():
+        auto = partial(segfcm.segment, image, k, channel_axis=axis)
+        given = partial(segfcm.segment, image, channel_axis=axis, **auto().settings)
+        what = f"`auto` on a quarter of a megapixel, {name}, compared with its settings given"
+        yield row(what, *side_by_side(auto, given, repeats=21))
     image = tiled(data / "real/colonies", SIDE**2)
     runs = (partial(segfcm.segment, image, 2, preset=name) for name in ("texture", "plain"))
     yield row("`texture` on `colonies` tiled to 2048², compared with `plain`", *side_by_side(*runs))
@@ -280,8 +238,11 @@ def peak(image: np.ndarray, folder: Path) -> int:
 def growth(folder: Path, data: Path) -> Iterator[Row]:
     small, large = picture(), picture.__wrapped__(round(SIDE * 10**0.5))
     peaks = [peak(image, folder) for image in (small, large)]
-    what = "peak memory of `auto` for a pixel, with its input, compared with that input"
-    yield row(what, peaks[0] / small.size, small.itemsize, "B")
+    for side in (SIDE, 4000):
+        what = (
+            f"peak memory of `auto` for a pixel of an 8-bit {side}² image, compared with that input"
+        )
+        yield row(what, peak(as_bytes(picture(side)), folder) / side**2, 1, "B")
     times = side_by_side(
         *(partial(segfcm.segment, image, K) for image in (large, small)), repeats=3
     )

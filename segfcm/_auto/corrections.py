@@ -185,7 +185,7 @@ def without_background(sample: WorkingImage, plain: Partition, bar: float) -> Wo
         before = plain.overlap if part is image else find_classes(seen, count).overlap
         # Among more classes, a dim one may lie in the background's; then most of that must vary.
         spread = removed.std() if count == 2 else 1.5 * np.median(abs(removed - np.median(removed)))
-        unevenness = spread / (_UNEVEN_BACKGROUND * plain.gap)
+        unevenness = float(spread) / (_UNEVEN_BACKGROUND * plain.gap)
         if unevenness <= (1 if part is image else _CLOSE_CALL):
             return None
         if find_classes(corrected, count).overlap >= bar * before / plain.overlap:
