@@ -229,6 +229,7 @@ def test_a_broken_input_does_not_stop_the_others(paint):
     client = paint("in")
     status, reason = client.request("image", image=0)
     assert (status, reason[:23]) == (409, b"in/0.png: it is damaged")
+    client("names", {"names": {"1": "pore"}})
     assert client("result", image=1, using="auto")["labels"]
 
 

@@ -196,14 +196,17 @@ class PageResults:
         return settings
 
     def _chosen(self, settings: Settings) -> FittedModel:
-        """For the first input that has marks, or else the first that can be read."""
+        """For the first input that has marks, or else the first that can be labelled."""
         if shared := self._request(settings).model:
             return shared
-        readable = (at for at, job in enumerate(self._inputs.jobs) if not job.problem)
-        index = min(self._inputs.marked() or readable)
-        if (index, settings) not in self._choices:
-            self._choices[index, settings] = self._kept_by_preset(index, settings).model
-        return self._choices[index, settings]
+        for index in self._inputs.marked() or range(len(self._inputs.jobs)):
+            try:
+                if (index, settings) not in self._choices:
+                    self._choices[index, settings] = self._kept_by_preset(index, settings).model
+                return self._choices[index, settings]
+            except ValueError as error:
+                problem = error
+        raise problem
 
     def version(self, using: str) -> Hashable:
         """It changes when the labels may."""
