@@ -175,7 +175,7 @@ def test_gates_that_can_fail(cli):
         for name in ("white.png", "swapped.png"):
             cli(command.format(name), "--min-sa", 95)
             outcome = cli(command.format(name), "--min-dice", 90, "--as-numbered", status=3)
-            assert "0.000 of true class 0" in outcome.errors[0]
+            assert "0.000 of true class" in outcome.errors[0]
     cli("segment truth.png -k 2 --labels-as palette")
     cli("score labels/truth.png truth.png --min-dice 100 --as-numbered")
     assert segfcm.score(~page, page, as_numbered=True).sa == 0

@@ -270,12 +270,14 @@ def test_any_class_can_be_moved_cleared_and_removed(browser, folder):
 def test_a_name_fixes_no_k_and_is_in_the_command_that_is_copied(browser, folder):
     with Server("in/a.png") as server:
         page = Page(browser, server, SHAPE)
-        browser.execute_script("navigator.clipboard.writeText = async (text) => { copied = text }")
+        browser.execute_script(
+            "navigator.clipboard.writeText = async (text) => { document.title = text }"
+        )
         page.press("2e")
         page["#classes input"].send_keys("pore")
         page["#copy"].click()
         until(lambda: page["#saved"].text == "Copied.")
-        assert "pore,class 2,class 3" in browser.execute_script("return copied")
+        assert "pore,class 2,class 3" in browser.title
         assert page["#tools [aria-pressed=true]"].text == "Eraser"
         assert page["#chosen"].text == "Class 2:"
         page.click("#presets [value=fluorescence]")

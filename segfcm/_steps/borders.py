@@ -92,6 +92,8 @@ class Borders(Cleanup):
         mask, blur = None if is_inside.all() else is_inside, self._blur(image)
         gray = image.values[:, 0].sum(axis=0, dtype=np.result_type(image.values.dtype, f32))
         gray = self.sign * (gray - gray.flat[is_inside.argmax()])
+        if gray.dtype != f32:  # its range may be beyond float32's
+            gray /= np.abs(gray[is_inside]).max() or 1
         gray = weighted_mean(gray if mask is None else np.where(mask, gray, 0), mask, blur)
         lowest = extreme(gray, mask, False, box_radii(2 * self.reach, image.relative_spacing))
 
