@@ -63,7 +63,7 @@ def strokes(data: Path, browser: Any) -> None:
             browser.execute_script(STOPWATCH)
             for number in range(2 + STROKES):
                 label = 1 + number % 2
-                y, x = random.choice(np.argwhere(truth[9:-9, 9:-9] == label)) + 9
+                y, x = random.choice(np.argwhere(truth[9:-99, 9:-9] == label)) + 9  # no buttons
                 page.press(str(label))
                 page.gesture("mouse", [(x - 4, y), (x + 4, y)])
                 browser.execute_async_script(WAIT, number)

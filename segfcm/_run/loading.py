@@ -49,6 +49,7 @@ _PAINTED = (
 _MASKS_NOTHING = (
     "its mask has no class that is 0, so all count as inside; pick some with --mask-label"
 )
+_KEPT_BY_MALLOC = 1 << 25  # bytes that were freed
 _STEP_BYTES, _REACH_BYTES, _REACH_BYTES_FOR_CLASS = 16, 28, 8  # for each pixel of a tile
 
 
@@ -66,7 +67,8 @@ def opened_input(job: Job, request: Request) -> Iterator[Source]:
 def memory_needed(job: Job, request: Request, source: Source, extent: Sequence[int] = ()) -> int:
     """The peak bytes for labelling the input, or a block of it with this `extent`."""
     extent, channels, itemsize = extent or source.extent, source.size("c"), source.dtype.itemsize
-    pixels, maps, need = math.prod(extent), 0, 0
+    pixels, maps = math.prod(extent), 0
+    need = min(4 * pixels, _KEPT_BY_MALLOC)
     for role, path in job.companions.items():
         if role.startswith("prior"):
             with blamed_on(role, path), reading.opened_beside(path, source) as prior:
