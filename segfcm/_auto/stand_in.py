@@ -22,7 +22,7 @@ _MOST_BETWEEN_BLOCKS = 0.4  # of the variance
 _SURE = 90  # a reliability that no other preset would better
 
 
-def is_large_picture(image: Image) -> bool:
+def _is_large_picture(image: Image) -> bool:
     """In a volume or a series, slices may drift, and a tile's halo costs as much as the tile."""
     is_picture = image.shape[:2] == (1, 1) and min(image.shape[2:]) >= _SIDE
     return is_picture and "priors" not in image.layers and image.count >= LARGE
@@ -33,7 +33,7 @@ def stand_in(image: Image, settings: Settings) -> Image | None:
     is_fixed = bool(settings.centers and settings.centers.fixed)
     has_scale = bool(settings.scale and settings.scale.kind == "from")
     is_given = is_fixed and has_scale and not any(step.is_open for step in settings.steps)
-    if not (is_large_picture(image) and (settings.model == "auto" or is_given)):
+    if not (_is_large_picture(image) and (settings.model == "auto" or is_given)):
         return None
     if settings.noise or settings.gamma == "cv":
         return None
@@ -71,10 +71,8 @@ def _typical_blocks(image: Image) -> list[Box]:
         for each in (every, scattered_boxes(image.shape, budget, _SIDE))
     )
     distances = np.square(corners[:, None] - middles).sum(axis=2)
-    regions = [
-        np.flatnonzero((distances.argmin(axis=1) == at) & (filled > 0))
-        for at in range(len(middles))
-    ]
+    nearest = distances.argmin(axis=1)
+    regions = [np.flatnonzero((nearest == at) & (filled > 0)) for at in range(len(middles))]
     regions = [each for each in regions if each.size and not np.isin(each, extremes).any()]
     chosen = [*extremes, *(each[distances[each].min(axis=1).argmin()] for each in regions)]
     whole = np.sqrt(counts.sum(axis=0))
