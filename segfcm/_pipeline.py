@@ -10,18 +10,23 @@ from segfcm._auto.centers import all_background, fit_start, settle
 from segfcm._auto.class_model import ClassModel
 from segfcm._auto.objective import KINDS
 from segfcm._auto.plan import correct, filter_for_preset, prepare, transform
+from segfcm._auto.presets import preset_of
 from segfcm._auto.reliability import agreement, reliability
-from segfcm._auto.stand_in import holds_for_all, stand_in
+from segfcm._auto.sample import LARGE_PICTURE, around_rare_things, looks_for_rare_things, sample_of
+from segfcm._auto.standouts import Standouts, find_standouts
 from segfcm._auto.warnings import (
+    CONTRADICTED,
     EMPTY,
     frame_warnings,
     is_empty,
+    rival_warnings,
     warnings_for_own_fit,
     warnings_for_prediction,
 )
 from segfcm._fcm.labelling import Labelling, in_tiles, solve_image
 from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Array, Box, Image
+from segfcm._image.reader import Reader
 from segfcm._image.thumbnail import Scales
 from segfcm._image.tiles import Tile, boxes, tiles
 from segfcm._image.working import NothingInside, is_gray_as_rgb, to_gray, with_channels
@@ -32,9 +37,11 @@ from segfcm._text import Message, plural
 from segfcm._threads import Progress, one_blas_thread
 
 Labelled = tuple[FittedModel, Result]
+Fit = Callable[[Image, Settings], Labelled]
 Warn = Callable[[FittedModel, Image, WorkingImage, Labelling, float | None], list[str]]
 _TILE_SIDES, _HALOS_IN_SIDE = (400, 1000), 8
 _LOOSE_TOLERANCES, _TRIED_STRIDE, _SETTLED = (1, 0.2), 6, 0.998  # the last is a mean Dice
+_FITTED_AGAIN = "The preset {} missed objects that clearly stand out, so plain was used."
 _TURNED_GRAY = Message(
     "it is in color and the model is for one channel, so its brightness was used; "
     "if the model was trained on one of the colors, pick that with --channels"
@@ -51,13 +58,62 @@ def segment(
     """Fit a model to one image, and label it. A batch may give `scales`, and classes `like` its."""
     if "scribbles" in image.layers:
         return _by_scribbles(image, settings, progress)
-    if blocks := stand_in(image, settings):
-        model, result = _fit(blocks, settings, None, scales, like)
-        if holds_for_all(model, result, blocks, settings):
-            if settings.model == "auto" and settings.tol is None:
-                model = _until_labels_settle(model, blocks, result)
-            return in_one_pass(model, image, result, progress)
-    return _fit(image, settings, progress, scales, like)
+    sample = sample_of(Reader.of(image), settings)
+    fit = partial(_fit, progress=progress if sample is image else None, scales=scales, like=like)
+    model, result = _fit_and_check(sample, settings, fit)
+    if sample is image:
+        return model, result
+    if model.is_local and settings.model == "auto" and settings.tol is None and image.ndim == 2:
+        model = _until_labels_settle(model, sample, result)
+    return label_whole(model, image, result, progress)
+
+
+@one_blas_thread()
+def _fit_and_check(image: Image, settings: Settings, fit: Fit) -> Labelled:
+    """Fit around the rare things, and fit again if the labels contradict what is plain to see."""
+    if not looks_for_rare_things(image, settings):
+        return fit(image, settings)
+    standouts = find_standouts(image, 2 if settings.classes == "auto" else settings.classes)
+    blocks = around_rare_things(image, standouts)
+
+    def with_preset(preset: str | None) -> Labelled:
+        model, result = fit(blocks, replace(settings, preset=preset))
+        return (model, result) if blocks is image else label_whole(model, image, result, None)
+
+    are_levels = standouts and standouts.are_levels
+    model, result = with_preset(settings.named_preset or ("plain" if are_levels else None))
+    if standouts and _contradicts(standouts, result, settings):
+        again, other = with_preset("plain") if result.preset != "plain" else (model, result)
+        if _contradicts(standouts, other, settings):
+            return model, replace(result, warnings=[CONTRADICTED, *result.warnings])
+        reasons = [_FITTED_AGAIN.format(result.preset), *other.reasons]
+        return again, replace(other, reasons=reasons)
+    if model.messages.rival:
+        said = rival_warnings(result, with_preset(model.messages.rival)[1])
+        return model, replace(result, warnings=[*result.warnings, *said])
+    return model, result
+
+
+def _contradicts(standouts: Standouts, result: Result, settings: Settings) -> bool:
+    """A preset that is named may look for something else than what stands out."""
+    preset = preset_of(settings.preset)
+    if preset.told_apart_by or preset.name == "lines" or len(result.counts) != 2:
+        return False
+    return standouts.are_missed_by(ranks_of(result))
+
+
+def label_whole(model: FittedModel, image: Image, seen: Result, progress: Progress) -> Labelled:
+    """Label an image with the model of its sample, whose result was `seen`."""
+    if model.is_local and image.shape[:2] == (1, 1) and image.values[0].size > LARGE_PICTURE:
+        return in_one_pass(model, image, seen, progress)
+    model, result = label(image, *adapt(model.for_other_images(), image), lambda *_: [], progress)
+    warnings = seen.warnings or _frame_warnings(model, image, result.labels, result.counts)
+    return model, replace(result, warnings=warnings, reliability=seen.reliability)
+
+
+def _frame_warnings(model: FittedModel, image: Image, ranks: Array, counts: list[int]) -> list[str]:
+    """A sample does not show whether a frame has taken a class."""
+    return frame_warnings(image, ranks, counts) if model.messages.preset else []
 
 
 @one_blas_thread()
@@ -123,13 +179,12 @@ def in_one_pass(model: FittedModel, image: Image, seen: Result, progress: Progre
 
     every = tiles(image.shape, (1, 1, *sides), halo)
     found = in_tiles(image, every, label_tile, model.classes.values, progress)
-    is_judged = model.messages.preset and not seen.warnings
     return model, replace(
         seen,
         labels=model.classes.numbered(found.ranks),
         **asdict(found.totals),
         settings=model.as_settings().as_dict(),
-        warnings=frame_warnings(image, found) if is_judged else seen.warnings,
+        warnings=seen.warnings or _frame_warnings(model, image, found.ranks, found.totals.counts),
         _memberships=found.memberships,
     )
 
@@ -148,7 +203,7 @@ def predict(model: FittedModel, image: Image, progress: Progress = None) -> Labe
     """The model as it was adapted to this image, and the result."""
     if image.ndim == 3 and model.ndim == 2:
         return by_slices(partial(predict, model), image, progress)
-    if model.is_local and (blocks := stand_in(image, model.as_settings())):
+    if model.is_local and (blocks := sample_of(Reader.of(image), model.as_settings())) is not image:
         model, seen = predict(model, blocks)
         return in_one_pass(model, image, seen, progress)
     return label(image, *adapt(model, image), warnings_for_prediction, progress)

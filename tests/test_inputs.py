@@ -49,7 +49,7 @@ def test_a_folder_of_slices_is_one_volume(cli, suffix):
 
 
 def test_slices_are_read_lazily_for_a_store(cli, monkeypatch):
-    monkeypatch.setattr("segfcm._run.loading._SURVEY_PIXELS", 8000)
+    monkeypatch.setattr("segfcm._auto.sample.WIDE_PIXELS", 8000)
     slices("rock", np.tile(as_bytes(VOLUME), (4, 1, 1)))
     assert "--max-memory" in cli("segment rock --stack z --max-memory 1M", status=1).errors[0]
     cli("segment rock --stack z -k 3 --max-memory 1M -o out.zarr --block-size 24")

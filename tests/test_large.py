@@ -14,7 +14,7 @@ from images import SEGFCM, as_bytes, gray, noisy
 
 import segfcm
 from segfcm._io.reading import parse_size
-from segfcm._run import blocks, loading
+from segfcm._run import blocks
 from segfcm._run.blocks import label_block
 
 
@@ -28,8 +28,9 @@ def volume(cli):
 
 @pytest.mark.parametrize("budget", [1 << 23, 350_000])
 def test_blocks_agree_with_memory_and_show_no_seam(cli, volume, monkeypatch, budget):
-    monkeypatch.setattr(loading, "_SURVEY_PIXELS", budget)
-    monkeypatch.setattr(loading, "_SURVEY_SIDES", {2: 64, 3: 22})
+    monkeypatch.setattr("segfcm._auto.sample.WIDE_PIXELS", budget)
+    monkeypatch.setattr("segfcm._auto.sample._MOST_WHOLE", budget)
+    monkeypatch.setattr("segfcm._auto.sample._BLOCK_SIDES", {2: (1, 256, 256), 3: (22, 22, 22)})
     record = cli("segment a.zarr -k 3 --block-size 32 --json").record
     labels = zarr.open(record["output"])[...]
     same = labels == segfcm.segment(volume[0], 3).labels

@@ -57,6 +57,7 @@ _WOULD_MERGE = "The centers are fixed, since the solver would merge two classes.
 # Mixed pixels drag the centers together only where classes overlap so much, for another reason
 # than noise (in gaps), and where so many neighbors lie in another class.
 _WIDE_OVERLAP, _MOSTLY_NOISE, _MANY_BORDERS = 0.08, 0.8, 0.09
+_THIN_OVERLAP = 0.02  # two classes with less have hardly any mixed pixels
 _DRAGGED = 0.15  # of the gap: a center that is off by less does not move a border much
 _MERGING = 0.6  # of a center's gap at the start: with less, two centers are after one class
 _SETTLING_PIXELS, _SETTLING_SIDES = 1 << 16, {2: 16, 3: 10}
@@ -162,8 +163,9 @@ def _starts(
         candidates = [features.to_input(centers) for centers in scaled]
     is_fixed = has_wide_borders or not points
     stays = is_fixed and bool(given or not recipe.transform)
-    if has_wide_borders and stays and recipe.class_size == "equal":
+    if has_wide_borders and stays and recipe.class_size == "equal" and count > 2:
         # The mixed pixels lie between the centers, and more of them belong to a larger class.
+        # Two classes are at their levels before the blur, so their border lies midway.
         recipe = replace(recipe, class_size="half")
     if (
         recipe.rare_objects
@@ -246,11 +248,14 @@ def centers_behind_wide_borders(sample: WorkingImage, partition: Partition) -> A
     Where a scanner's voxels mix two tissues, the mixed ones drag a thin class's mean toward its
     neighbor, and the border between them with it.
     """
-    if len(partition.shares) < 2 or partition.overlap < _WIDE_OVERLAP:
+    is_pair = len(partition.shares) == 2 and all(step.keeps_units for step in sample.steps)
+    if len(partition.shares) < 2:
+        return None
+    if partition.overlap < (_THIN_OVERLAP if is_pair else _WIDE_OVERLAP):
         return None
     if sample.smoothed_sigma > _MOSTLY_NOISE * partition.gap:
         return None
-    centers, border_share = interior_centers(sample.image, partition.centers)
+    centers, border_share = interior_centers(sample.image, partition.centers, unblurs=is_pair)
     moved = np.linalg.norm(centers - partition.centers, axis=1).max()
     return centers if border_share >= _MANY_BORDERS and moved > _DRAGGED * partition.gap else None
 

@@ -3,6 +3,7 @@
 A correction has to lower the overlap of the classes, or there is none.
 """
 
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -16,8 +17,9 @@ from segfcm._image.blocks import survey
 from segfcm._image.image import Array, Image
 from segfcm._image.pixels import sample_pixels
 from segfcm._image.thumbnail import Viewport, fitting_factor
+from segfcm._settings import Settings
 from segfcm._steps.background import SURVEY_PIXELS, SURVEY_SIDE, Bright, Dark, object_window
-from segfcm._steps.chain import WorkingImage
+from segfcm._steps.chain import Preprocessing, WorkingImage
 from segfcm._steps.drift import Frames, Rows, Slices, row_roughness
 from segfcm._steps.shading import Fit, Gain, Offset, ShadingFitter
 from segfcm._steps.step import Correction, FitContext
@@ -32,6 +34,7 @@ _FLAWLESS = 0.002  # an overlap so low that no correction could change a label
 # on is the usual case. Any other field has to earn more, or it would begin to fit the objects.
 _USUAL_GAIN_BAR, _OTHER_FIELD_BAR, _NEXT_FIELD_BAR = 0.89, 0.7, 0.85
 _DRIFT_BAR, _TRIED_LINES = 0.5, 16  # two numbers for each slice would fit much by chance
+_TRIED_SIDE = 512  # pixels, in the middle of a large image
 _ROUGH_ROWS = 1.5  # steps between rows over steps along them, from which on rows are tried
 _CLOSE_CALL = 0.5  # blocks can miss a stain, and so this share of the background's unevenness
 _MAX_OVERLAP_KEPT = 0.92  # after a degree that leaves more, higher ones are not tried
@@ -87,6 +90,22 @@ def _erases_outlines(before: Image, after: Image, plain: Partition) -> bool:
     return bool(is_erased.any()) and bool(
         is_erased.mean() > _MOST_ERASED and np.median(steps[is_erased]) > _OUTLINE_STEP
     )
+
+
+def has_drift(read: Image, settings: Settings) -> bool:
+    """Whether an image's rows, slices or time points may each need a level of their own."""
+    if isinstance(settings.bias, tuple):
+        return any(isinstance(step, Frames | Rows | Slices) for step in settings.bias)
+    frames, slices = (slice(0, n, -(-n // _TRIED_LINES)) for n in read.shape[:2])
+    middle = (slice(max(n - _TRIED_SIDE, 0) // 2, (n + _TRIED_SIDE) // 2) for n in read.shape[2:])
+    tried = replace(read, placement=None).crop((frames, slices, *middle))
+    if not tried.has_pixels:
+        return False
+    image = Preprocessing().apply(tried).image
+    if read.shape[:2] == (1, 1):
+        return has_rough_rows(image)
+    count = 2 if settings.classes == "auto" else min(settings.classes, MOST_CLASSES)
+    return bool(drifting(image, find_classes(sample_pixels(image), count)))
 
 
 def has_rough_rows(image: Image) -> bool:

@@ -27,6 +27,9 @@ _AUTO_STOPPING = Stopping(50, 0.02)  # from the start of `auto`, labels settle l
 
 
 _FLATTEST_SHARE = 0.25  # of a class: its pixels that are surely not on a border
+_EXTREME = 0.002  # of the pixels, at either end
+_EXTREME_SIGMAS = 2.3  # what noise adds to that quantile, where a fifth of them is at the level
+_UNBLURRED = 0.5  # times the second differences: that undoes a blur of one pixel, to first order
 _FEWEST_PIXELS = 30  # of a class in the sample, for a mean of a quarter of them
 _SURVEY_PIXELS, _SURVEY_SIDES = 1 << 17, {2: 64, 3: 24}
 # For radii from 1, the share of a class that has to be left after an erosion. It falls more slowly
@@ -142,8 +145,12 @@ def measure_borders(features: Image, centers: Array) -> Borders | None:
     )
 
 
-def interior_centers(features: Image, centers: Array) -> tuple[Array, float]:
-    """The mean of each class's flattest pixels, and the share of pixels in another class nearby."""
+def interior_centers(features: Image, centers: Array, unblurs: bool) -> tuple[Array, float]:
+    """The mean of each class's flattest pixels, and the share of pixels in another class nearby.
+
+    Blur keeps even the middle of a thin stroke from its class's level. Its curvature says by how
+    much, and one that `unblurs` adds that.
+    """
     windows = Windows.of(features, 8192)
     around = _nearest_in(windows, centers)[0][:, windows.complete]
     labels, centers = around[len(around) // 2], centers.copy()
@@ -153,7 +160,20 @@ def interior_centers(features: Image, centers: Array) -> tuple[Array, float]:
         if np.count_nonzero(ours := labels == k) > _FEWEST_PIXELS:
             flattest = ours & (gradients <= np.quantile(gradients[ours], _FLATTEST_SHARE))
             centers[k] = values[:, flattest].mean(axis=1)
+            if unblurs:
+                centers[k] = _unblurred(windows, np.flatnonzero(windows.complete)[flattest])
     return centers, float(np.mean(around != labels)) if labels.size else 0.0
+
+
+def _unblurred(windows: Windows, chosen: Array) -> Array:
+    """The level that the `chosen` pixels had before a blur, as far as any pixel reaches it."""
+    level = windows.middle[:, chosen].mean(axis=1)
+    beside = windows.values[:, np.abs(windows.offsets).sum(axis=1) == 1][..., chosen].mean(axis=2)
+    curvature = (beside - level[:, None]).sum(axis=1)
+    noise = _EXTREME_SIGMAS * windows.noise_sigma()
+    low, high = np.quantile(windows.middle, (_EXTREME, 1 - _EXTREME), axis=1)
+    limits = np.minimum(low + noise, level), np.maximum(high - noise, level)
+    return np.asarray(np.clip(level - _UNBLURRED * curvature, *limits))
 
 
 def rim_share(features: Image, centers: Array) -> float:

@@ -14,7 +14,14 @@ from segfcm._auto.corrections import choose_corrections, drifting, without_shadi
 from segfcm._auto.filters import with_blur
 from segfcm._auto.premises import UNMET, Measures
 from segfcm._auto.presets import BY_NAME, PLAIN, ImageSummary, Preset, Recipe, preset_of
-from segfcm._auto.reliability import Edges, agreement, explained, smoothed_labels, unsure_share
+from segfcm._auto.reliability import (
+    Edges,
+    agreement,
+    differing_share,
+    explained,
+    smoothed_labels,
+    unsure_share,
+)
 from segfcm._fcm.kmeans import Partition
 from segfcm._fcm.shapes import Freedom, fit_shapes, nearest_class
 from segfcm._fcm.starts import (
@@ -26,7 +33,7 @@ from segfcm._fcm.starts import (
     is_unimodal,
 )
 from segfcm._image.blocks import survey
-from segfcm._image.image import Array, Image, per_channel
+from segfcm._image.image import Array, Box, Image, per_channel
 from segfcm._image.local import gaussian_kernels, weighted_mean
 from segfcm._image.pixels import (
     Windows,
@@ -39,6 +46,7 @@ from segfcm._image.pixels import (
     without_tails,
 )
 from segfcm._image.thumbnail import Scales, Viewport, fitting_factor, has_structure, measure_scales
+from segfcm._image.tiles import boxes
 from segfcm._settings import FREEDOMS, Settings
 from segfcm._steps.chain import Messages, WorkingImage
 from segfcm._steps.step import per_channel_numbers
@@ -59,6 +67,9 @@ _FLOOR = 0.02  # under each share whose logarithm is taken
 _TEXTURE_SIGMA = 4  # in the small copy; the search for the best one is left to the fit
 
 
+_CLOSE_CALL = 4  # points of the score, by which other parts of an image may change a lead
+_TIE = 2  # points of the score
+DIFFERING = 0.1  # of the pixels: two presets that tie are worth a warning if more differ
 _NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
 _FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.4), 1 << 16
 _FEWEST_PIXELS, _FEWEST_ROWS = 1024, 16  # in less, the measures are too noisy to leave `plain`
@@ -68,13 +79,17 @@ Denoised = tuple[
 ]  # without its outliers; and with its noise smoothed too
 
 
+def _reduction(image: Image, scales: Scales) -> int:
+    most = max(_MOST_REDUCTION, round(scales.objects / 2))
+    return min(fitting_factor(image, affordable(_PIXELS, image.channels)), most)
+
+
 class PresetScorer:
     """It sees a small copy of one working copy, and labels on that."""
 
     def __init__(self, image: Image, scales: Scales) -> None:
         budget = affordable(_PIXELS, image.channels)
-        most = max(_MOST_REDUCTION, round(scales.objects / 2))
-        self.factor = min(fitting_factor(image, budget), most)
+        self.factor = _reduction(image, scales)
         if image.values[0].size <= _STRETCH * budget * self.factor**2:
             budget = round(_STRETCH * budget)
         self.viewport = Viewport(image, self.factor, budget, 2)
@@ -151,8 +166,9 @@ def _weights() -> dict[str, float]:
 
 
 class PresetTrial(NamedTuple):
-    """The measures of a preset's labels; and for `plain`, whether it corrected the image."""
+    """A preset's `labels` at the sampled pixels, their measures, and whether `plain` corrected."""
 
+    labels: Array
     measures: Measures
     is_corrected: bool
 
@@ -176,7 +192,9 @@ def trial(
         return None
     unsure = unsure_share(sample_pixels(features, 24_000), centers, shapes)
     is_corrected = preset is PLAIN and features is not small.image
-    return PresetTrial(scorer.measures(labels, unsure, preset), is_corrected)
+    return PresetTrial(
+        labels.ravel()[scorer.sampled], scorer.measures(labels, unsure, preset), is_corrected
+    )
 
 
 def _features(recipe: Recipe, small: WorkingImage, scorer: PresetScorer) -> Image:
@@ -212,15 +230,52 @@ def choose_preset(
         return Recipe(), plain
     tried = [summary_of(image, classes) if _may_gain(image) else None for image in images]
     trials = parallel_map(lambda pair: try_presets(*pair), list(zip(images, tried, strict=True)))
-    leads = {each: fmean(_lead(each, own) for own in trials) for each in BY_NAME.values()}
-    # A mean errs less than one score, and so needs less of a margin for safety.
-    leads[PLAIN] -= plain_margin() * (1 - len(images) ** -0.5)
-    best = max(leads, key=leads.__getitem__)
-    is_better = best is not PLAIN and not _is_only_shaded(images[0], trials[0])
-    if is_better and (recipe := best.recipe(_together([*filter(None, tried)]))):
+    leads = _leads(trials, len(images))
+    best, second = sorted(leads, key=leads.__getitem__, reverse=True)[:2]
+    if len(images) == 1 and leads[best] - leads[second] < _CLOSE_CALL:
+        # The small copy shows only a part of a large image, so other parts are heard too.
+        others = parallel_map(
+            lambda half: try_presets(half, tried[0]), _halves(images[0], tried[0])
+        )
+        leads = _leads([*trials, *filter(None, others)], 1)
+        best, second = sorted(leads, key=leads.__getitem__, reverse=True)[:2]
+    if best is not PLAIN and _is_only_shaded(images[0], trials[0]):
+        return Recipe(), plain
+    if len(images) == 1 and leads[best] - leads[second] < _TIE and _differ(trials[0], best, second):
+        plain = replace(plain, rival=second.name)
+    if best is not PLAIN and (recipe := best.recipe(_together([*filter(None, tried)]))):
         reason = f"The preset is {best.name}: it looks like {best.kind}."
-        return recipe, Messages((reason,), preset=best.name)
+        return recipe, replace(plain, reasons=(reason,), preset=best.name)
     return Recipe(), plain
+
+
+def _leads(trials: Sequence[dict[Preset, PresetTrial]], images: int) -> dict[Preset, float]:
+    leads = {each: fmean(_lead(each, own) for own in trials) for each in BY_NAME.values()}
+    # A mean over images errs less than one score, and so needs less of a margin for safety.
+    leads[PLAIN] -= plain_margin() * (1 - images**-0.5)
+    return leads
+
+
+def _halves(image: Denoised, summary: ImageSummary | None) -> list[Denoised]:
+    """The two halves of an image, if its small copy shows less than half of it."""
+    whole = image[0].image
+    if not summary or 2 * _PIXELS * _reduction(whole, summary.scales) ** 2 > whole.count:
+        return []
+    axis = 0 if whole.shape[0] > 1 else int(np.argmax(whole.shape))
+    sides = [-(-size // 2) if at == axis else size for at, size in enumerate(whole.shape)]
+
+    def part(working: WorkingImage, box: Box) -> WorkingImage:
+        half = working.image.crop(box)
+        return replace(working, image=half.with_values(np.ascontiguousarray(half.values)))
+
+    halves = [(part(image[0], box), part(image[1], box)) for box in boxes(whole.shape, sides)]
+    return [half for half in halves if half[0].image.count >= _FEWEST_PIXELS]
+
+
+def _differ(trials: dict[Preset, PresetTrial], first: Preset, second: Preset) -> bool:
+    if not (first in trials and second in trials):
+        return False
+    return differing_share(trials[first].labels, trials[second].labels) > DIFFERING / 2
 
 
 def _lead(preset: Preset, trials: dict[Preset, PresetTrial]) -> float:

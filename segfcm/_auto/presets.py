@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from segfcm._auto.colors import for_a_rare_color, for_stained_objects
 from segfcm._auto.premises import Measures, has_lines, has_textures
 from segfcm._image.image import Array
 from segfcm._image.thumbnail import Scales
@@ -32,8 +33,6 @@ _DARK = 0.4  # of the range: a background is dark if the median lies below this
 
 _GLOW_KNEE = 0.25  # of the range; a lower one would count each object's glow to it
 _CHROMATIN_BLUR = 0.2
-_STAIN_KNEE = 0.05  # of the range: the darkest nuclei then lie as far from the rest as the palest
-_DENSEST = 0.85  # the quantile of density above which pixels are taken to be objects
 _LETTER_WINDOW = 8  # it passes over bold letters and blots
 _LUMA = (0.299, 0.587, 0.114)  # in which a yellow highlight is nearly white
 _COLOR_BLUR = 0.8  # pixels: cameras and JPEG record color more coarsely than brightness
@@ -132,7 +131,7 @@ def _fluorescence(summary: ImageSummary) -> Recipe:
         blur=_GLOW_BLUR * summary.scales.objects,
         borders=(BrightBorders.at_scale(summary.scales.objects),),
         transform=(*mix, Logarithm(knee_share=_GLOW_KNEE, for_sparse_objects=True)),
-        bias=(Bright(summary.window(_CLUMP_WINDOW)),),
+        bias=(Bright(least_window=summary.window(_CLUMP_WINDOW)),),
         class_spread="half",
         class_size="own",
         is_candidate=middle - low < _DARK * (high - low),
@@ -160,25 +159,14 @@ def _stain(summary: ImageSummary) -> Recipe:
     has_color = bool(np.ptp(summary.pixels, axis=0).any())
     if summary.classes > 2:
         return Recipe(blur=blur / 2, transform=(OpticalDensity(),), bias=(), is_candidate=has_color)
-    mix = (Mix(_selective_channel(summary.pixels)),) if summary.channels > 1 else ()
     return Recipe(
         blur=blur,
-        transform=(*mix, Logarithm(knee_share=_STAIN_KNEE)),
+        transform=for_stained_objects(summary.pixels),
         bias=(),
         class_spread="half",
         class_size="half",
         is_candidate=has_color,
     )
-
-
-def _selective_channel(pixels: Array) -> tuple[float, ...]:
-    """The channel that the objects absorb most, compared with the rest, as weights: red for H&E."""
-    pixels = pixels - min(pixels.min(), 0)
-    white = np.quantile(pixels, 0.999, axis=1, keepdims=True) + 1e-300
-    density = np.log(1.02) - np.log(np.minimum(pixels / white, 1) + 0.02)
-    dense = density.mean(axis=0) >= np.quantile(density.mean(axis=0), _DENSEST)
-    ratios = density[:, dense].mean(axis=1) / (density.mean(axis=1) + 1e-9)
-    return tuple(np.eye(len(pixels))[ratios.argmax()].tolist())
 
 
 def _page(summary: ImageSummary) -> Recipe:
@@ -206,9 +194,14 @@ def _color(summary: ImageSummary) -> Recipe | None:
             class_spread="half",
             class_size="own",
         )
-    transform = Chromaticity(), Mix()
+    if transform := for_a_rare_color(summary.pixels):
+        return Recipe(blur=_COLOR_BLUR, transform=transform, bias=())
     return Recipe(
-        blur=_COLOR_BLUR, transform=transform, bias=(), class_spread="half", class_size="half"
+        blur=_COLOR_BLUR,
+        transform=(Chromaticity(), Mix()),
+        bias=(),
+        class_spread="half",
+        class_size="half",
     )
 
 

@@ -110,6 +110,20 @@ def agreement(first: Array, second: Array) -> float:
     return float(np.r_[dice.max(axis=1)[rows > 0], dice.max(axis=0)[columns > 0]].mean())
 
 
+def differing_share(first: Array, second: Array) -> float:
+    """The share of pixels on which two label arrays differ, with the likest classes paired."""
+    count = int(max(first.max(), second.max())) + 1
+    both = np.bincount(first.astype(np.intp) * count + second, None, count * count)
+    both = both.reshape(count, count)
+    alike = 0
+    for _ in range(count):
+        row, column = np.unravel_index(both.argmax(), both.shape)
+        alike += both[row, column]
+        both[row] = 0
+        both[:, column] = 0
+    return float(1 - alike / first.size)
+
+
 def explained(features: Array, labels: Array) -> float:
     """The share of the variance of features (n, pixels) that lies between the classes."""
     if not len(features):

@@ -6,13 +6,14 @@ import numpy as np
 
 from segfcm._auto.filters import as_seen
 from segfcm._auto.mask import is_frame, is_padded
-from segfcm._auto.reliability import LOW, border_contrast, off_center
+from segfcm._auto.preset_choice import DIFFERING
+from segfcm._auto.reliability import LOW, border_contrast, differing_share, off_center
 from segfcm._fcm.labelling import Centers, Labelling
 from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Array, Image
 from segfcm._image.pixels import affordable, sample_indices, sample_pixels, values_at
 from segfcm._image.thumbnail import has_structure, overview
-from segfcm._model import FittedModel
+from segfcm._model import FittedModel, Result
 from segfcm._steps.chain import WorkingImage
 from segfcm._text import Message
 
@@ -20,12 +21,17 @@ _FEWEST_PIXELS = 1024  # in fewer, none of this can be told
 _OVERVIEW_PIXELS = 128 * 128
 OFF_CENTER = 0.2  # of the gap: with more, a model's centers are not those of an image
 _ON_EDGES = 2.4  # times the mean step; the borders in split noise have up to 2
+_COMPARED = 1 << 16  # pixels of two presets' labels
 _ALL = 0.999  # of the pixels
 _SURELY_SOMETHING = 80  # a reliability that noise does not reach, but dither or a vast shape may
 
 EMPTY = (
     "nothing was found: it seems to hold nothing but noise or haze; "
     "check the image, or segment it together with images that have objects"
+)
+CONTRADICTED = Message(
+    "some objects clearly stand out from their background, but the labels do not follow them; "
+    "look at the labels, and try more `classes`"
 )
 _FRAME = Message("a frame or padding may have taken a class; to leave it out, use `mask=auto`")
 _UNLIKE_TRAINING = "it is unlike the images that the model was trained on; add scribbles on it too"
@@ -131,14 +137,28 @@ def _empty_or_framed(
 ) -> str | None:
     if is_empty(model, read, working, found, reliability):
         return EMPTY
-    if model.is_trained or read.placement:
+    if model.is_trained:
         return None
-    return next(iter(frame_warnings(read, found)), None)
+    return next(iter(frame_warnings(read, found.ranks, found.totals.counts)), None)
 
 
-def frame_warnings(read: Image, found: Labelling) -> list[str]:
-    is_whole = sum(found.totals.counts) == read.values[0].size
-    return [_FRAME] if is_whole and _has_frame(read, found) else []
+def frame_warnings(read: Image, ranks: Array, counts: list[int]) -> list[str]:
+    is_whole = sum(counts) == read.values[0].size and not read.placement
+    return [_FRAME] if is_whole and _has_frame(read, ranks, len(counts)) else []
+
+
+def rival_warnings(chosen: Result, rival: Result) -> list[str]:
+    """If a preset that scored nearly as well gives other labels."""
+    stride = 1 + chosen.labels.size // _COMPARED
+    ours, theirs = (result.labels.ravel()[::stride] for result in (chosen, rival))
+    if not ours.any() or differing_share(ours[ours > 0], theirs[ours > 0]) <= DIFFERING:
+        return []
+    shares = ", ".join(f"{share:.1f}%" for share in rival.shares)
+    said = (
+        f"`preset={rival.preset}` suits it about as well as {chosen.preset}, which was used, and "
+        f"gives the shares {shares}; look at both, and name the right one"
+    )
+    return [Message(said)]
 
 
 def _low_reliability(model: FittedModel, reliability: float | None) -> list[str]:
@@ -148,11 +168,11 @@ def _low_reliability(model: FittedModel, reliability: float | None) -> list[str]
     return [Message(_LOW.format(reliability // 1, way))]
 
 
-def _has_frame(read: Image, found: Labelling) -> bool:
+def _has_frame(read: Image, ranks: Array, classes: int) -> bool:
     if is_padded(overview(read, affordable(_OVERVIEW_PIXELS, read.channels))[0]):
         return True
-    small = overview(Image(found.ranks[None]), _OVERVIEW_PIXELS)[0][0]
-    return 2 <= len(found.centers) <= MOST_CLASSES and is_frame(small == small[0, 0, 0])
+    small = overview(Image(ranks[None]), _OVERVIEW_PIXELS)[0][0]
+    return 2 <= classes <= MOST_CLASSES and is_frame(small == small[0, 0, 0])
 
 
 @dataclass(frozen=True)

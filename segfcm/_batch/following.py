@@ -15,13 +15,14 @@ from segfcm._auto.class_model import (
 from segfcm._auto.filters import as_seen
 from segfcm._auto.presets import preset_of
 from segfcm._auto.reliability import LOW
-from segfcm._auto.stand_in import holds_for_all, stand_in
+from segfcm._auto.sample import sample_of
 from segfcm._auto.warnings import OFF_CENTER, warnings_in_a_batch
 from segfcm._batch.reference import MOST_SHIFT, BatchReference, Glance
 from segfcm._image.image import Image
+from segfcm._image.reader import Reader
 from segfcm._image.thumbnail import Scales, has_structure, measure_scales
 from segfcm._model import FittedModel, Result, ranks_of
-from segfcm._pipeline import Labelled, adapt, by_slices, in_one_pass, label, segment
+from segfcm._pipeline import Labelled, adapt, by_slices, label, label_whole, segment
 from segfcm._steps.smoothing import Levels
 from segfcm._text import Message, rounded
 from segfcm._threads import Progress
@@ -56,10 +57,9 @@ def follow(
         )
     if (image.ndim, image.channels) != shared.form or not image.has_pixels:
         return _by_itself(image, shared, progress)
-    if blocks := stand_in(image, shared.asked):
+    if (blocks := sample_of(Reader.of(image), shared.asked)) is not image:
         own, result = follow(model, shared, blocks)
-        if holds_for_all(own, result, blocks, shared.asked):
-            return in_one_pass(own, image, result, progress)
+        return label_whole(own, image, result, progress)
     adapted = adapt(model, image)
     glance = Glance.of(*adapted)
     if not glance.classes.size:  # no window is finite

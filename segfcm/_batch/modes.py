@@ -40,6 +40,19 @@ class Shared(NamedTuple):
             return follow(model, self.reference.with_noise(settings), image, progress)
         return predict(model, image, progress)
 
+    @property
+    def is_for_pictures(self) -> bool:
+        """Whether it labels a volume slice by slice."""
+        if self.reference:
+            return self.reference.form[0] == 2
+        return bool(self.model and self.model.ndim == 2)
+
+    def settings_for(self, asked: Settings) -> Settings:
+        """Those that say what is left to fit on an image."""
+        if self.reference:
+            return self.reference.asked
+        return self.model.as_settings() if self.model else asked
+
     def outgrows(self, earlier: "Shared") -> bool:
         """Whether the `earlier` classes are mere parts of one of these, as in controls."""
         if not (self.model and earlier.model):

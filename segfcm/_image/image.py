@@ -16,10 +16,14 @@ _CHUNK = 1 << 19  # values that stay in the cache from one pass to the next
 
 @dataclass(frozen=True)
 class Placement:
-    """Where frames were cut from a larger image: `corners` (frames, 3) in its `extent`."""
+    """Where frames were cut from a larger image: `corners` (frames, 3) in its `extent`.
+
+    `evenly` has places (3, n) from all over that image, if the frames are not evenly spread.
+    """
 
     corners: Array
     extent: tuple[int, ...]
+    evenly: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -173,6 +177,16 @@ class Image:
         """The same image, whose crops will remember where in it they lie."""
         whole = Placement(np.zeros((self.shape[0], 3), int), self.shape[1:])
         return replace(self, placement=self.placement or whole)
+
+    def places(self, pixels: Array) -> Array:
+        """z, y and x in the whole image, of the pixels with these flat indices."""
+        frame, *position = np.unravel_index(pixels, self.shape)
+        return np.array(position) + (self.placement.corners[frame].T if self.placement else 0)
+
+    def representing(self, evenly: Array) -> "Image":
+        """The same blocks, which know of places (3, n) from all over their image."""
+        assert self.placement
+        return replace(self, placement=replace(self.placement, evenly=evenly))
 
     def brightness(self) -> "Image":
         """The mean of the channels in the input's units."""

@@ -10,10 +10,12 @@ from threading import Lock
 
 import numpy as np
 
+from segfcm._auto.sample import sample_of
 from segfcm._auto.warnings import warnings_for_own_fit
 from segfcm._batch.modes import Shared
 from segfcm._image.blocks import survey
 from segfcm._image.image import Array, Box, Image
+from segfcm._image.reader import Reader
 from segfcm._image.tiles import Tile
 from segfcm._io import models
 from segfcm._io.reading import machine_memory
@@ -36,7 +38,7 @@ _MOST_KEPT = 1 << 28  # pixels
 
 
 SCRIBBLES = "scribbles"  # in the place of a preset's name
-_WHOLE_FOR_PRESETS, _SURVEY, _GLANCE = 1 << 24, 1 << 21, 1 << 19  # pixels
+_WHOLE_FOR_PRESETS, _GLANCE = 1 << 24, 1 << 19  # pixels
 _SURVEY_SIDES = {2: 512, 3: 48}
 _MOST_CACHED = 1 << 32  # bytes
 
@@ -249,7 +251,7 @@ class PageResults:
         image, request = self._inputs.loaded(index).image, self._request(settings)
         if image.values[0].size <= most_whole:
             return ShownLabels.of(image, *request.label(image))
-        sample = survey(image, _SURVEY, _SURVEY_SIDES[image.ndim])
+        sample = sample_of(Reader.of(image), request.shared.settings_for(settings))
         return ShownLabels(image, request.label(sample)[0])
 
     def _request(self, settings: Settings) -> Request:

@@ -20,9 +20,11 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from segfcm import __version__
+from segfcm._auto.sample import sample_of
 from segfcm._batch.modes import Shared
 from segfcm._fcm.labelling import Totals
-from segfcm._image.image import Box
+from segfcm._image.image import Box, Image, Placement
+from segfcm._image.reader import Reader
 from segfcm._image.tiles import Tile, boxes, tiles
 from segfcm._io import models
 from segfcm._io.formats.stores import (
@@ -70,6 +72,7 @@ class BlockRun:
     mending_halo: list[int]
     folder: Path
     token: str
+    is_by_slices: bool = False  # whether a model for pictures labels a volume
 
     def receipt(self, box: Box) -> Path:
         """The file that is written once a block is, with its counts."""
@@ -82,7 +85,7 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
     output, job = job.output, job.absolute()
     with claimed(output) as folder, OpenInput(job, request) as files:
         run, record = _fitted(files, job, request, folder, origin)
-        source, sides = files.source, _sides(files.source, request, run.halo)
+        source, sides = files.source, _sides(files.source, request, run.halo, run.is_by_slices)
         with unless_resumed(folder, run.token) as is_new:
             if is_new:
                 _create_stores(run, source, sides)
@@ -140,20 +143,43 @@ def _fitted(
 ) -> tuple[BlockRun, Record]:
     """Fit the model, with its field, on a survey. A resumed run fits the same one again."""
     survey = files.image().without_layer("corrections")
+    is_by_slices = survey.ndim == 3 and request.shared.is_for_pictures
     model, result = request.label(survey)
     model.check_has_classes()
     record = records.of_result(result, files.source, files.warnings)
     record["settings"] = model.as_settings().as_dict()
     if model.classes.channels == 1:  # a block may have some color that the survey did not meet
         model = replace(model, preprocessing=replace(model.preprocessing, gray=True))
-    halo = tuple(model.halo(survey))
+    halo = tuple(model.halo(_as_picture(survey) if is_by_slices else survey))
     # The receipts hold scores, so another truth starts afresh too.
     truth = job.companions.get("truth")
     asked = origin, request.block_size, request.as_numbered, truth and of_file(truth)
     token = hashlib.sha256(ascii((__version__, asked, models.as_stored(Shared(model)))).encode())
-    return BlockRun(
-        job, request, model, halo, mending_halo(survey), folder, token.hexdigest()
-    ), record
+    digest = token.hexdigest()
+    run = BlockRun(job, request, model, halo, mending_halo(survey), folder, digest, is_by_slices)
+    return run, record
+
+
+def _as_picture(image: Image) -> Image:
+    """A volume's first slice."""
+    box = (slice(0, 1), slice(0, 1), *(slice(0, size) for size in image.shape[2:]))
+    picture = replace(image.crop(box), ndim=2)
+    if not picture.placement:
+        return picture
+    corners, extent = picture.placement.corners * (0, 1, 1), (1, *picture.extent[1:])
+    return replace(picture, placement=Placement(corners, extent))
+
+
+def _model_for_slice(run: BlockRun, files: OpenInput, box: Box) -> FittedModel:
+    """As in memory, a slice has a shading and an exposure of its own."""
+    shared = run.request.shared
+    if run.model.is_local and not shared.reference:
+        return run.model
+    whole = files.source.extent[2:]
+    region = (*box[:2], *(slice(0, size) for size in whole))
+    reader = Reader(lambda part: _as_picture(files.part(part)), region, 2)
+    sample = sample_of(reader, shared.settings_for(run.request.settings))
+    return run.request.label(sample.without_layer("corrections"))[0]
 
 
 def _create_stores(run: BlockRun, source: Source, sides: tuple[int, ...]) -> None:
@@ -167,12 +193,14 @@ def _create_stores(run: BlockRun, source: Source, sides: tuple[int, ...]) -> Non
         create_array(run.folder / name, source, sides, np.float32, len(classes))
 
 
-def _sides(source: Source, request: Request, halo: Sequence[int] = (0, 0, 0)) -> tuple[int, ...]:
+def _sides(
+    source: Source, request: Request, halo: Sequence[int] = (0, 0, 0), is_by_slices: bool = False
+) -> tuple[int, ...]:
     """A block spans each axis that its halo would span, and is then thinner along the others."""
     if request.block_size:
-        wanted = (request.block_size,) * 3
+        wanted = (1 if is_by_slices else request.block_size, *[request.block_size] * 2)
     else:
-        depth = min(source.size("z"), 128)
+        depth = 1 if is_by_slices else min(source.size("z"), 128)
         height = 2 ** int(math.log2(_BLOCK_PIXELS / depth) / 2)
         wanted = (depth, height, 2 ** int(math.log2(_BLOCK_PIXELS / depth / height)))
     extent = np.array(source.extent[1:])
@@ -222,12 +250,14 @@ def label_block(block: Tile, run: BlockRun) -> None:
     files, box = _files(run), block.box
     receipt: dict[str, Any] = {"totals": asdict(Totals([0] * len(run.model.classes))), "pairs": []}
     if run.request.scribbles_correct and files.scribbles:
-        block = with_strokes_near(
-            block, files.scribbles.read, files.source.extent, run.mending_halo
-        )
+        halo = [0, *run.mending_halo[1:]] if run.is_by_slices else run.mending_halo
+        block = with_strokes_near(block, files.scribbles.read, files.source.extent, halo)
     image = files.part(block.outer) if files.is_wanted(box) else None
     if image and image.has_pixels:
-        found = label_box(run.model, image, block.inner)
+        if run.is_by_slices:
+            found = label_box(_model_for_slice(run, files, box), _as_picture(image), block.inner)
+        else:
+            found = label_box(run.model, image, block.inner)
         labels = run.model.classes.numbered(found.ranks)
         write_box(run.folder / "labels", labels, box)
         receipt["totals"] = asdict(found.totals)

@@ -5,19 +5,20 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from segfcm._auto.mask import AutomaticMask, find_automatic_mask, masked
+from segfcm._auto.sample import sample_of
 from segfcm._fcm.labelling import penalty_halo
 from segfcm._fcm.objective import Objective
-from segfcm._image.blocks import mosaic, scattered_boxes
 from segfcm._image.image import Array, Box, Image, Placement
+from segfcm._image.reader import Reader
 from segfcm._image.thumbnail import overview_strides
-from segfcm._image.tiles import boxes, pixels_in_wide_tiles, placed_in
+from segfcm._image.tiles import boxes, pixels_in_wide_tiles
 from segfcm._image.working import is_gray_as_rgb, to_gray
 from segfcm._io import reading
 from segfcm._io.aligned import AlignedFile, LabelMap, blamed_on
@@ -38,8 +39,6 @@ if TYPE_CHECKING:
     from segfcm._io.scribbles import MarkedSlices, Scribbles
 
 
-_SURVEY_PIXELS = 1 << 23  # on which the model of a large image is fitted
-_SURVEY_SIDES = {2: 512, 3: 48}  # of the blocks that they come in, by the number of axes
 _OVERVIEW_SIDES = {2: 4096, 3: 256}
 _MOSTLY = 0.5
 _PAINTED = (
@@ -178,11 +177,11 @@ class OpenInput:
         return all(max(a.start, b.start) < min(a.stop, b.stop) for a, b in along)
 
     def image(self) -> Image:
-        """All the pixels; or, for a job that works block by block, a survey of them.
+        """All the pixels; or, for a job that works block by block, a sample of them.
 
         Gray that is stored as RGB has one channel, unless the centers have three.
         """
-        image = self._survey() if self._job.blockwise else self._read(None)
+        image = self._sample() if self._job.blockwise else self._read(None)
         image = replace(image, name=os.path.abspath(self._job.input.path))
         return to_gray(image) if is_gray_as_rgb(image) and not self._request.wants_color else image
 
@@ -247,35 +246,18 @@ class OpenInput:
             values[:, *small] = part[:, 0, :: strides[0], :: strides[1], :: strides[2]]
         return None if values is None else find_automatic_mask(values, strides)
 
-    def _survey(self) -> Image:
-        """Blocks from all over the image that have pixels inside the mask, as frames."""
-        from segfcm._scribbles.examples import covering_tiles
-        from segfcm._scribbles.features import TILE_SIDES
+    def _sample(self) -> Image:
+        """The pixels on which the model is fitted. Scribbles that teach add their own blocks."""
+        request, source = self._request, self.source
+        region = self._crop or tuple(slice(0, size) for size in source.extent)
+        limit = request.max_memory or reading.machine_memory()
+        for_all = memory_needed(self._job, request, source) / math.prod(source.extent)
+        reader = Reader(self.part, region, source.ndim, most_pixels=limit / for_all)
+        if self.scribbles and not request.scribbles_correct:
+            from segfcm._scribbles.examples import marked_sample
 
-        region = self._crop or tuple(slice(0, size) for size in self.source.extent)
-        extent, budget = [part.stop - part.start for part in region], _SURVEY_PIXELS
-
-        placed = partial(placed_in, region)
-
-        if math.prod(extent) <= budget:
-            return mosaic([self.part(placed(box)) for box in boxes(extent, (1, *extent[1:]))])
-        teaching = None if self._request.scribbles_correct else self.scribbles
-        side = (TILE_SIDES if teaching else _SURVEY_SIDES)[self.source.ndim]
-        while True:  # a mask may cover little: look closer until enough of it has been met
-            kept, seen = [], 0
-            for box in scattered_boxes(extent, budget, side):
-                if seen < 2 * _SURVEY_PIXELS and (part := self.part(placed(box))).has_pixels:
-                    kept.append(part)
-                    seen += part.values[0].size
-            if seen >= _SURVEY_PIXELS // 6 or budget >= math.prod(extent):
-                break
-            budget *= 8
-        if not kept:
-            raise FileProblem("the mask leaves no pixel; give a mask that covers the image")
-        if teaching:
-            tiles = map(placed, boxes(extent, (1, side, side, side)))
-            kept += map(self.part, covering_tiles(tiles, teaching.read))
-        return mosaic(kept)
+            return marked_sample(reader, self.scribbles.read)
+        return sample_of(reader, request.shared.settings_for(request.settings))
 
 
 def _crop_box(ranges: tuple[slice, ...], source: Source) -> Box | None:

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from segfcm._auto.sample import WIDE_PIXELS, even_sample
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.pixels import sample_pixels, values_at
+from segfcm._image.reader import Reader
 from segfcm._image.tiles import Tile, boxes
 from segfcm._scribbles.context import ContextFeatures, Window
 from segfcm._scribbles.exposure import Exposure
@@ -164,6 +166,15 @@ def context_examples(
     ahead = [window for window in windows if window.core not in cores][:idle]
     variances = parallel_map(of_window, used + ahead)[: len(used)]
     return ContextExamples(chosen, marked[chosen], np.mean(variances, axis=0))
+
+
+def marked_sample(reader: Reader, marks: Callable[[Box], Array]) -> Image:
+    """Blocks from all over a store, and some that have marks of each label."""
+    side = TILE_SIDES[reader.ndim]
+    if math.prod(reader.shape) <= WIDE_PIXELS:
+        return reader.whole()
+    every = map(reader.placed, boxes(reader.shape, (1, side, side, side)))
+    return even_sample(reader, WIDE_PIXELS, side, covering_tiles(every, marks))
 
 
 def covering_tiles(

@@ -15,10 +15,12 @@ from segfcm._auto.objective import (
     stopping_for,
     with_gamma,
 )
+from segfcm._auto.sample import sample_of
 from segfcm._fcm.objective import Objective
-from segfcm._image.blocks import mosaic, survey
+from segfcm._image.blocks import mosaic
 from segfcm._image.image import Array, Image
 from segfcm._image.pixels import values_at
+from segfcm._image.reader import Reader
 from segfcm._image.thumbnail import measure_scales
 from segfcm._image.tiles import boxes
 from segfcm._image.working import crop_to_mask, to_gray, with_channels
@@ -49,7 +51,7 @@ LARGE, _TILES_FOR_LARGE = (
     {2: 4, 3: 1},
 )  # pixels; and by the number of axes, the tiles that stand in
 _KEPT_BYTES = {"basic": 0, "deep": 1 << 28}  # of features, from training to predicting
-_PROFILE_PIXELS, _MOST_APPEARANCES = 1 << 20, 32
+_MOST_APPEARANCES = 32
 _PIXELS_FOR_MEDIAN = 2000  # of one class in one image
 _WHOLE_MASK = (
     "the scribbles look like a whole mask, in which 0 counts as unmarked and gets no class; "
@@ -180,7 +182,7 @@ def _with_class_model(model: FittedModel, images: Iterable[Image]) -> FittedMode
         appearances.append(appearance(seen, measure_scales(seen)))
         if profile:  # it comes from the first image that has all the classes
             continue
-        blocks = survey(read, _PROFILE_PIXELS, 512)
+        blocks = sample_of(Reader.of(read), Settings(classes=count))
         image = model.preprocessing.apply(blocks, count).then(model.steps).image
         fitted = replace(learned, context=None, smoothing=None, nearness=0).fitted_to(image)
         indices, points = brightness_points(in_one_unit(image, features.channel_weights))

@@ -29,6 +29,7 @@ _STEEPEST = 0.995  # the quantile of gradients that stands for a full edge; an e
 _FULL_EDGE = 0.7  # of that gradient: an edge that the background has kept whole
 _MOST_FULL_EDGES = 0.004  # of the edges; more mean that the background still holds an object
 _LASTING_EDGES, _EDGE_SLACK = 0.06, 0.02  # the rim of a stain stays at every window
+_ERASED_EDGES = 0.15  # of the edges: a background that keeps more has objects in it
 _SAFETY = 1.5  # the sample may have missed the widest object
 
 
@@ -36,34 +37,39 @@ _LEVEL_PIXELS, _LEVEL_SIDE, _WINDOWS_IN_SIDE = 1 << 19, 240, 3
 _LEAST_BACKGROUND = 0.05  # of its usual level; dividing by less would only magnify noise
 
 
+class _Edges:
+    """The steep places of an image. An object wider than a window keeps them in the background."""
+
+    def __init__(self, image: Image, dark_objects: bool, pixels: int = SURVEY_PIXELS) -> None:
+        self._seen = survey(image, pixels, SURVEY_SIDE).brightness()
+        self._dark_objects = dark_objects
+        self._values = local_mean(self._seen.values[0], self._seen.mask, self._seen.window_radii)
+        chosen = sample_indices(self._seen, pixels // 16)
+        heights = _gradient_size(self._seen, self._values, chosen)
+        self._steepest = np.quantile(heights, _STEEPEST)
+        self.places = chosen[heights > self._steepest / 2]
+        self._heights = heights[heights > self._steepest / 2]
+        sides = zip(self._seen.shape[1:], self._seen.relative_spacing, strict=True)
+        self.longest_side = max((size * step for size, step in sides if size > 1), default=1)
+
+    def shares_kept(self, window: int) -> tuple[float, float]:
+        """The shares of the edges that a window's background keeps: in part, and whole."""
+        radii = box_radii(window, self._seen.relative_spacing)
+        background = envelope(self._values, self._seen.mask, self._dark_objects, radii)
+        left = _gradient_size(self._seen, background, self.places)
+        return np.mean(left > self._heights / 2), np.mean(left > _FULL_EDGE * self._steepest)
+
+
 def object_window(image: Image, dark_objects: bool) -> int | None:
-    """A window half as wide again as the objects, or None if they are not small.
-
-    An object wider than the window keeps its sharp edge in the background's estimate.
-    """
-    seen = survey(image, SURVEY_PIXELS, SURVEY_SIDE).brightness()
-    values = local_mean(seen.values[0], seen.mask, seen.window_radii)
-    chosen = sample_indices(seen, 65_536)
-    edges = _gradient_size(seen, values, chosen)
-    steepest = np.quantile(edges, _STEEPEST)
-    chosen, edges = chosen[edges > steepest / 2], edges[edges > steepest / 2]
-    sides = zip(seen.shape[1:], seen.relative_spacing, strict=True)
-    longest = max((size * step for size, step in sides if size > 1), default=1)
-
-    def shares_kept(window: int) -> tuple[float, float]:
-        """Of the edges: in part, and whole."""
-        background = envelope(
-            values, seen.mask, dark_objects, box_radii(window, seen.relative_spacing)
-        )
-        left = _gradient_size(seen, background, chosen)
-        return np.mean(left > edges / 2), np.mean(left > _FULL_EDGE * steepest)
-
-    windows = [window for window in _WINDOWS if window <= longest / _WINDOWS_IN_IMAGE]
-    if not (windows and len(chosen)):
+    """A window half as wide again as the objects, or None if they are not small."""
+    edges = _Edges(image, dark_objects)
+    windows = [window for window in _WINDOWS if window <= edges.longest_side / _WINDOWS_IN_IMAGE]
+    if not (windows and len(edges.places)):
         return None
     order, batch = [windows[-1], *windows[:-1]], thread_count()
     batches = (
-        parallel_map(shares_kept, order[at : at + batch]) for at in range(0, len(order), batch)
+        parallel_map(edges.shares_kept, order[at : at + batch])
+        for at in range(0, len(order), batch)
     )
     kept = chain.from_iterable(batches)  # lazy, since a narrow window often does
     widest = next(kept)
@@ -71,6 +77,17 @@ def object_window(image: Image, dark_objects: bool) -> int | None:
         if share < min(widest[0], _LASTING_EDGES) + _EDGE_SLACK and whole < _MOST_FULL_EDGES:
             return int(_SAFETY * window) | 1
     return None
+
+
+def widened(image: Image, dark_objects: bool, window: int) -> int:
+    """The window, or a wider one if it would take the objects themselves for background."""
+    edges = _Edges(image, dark_objects, SURVEY_PIXELS // 4)
+    wider = window
+    while len(edges.places) and edges.shares_kept(wider)[0] > _ERASED_EDGES:
+        if wider > 2 * edges.longest_side:
+            return window
+        wider = int(_SAFETY * wider) | 1
+    return window if wider == window else int(_SAFETY * wider) | 1
 
 
 def _gradient_size(image: Image, values: Array, chosen: Array) -> Array:
@@ -89,12 +106,16 @@ def _gradient_size(image: Image, values: Array, chosen: Array) -> Array:
 
 @dataclass(frozen=True)
 class BackgroundCorrection(Correction):
-    """An open WINDOW is measured; failing that it is `spare_window`, or half the image."""
+    """An open WINDOW is measured; failing that it is `spare_window`, or half the image.
+
+    With a `least_window`, it is that one, unless some objects are wider.
+    """
 
     dark_objects: ClassVar[bool]
     window: int = number(int)
     level: PerChannel = number(tuple)
     spare_window: int | None = dataclasses.field(default=None, compare=False)
+    least_window: int | None = dataclasses.field(default=None, compare=False)
 
     def is_valid(self) -> bool:
         return 3 <= self.window <= 100_000
@@ -103,7 +124,10 @@ class BackgroundCorrection(Correction):
         if not self.is_open:
             return self
         spare = self.spare_window or max(image.shape[1:]) // 2 | 3
-        window = self.window or object_window(image, self.dark_objects) or spare
+        if self.least_window and not self.window:
+            window = widened(image, self.dark_objects, self.least_window)
+        else:
+            window = self.window or object_window(image, self.dark_objects) or spare
         shared = image.unit.max() <= UNLIKE_UNITS * image.unit.min()
         # A few blocks give its level as well as the whole image does.
         side = max(_LEVEL_SIDE, _WINDOWS_IN_SIDE * window)
@@ -117,7 +141,7 @@ class BackgroundCorrection(Correction):
         return replace(step, level=tuple(rounded(level, 6) for level in levels))
 
     def for_trial(self) -> Self:
-        return replace(self, window=self.window or self.spare_window)  # type: ignore[arg-type]
+        return replace(self, window=self.window or self.least_window or self.spare_window)  # type: ignore[arg-type]
 
     def field(self, image: Image) -> Array:
         departure = partial(self._departure, image)

@@ -41,6 +41,7 @@ class Messages:
     """What there is to tell the user. None of it changes a label.
 
     `mark_warnings` pair an image's name with a warning about one of its marks. They are not saved.
+    Neither is the `rival`, a preset that scored nearly as well as the one that was chosen.
     """
 
     reasons: tuple[str, ...] = ()
@@ -50,6 +51,7 @@ class Messages:
     gamma_curve: tuple[tuple[float, float], ...] | None = None
     stroke_accuracy: float | None = None
     mark_warnings: tuple[tuple[str, str], ...] = ()
+    rival: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,7 +58,7 @@ class Shading:
         """The values (channels, n) at some flat indices of the image that it was fitted on."""
         z, y, x = [
             (2 * at + 1) / size - 1
-            for at, size in zip(_positions(image, pixels), image.extent, strict=True)
+            for at, size in zip(image.places(pixels), image.extent, strict=True)
         ]
         field, values = legval3d(z, y, x, self.coefficients), image.flat[:, pixels]
         if not self.is_gain:
@@ -86,7 +86,8 @@ class ShadingFitter:
     def __init__(self, image: Image, is_gain: bool, classes: int) -> None:
         chosen = sample_indices(image, max(affordable(_SAMPLE, image.channels), 20 * classes))
         self._image, self._gain, self._classes = image, is_gain, classes
-        self._position = _positions(image, chosen)
+        self._position = image.places(chosen)
+        self._evenly = image.placement.evenly if image.placement else None
         self._points = image.flat[:, chosen].astype(float)
         self._zero = image.from_input(0)[:, None]
         self._mass = np.ones(len(chosen), np.float32)
@@ -137,12 +138,14 @@ class ShadingFitter:
 
     def _alternate(self, degree: int, corrected: Array, partition: Partition) -> Fit:
         powers, basis = self._terms(degree)
+        # The field is neutral on average over the whole image, whichever pixels it is fitted on.
+        usual = (basis if self._evenly is None else self._at(powers, self._evenly)).mean(axis=1)
         for _ in range(_ROUNDS):
             weights = self._solve(degree, self._expected(corrected, partition), self._mass)
             if self._gain:
-                weights /= (weights @ basis).mean() or 1
+                weights /= weights @ usual or 1
             else:
-                weights[0] -= (weights @ basis).mean()
+                weights[0] -= weights @ usual
             corrected, before = self._undone(weights @ basis), partition.variance
             partition = kmeans.refine(corrected, self._mass, partition.centers, 2)
             if partition.variance > before * _STALLED:
@@ -179,12 +182,16 @@ class ShadingFitter:
             extent = self._image.extent
             ranges = [range(min(degree, size // _PIXELS_PER_DEGREE) + 1) for size in extent]
             powers = np.array([p for p in itertools.product(*ranges) if sum(p) <= degree])
-            basis = np.ones((len(powers), len(self._mass)))
-            for at, size, along in zip(self._position, extent, powers.T, strict=True):
-                if along.any():
-                    basis *= _basis(at, size, degree).T[along]
-            self._known_terms[degree] = powers, basis
+            self._known_terms[degree] = powers, self._at(powers, self._position)
         return self._known_terms[degree]
+
+    def _at(self, powers: Array, places: Array) -> Array:
+        """The values of the terms with these `powers` at places (3, n)."""
+        basis = np.ones((len(powers), places.shape[1]))
+        for at, size, along in zip(places, self._image.extent, powers.T, strict=True):
+            if along.any():
+                basis *= _basis(at, size, int(along.max())).T[along]
+        return basis
 
     def _solve(self, degree: int, expected: Array, mass: Array) -> Array:
         """Weighted least squares for the field, given what each point would be without it."""
@@ -197,12 +204,6 @@ class ShadingFitter:
             weight, target = self._mass, (self._points - expected).mean(axis=0)
         normal = (basis * (weight * mass)) @ basis.T
         return np.linalg.lstsq(normal, basis @ (target * mass), rcond=1e-9)[0]
-
-
-def _positions(image: Image, pixels: Array) -> Array:
-    """z, y and x in the whole image."""
-    frame, *position = np.unravel_index(pixels, image.shape)
-    return np.array(position) + (image.placement.corners[frame].T if image.placement else 0)
 
 
 def _basis(positions: Array, size: int, degree: int) -> Array:

@@ -25,6 +25,7 @@ _CHUNK_VALUES = 1 << 18
 
 _DARKEST = np.float32(0.01)  # of white; below it a camera records mostly noise
 _MOST_IN_OBJECTS = 5  # times their median height: what is brighter is debris
+_LEAST_LEVEL = 0.01  # of the brightest values
 _TOP_IN_MEDIANS = 5  # the border between two classes then lies near three times the background
 _LEAST_TOP = 0.25  # of the strongest values, where the background is next to nothing
 
@@ -97,7 +98,9 @@ def _object_heights(image: Image, low: Array) -> Array:
     seen = image.to_input(sample_pixels(image).T) - low
     heights = []
     for channel, background in zip(seen.T, np.median(seen, axis=0), strict=True):
-        objects = channel[channel > 4 * background]
+        # A background that is clipped at 0 has a level of 0, which its own noise exceeds.
+        level = max(background, _LEAST_LEVEL * np.quantile(channel, 0.99))
+        objects = channel[channel > 4 * level]
         heights.append(np.median(objects) if objects.size > len(channel) / 100 else np.inf)
     return np.array(heights)
 
