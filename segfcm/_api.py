@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from segfcm import _pipeline
-from segfcm._auto.mask import masked
+from segfcm._auto.mask import FolderMask, find_automatic_mask, masked, some_of_a_folder
 from segfcm._batch.modes import Shared, mode_for, required, share
 from segfcm._image.image import Array, Image, as_labels, as_mask
+from segfcm._image.thumbnail import overview
 from segfcm._model import FittedModel, Result
 from segfcm._settings import Settings, parse, parse_min_size
 from segfcm._threads import thread_limit
@@ -87,9 +88,12 @@ def segment_batch(
     checked, listed = as_settings(k, settings), as_list(images, "segment_batch")
     check_batch(batch, (None, "together", "separate", "fixed"))
     has_color = any(np.ndim(image) > 2 for image in listed)
+    axes = [None if has_color and np.ndim(image) == 2 else channel_axis for image in listed]
+    given = one_for_each(masks, "masks", len(listed))
+    folder = None if batch == "separate" else _folder_mask(listed, given, axes)
     each = [
-        as_image(image, mask, None if has_color and np.ndim(image) == 2 else channel_axis, spacing)
-        for image, mask in zip(listed, one_for_each(masks, "masks", len(listed)), strict=True)
+        as_image(image, mask, axis, spacing, folder=folder)
+        for image, mask, axis in zip(listed, given, axes, strict=True)
     ]
     pixels = [image for image, _ in each]
     with thread_limit(checked.threads):
@@ -152,7 +156,11 @@ def fit(
     each = zip(
         images, *(one_for_each(v, name, len(images)) for name, v in given.items()), strict=True
     )
-    pixels = [as_image(image, mask, channel_axis, spacing, *more)[0] for image, mask, *more in each]
+    folder = _folder_mask(images, masks or (), [channel_axis] * len(images))
+    pixels = [
+        as_image(image, mask, channel_axis, spacing, marks, maps, folder=folder)[0]
+        for image, mask, marks, maps in each
+    ]
     pixels = [replace(image, name=f"image {number}") for number, image in enumerate(pixels, 1)]
     if scribbles is not None:
         pixels = [image for image in pixels if "scribbles" in image.layers]
@@ -317,6 +325,7 @@ def as_image(
     scribbles: ArrayLike | None = None,
     priors: ArrayLike | None = None,
     layer: str = "scribbles",
+    folder: FolderMask | None = None,
 ) -> tuple[Image, Shape]:
     """The image, with the `scribbles` as its `layer`, and the shape that its labels get."""
     values = _numbers(image, "image")
@@ -347,7 +356,7 @@ def as_image(
     if np.ma.isMaskedArray(image):
         hidden = np.ma.getmaskarray(image)
         masks.append(np.asarray(~(hidden if channel_axis is None else hidden.any(channel_axis))))
-    found = masked(found, [each.reshape(full) for each in masks], named)
+    found = masked(found, [each.reshape(full) for each in masks], named, folder)
     if scribbles is not None and priors is not None:
         raise ValueError("scribbles and priors both say what the classes are; give one of them")
     if scribbles is not None:
@@ -361,6 +370,18 @@ def as_image(
             )
         found = found.with_layer("priors", maps.reshape(-1, *full))
     return found, shape
+
+
+def _folder_mask(
+    images: Sequence[ArrayLike], masks: Sequence[Any], axes: Sequence[int | None]
+) -> FolderMask | None:
+    """One decision for all the images whose mask is "auto", if there are several."""
+    automatic = [at for at, mask in enumerate(masks) if isinstance(mask, str) and mask == "auto"]
+    if len(automatic) < 2:
+        return None
+    asked = (automatic[at] for at in some_of_a_folder(len(automatic)))
+    each = (as_image(images[at], None, axes[at], None)[0] for at in asked)
+    return FolderMask.of([find_automatic_mask(*overview(image)) for image in each])
 
 
 def _marks(scribbles: ArrayLike, shape: Shape) -> Array:

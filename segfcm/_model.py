@@ -147,6 +147,17 @@ class FittedModel:
             classifier=self.classifier.for_other_images(),
         )
 
+    def ordered(self, order: Array) -> "FittedModel":
+        """A model of centers, with the class `order[0]` first."""
+        assert isinstance(self.classifier, Centers)
+        shapes = self.objective.shapes
+        return replace(
+            self,
+            classifier=replace(self.classifier, centers=self.classifier.centers[order]),
+            objective=replace(self.objective, shapes=shapes and shapes.ordered(order)),
+            classes=replace(self.classes, values=self.classes.values[order]),
+        )
+
     def with_settings(self, settings: Settings) -> "FittedModel":
         """With their `names` and `min_size`, which need no new fit."""
         cleanup = self.cleanup

@@ -73,7 +73,7 @@ def _fit_and_check(image: Image, settings: Settings, fit: Fit) -> Labelled:
     """Fit around the rare things, and fit again if the labels contradict what is plain to see."""
     if not looks_for_rare_things(image, settings):
         return fit(image, settings)
-    standouts = find_standouts(image, 2 if settings.classes == "auto" else settings.classes)
+    standouts = find_standouts(image, settings)
     blocks = around_rare_things(image, standouts)
 
     def with_preset(preset: str | None) -> Labelled:
@@ -82,9 +82,9 @@ def _fit_and_check(image: Image, settings: Settings, fit: Fit) -> Labelled:
 
     are_levels = standouts and standouts.are_levels
     model, result = with_preset(settings.named_preset or ("plain" if are_levels else None))
-    if standouts and _contradicts(standouts, result, settings):
+    if contradicts(standouts, result, settings):
         again, other = with_preset("plain") if result.preset != "plain" else (model, result)
-        if _contradicts(standouts, other, settings):
+        if contradicts(standouts, other, settings):
             return model, replace(result, warnings=[CONTRADICTED, *result.warnings])
         reasons = [_FITTED_AGAIN.format(result.preset), *other.reasons]
         return again, replace(other, reasons=reasons)
@@ -94,12 +94,12 @@ def _fit_and_check(image: Image, settings: Settings, fit: Fit) -> Labelled:
     return model, result
 
 
-def _contradicts(standouts: Standouts, result: Result, settings: Settings) -> bool:
-    """A preset that is named may look for something else than what stands out."""
+def contradicts(standouts: Standouts | None, result: Result, settings: Settings) -> bool:
+    """Whether labels miss what is plain to see. A named preset may look for something else."""
     preset = preset_of(settings.preset)
     if preset.told_apart_by or preset.name == "lines" or len(result.counts) != 2:
         return False
-    return standouts.are_missed_by(ranks_of(result))
+    return bool(standouts and standouts.are_missed_by(ranks_of(result)))
 
 
 def label_whole(model: FittedModel, image: Image, seen: Result, progress: Progress) -> Labelled:

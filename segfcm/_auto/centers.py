@@ -391,11 +391,10 @@ def settle(
     order = _order(plan, sample, found, values, like)
     model = replace(
         start,
-        classifier=replace(begun, centers=centers[order], fixed=True),
-        objective=replace(objective, shapes=objective.shapes and objective.shapes.ordered(order)),
-        classes=replace(start.classes, values=values[order]),
+        classifier=replace(begun, centers=centers, fixed=True),
+        classes=replace(start.classes, values=values),
         messages=sample.messages,
-    )
+    ).ordered(order)
     if like:  # only the order of the centers can say what the other images have decided
         begun = replace(begun, centers=begun.centers[order])
         settings = _repeating(replace(model, classifier=begun), plan, sample.image.ndim)

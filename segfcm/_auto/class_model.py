@@ -25,6 +25,7 @@ _USUAL_GAIN, _USUAL_OFFSET = 0.6, 0.25  # between images: in the log, and as a s
 _LACKING_COST = 0.4  # times the Kullback-Leibler divergence of the shares
 _OFF_GROUND, _OFF_ONE = 3, 0.5  # nats, for a gain that is e times that of the ground, or 1
 _THE_SAME = 0.15  # of the gap
+_NEAR = 0.35  # of the gap
 _LEAST_GAP = 4  # deviations; classes that are closer differ in more than is described here
 _USUAL_SHARES = 0.05  # how far an image's shares are drawn to the profile's
 
@@ -108,6 +109,11 @@ class ClassModel:
         """These classes at another exposure."""
         return replace(self, low=gain * self.low + offset, high=gain * self.high + offset)
 
+    def ordered(self, order: Array) -> "ClassModel":
+        """With the class `order[0]` first."""
+        covariances, shares = self.covariances[order], self.shares[order]
+        return replace(self, means=self.means[order], covariances=covariances, shares=shares)
+
     def match(self, points: Array, heeds_ground: bool = False) -> Match:
         """The likeliest exposure, by expectation maximization from several starts at once.
 
@@ -182,8 +188,12 @@ class ClassModel:
 
     def as_one_class(self, points: Array, match: Match) -> Match:
         """For an empty image: the exposure at which all of it is the class that it is most like."""
-        classes = np.full_like(match.classes, np.bincount(match.classes).argmax())
-        gain = max(match.gain, self.ground_ratios(points, classes)[1])
+        level = np.median(_scaled(points, self.low, self.high)[:-1], axis=1)
+        away = np.linalg.norm(self.means[:, :-1] - level, axis=1) / kmeans.gaps(self.means).min()
+        is_near = away.min() < _NEAR  # then no great change of exposure need be assumed
+        likest = away.argmin() if is_near else np.bincount(match.classes).argmax()
+        classes = np.full_like(match.classes, likest)
+        gain = max(1 if is_near else match.gain, self.ground_ratios(points, classes)[1])
         level = self.low + self.means[classes[0], :-1].mean() * (self.high - self.low)
         return Match(gain, float(np.median(points[:-1].mean(axis=0)) - gain * level), classes, 0)
 

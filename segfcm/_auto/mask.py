@@ -1,11 +1,13 @@
 """Where the specimen is, inside padding, a frame, an information strip, a scanner's bed or air."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from segfcm._auto.dish import dish_floor
 from segfcm._fcm import starts
 from segfcm._image.image import Array, Image, nonzero
 from segfcm._image.pixels import condensed
@@ -27,6 +29,13 @@ _THICK = 5  # pixels: a smaller piece is a fragment if it is this thick, and els
 _TILE = 25  # pixels: the least side of a patch of padding inside the picture; JPEG has 16
 _STRAIGHT = 12  # pixels of such a patch's outline for each of its corners; a clipped blob has 2
 _JUMP = 4  # times `_SAME`: the least step at that outline
+_MOST_STRIP = 0.3  # of the image's height
+_STRIP_FLAT = 0.02  # of the range: a strip's ground is so near to one value, also in a JPEG
+_STRIP_EDGE = 0.6  # of the row just below its edge, which is that ground at least
+_STRIP_ABOVE = 0.15  # of the rows just above its edge, which is that ground at most
+_LEAST_PRINT = 0.003  # of a strip
+_ASKED = 8  # images of a folder
+_WITH_SURROUND = 0.3  # of those; a surround is missed more often than it is imagined
 _SOLID = 0.9  # a specimen's share of what its rows and columns span
 
 
@@ -36,6 +45,7 @@ class AutomaticMask:
 
     Between the overview's pixels, the surround is whatever lies within `tolerance` of `level`,
     or is exactly the `padding`. `dropped` counts the small pieces in it that are unlike it.
+    An outline that `is_judged` was not found exactly, as that of padding is.
     """
 
     region: Array
@@ -44,6 +54,13 @@ class AutomaticMask:
     tolerance: float
     dropped: int = 0
     padding: Array | None = None
+    is_judged: bool = False
+    is_borrowed: bool = False
+
+    @classmethod
+    def of_shape(cls, region: Array, strides: tuple[int, ...], **how: Any) -> "AutomaticMask":
+        """One that does not go by the pixels' values."""
+        return cls(region, strides, np.zeros(1), -1, **how)
 
     def specimen(self, image: Image) -> Array:
         """The mask (frames, z, y, x) of the image that the overview is of, or of a part of it."""
@@ -71,19 +88,57 @@ def _with_automatic_mask(image: Image, found: AutomaticMask | None) -> Image:
     if not found:
         return replace(image, remarks=("The automatic mask found no surround, and kept all.",))
     remark = f"The automatic mask left out {100 * (1 - found.region.mean()):.3g}% of the image"
+    if found.is_borrowed:
+        remark += ", where the other images have their surround, since it found none of its own"
     if found.dropped:
         remark += f", with {plural(found.dropped, 'small piece')} that lay apart from the specimen"
     return replace(image.within(found.specimen(image)), remarks=(f"{remark}.",))
 
 
-def find_automatic_mask(values: Array, strides: tuple[int, ...]) -> AutomaticMask | None:
+@dataclass(frozen=True)
+class FolderMask:
+    """Whether a folder's images have a surround, so that their classes mean the same in all.
+
+    If they have, `usual` is the region of a typical specimen.
+    """
+
+    usual: Array | None
+
+    @classmethod
+    def of(cls, each: Sequence[AutomaticMask | None]) -> "FolderMask":
+        """From the masks of some of its images, each found alone."""
+        judged = [found.region for found in each if found and found.is_judged]
+        if len(judged) < _WITH_SURROUND * len(each) or not judged:
+            return cls(None)
+        return cls(sorted(judged, key=np.mean)[len(judged) // 2])
+
+
+def some_of_a_folder(count: int) -> range:
+    """The images from which a `FolderMask` is made."""
+    return range(0, count, -(-count // _ASKED))
+
+
+def find_automatic_mask(
+    values: Array, strides: tuple[int, ...], folder: FolderMask | None = None
+) -> AutomaticMask | None:
     """What is no specimen in an overview (channels, z, y, x), around it or in its midst."""
     values = _finite(values)
-    found = _around_specimens(values, strides)
-    patches = _padding_inside(
-        values, np.ones(values.shape[1:], bool) if not found else found.region
-    )
-    if not patches:
+    may_judge = not folder or folder.usual is not None
+    is_picture = values.shape[1] == 1
+    if may_judge and is_picture and (floor := dish_floor(values[:, 0])) is not None:
+        return AutomaticMask.of_shape(floor[None], strides, is_judged=True)
+    found = _around_specimens(values, strides, may_judge)
+    if folder and folder.usual is not None and not found:
+        usual = folder.usual
+        along = zip(usual.shape, values.shape[1:], strict=True)
+        region = usual[np.ix_(*(np.arange(new) * old // new for old, new in along))]
+        return AutomaticMask.of_shape(region, strides, is_borrowed=True)
+    if is_picture and (rows := _without_strip(values[:, 0])) is not None:
+        picture = np.broadcast_to(rows[:, None], values.shape[1:])
+        found = found or AutomaticMask.of_shape(picture, strides)
+        found = replace(found, region=found.region & picture)
+    inside = found.region if found else np.ones(values.shape[1:], bool)
+    if not (patches := _padding_inside(values, inside)):
         return found
     unscanned, level = patches
     if not found:
@@ -91,7 +146,32 @@ def find_automatic_mask(values: Array, strides: tuple[int, ...]) -> AutomaticMas
     return replace(found, region=found.region & ~unscanned, padding=level)
 
 
-def _around_specimens(values: Array, strides: tuple[int, ...]) -> AutomaticMask | None:
+def _without_strip(values: Array) -> Array | None:
+    """The rows of a picture (channels, y, x) above its information strip, if it has one.
+
+    A strip is flat but for its print, and its upper edge runs straight across the picture.
+    """
+    gray = values.mean(axis=0)
+    height, span = len(gray), np.ptp(gray)
+    for top in range(int(height * (1 - _MOST_STRIP)), height - _THICK * 2):
+        level = np.median(gray[top + 1])
+        if np.mean(np.abs(gray[top + 1] - level) <= _STRIP_FLAT * span) < _STRIP_EDGE:
+            continue
+        above = np.abs(gray[top - height // 4 : top - 1] - level) <= _STRIP_FLAT * span
+        if not above.size or above.mean() > 1 - _STRIP_EDGE or above[-2:].mean() > _STRIP_ABOVE:
+            continue
+        away = np.abs(gray[top:] - np.median(gray[top:]))
+        has_print = np.mean(away > span / 4) > _LEAST_PRINT
+        step = abs(np.median(gray[top - _THICK * 2 : top - 1]) - level)
+        is_drawn = np.mean(away == 0) > 0.5 or step > _JUMP * _STRIP_FLAT * span
+        if has_print and is_drawn and np.mean(away <= _STRIP_FLAT * span) > 0.5:
+            return np.arange(height) < top - 1
+    return None
+
+
+def _around_specimens(
+    values: Array, strides: tuple[int, ...], may_judge: bool
+) -> AutomaticMask | None:
     """The surround, if a few solid specimens lie in one.
 
     Padding of one value is found exactly. What remains may have a noisy surround of its own, as a
@@ -105,6 +185,8 @@ def _around_specimens(values: Array, strides: tuple[int, ...]) -> AutomaticMask 
     if _owns_a_side(padded) and (region := _specimens(~padded, 0)) is not None:
         region, dropped = _with_fragments(region, ~padded, values)
         found, inside = AutomaticMask(region, strides, level, tolerance, dropped), region
+    if not may_judge:
+        return found
     # A little smoothing, so that noise does not riddle the surround.
     smooth = ndimage.uniform_filter(values, (1, 1, 3, 3))
     rim = inside & ~ndimage.binary_erosion(inside, np.ones((1, 3, 3)), 2)
@@ -123,9 +205,8 @@ def _around_specimens(values: Array, strides: tuple[int, ...]) -> AutomaticMask 
     region = ndimage.minimum_filter(region & inside, (1, *[2 * (seal // _TRIM_DIVISOR) + 1] * 2))
     region = _without_blurred_rim(region, _distance(values, level))
     region, dropped = _with_fragments(region, inside & ~near, values)
-    return AutomaticMask(
-        region, strides, level, tolerance, dropped + (found.dropped if found else 0)
-    )
+    dropped += found.dropped if found else 0
+    return AutomaticMask(region, strides, level, tolerance, dropped, is_judged=True)
 
 
 def _without_blurred_rim(region: Array, away: Array) -> Array:
@@ -308,6 +389,7 @@ def masked(
     image: Image,
     masks: Iterable[Array | None],
     named: str | None,
+    folder: FolderMask | None = None,
     found: Callable[[], AutomaticMask | None] | None = None,
 ) -> Image:
     """An image within all these masks, and within the one that is `named` auto or nonzero.
@@ -320,6 +402,6 @@ def masked(
         return image.within(nonzero(image.values))
     if named:
         return _with_automatic_mask(
-            image, found() if found else find_automatic_mask(*overview(image))
+            image, found() if found else find_automatic_mask(*overview(image), folder)
         )
     return image

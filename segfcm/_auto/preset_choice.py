@@ -250,7 +250,16 @@ def choose_preset(
 
 
 def _leads(trials: Sequence[dict[Preset, PresetTrial]], images: int) -> dict[Preset, float]:
-    leads = {each: fmean(_lead(each, own) for own in trials) for each in BY_NAME.values()}
+    """An image that has only one of the classes fails a preset's premise, as a full dish does.
+
+    So such images have no say, if a third of the others meet the premise.
+    """
+    leads = {}
+    for preset in BY_NAME.values():
+        each = [_lead(preset, own) for own in trials]
+        met = [lead for lead in each if lead > UNMET / 2]
+        can_abstain = images > 1 and preset.told_apart_by == "grain" and 3 * len(met) >= len(each)
+        leads[preset] = fmean(met if can_abstain else each)
     # A mean over images errs less than one score, and so needs less of a margin for safety.
     leads[PLAIN] -= plain_margin() * (1 - images**-0.5)
     return leads

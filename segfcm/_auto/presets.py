@@ -106,6 +106,7 @@ class Preset:
         has_wide_tiles: Whether its steps count in the estimate of memory.
         has_fixed_classes: Whether its centers are the same in every image.
         has_light_ground: Whether an image in which nothing was found is its lightest class.
+        sign_of_objects: 1 if they are brighter than their background, and −1 if darker.
         premise: The points that a trial gains or loses for having what the preset looks for.
         told_apart_by: What its classes differ in, where that is not their brightness.
     """
@@ -118,6 +119,7 @@ class Preset:
     has_wide_tiles: bool = False
     has_fixed_classes: bool = False
     has_light_ground: bool = False
+    sign_of_objects: int = 0
     premise: Callable[[Array, Measures], float] = lambda *_: 0
     told_apart_by: Literal["hue", "grain"] | None = None
 
@@ -248,7 +250,10 @@ _OTHERS = (
         "color", "classes that differ in color more than in brightness", _color, told_apart_by="hue"
     ),
     Preset(
-        "fluorescence", "bright objects of unequal brightness on a dark background", _fluorescence
+        "fluorescence",
+        "bright objects of unequal brightness on a dark background",
+        _fluorescence,
+        sign_of_objects=1,
     ),
     Preset(
         "ihc",
@@ -268,7 +273,13 @@ _OTHERS = (
     Preset(
         "spots", "two classes: small bright spots, and all else", _spots, has_fixed_classes=True
     ),
-    Preset("stain", "densely stained objects in paler tissue", _stain, has_light_ground=True),
+    Preset(
+        "stain",
+        "densely stained objects in paler tissue",
+        _stain,
+        has_light_ground=True,
+        sign_of_objects=-1,
+    ),
     Preset(
         "texture",
         "classes that differ in texture",

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from segfcm._auto.presets import preset_of
 from segfcm._fcm import kmeans
 from segfcm._fcm.starts import MOST_CLASSES, find_classes, has_distinct_classes
 from segfcm._image.cells import cell_sides, cells_of
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.local import extreme, local_mean
 from segfcm._image.pixels import Windows, sample_indices
+from segfcm._settings import Settings
 
 RARE = 0.04  # of the pixels: a uniform sample describes a smaller class poorly
 _CLEAR = 8  # deviations of the background
@@ -27,8 +29,9 @@ _CLEAR_BY_ROUGHNESS = (1, 4), (_CLEAR, 40)
 _LEAST_NOISE = 0.002  # of the greatest contrast, so that a clean drawing has a unit too
 _FEWEST_TOGETHER = 3  # cells in one 3×3 window; a hot pixel lifts only one
 _UNCUT = 0.75  # of a plain background, which one class has to hold
-_FEWEST_FOUND = 0.05  # of the objects' cells; the others may be fainter than what is meant
+_FEWEST_FOUND = 0.4  # of the clearest objects, which the other class has to hold
 _PLATEAU = 0.8  # of the greatest contrast nearby: a cell with less lies on an object's rim
+_CRISP = 0.13  # of the gap: half of each class lies so near to its center
 _OTHER_CLASS = 0.4  # of the gap between classes: a cell so far from them is in none of them
 _FLAT = 0.25  # of that gap: cells that differ by less lie inside one object
 
@@ -39,9 +42,12 @@ class Standouts:
 
     Attributes:
         sides: Of a cell, in pixels along z, y and x.
-        objects: The cells that clearly differ from the background, without their blurred rims.
+        objects: The cells that differ most clearly from the background, without blurred rims.
         background: The cells that do not differ from it.
         rare: For each kind of thing that is too rare for a uniform sample, its cells.
+        heights: How far each cell lies from the background, in the input's units.
+        deviation: That of the background's cells, in the same units.
+        noise: The deviation of single pixels, in the same units.
         are_levels: Whether a rare class lies beside others that are crisp levels.
     """
 
@@ -50,7 +56,10 @@ class Standouts:
     objects: Array
     background: Array
     rare: tuple[Array, ...]
-    are_levels: bool = False
+    heights: Array
+    deviation: float
+    noise: float
+    are_levels: bool
 
     def are_missed_by(self, ranks: Array) -> bool:
         """Whether two classes cut through the background, or hold none of the objects apart."""
@@ -69,8 +78,9 @@ class Standouts:
         return tuple(slice(part.start // side, part.stop // side) for part, side in along)
 
 
-def find_standouts(read: Image, classes: int) -> Standouts | None:
-    """None if the image is too small to tell. It is to have so many `classes`."""
+def find_standouts(read: Image, settings: Settings) -> Standouts | None:
+    """None if the image is too small to tell."""
+    classes = 2 if settings.classes == "auto" else settings.classes
     cells = cells_of(read)
     if cells.count < _FEWEST_CELLS:
         return None
@@ -80,10 +90,18 @@ def find_standouts(read: Image, classes: int) -> Standouts | None:
     contrast = _in_deviations(residuals, chosen).reshape(cells.shape)
     if cells.mask is not None:
         contrast *= cells.mask
-    objects = _cores(contrast, contrast > _CLEAR, cells)
+    is_clear = contrast > _CLEAR
+    if classes == 2 and (sign := preset_of(settings.preset).sign_of_objects):
+        is_clear &= sign * residuals.sum(axis=0).reshape(cells.shape) > 0
+    objects = _cores(contrast, is_clear, cells)
     background = (contrast < _CLEAR / 2) & (True if cells.mask is None else cells.mask)
+    deviations = np.median(np.abs(residuals[:, chosen]), axis=1) / _NORMAL_MAD
+    deviation = float(np.sqrt(np.mean(np.square(deviations, dtype=float)))) * surface.unit
+    with np.errstate(all="ignore"):
+        noise = Windows.of(read, 1024).noise_sigma()
+        roughness = np.float64(deviation) / (noise * cells.unit[0] ** 0.5)
     if objects.any():
-        needed = np.interp(surface.roughness(residuals[:, chosen]), *_CLEAR_BY_ROUGHNESS)
+        needed = np.interp(np.nan_to_num(roughness, nan=1), *_CLEAR_BY_ROUGHNESS)
         typical, strongest = np.quantile(contrast[objects], (0.5, 0.9))
         # Where there are more classes, the fainter ones have to stand out too.
         objects &= typical >= needed and strongest >= _CLEAR * (min(classes, MOST_CLASSES) - 1)
@@ -101,7 +119,22 @@ def find_standouts(read: Image, classes: int) -> Standouts | None:
     are_levels = further is not None and _is_rare(further, cells)
     if further is not None and are_levels:
         rare.append(further)
-    return Standouts(cells, cell_sides(read), objects, background, tuple(rare), are_levels)
+    if objects.any():
+        objects = objects & (2 * contrast > strongest)
+    heights = np.abs(residuals).max(axis=0).reshape(cells.shape) * np.float64(surface.unit)
+    if cells.mask is not None:
+        heights *= cells.mask
+    return Standouts(
+        cells,
+        cell_sides(read),
+        objects,
+        background,
+        tuple(rare),
+        heights,
+        deviation,
+        noise,
+        are_levels,
+    )
 
 
 def spread_over(cells: Array, count: int) -> Array:
@@ -118,7 +151,8 @@ class _Surface:
     """An image's cells, and the terms of a quadratic shading at each."""
 
     def __init__(self, cells: Image, read: Image) -> None:
-        self.cells, self._read, self._unit = cells, read, cells.unit[0]
+        self.cells = cells
+        self.unit = float(cells.unit[0])  # of `values`, in the input's units
         values = cells.flat
         if values.dtype == np.float64:  # its range may be beyond float32's
             inside = True if cells.mask is None else cells.mask.ravel()
@@ -126,7 +160,7 @@ class _Surface:
             values -= values[:, :1]
             size = np.abs(values).max() or 1
             values /= size
-            self._unit *= 2 * size
+            self.unit *= 2 * size
         self.values = values.astype(np.float32, copy=False)
         corners = read.placement.corners if read.placement else np.zeros((read.shape[0], 3))
         self._places = []
@@ -137,14 +171,6 @@ class _Surface:
                 shape[axis + 1] = -1
                 place = 2 * along.reshape(shape) / read.extent[axis] - 1
                 self._places.append(place.astype(np.float32))
-
-    def roughness(self, residuals: Array) -> float:
-        """The deviation of these residuals, over what the noise of single pixels would leave."""
-        deviations = np.median(np.abs(residuals), axis=1) / _NORMAL_MAD
-        with np.errstate(all="ignore"):
-            noise = np.float64(Windows.of(self._read, 1024).noise_sigma()) / self._unit
-            ratio = np.sqrt(np.mean(np.square(deviations)) / self.cells.unit[0]) / noise
-        return float(np.nan_to_num(ratio, nan=1))
 
     def residuals(self, chosen: Array, classes: int) -> tuple[Array, Array]:
         """All the cells (channels, n) less their shading, and the centers of so many classes.
@@ -215,8 +241,9 @@ def _further_class(surface: _Surface, chosen: Array, classes: int) -> Array | No
     for count in range(classes - 1, 1, -1):
         residuals, centers = surface.residuals(chosen, count)
         gap = kmeans.gaps(centers).min()
-        spread = np.sqrt(np.median(kmeans.nearest(residuals[:, chosen], centers)[1]))
-        is_crisp = _CLEAR * spread / _NORMAL_MAD < gap
+        labels, squares = kmeans.nearest(residuals[:, chosen], centers)
+        spreads = [np.median(squares[labels == label]) ** 0.5 for label in np.unique(labels)]
+        is_crisp = max(spreads) < _CRISP * gap
         if is_crisp and has_distinct_classes(residuals[:, chosen], count):
             break
     else:

@@ -1,24 +1,30 @@
-"""How one image gets the classes of its batch: at their centers, or at its own exposure."""
+"""How one image gets the classes of its batch.
+
+There are four explanations of an image. Each has a cost, and the cheapest is taken:
+
+- It has the batch's exposure, and is labelled with the batch's centers.
+- It has another exposure and may lack a class. The batch's centers are moved to that exposure.
+- It shows all the classes, at levels of its own, and gets its own centers.
+- It is of another kind, and is segmented by itself.
+
+A cost is a constant for how unusual the explanation is, plus the squares of what it leaves
+unexplained, each in units of a usual departure. `benchmarks/shares.py` measures the outcome.
+"""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from segfcm._auto.class_model import (
-    ALIKE,
-    MOST_MISFIT,
-    Match,
-    appearance,
-    distance,
-)
+from segfcm._auto.class_model import ALIKE, MOST_MISFIT, ClassModel, Match, appearance, distance
 from segfcm._auto.filters import as_seen
 from segfcm._auto.presets import preset_of
 from segfcm._auto.reliability import LOW
 from segfcm._auto.sample import sample_of
-from segfcm._auto.warnings import OFF_CENTER, warnings_in_a_batch
-from segfcm._batch.reference import MOST_SHIFT, BatchReference, Glance
-from segfcm._image.image import Image
+from segfcm._auto.standouts import find_standouts
+from segfcm._auto.warnings import warnings_in_a_batch
+from segfcm._batch.reference import BatchReference, ModelledPixels
+from segfcm._image.image import Array, Image
 from segfcm._image.reader import Reader
 from segfcm._image.thumbnail import Scales, has_structure, measure_scales
 from segfcm._model import FittedModel, Result, ranks_of
@@ -27,12 +33,25 @@ from segfcm._steps.smoothing import Levels
 from segfcm._text import Message, rounded
 from segfcm._threads import Progress
 
-_DISPLACED = 0.6  # of a gap: a class that lies farther from the batch's is another one
-# The contrast of an image's own classes, as a share of what its ground's exposure promises.
-_FAINT, WEAK, _CLEAR, _VERY_CLEAR = 0.25, 0.3, 0.5, 0.75
-_LACKING = 0.3  # of the pixels that its own fit gives a class
-_NOISIER, _SAME_GAIN = 2.5, 0.2  # a ratio, and the log of one
-_MOST_GAIN = 10  # beyond it, an image is in other units
+# The constants of the explanations.
+_WHERE_EXPOSURES_VARY = 4  # for the batch's exposure, in a batch that shares no centers
+_OTHER_EXPOSURE = 1.9
+_OWN_LEVELS = 0.38
+_OTHER_KIND = 2  # for an image that looks unlike the batch, and does not fit its classes
+
+# The usual departures.
+_SHIFT = 1.6  # of the background's level, in its own deviations
+_OFF_CENTER = 0.4  # of the classes' means from the batch's centers, in gaps
+_MORE_NOISE = 0.3  # the logarithm of a ratio
+_MISFIT = 0.5  # nats for each pixel; a misfit counts as it is, since it is a square already
+_OTHER_GAIN = 0.4  # the logarithm of the classes' gain over the background's
+_FULL_CONTRAST = 0.56  # of what the exposure promises: own classes with as much cost nothing
+_LESS_CONTRAST = 0.6  # the logarithm of a ratio, below that
+_DISPLACEMENT = 1.4  # of own classes from the batch's, in gaps
+_UNRELIABLE = 0.93  # the cost of own classes with a reliability of 0
+_EXPECTED = 0.36  # of an own class's pixels, which the batch's classes should give it too
+
+_DOUBTFUL_CONTRAST = (0.25, 0.5)  # between these, a weak exposure looks like a missing class
 _OWN_SCALE = 2  # objects that are so many times as large, or small, are at another magnification
 
 _UNLIKE = (
@@ -52,91 +71,121 @@ def follow(
 ) -> Labelled:
     """One image's result, and the model as it was fitted to that."""
     if image.ndim == 3 and shared.form[0] == 2:  # every slice has to have these classes
-        return by_slices(
-            partial(follow, model, replace(shared, asked=shared.settings)), image, progress
-        )
+        of_slice = partial(follow, model, replace(shared, asked=shared.settings))
+        return by_slices(of_slice, image, progress)
     if (image.ndim, image.channels) != shared.form or not image.has_pixels:
         return _by_itself(image, shared, progress)
-    if (blocks := sample_of(Reader.of(image), shared.asked)) is not image:
-        own, result = follow(model, shared, blocks)
-        return label_whole(own, image, result, progress)
+    sample = sample_of(Reader.of(image), shared.asked)
+    if sample is image:
+        return _by_cheapest_explanation(model, shared, image, progress)
+    model, result = _by_cheapest_explanation(model, shared, sample, None)
+    return label_whole(model, image, result, progress)
+
+
+def _by_cheapest_explanation(
+    model: FittedModel, shared: BatchReference, image: Image, progress: Progress
+) -> Labelled:
+    """An explanation is worked out only if its constant is below the best cost so far."""
     adapted = adapt(model, image)
-    glance = Glance.of(*adapted)
-    if not glance.classes.size:  # no window is finite
+    pixels = ModelledPixels.of(*adapted)
+    if not pixels.classes.size:  # no window is finite
         return _by_itself(image, shared, progress)
-    # A much noisier image outgrows the batch's filters.
-    is_as_clean = shared.profile.ground_ratios(glance.points, glance.classes)[1] < _NOISIER
-    is_centered = glance.off_center < OFF_CENTER and is_as_clean
-    if shared.shares_centers and is_centered and not glance.lacks_a_class:
+    as_batch = _cost_at_batch_exposure(shared, pixels)
+    if as_batch <= _OWN_LEVELS:
         return label(image, *adapted, warnings_in_a_batch, progress)
 
-    match = shared.profile.match(glance.points, heeds_ground=True)
-    is_same = shared.profile.ground_shift(glance.points, glance.classes) < MOST_SHIFT
-    if match.present > 1 and match.misfit < 0 and glance.off_center > OFF_CENTER / 2:
-        is_same &= abs(np.log(match.gain)) < _SAME_GAIN  # one class may lie at another's level
-    seen, warnings = as_seen(image, bool(shared.asked.gray)), list[str]()
-    if has_structure(seen):
+    match = shared.profile.match(pixels.points, heeds_ground=True)
+    exposed = _cost_at_other_exposure(shared.profile, pixels, match)
+    seen = as_seen(image, bool(shared.asked.gray))
+    warnings: list[str] = []
+    if holds_something := _holds_something(image, seen, shared):
         scales = measure_scales(seen)
-        is_alike = distance(appearance(seen, scales), shared.appearance) <= ALIKE
-        is_alike |= is_same and bool(preset_of(shared.settings.preset).told_apart_by)
-        if not is_alike and match.misfit > MOST_MISFIT:
+        looks_unlike = distance(appearance(seen, scales), shared.appearance) > ALIKE
+        if looks_unlike and match.misfit > MOST_MISFIT and as_batch > _OTHER_KIND:
             return _by_itself(image, shared, progress)
-        own, result = _own_fit(shared, image, scales, progress)
-        is_kept, warnings = _judged(shared, result, glance, match, is_same, is_same and is_centered)
-        if is_kept:
-            reasons = [*model.messages.reasons, *result.reasons]
-            return own, replace(result, reasons=reasons, warnings=warnings + result.warnings)
-    else:
-        match = shared.profile.as_one_class(glance.points, match)
-    if not is_same:
+        own_model, own = _own_fit(shared, image, scales, progress)
+        expected = pixels.classes if as_batch < exposed else match.classes
+        gain = 1 if as_batch < exposed else shared.profile.ground_gain(pixels.points, expected)
+        contrast = _contrast(shared, pixels, own) / gain
+        own_cost = _cost_of_own_levels(shared.profile, pixels, match, own, expected, contrast)
+        is_own = own_cost < min(as_batch, exposed)
+        warnings = _doubts(own, contrast, is_own)
+        if is_own:
+            reasons = [*model.messages.reasons, *own.reasons]
+            warnings += [*model.messages.warnings, *own.warnings]
+            return own_model, replace(own, reasons=reasons, warnings=warnings)
+
+    if exposed < as_batch:
+        if match.present == 1 or not holds_something:
+            match = shared.profile.as_one_class(pixels.points, match)
         adapted = adapt(_exposed(model, match), image)
     model, result = label(image, *adapted, warnings_in_a_batch, progress)
     return model, replace(result, warnings=warnings + result.warnings)
 
 
-def _judged(
-    shared: BatchReference,
-    own: Result,
-    glance: Glance,
+def _cost_at_batch_exposure(shared: BatchReference, pixels: ModelledPixels) -> float:
+    shift = shared.profile.ground_shift(pixels.points, pixels.classes)
+    noise = shared.profile.ground_ratios(pixels.points, pixels.classes)[1]
+    departures = shift / _SHIFT, pixels.off_center / _OFF_CENTER, _log_above(noise) / _MORE_NOISE
+    constant = 0 if shared.shares_centers else _WHERE_EXPOSURES_VARY
+    return constant + float(np.sum(np.square(departures)))
+
+
+def _cost_at_other_exposure(profile: ClassModel, pixels: ModelledPixels, match: Match) -> float:
+    """The classes and the background have to agree on the exposure."""
+    of_ground = profile.ground_gain(pixels.points, match.classes)
+    disagreement = np.log(match.gain / of_ground) / _OTHER_GAIN
+    return _OTHER_EXPOSURE + max(match.misfit, 0) / _MISFIT + float(disagreement) ** 2
+
+
+def _cost_of_own_levels(
+    profile: ClassModel,
+    pixels: ModelledPixels,
     match: Match,
-    is_same: bool,
-    is_plain_to_see: bool,
-) -> tuple[bool, list[str]]:
-    """Whether an image's `own` classes are the batch's, and a warning if it cannot be told.
+    own: Result,
+    expected: Array,
+    contrast: float,
+) -> float:
+    """Any image can be split. Its `own` classes have to be reliable, and like the batch's.
 
-    `is_same` says that its ground is at the batch's level. Then the `glance` shows what it has.
+    `expected` are the pixels' classes by the batch's model.
     """
-    profile, count = shared.profile, len(shared.profile.means)
+    count = len(profile.means)
     if len(own.centers) < count:
-        return False, []
-    classes = ranks_of(own)[glance.places] - 1
-    expected = glance.classes if is_same else match.classes
-    gain = profile.ground_gain(glance.points, expected)
+        return np.inf
+    classes = ranks_of(own)[pixels.places] - 1
+    sizes = np.bincount(classes, minlength=count)
+    confirmed = np.min(np.bincount(expected, minlength=count)[sizes > 0] / sizes[sizes > 0])
+    weakness = _log_above(_FULL_CONTRAST / max(contrast, 0.01)) / _LESS_CONTRAST
+    displacement = min(profile.displacement(pixels.points, classes, match), 3) / _DISPLACEMENT
+    unreliability = _UNRELIABLE * (1 - (own.reliability or 0) / 100)
+    unconfirmed = max(1 - confirmed / _EXPECTED, 0)
+    return float(_OWN_LEVELS + weakness**2 + displacement**2 + unreliability + unconfirmed)
+
+
+def _log_above(ratio: float) -> float:
+    return float(np.log(max(ratio, 1)))
+
+
+def _contrast(shared: BatchReference, pixels: ModelledPixels, own: Result) -> float:
+    """That of an image's own classes, as a share of the batch's."""
     by_brightness = not preset_of(shared.settings.preset).told_apart_by
-    contrast = profile.contrast(glance.points, classes, by_brightness)
-    contrast /= min(gain, 1) if is_same else gain
-    sizes, due = (np.bincount(each, minlength=count) for each in (classes, expected))
-    is_lacking = np.any(due < _LACKING * sizes)
+    classes = ranks_of(own)[pixels.places] - 1
+    return shared.profile.contrast(pixels.points, classes, by_brightness)
 
-    is_distinct = (own.reliability or 0) >= LOW
 
-    is_strange = match.misfit > 2 * MOST_MISFIT and not is_plain_to_see
-    if is_strange or (match.misfit > MOST_MISFIT and is_distinct and not by_brightness):
-        return True, []  # it has something that the others lack
-    if shared.shares_centers and is_plain_to_see and not is_lacking:
-        return False, []
-    if contrast > _CLEAR and profile.displacement(glance.points, classes, match) < _DISPLACED:
-        return True, []
-    if count > 2 and (is_plain_to_see or (is_lacking and (is_same or match.present > 1))):
-        return False, []  # the classes that it has show its exposure
-    if is_same and is_lacking:
-        is_kept = contrast > (_CLEAR if is_distinct else _VERY_CLEAR)
-    else:
-        is_one_exposure = 1 / 2 < match.gain / gain < 2 and 1 / _MOST_GAIN < gain < _MOST_GAIN
-        is_kept = contrast > WEAK or not is_one_exposure
-    if is_distinct and _FAINT < contrast < _CLEAR:
-        return is_kept, [Message(_IN_DOUBT.format(contrast, _AS_WEAK if is_kept else _AS_MISSING))]
-    return is_kept, []
+def _doubts(own: Result, contrast: float, is_own: bool) -> list[str]:
+    low, high = _DOUBTFUL_CONTRAST
+    if (own.reliability or 0) < LOW or not low < contrast < high:
+        return []
+    return [Message(_IN_DOUBT.format(contrast, _AS_WEAK if is_own else _AS_MISSING))]
+
+
+def _holds_something(image: Image, seen: Image, shared: BatchReference) -> bool:
+    if has_structure(seen):
+        return True
+    standouts = find_standouts(image, shared.settings)
+    return bool(standouts and standouts.rare)
 
 
 def _own_fit(shared: BatchReference, image: Image, scales: Scales, progress: Progress) -> Labelled:

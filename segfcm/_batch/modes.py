@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from segfcm._auto.presets import preset_of
-from segfcm._batch.following import WEAK, follow
+from segfcm._batch.following import follow
 from segfcm._batch.pooling import fit_pooled
 from segfcm._batch.reference import BatchReference, fit_together
 from segfcm._fcm.starts import MOST_CLASSES
@@ -19,6 +19,7 @@ from segfcm._text import Message
 from segfcm._threads import Progress
 
 Mode = Literal["together", "separate", "fixed"]
+_MERE_PARTS = 0.3  # of the contrast between two classes: less lies within one of them
 
 
 class Shared(NamedTuple):
@@ -60,7 +61,7 @@ class Shared(NamedTuple):
         theirs, ours = (
             np.ptp(model.classes.values, axis=0).max() for model in (earlier.model, self.model)
         )
-        return bool(theirs < WEAK * ours)
+        return bool(theirs < _MERE_PARTS * ours)
 
 
 def mode_for(

@@ -18,25 +18,29 @@ from segfcm._auto.class_model import (
 from segfcm._auto.objective import takes_preset
 from segfcm._auto.plan import denoised, prepare
 from segfcm._auto.preset_choice import choose_preset, summary_of
+from segfcm._auto.presets import preset_of
 from segfcm._auto.reliability import off_center
+from segfcm._auto.standouts import find_standouts
 from segfcm._auto.warnings import mixed_units_warnings, value_range
 from segfcm._batch.pooling import fit_pooled
-from segfcm._batch.sample import Member, sample_of
+from segfcm._batch.sample import Member, folder_sample
 from segfcm._fcm.shapes import nearest_class
 from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Array, Image
 from segfcm._image.pixels import values_at
 from segfcm._image.thumbnail import Scales
-from segfcm._model import FittedModel, ranks_of
-from segfcm._pipeline import adapt, segment
+from segfcm._model import FittedModel, darkest_first, ranks_of
+from segfcm._pipeline import adapt, contradicts, predict, segment
 from segfcm._settings import Settings
 from segfcm._steps.chain import Messages, WorkingImage
 from segfcm._threads import Progress, parallel_map
 
 _MOST_OFF_CENTER = 1 / 9  # of the gap, over all the images that are to share their centers
-# In deviations of an image's ground: the exposures of a folder, and of one image, are the same.
-_STILL, MOST_SHIFT = 1.5, 2
+_STILL = 1.5  # deviations of the background, within which all the images have one exposure
+_MOST_SHIFT = 2  # the same, for images that fit the same centers
 _PER_MISFIT = 20  # points of reliability
+_AS_BRIGHT = 0.1  # of the brightness
+_GREENER = 0.05  # of the brightness, in the second channel
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,7 @@ class BatchReference:
         )
 
 
-class Glance(NamedTuple):
+class ModelledPixels(NamedTuple):
     """A sample of an image's pixels as a profile describes them, and their classes by a model."""
 
     places: tuple[Array, ...]
@@ -75,7 +79,7 @@ class Glance(NamedTuple):
     lacks_a_class: bool
 
     @classmethod
-    def of(cls, model: FittedModel, working: WorkingImage) -> "Glance":
+    def of(cls, model: FittedModel, working: WorkingImage) -> "ModelledPixels":
         indices, points = PixelFeatures.of(replace(working.image, values=working.original))
         features = values_at(working.image.values, indices)
         centers = working.image.from_input(model.classifier.centers)
@@ -89,21 +93,34 @@ class Glance(NamedTuple):
 
 
 class _Classes(NamedTuple):
+    """`colors` (k, channels) are the classes' usual ones in the folder."""
+
     model: FittedModel
     profile: ClassModel
+    colors: Array
     are_for_all: bool = False
+
+
+class _Candidate(NamedTuple):
+    """One image's own classes, and its described pixels with their classes."""
+
+    merit: float
+    model: FittedModel
+    profile: ClassModel
+    points: Array
+    classes: Array
 
 
 def fit_together(
     images: Sequence[Image | None], settings: Settings, progress: Progress = None
 ) -> tuple[FittedModel, BatchReference] | None:
     """None if no kind of image is common among them."""
-    telling, others = sample_of(images, bool(settings.gray), progress)
-    every = telling + others
+    informative, others, are_hits, warnings = folder_sample(images, settings, progress)
+    every = informative + others
     if not every:
         return None
-    middle = min(telling, key=lambda a: sum(min(a.distance(b), 1.5 * ALIKE) for b in every))
-    alike = [member for member in telling if middle.distance(member) <= ALIKE]
+    middle = min(informative, key=lambda a: sum(min(a.distance(b), 1.5 * ALIKE) for b in every))
+    alike = [member for member in informative if middle.distance(member) <= ALIKE]
     if (count := _common_class_count(alike, settings)) > MOST_CLASSES:
         return None
     with_count = replace(settings, classes=count)
@@ -115,11 +132,14 @@ def fit_together(
     common = replace(with_count, preset=said.preset, order=order)
 
     members = [member for member in every if member.form == middle.form]
-    found = _pooled(members, len(telling), common, scales)
+    found = _pooled(members, len(informative), are_hits, common, scales)
     found = found or _most_typical(alike, members, common, scales)
     if not found:
         return None
-    model, profile, are_for_all = found
+    model, profile, colors, are_for_all = found
+    if preset_of(said.preset).told_apart_by == "hue" and order != "given":
+        model = model.ordered(_order_of_colors(colors))
+        profile = profile.ordered(_order_of_colors(colors))
 
     def belongs(member: Member) -> bool:
         if are_for_all or middle.distance(member) <= ALIKE:
@@ -131,7 +151,7 @@ def fit_together(
     reference = BatchReference(
         common, settings, middle.form, scales, middle.appearance, profile, are_for_all
     )
-    messages = Messages(said.reasons, preset=said.preset)
+    messages = Messages(said.reasons, warnings if count == 2 else (), said.preset)
     return replace(model.for_other_images(), messages=messages), reference
 
 
@@ -142,27 +162,33 @@ def _common_class_count(members: Sequence[Member], settings: Settings) -> int:
 
 
 def _pooled(
-    members: Sequence[Member], telling: int, settings: Settings, scales: Scales
+    members: Sequence[Member], informative: int, are_hits: bool, settings: Settings, scales: Scales
 ) -> _Classes | None:
-    """Those of the pooled images, if they have one exposure or the preset evens it out.
+    """The classes of the pooled images, if they have one exposure or the preset evens it out.
 
-    The first members are `telling`. Few others join the fit, so that controls cannot outweigh them.
+    The first members are `informative`. Few others join the fit, or controls would outweigh them.
     """
     images = [member.image for member in members]
     if mixed_units_warnings([*map(value_range, images)]):
         return None
-    model = fit_pooled(images[: telling + 1 + telling // 2], settings, None, scales)
-    each = parallel_map(lambda image: Glance.of(*adapt(model, image)), images)
-    points, classes = np.hstack([g.points for g in each]), np.hstack([g.classes for g in each])
+    fitted = informative if are_hits else informative + 1 + informative // 2
+    model = fit_pooled(images[:fitted], settings, None, scales)
+    if contradicts(find_standouts(images[0], settings), predict(model, images[0])[1], settings):
+        return None  # the classes are the images' exposures
+    each = parallel_map(lambda image: ModelledPixels.of(*adapt(model, image)), images)
+    described = each[:fitted] if are_hits else each
+    points = np.hstack([pixels.points for pixels in described])
+    classes = np.hstack([pixels.classes for pixels in described])
     profile = ClassModel.of(points, classes, int(settings.classes))
     if not profile:
         return None
-    off = _root_mean_square([glance.off_center for glance in each])
+    off = _root_mean_square([pixels.off_center for pixels in each])
     shift = _root_mean_square([profile.ground_shift(g.points, g.classes) for g in each])
     # Where the ground moves, a class that seems to lack may only be dimmer.
-    most_shift = MOST_SHIFT * (1 if any(glance.lacks_a_class for glance in each) else 2)
+    most_shift = _MOST_SHIFT * (1 if any(pixels.lacks_a_class for pixels in each) else 2)
     are_for_all = off < _MOST_OFF_CENTER and shift < most_shift
-    return _Classes(model, profile, are_for_all) if are_for_all or shift < _STILL else None
+    found = _Classes(model, profile, model.classes.values, are_for_all)
+    return found if are_for_all or shift < _STILL else None
 
 
 def _root_mean_square(values: Sequence[float]) -> float:
@@ -175,16 +201,37 @@ def _most_typical(
     """Those of the image that is reliable, and whose classes the others show too."""
     described = [PixelFeatures.of(member.image, 512).points for member in members]
 
-    def fitted(member: Member) -> tuple[float, FittedModel, ClassModel] | None:
+    def fitted(member: Member) -> _Candidate | None:
         model, result = segment(member.image, settings, scales=scales)
         indices, points = member.described
-        profile = ClassModel.of(
-            points, ranks_of(result).ravel()[indices] - 1, int(settings.classes)
-        )
-        if not profile:
+        classes = ranks_of(result).ravel()[indices] - 1
+        if not (profile := ClassModel.of(points, classes, int(settings.classes))):
             return None
         misfit = np.median([max(profile.match(points, True).misfit, 0) for points in described])
-        return (result.reliability or 0) - _PER_MISFIT * float(misfit), model, profile
+        merit = (result.reliability or 0) - _PER_MISFIT * float(misfit)
+        return _Candidate(merit, model, profile, points, classes)
 
-    found = [each for each in parallel_map(fitted, candidates) if each]
-    return _Classes(*max(found, key=lambda each: each[0])[1:]) if found else None
+    if not (found := [each for each in parallel_map(fitted, candidates) if each]):
+        return None
+    best = max(found, key=lambda each: each.merit)
+    colors = [
+        each.model.classes.values[best.profile.order(each.points, each.classes, by_color=True)]
+        for each in found
+    ]
+    return _Classes(best.model, best.profile, np.mean(colors, axis=0))
+
+
+def _order_of_colors(colors: Array) -> Array:
+    """The darkest first. Of two that are about as bright, the greener comes last.
+
+    Brightness that differs by little would let one more image swap two labels.
+    """
+    order = darkest_first(colors)
+    brightness = np.abs(colors).mean(axis=1)
+    green = colors[:, 1] / (brightness + 1e-300)
+    for at in [*range(len(order) - 1)] * (len(order) - 1):
+        first, second = order[at : at + 2]
+        is_tie = abs(brightness[first] - brightness[second]) < _AS_BRIGHT * brightness[second]
+        if is_tie and green[first] > green[second] + _GREENER:
+            order[at : at + 2] = second, first
+    return order

@@ -18,6 +18,7 @@ from segfcm._threads import Progress
 def with_model(
     jobs: Sequence[Job], request: Request, save_to: Path | None, progress: Progress, quiet: bool
 ) -> Request:
+    request = shared_model.with_folder_mask(jobs, request)
     if request.model:
         return request
     if request.scribbles_correct:  # each one's own image, and nothing that is shared

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from segfcm._auto.mask import FolderMask
 from segfcm._auto.presets import preset_of
 from segfcm._batch.modes import Mode, Shared
 from segfcm._image.image import Image
@@ -33,6 +34,7 @@ class Request:
     reading: ReadOptions = field(default_factory=ReadOptions)
     crop: tuple[slice, ...] = ()
     named_mask: str | None = None
+    folder_mask: FolderMask | None = None
     mask_labels: tuple[str, ...] = ()
     labels_as: str = "ids"
     side_outputs: tuple[str, ...] = ()

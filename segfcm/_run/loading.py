@@ -218,8 +218,14 @@ class OpenInput:
         if box:
             corner = np.array([[part.start for part in box[1:]]])
             image = replace(image, placement=Placement(corner, self.source.extent[1:]))
-        of_whole = (lambda: self._automatic_mask) if box else None
-        return masked(image, (mask, visible, inside), self._request.named_mask, of_whole)
+        of_whole = (lambda: self.automatic_mask) if box else None
+        return masked(
+            image,
+            (mask, visible, inside),
+            self._request.named_mask,
+            self._request.folder_mask,
+            of_whole,
+        )
 
     def _is_label_map(self, mask: Array, box: Box | None) -> bool:
         """Whether the mask's file has several classes, all of which are inside."""
@@ -231,7 +237,7 @@ class OpenInput:
         return is_all_inside or bool(mask.all() and len(np.unique(source.read()[0])) > 1)
 
     @cached_property
-    def _automatic_mask(self) -> AutomaticMask | None:
+    def automatic_mask(self) -> AutomaticMask | None:
         """Found in an overview of the first frame, which is gathered box by box."""
         extent, strides = self.source.extent[1:], overview_strides(self.source.extent[1:])
         lengths = [-(-size // stride) for size, stride in zip(extent, strides, strict=True)]
@@ -244,7 +250,11 @@ class OpenInput:
             part = self.source.read((slice(0, 1), *box))[0]
             values = np.empty((len(part), *lengths), part.dtype) if values is None else values
             values[:, *small] = part[:, 0, :: strides[0], :: strides[1], :: strides[2]]
-        return None if values is None else find_automatic_mask(values, strides)
+        return (
+            None
+            if values is None
+            else find_automatic_mask(values, strides, self._request.folder_mask)
+        )
 
     def _sample(self) -> Image:
         """The pixels on which the model is fitted. Scribbles that teach add their own blocks."""

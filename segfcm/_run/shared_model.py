@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
+from segfcm._auto.mask import FolderMask, some_of_a_folder
 from segfcm._batch.modes import Mode, Shared, mode_for, share
 from segfcm._image.image import Image
 from segfcm._io import models
@@ -27,10 +28,7 @@ def fitted(jobs: Sequence[Job], request: Request, mode: Mode, progress: Progress
 
     Otherwise inputs that cannot be read are left out here, and fail when their turn comes.
     """
-    ordered = sorted(
-        jobs, key=lambda job: (job.input.path.name, job.input.path, job.input.page or 0)
-    )
-    images = _JobImages(_marked(jobs) or ordered, request)
+    images = _JobImages(_marked(jobs) or _by_name(jobs), request)
     with thread_limit(request.settings.threads):
         model, reference = share(mode, images, request.settings, progress)
     if model:
@@ -51,6 +49,22 @@ def with_implied_model(jobs: Sequence[Job], request: Request, progress: Progress
     # As it is read back, so that a resumed batch has the very same one.
     shared = models.from_stored(json.loads(json.dumps(models.as_stored(shared))))
     return replace(request, shared=shared, is_model_implied=True)
+
+
+def with_folder_mask(jobs: Sequence[Job], request: Request) -> Request:
+    """The request with one decision on `--mask auto` for all the inputs."""
+    if request.named_mask != "auto" or len(jobs) < 2 or request.batch == "separate":
+        return request
+    ordered = _by_name([job for job in jobs if not job.problem])
+    each = []
+    for at in some_of_a_folder(len(ordered) or 1)[: len(ordered)]:
+        with suppress(ValueError), OpenInput(replace(ordered[at], companions={}), request) as files:
+            each.append(files.automatic_mask)
+    return replace(request, folder_mask=FolderMask.of(each))
+
+
+def _by_name(jobs: Sequence[Job]) -> list[Job]:
+    return sorted(jobs, key=lambda job: (job.input.path.name, job.input.path, job.input.page or 0))
 
 
 def with_paints(jobs: Sequence[Job], request: Request) -> Request:
