@@ -85,3 +85,34 @@ def ihc(dab=0.5, glass=True, seed=0):
     density = counterstain[..., None] * [0.65, 0.7, 0.29]
     density += (truth == 3)[..., None] * dab * np.array([0.27, 0.57, 0.78])
     return as_bytes(random.normal(245 * 10**-density, 2)), truth
+
+
+def ki67(positive=0.2, seed=0):
+    """Blue nuclei, of which this share is brown instead; their numbers; and how many are brown."""
+    random = np.random.default_rng(seed)
+    nuclei = disks((264, 264), 6, random)
+    numbers = np.unique(nuclei)[1:]
+    brown = np.isin(nuclei, random.choice(numbers, round(positive * len(numbers)), replace=False))
+    strength = random.uniform(0.85, 1.15, nuclei.max() + 1)[nuclei] * (nuclei > 0)
+    density = (0.12 + strength * np.where(brown, 0.2, 0.4))[..., None] * [0.65, 0.7, 0.29]
+    density += (0.8 * strength * brown)[..., None] * [0.27, 0.57, 0.78]
+    image = ndimage.gaussian_filter(245 * 10**-density, (0.8, 0.8, 0))
+    return (
+        as_bytes(image + random.normal(0, 3, image.shape)),
+        nuclei,
+        round(positive * len(numbers)),
+    )
+
+
+def dish(colonies=30, seed=0, wall=1):
+    """A Petri dish on a dark table, and its colonies. `wall` is how brightly that shows."""
+    random, (y, x) = np.random.default_rng(seed), np.indices((300, 320))
+    radius = np.hypot(y - 150 - random.uniform(-4, 4), x - 160 - random.uniform(-4, 4))
+    found = np.zeros(y.shape, bool)
+    places = [(150 + a, 160 + b) for a in range(-100, 101, 20) for b in range(-100, 101, 20)]
+    places = [place for place in places if np.hypot(place[0] - 150, place[1] - 160) < 105]
+    for row, column in random.permutation(places)[:colonies]:
+        found |= np.hypot(y - row, x - column) < random.uniform(4, 5.5)
+    rings = (abs(radius - 138) < 1.5) | (abs(radius - 130) < 1.5)
+    light = 40 + wall * (60 * (radius < 138) + 70 * rings) + 90 * found
+    return as_bytes(ndimage.gaussian_filter(light * 1.0, 0.8) + random.normal(0, 3, y.shape)), found

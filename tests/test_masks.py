@@ -1,5 +1,7 @@
 """What `--mask auto` leaves out, and what it keeps."""
 
+from pathlib import Path
+
 import imageio.v3 as iio
 import numpy as np
 import pytest
@@ -122,3 +124,29 @@ def test_the_automatic_mask_leaves_out_unscanned_tiles_but_not_a_clipped_highlig
 def test_the_automatic_mask_keeps_real_photographs(data, name):
     image = iio.imread(data / "real" / name)
     assert segfcm.segment(image, 2, "auto", -1 if image.ndim == 3 else None).labels.all()
+
+
+def test_the_automatic_mask_finds_a_dish_and_trims_its_wall():
+    image, colonies = specimens.dish()
+    labels = segfcm.segment(image, 2, "auto").labels
+    assert 0.45 < np.mean(labels > 0) < 0.54
+    assert np.mean((labels == 2) == colonies) > 0.995
+
+
+def test_a_folder_decides_once_whether_it_has_a_surround(cli):
+    Path("in").mkdir()
+    for seed, wall in enumerate((1, 1, 0)):
+        iio.imwrite(f"in/{seed}.png", specimens.dish(seed=seed, wall=wall)[0])
+    records = cli("segment in -k 2 --mask auto --json").records
+    assert [sum(record["counts"]) for record in records] == pytest.approx([48_500] * 3, rel=0.05)
+    one_dish = [specimens.dish(seed=seed, wall=seed == 0)[0] for seed in range(5)]
+    assert all(result.labels.all() for result in segfcm.segment_batch(one_dish, 2, ["auto"] * 5))
+
+
+def test_the_automatic_mask_drops_a_strip_that_is_not_exactly_flat():
+    image = specimens.lines()[0]
+    image[200:] = as_bytes(np.random.default_rng(0).normal(12, 1, (40, 240)))
+    image[210:225, 20:220:6] = 250
+    inside = segfcm.segment(image, 2, "auto").labels > 0
+    assert inside[:198].all()
+    assert not inside[200:].any()

@@ -25,7 +25,8 @@ _USUAL_GAIN, _USUAL_OFFSET = 0.6, 0.25  # between images: in the log, and as a s
 _LACKING_COST = 0.4  # times the Kullback-Leibler divergence of the shares
 _OFF_GROUND, _OFF_ONE = 3, 0.5  # nats, for a gain that is e times that of the ground, or 1
 _THE_SAME = 0.15  # of the gap
-_NEAR = 0.35  # of the gap
+_NEAR = 0.5  # of the gap
+_USUAL_AWAY = 0.6  # of the gap: so far may an empty image lie from the commoner class
 _LEAST_GAP = 4  # deviations; classes that are closer differ in more than is described here
 _USUAL_SHARES = 0.05  # how far an image's shares are drawn to the profile's
 
@@ -191,7 +192,8 @@ class ClassModel:
         level = np.median(_scaled(points, self.low, self.high)[:-1], axis=1)
         away = np.linalg.norm(self.means[:, :-1] - level, axis=1) / kmeans.gaps(self.means).min()
         is_near = away.min() < _NEAR  # then no great change of exposure need be assumed
-        likest = away.argmin() if is_near else np.bincount(match.classes).argmax()
+        nearest = np.argmin(np.square(away / _USUAL_AWAY) - np.log(self.shares))
+        likest = nearest if is_near else np.bincount(match.classes).argmax()
         classes = np.full_like(match.classes, likest)
         gain = max(1 if is_near else match.gain, self.ground_ratios(points, classes)[1])
         level = self.low + self.means[classes[0], :-1].mean() * (self.high - self.low)

@@ -17,7 +17,7 @@ _VISIBLE = 8
 _OBVIOUS = 60
 _MOST_WIDENED = 2.5  # times the width of the others' objects; a wider thing is a bubble or a fiber
 _SAME_NOISE = 2  # a ratio; with more, the hits are at another exposure
-_PLAIN = 0.01  # of the hits' height: a background that varies by less has no texture
+_PLAIN = 0.02  # of the hits' height: a background that varies by less has no texture
 _BY_NOISE = 2.5  # deviations that noise alone adds to a peak
 _PEAK_CELLS = 3  # a hot pixel lifts fewer
 

@@ -173,8 +173,12 @@ def _pooled(
         return None
     fitted = informative if are_hits else informative + 1 + informative // 2
     model = fit_pooled(images[:fitted], settings, None, scales)
-    if contradicts(find_standouts(images[0], settings), predict(model, images[0])[1], settings):
-        return None  # the classes are the images' exposures
+    levels = [np.median(member.described.points[:-1]) for member in members[:informative]]
+    for at in {int(np.argmin(levels)), int(np.argmax(levels))}:
+        standouts = find_standouts(images[at], settings)
+        is_clear = standouts and standouts.objects.any()
+        if is_clear and contradicts(standouts, predict(model, images[at])[1], settings):
+            return None  # the classes are the images' exposures
     each = parallel_map(lambda image: ModelledPixels.of(*adapt(model, image)), images)
     described = each[:fitted] if are_hits else each
     points = np.hstack([pixels.points for pixels in described])
