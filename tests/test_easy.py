@@ -119,7 +119,7 @@ def test_a_near_tie_names_the_other_preset_and_its_shares(monkeypatch):
     assert segfcm.segment(image, 2, channel_axis=-1).warnings == []
     monkeypatch.setattr("segfcm._auto.preset_choice._TIE", 100)
     (said,) = segfcm.segment(image, 2, channel_axis=-1).warnings
-    other = segfcm.segment(image, 2, channel_axis=-1, preset=said.split("'")[1])
+    other = segfcm.segment(image, 2, channel_axis=-1, preset=said.split('"')[1])
     assert f"{other.shares[0]:.1f}%, {other.shares[1]:.1f}%" in said
 
 

@@ -208,13 +208,15 @@ class ClassModel:
         shift = np.linalg.norm((middle - self.means[ground])[:-1])
         return float(shift / max(np.hypot(spread, middle[-1]), _LEAST_DEVIATION / 10))
 
-    def contrast(self, points: Array, classes: Array, by_brightness: bool) -> float:
-        """How far an image's own classes differ in the ways that these do, as a share of that."""
+    def contrast(self, points: Array, classes: Array) -> float:
+        """How far an image's own classes differ in the ways that these do, as a share of that.
+
+        If two of them are much closer than any two of these, they count alone.
+        """
         pair = [self._medians(points, classes), self.means]
-        if not by_brightness:  # that is what varies most within the classes
-            pair = [*map(self._whitened, pair)]
+        closest = kmeans.gaps(pair[0]).min() / (kmeans.gaps(pair[1]).min() or 1)
         theirs, ours = (each - each.mean(axis=0) for each in pair)
-        return float(np.sum(theirs * ours) / (np.sum(ours * ours) or 1))
+        return float(min(np.sum(theirs * ours) / (np.sum(ours * ours) or 1), closest))
 
     def _through_medians(self, points: Array, classes: Array) -> tuple[float, float] | None:
         """The line from these means to an image's medians. The likelihood overrates spreads."""
@@ -243,7 +245,10 @@ class ClassModel:
         theirs, ours = map(self._hues if by_color else self._whitened, pair)
         likeness = (ours - ours.mean(axis=0)) @ (theirs - theirs.mean(axis=0)).T
         apart = np.linalg.norm(ours[:, None] - theirs, axis=2)
-        likeness += 4 * np.ptp(likeness) * (apart < _THE_SAME * kmeans.gaps(ours)[:, None])
+        is_same = apart < _THE_SAME * kmeans.gaps(ours)[:, None]
+        if by_color:  # only a background; one sky's cloud may have the hue of another's blue
+            is_same &= np.arange(len(theirs)) == np.bincount(classes).argmax()
+        likeness += 4 * np.ptp(likeness) * is_same
         order = np.argsort(pair[0][:, :-1].sum(axis=1))
         while True:  # swap two as long as that helps
             pairs = likeness[:, order]

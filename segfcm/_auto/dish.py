@@ -12,6 +12,7 @@ _OFF_ROUND = 0.05  # of the radius: how far a tilted dish's wall strays from the
 _ALL_AROUND = 0.75  # of the rays, which have to meet the wall
 _STEEP = 3  # times the floor's usual slope: the wall's slope along a ray
 _ALIKE = 0.4  # of the slopes' variance near the wall, which all the rays have in common
+_BOTH_WAYS = 0.4  # a wall rises and falls, while a specimen's outline is one step
 _WALL = 0.2  # of the radius, within which further rings belong to the wall
 _RING = 1.8  # times the floor's usual slope, on most rays: such a ring
 _THINNEST_WALL = 0.02  # of the radius. An outline with no rings inside it is a specimen's own
@@ -93,7 +94,9 @@ def _wall(slopes: Array, angles: Array, first: int) -> tuple[Array, float] | Non
         return None
     signed = np.nan_to_num(along_outline(slopes))[is_seen]
     signed = np.sign(signed) * np.sqrt(np.abs(signed))
-    if np.mean(np.square(signed.mean(axis=0))) < _ALIKE * np.mean(np.square(signed)):
+    common = signed.mean(axis=0)
+    is_alike = np.mean(np.square(common)) > _ALIKE * np.mean(np.square(signed))
+    if not is_alike or min(common.max(), -common.min()) < _BOTH_WAYS * np.abs(common).max():
         return None
     profile = np.median(strips[is_seen], axis=0)
     is_peak = profile == maximum_filter1d(profile, 3)

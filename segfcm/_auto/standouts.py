@@ -29,7 +29,7 @@ _CLEAR_BY_ROUGHNESS = (1, 4), (_CLEAR, 40)
 _LEAST_NOISE = 0.002  # of the greatest contrast, so that a clean drawing has a unit too
 _FEWEST_TOGETHER = 3  # cells in one 3×3 window; a hot pixel lifts only one
 _UNCUT = 0.75  # of a plain background, which one class has to hold
-_FEWEST_FOUND = 0.4  # of the clearest objects, which the other class has to hold
+_FEWEST_FOUND = 0.3  # of the clearest objects' cells: the other class has to hold as many
 _PLATEAU = 0.8  # of the greatest contrast nearby: a cell with less lies on an object's rim
 _CRISP = 0.13  # of the gap: half of each class lies so near to its center
 _OTHER_CLASS = 0.4  # of the gap between classes: a cell so far from them is in none of them
@@ -70,7 +70,8 @@ class Standouts:
         on_background = np.bincount(ranks[self.background])
         if on_background.max() < _UNCUT * on_background.sum():
             return True
-        apart = np.count_nonzero(ranks[self.objects] != on_background.argmax())
+        # The other class may hold something else that stands out, as ink does on a highlight.
+        apart = np.count_nonzero((ranks != on_background.argmax()) & (ranks > 0) & ~self.background)
         return bool(apart < _FEWEST_FOUND * np.count_nonzero(self.objects))
 
     def in_cells(self, box: Box) -> Box:

@@ -48,10 +48,14 @@ class Peak(NamedTuple):
 
 
 class Hits(NamedTuple):
-    """The images from which the classes are to come, if any, and what to tell of the choice."""
+    """The images from which the classes are to come, if any, and what to tell of the choice.
+
+    The `outliers` have something far stronger too, but are to have no say.
+    """
 
     indices: list[int]
     warnings: tuple[str, ...] = ()
+    outliers: tuple[int, ...] = ()
 
 
 def peak_of(standouts: Standouts) -> Peak:
@@ -66,8 +70,11 @@ def peak_of(standouts: Standouts) -> Peak:
     return Peak(above_noise, deviation, standouts.noise, width)
 
 
-def hits_among(peaks: dict[int, Peak]) -> Hits:
-    """None of them, unless a step in the images' peaks sets a minority apart."""
+def hits_among(peaks: dict[int, Peak], has_two_classes: bool) -> Hits:
+    """None of them, unless a step in the images' peaks sets a minority apart.
+
+    With two classes, faint objects in the other images give the folder two readings.
+    """
     ranked = sorted(peaks, key=lambda at: (peaks[at].height, at), reverse=True)
     if len(ranked) < 3:
         return Hits([])
@@ -81,9 +88,10 @@ def hits_among(peaks: dict[int, Peak]) -> Hits:
         return Hits([])
     if weak.deviation > max(weak.noise, _PLAIN * strong.height):
         return Hits([])  # the others have a texture, which may be their class
-    if weak.height < _VISIBLE * weak.deviation:
+    if not has_two_classes or weak.height < _VISIBLE * weak.deviation:
         return Hits(ranked[:count])
     if strong.width < _MOST_WIDENED * weak.width and weak.height < _OBVIOUS * weak.deviation:
         return Hits(ranked[:count], (Message(_HITS_TAKEN.format(plural(count, "image"))),))
     verb = "has" if count == 1 else "have"
-    return Hits([], (Message(_HITS_LEFT.format(f"{plural(count, 'image')} {verb}")),))
+    said = Message(_HITS_LEFT.format(f"{plural(count, 'image')} {verb}"))
+    return Hits([], (said,), tuple(ranked[:count]))

@@ -24,6 +24,7 @@ from segfcm._auto.standouts import find_standouts
 from segfcm._auto.warnings import mixed_units_warnings, value_range
 from segfcm._batch.pooling import fit_pooled
 from segfcm._batch.sample import Member, folder_sample
+from segfcm._fcm.kmeans import gaps
 from segfcm._fcm.shapes import nearest_class
 from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Array, Image
@@ -37,7 +38,7 @@ from segfcm._threads import Progress, parallel_map
 
 _MOST_OFF_CENTER = 1 / 9  # of the gap, over all the images that are to share their centers
 _STILL = 1.5  # deviations of the background, within which all the images have one exposure
-_MOST_SHIFT = 2  # the same, for images that fit the same centers
+MOST_SHIFT = 2  # the same, for images that fit the same centers
 _PER_MISFIT = 20  # points of reliability
 _AS_BRIGHT = 0.1  # of the brightness
 _GREENER = 0.05  # of the brightness, in the second channel
@@ -70,10 +71,16 @@ class BatchReference:
 
 
 class ModelledPixels(NamedTuple):
-    """A sample of an image's pixels as a profile describes them, and their classes by a model."""
+    """A sample of an image's pixels, and their classes by a model.
+
+    Attributes:
+        points: The pixels as a profile describes them.
+        features: The same pixels after the model's steps, in the gap between its closest centers.
+    """
 
     places: tuple[Array, ...]
     points: Array
+    features: Array
     classes: Array
     off_center: float
     lacks_a_class: bool
@@ -87,9 +94,14 @@ class ModelledPixels(NamedTuple):
         is_lacking = np.bincount(classes, minlength=len(centers)).min() < PRESENT * len(classes)
         within = np.unravel_index(indices, working.image.shape)
         places = tuple(at + part.start for at, part in zip(within, working.crop.box, strict=True))
-        return cls(
-            places, points, classes, off_center(features, classes, centers), bool(is_lacking)
-        )
+        off = off_center(features, classes, centers)
+        in_gaps = features / (gaps(centers).min() or 1)
+        return cls(places, points, in_gaps, classes, off, bool(is_lacking))
+
+    def gap_between(self, classes: Array) -> float:
+        """The gap between the closest of these other classes, as a share of the model's."""
+        medians = [np.median(self.features[:, classes == k], axis=1) for k in np.unique(classes)]
+        return float(gaps(np.array(medians)).min()) if len(medians) > 1 else 0
 
 
 class _Classes(NamedTuple):
@@ -189,7 +201,7 @@ def _pooled(
     off = _root_mean_square([pixels.off_center for pixels in each])
     shift = _root_mean_square([profile.ground_shift(g.points, g.classes) for g in each])
     # Where the ground moves, a class that seems to lack may only be dimmer.
-    most_shift = _MOST_SHIFT * (1 if any(pixels.lacks_a_class for pixels in each) else 2)
+    most_shift = MOST_SHIFT * (1 if any(pixels.lacks_a_class for pixels in each) else 2)
     are_for_all = off < _MOST_OFF_CENTER and shift < most_shift
     found = _Classes(model, profile, model.classes.values, are_for_all)
     return found if are_for_all or shift < _STILL else None

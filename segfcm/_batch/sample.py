@@ -121,8 +121,9 @@ def folder_sample(
             looks |= zip(some, parallel_map(partial(look, is_close=is_close), some), strict=True)
             if progress:
                 progress(len(looks), len(spread))
-        signals = {at: signal for at, (signal, _) in looks.items()}
-        hits = hits_among({at: peak for at, (_, peak) in looks.items() if peak})
+        peaks = {at: peak for at, (_, peak) in looks.items() if peak}
+        hits = hits_among(peaks, has_two_classes=settings.classes in (2, "auto"))
+        signals = {at: signal for at, (signal, _) in looks.items() if at not in hits.outliers}
         informative, others = _picked(signals, hits.indices)
         picked = informative + others
         found = dict(zip(picked, parallel_map(member, picked), strict=True))

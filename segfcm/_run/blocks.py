@@ -150,7 +150,7 @@ def _fitted(
     record["settings"] = model.as_settings().as_dict()
     if model.classes.channels == 1:  # a block may have some color that the survey did not meet
         model = replace(model, preprocessing=replace(model.preprocessing, gray=True))
-    halo = tuple(model.halo(_as_picture(survey) if is_by_slices else survey))
+    halo = (0, *model.halo(_as_picture(survey))[1:]) if is_by_slices else tuple(model.halo(survey))
     # The receipts hold scores, so another truth starts afresh too.
     truth = job.companions.get("truth")
     asked = origin, request.block_size, request.as_numbered, truth and of_file(truth)
