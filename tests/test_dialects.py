@@ -347,13 +347,13 @@ def test_an_older_zeiss_file(width, size):
 def test_a_bare_resolution_is_named_and_can_be_left_out(cli):
     tifffile.imwrite("screen.tif", PICTURE, resolution=(93, 93), resolutionunit="inch")
     assert read("screen.tif")[0].pixel_size is None
-    tifffile.imwrite("a.tif", PICTURE, resolution=(150, 150), resolutionunit="inch")
+    tifffile.imwrite("a.tif", PICTURE, resolution=(157, 157), resolutionunit="inch")
     for said in (
         cli("segment a.tif -k 2").out,
         cli("measure labels").err,
         cli("segment a.tif screen.tif -k 2 -o two").err,
     ):
-        assert "0.1693 x 0.1693 mm, from a bare resolution tag" in said
+        assert "0.1618 x 0.1618 mm, from a bare resolution tag" in said
         assert "--spacing none" in said
     assert cli("measure labels --spacing none --json").record["classes"][0]["size_unit"] == "pixel"
     assert "sizes" not in cli("segment a.tif -k 2 --spacing none --json").record

@@ -59,7 +59,9 @@ def test_slices_are_read_lazily_for_a_store(cli, monkeypatch):
 def test_a_missing_number_and_an_odd_size_are_named(cli):
     slices("rock")
     os.remove("rock/s7.png")
-    assert "no file has the number 7;" in cli("segment rock --stack z -k 3").err
+    assert "no file has the number 7," in cli("segment rock --stack z -k 3", status=1).err
+    assert "no file has the number 7;" in cli("segment rock --stack t -k 3").err
+    Path("rock/s7.png").write_bytes(Path("rock/s2.png").read_bytes())
     iio.imwrite("rock/s1.png", gray((40, 50)))
     assert "s1.png is 40 x 50 uint8, but" in cli("segment rock --stack z", status=1).errors[0]
     Path("rock/s1.png").write_bytes(Path("rock/s2.png").read_bytes()[:-99])

@@ -1,7 +1,6 @@
 """NIfTI, MGZ and DICOM: the label map overlays its input when SimpleITK reads both."""
 
 import gzip
-import shutil
 from pathlib import Path
 
 import dicoms
@@ -105,12 +104,12 @@ def test_several_series_and_damaged_ones(cli):
     write_series("study/both")
     write_series("study/both", "1.2.4")
     write_series("study/gap", slices=(0, 1, 2, 4, 5))
-    shutil.copytree("study/gap", "study/cut")
-    Path("study/cut/IM5.1.2.3").write_bytes(Path("study/gap/IM5.1.2.3").read_bytes()[:-300])
+    write_series("study/cut")
+    Path("study/cut/IM5.1.2.3").write_bytes(Path("study/cut/IM5.1.2.3").read_bytes()[:-300])
     *both, cut, gap = cli("segment study --recursive -k 3 --json", status=1).records
     assert [record["output"] for record in both] == [f"labels/both_{n}.nii.gz" for n in (1, 2)]
     assert "IM5" in cut["error"]
-    assert "missing" in gap["warnings"][0]
+    assert "it lacks 1 of them" in gap["error"]
 
 
 def test_lossless_jpeg_dicom(cli):

@@ -213,7 +213,7 @@ def read(path):
 
 @pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.tif", "a.bmp"])
 def test_a_screens_resolution_is_no_size(cli, name):
-    for dpi, is_size in ((72, False), (96, False), (300, True)):
+    for dpi, is_size in ((72, False), (96, False), (300, False), (12_700, True)):
         Image.fromarray(PICTURE).save(name, dpi=(dpi, dpi))
         record = run(cli, name)
         assert ("sizes" in record) == is_size

@@ -45,10 +45,11 @@ def test_a_data_sets_own_labels_are_kept(cli, name, flag):
     cli(line)
 
 
-def test_a_named_file_is_replaced_and_never_passed_off(cli):
+def test_a_named_file_is_replaced_on_request_and_never_passed_off(cli):
     save("a.png", gray())
     save("out.png", gray() // 100)
-    assert skipped(cli, "a.png -k 3 -o out.png") == [False]
+    cli("segment a.png -k 3 -o out.png --skip-existing", status=1)
+    assert skipped(cli, "a.png -k 3 -o out.png --overwrite") == [False]
     assert np.unique(iio.imread("out.png")).tolist() == [1, 2, 3]
 
 
@@ -74,7 +75,7 @@ def test_names_that_shift_do_not_swap_results(cli):
     save("p2/scan/a.png", gray(seed=2))
     first = cli("segment p2/scan -k 3 --json").record
     save("p1/scan/a.png", gray(seed=1) // 2)
-    alone = cli("segment p1/scan -k 3 --json --skip-existing").record
+    alone = cli("segment p1/scan -k 3 --json --skip-existing --overwrite").record
     both = cli("segment p1/scan p2/scan -k 3 --json --skip-existing --batch separate").records
     assert [r["centers"] for r in both] == [alone["centers"], first["centers"]]
     assert "skipped" not in alone

@@ -142,7 +142,7 @@ def test_a_version_2_label_map_is_still_reported(cli):
     assert "made_from" not in record
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_label_map_of_every_version_is_measured_and_known_as_ours(cli, version):
     shutil.copy(FIXTURES / f"labels-v{version}.png", "a.png")
     stamp = json.loads(iio.immeta("a.png")["segfcm output"])

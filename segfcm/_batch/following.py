@@ -57,6 +57,7 @@ _LESS_CONTRAST = 0.6  # the logarithm of a ratio, below that
 _DISPLACEMENT = 1.4  # of own classes from the batch's, in gaps
 _UNRELIABLE = 0.93  # the cost of own classes with a reliability of 0
 _EXPECTED = 0.36  # of an own class's pixels, which the batch's classes should give it too
+_RIMS_AS_CLASS = 1.4  # times that cost among more classes, where rims can pass for a missing one
 
 _LEAST_SHARE = 0.5  # percent; among several classes, a smaller own one holds only mixed pixels
 _DOUBTFUL_CONTRAST = (0.25, 0.5)  # between these, a weak exposure looks like a missing class
@@ -187,6 +188,7 @@ def _cost_of_own_levels(
     unexpected = max(1 - np.min(expected[sizes > 0] / sizes[sizes > 0]) / _EXPECTED, 0)
     weakness = _log_above(_FULL_CONTRAST / max(contrast, 0.01)) / _LESS_CONTRAST
     displacement = min(profile.displacement(pixels.points, classes, match), 3) / _DISPLACEMENT
+    unexpected *= 1 if count == 2 else _RIMS_AS_CLASS
     return float(cost + unexpected + weakness**2 + displacement**2), contrast
 
 

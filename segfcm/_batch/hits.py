@@ -11,6 +11,7 @@ from segfcm._auto.standouts import Standouts
 from segfcm._text import Message, plural
 
 _STEP = 2  # times the height of the next image's peak
+_MOST_HITS = 0.25  # of the images; more hold most of the folder's variance anyway
 _FAINT = 0.25  # of the hits' height: weaker objects are not the hits' class at another strength
 # In deviations of the background's cells: objects that may well be meant, and that surely are.
 _VISIBLE = 8
@@ -80,7 +81,7 @@ def hits_among(peaks: dict[int, Peak], has_two_classes: bool) -> Hits:
         return Hits([])
     heights = np.array([peaks[at].height for at in ranked])
     steps = heights[:-1] / (heights[1:] + 1e-300)
-    count = 1 + int(steps[: len(ranked) // 2].argmax())
+    count = 1 + int(steps[: max(round(_MOST_HITS * len(ranked)), 1)].argmax())
     strong = Peak(*np.median([peaks[at] for at in ranked[:count]], axis=0))
     weak = Peak(*np.median([peaks[at] for at in ranked[count:]], axis=0))
     is_apart = steps[count - 1] > _STEP and weak.height < _FAINT * strong.height

@@ -110,7 +110,7 @@ def command(
         with decoding():
             data = sys.stdin.buffer.read() if piped else table.read_bytes()
         rows = read_table(recognize(data, header), columns, truth_column, decimal)
-        if not (overwrite or target == Path(output) or is_free(target, rows.first_line)):
+        if not (overwrite or output == "-" or is_free(target, rows.first_line)):
             raise foreign(target)
         result = _api.cluster(
             rows.features, **settings.as_dict(), **settings.given("threads", "names")

@@ -33,6 +33,9 @@ class Gates(NamedTuple):
         each = zip(record["dice"], record["_true_classes"], strict=True)
         if low := [f"{dice:.3f} of {name}" for dice, name in each if dice < (self.dice or 0)]:
             found.append(f"Dice is below --min-dice {self.dice:g}: {listed(low)}")
+        if self.dice and record["_invented"]:
+            invented = listed(record["_invented"])
+            found.append(f"--min-dice fails on a class that the truth does not have: {invented}")
         return found
 
 

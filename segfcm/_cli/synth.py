@@ -1,5 +1,6 @@
 """`segfcm synth`"""
 
+import io
 import math
 import re
 from pathlib import Path
@@ -82,10 +83,11 @@ def command(
 
     import numpy as np
 
-    from segfcm._io.formats import write
+    from segfcm._io.formats import WRITERS, write
     from segfcm._io.source import Output, Source
+    from segfcm._io.writing import atomic_write
     from segfcm._measure.synthetic import synthesize
-    from segfcm._run.stamps import require_free
+    from segfcm._run.stamps import is_own_output, require_free
 
     image, truth = synthesize(pattern, shape, classes, noise, seed)
     if suffix in (".png", ".bmp") and checked:
@@ -93,9 +95,16 @@ def command(
         image = image.round().clip(0, limits_of.max).astype(limits_of.dtype)
     like = Source(shape, image.dtype, "zyx"[3 - len(shape) :], lambda: image)
     beside = output.with_name(f"{stem}_truth{output.name[len(stem) :]}")
+    encoded = io.BytesIO()
+    WRITERS[suffix](encoded, Output(image.reshape(1, *like.extent), like, record=None))
     if not overwrite:
         require_free(beside, "its truth")
+        # The image is an input, and so has no stamp. Its truth or its very bytes vouch for it.
+        is_same = output.is_file() and output.read_bytes() == encoded.getvalue()
+        if not (is_same or is_own_output(beside)):
+            require_free(output, "-o")
     write(beside, Output(truth.reshape(1, *like.extent), like))
-    write(output, Output(image.reshape(1, *like.extent), like, record=None))  # it is an input
+    with atomic_write(output) as file:
+        file.write(encoded.getbuffer())
     terminal.say(terminal.safe(f"wrote {output} and {beside}"))
     return 0

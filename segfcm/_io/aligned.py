@@ -95,6 +95,18 @@ class AlignedFile:
     def _has_affines(self) -> bool:
         return "affine" in self.source.geometry and "affine" in self._like.geometry
 
+    @cached_property
+    def _has_several_classes(self) -> bool:
+        """Beside its no-data. With only one, a no-data of 0 is the background of that class."""
+        found: set[float] = set()
+        for box in boxes(self.source.extent, _BOX_SIDES[self.source.ndim]):
+            values, visible = self.source.read(box)
+            classes = color_classes(np.moveaxis(values, 0, -1))
+            found.update(np.unique(classes if visible is None else classes[visible]).tolist())
+            if len(found) > 1:
+                return True
+        return False
+
     def _read_whole(self) -> Array:
         source, like = self.source, self._like
         check_memory(source, self._limit)
@@ -116,10 +128,12 @@ class AlignedFile:
         return np.broadcast_to(plane, (*plane.shape[:-4], *like.extent))
 
     def _plane(self, values: Array, visible: Array | None, is_shifted: bool = False) -> Array:
-        """A truth's background may be transparent, or 0 as no-data. Other no-data is not scored."""
+        """No-data is not scored, unless it is a truth's background. That may be transparent too."""
         plane = as_plane(values, visible, self._role)
         if self._role == "truth" and visible is not None and not self.source.alphas:
-            is_unknown = ~visible if is_shifted else ~visible & values.any(axis=0)
+            is_unknown = ~visible
+            if not (is_shifted or self._has_several_classes):
+                is_unknown &= values.any(axis=0)
             return np.where(is_unknown, np.nan, plane)
         return plane
 

@@ -44,6 +44,7 @@ _LARGEST_SCALED = 1e15  # in scaled units; the square of more is no float32
 _TOLERANCE_OF_VERSION_4 = 1.15
 
 Number = Annotated[float, Meta(ge=-1e308, le=1e308)]
+Level = Annotated[float, Meta(ge=-1e300, le=1e300)]  # so that a difference of two is finite
 Scaled = Annotated[float, Meta(ge=-_LARGEST_SCALED, le=_LARGEST_SCALED)]
 Size = Annotated[float, Meta(gt=0, le=_LARGEST_SCALED)]
 Rows = list[list[Number]]
@@ -54,8 +55,8 @@ class _Part(msgspec.Struct, omit_defaults=True, kw_only=True):
 
 
 class _ClassModel(_Part):
-    low: Number
-    high: Number
+    low: Level
+    high: Level
     means: list[list[Scaled]]
     covariances: list[list[list[Scaled]]]
     shares: list[Size]
@@ -77,11 +78,11 @@ class _Smoothing(_Part):
 
 class _Learned(_Part, kw_only=True):
     ndim: Literal[2, 3] = msgspec.field(name="rank")
-    exposure: dict[Literal["black", "white", "noise"], Number]
+    exposure: dict[Literal["black", "white", "noise"], Level]
     profile: _ClassModel | None = None
     tolerance: Number
     appearances: list[tuple[Number, ...]] = []
-    channel_weights: list[Number]
+    channel_weights: Annotated[list[Annotated[float, Meta(ge=1e-30, le=1e30)]], Meta(min_length=1)]
     colors: Rows
     spans: list[tuple[Number, Number]]
     knots: Rows
@@ -224,7 +225,7 @@ def load(path: Path) -> Shared:
         raise problem(f"it has version {version}, but this segfcm reads {NEWEST}; upgrade segfcm")
     try:
         return from_stored(stored)
-    except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
         detail = f"it lacks {error.args[0]}" if isinstance(error, KeyError) else error
         detail = str(detail) or "its numbers do not fit each other"
         raise problem(f"it is damaged ({detail}); copy it again, or fit it anew") from None
@@ -291,9 +292,13 @@ def from_stored(given: dict[str, Any]) -> Shared:
     require(stored.labels == tuple(sorted(set(stored.labels))))
     classifier = _learned(stored.learned, stored.labels) if stored.learned else _centers(stored)
     require(len(classifier.centers) == len(classes))
+    steps = tuple(map(_step, stored.steps))
+    if all(step.keeps_units for step in steps):
+        seen = stored.learned.channel_weights if stored.learned else classifier.centers[0]
+        require(len(seen) == classes.channels)
     model = FittedModel(
         preprocessing=Preprocessing(stored.gray, stored.separate_units),
-        steps=tuple(map(_step, stored.steps)),
+        steps=steps,
         classifier=classifier,
         objective=_objective(stored.objective, classifier.centers.shape),
         stopping=Stopping(
@@ -352,7 +357,12 @@ def _objective(stored: dict[str, Any], shape: tuple[int, ...]) -> Objective:
 
 def _centers(stored: _Model) -> Centers:
     centers, (low, high) = np.array(stored.transformed_centers), np.reshape(stored.scale, (-1, 2)).T
-    require(centers.ndim == 2 and len(low) in (1, centers.shape[1]) and np.all(low < high))
+    require(
+        centers.ndim == 2
+        and centers.size
+        and len(low) in (1, centers.shape[1])
+        and np.all(low < high)
+    )
     scaled = (centers - low) / (high - low)
     spread = np.ptp(scaled, axis=0).max()
     require(np.abs(scaled).max() <= _LARGEST_SCALED and not 0 < spread < 1 / _LARGEST_SCALED)
@@ -402,7 +412,7 @@ def _learned(stored: _Learned, labels: tuple[int, ...]) -> "Learned":
         appearances=tuple(stored.appearances),
         tolerance=stored.tolerance,
     )
-    require(features.usual.range > 0)
+    require(features.usual.range > 1e-300)
     size, context, smoothing = len(features.reaches), None, None
     additive = Additive(
         _shaped(stored.knots, size, 2),

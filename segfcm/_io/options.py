@@ -16,6 +16,7 @@ _SPELLED_OUT |= {"in": "inch", "ft": "foot"}
 _SYMBOLS = {word: symbol for symbol, word in _SPELLED_OUT.items()}
 _SYMBOLS |= dict.fromkeys(("um", "μm", "micron", "\\u00b5m"), "µm")
 _SYMBOLS |= dict.fromkeys(("a", "å", "\\u00c5", "\\u212b"), "Å") | {"inche": "in"}
+_MOST_PRINT_DPI = 4801
 _SCREEN_DPI = (120, 144, 192)  # and any from 72 to 99
 
 
@@ -55,6 +56,13 @@ def in_one_unit(found: Mapping[str, tuple[float, str | None]]) -> AxisSizes:
 def is_screen_resolution(dpi: float) -> bool:
     """Programs write these by default, so they say nothing about a specimen."""
     return 71.9 < dpi < 99.5 or any(abs(dpi - usual) < 0.05 for usual in _SCREEN_DPI)
+
+
+def is_print_resolution(dpi: float) -> bool:
+    """Scanners have these round numbers, but so has any picture that was saved for a journal."""
+    return dpi < _MOST_PRINT_DPI and any(
+        abs(dpi - step * round(dpi / step)) < 0.05 for step in (50, 60)
+    )
 
 
 class Spacing(NamedTuple):

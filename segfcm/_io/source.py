@@ -4,7 +4,7 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -13,18 +13,25 @@ from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io.options import is_length, unit_factor
+from segfcm._io.options import is_length, is_print_resolution, is_screen_resolution, unit_factor
 from segfcm._text import plural
 
 Array = np.ndarray
 CANONICAL = "ctzyx"
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # from the axes of DICOM and ITK to NIfTI's, and back
 STAMP = "segfcm output"  # in the metadata of the files that segfcm derives from an input
-STAMP_VERSION = 3
+STAMP_VERSION = 4
 GIVEN = "--spacing"
 BARE_RESOLUTION = "a bare resolution tag"
+PRINT_RESOLUTION = "a resolution that may be only for printing"
+SCANNER = "the scanner's resolution"
 UNKNOWN_MAP_UNIT = "a map whose unit is degrees, or is not named"
 _UNSUPPORTED = r"(?i)not supported|unsupported|not implemented|requires the|plugin"
+_SCANNERS = re.compile(  # of documents and film; many microscopes have "scan" in their names too
+    r"(?i)\bscanner\b|(cano|vue|cool|wia|epson |image )scan\b|scan(jet|snap|maker|gear)"
+    r"|perfection|expression|\blide\b|silverfast|xsane|simple.scan|naps2|twain|plustek|\bfi-\d"
+)
+MAKER_TAGS = (271, 272, 305)  # TIFF's and EXIF's Make, Model and Software
 _TIFF_ORIENTATION = 274
 
 
@@ -175,23 +182,47 @@ class Source:
         return tuple(self.spacing.get(a, min(self.spacing.values(), default=1.0)) for a in "zyx")
 
     @property
+    def spanned_axes(self) -> str:
+        """Those of z, y and x that its pixels fill. A single plane has two, however it lies."""
+        long = "".join(axis for axis in "zyx" if self.size(axis) > 1)
+        return long if len(long) == 2 else "zyx"[3 - self.ndim :]
+
+    @property
     def pixel_size(self) -> tuple[float, str] | None:
         """A pixel's area, or a voxel's volume, with its unit, if the file gives it."""
-        axes = "zyx" if self.size("z") > 1 else "yx"
+        axes = self.spanned_axes
         if not self.unit or not set(axes) <= self.spacing.keys():
             return None
-        return math.prod(self.spacing[axis] for axis in axes), f"{self.unit}^{len(axes)}"
+        return math.prod(self.basis.diagonal().tolist()), f"{self.unit}^{len(axes)}"
+
+    @property
+    def basis(self) -> Array:
+        """A column for each of the `spanned_axes`: one pixel's step, in square coordinates."""
+        axes = self.spanned_axes
+        upright = np.diag([self.steps["zyx".index(axis)] for axis in axes])
+        if "affine" not in self.geometry:
+            return upright
+        columns = self.affine()[:3, ["xyz".index(axis) for axis in axes[::-1]]]
+        square = np.linalg.qr(columns)[1]
+        square = (square * np.sign(square.diagonal())[:, None])[::-1, ::-1]
+        is_sheared = not np.allclose(square.diagonal(), np.linalg.norm(square, axis=0), rtol=1e-4)
+        return square if is_sheared else upright
 
     @property
     def size_in_words(self) -> str | None:
         """Which pixel size is used, and where it came from. None if there is none to speak of."""
+        if self.size_origin == PRINT_RESOLUTION and "x" in self.spacing:
+            return (
+                f"Its {25.4 / self.spacing['x']:.0f} dpi may be only for printing, so sizes are in "
+                f"pixels; if it is a scan, give --spacing {1000 * self.spacing['x']:.4g}um."
+            )
         if self.size_origin == UNKNOWN_MAP_UNIT:
             return (
                 f"A pixel is of no known size, from {UNKNOWN_MAP_UNIT}; for areas, give --spacing."
             )
-        if not (self.unit and {"x", "y"} <= self.spacing.keys()):
+        if not (self.unit and set(self.spanned_axes[-2:]) <= self.spacing.keys()):
             return None
-        axes = [axis for axis in "zyx"[3 - self.ndim :] if axis in self.spacing]
+        axes = [axis for axis in self.spanned_axes if axis in self.spacing]
         sizes = " x ".join(f"{self.spacing[axis]:.4g}" for axis in axes)
         noun = "voxel" if len(axes) == 3 else "pixel"
         said = f"A {noun} is {sizes} {self.unit}, from {self.size_origin}"
@@ -200,6 +231,11 @@ class Source:
         if self.has_bare_resolution:
             said += "; if that is not the specimen's scale, use --spacing none"
         return f"{said}."
+
+    def time_in_words(self, frames: int) -> str | None:
+        """What a class's size means, if it is over so many time points."""
+        said = f"A class's size is that of one time point, as the mean over all {frames}."
+        return said if self.pixel_size and frames > 1 else None
 
     @cached_property
     def stamp(self) -> dict[str, Any]:
@@ -239,6 +275,12 @@ class Source:
         """
         found = self.geometry.get("affine", LPS_TO_RAS @ np.diag([*self.steps[::-1], 1]))
         return np.asarray(np.diag([unit_factor(self.unit, unit)] * 3 + [1]) @ found)
+
+    def as_scan(self) -> "Source":
+        """With its print resolution as the size of its pixels."""
+        if self.size_origin != PRINT_RESOLUTION:
+            return self
+        return replace(self, unit="mm", size_origin=SCANNER)
 
     def without_guessed_channels(self) -> "Source":
         """For a label map that does not name its axes: it has no channels."""
@@ -384,3 +426,21 @@ def from_canonical(array: Array, axes: str, shape: tuple[int, ...]) -> Array:
 
 def stamp_text(content: Mapping[str, Any]) -> str:
     return json.dumps({"version": STAMP_VERSION, **content})
+
+
+def brief_stamp(record: str, keys: Collection[str] = ()) -> str:
+    """For a header with little room: what tells whether the file may be replaced, and `keys`."""
+    found, kept = json.loads(record or "{}"), ("version", "labels", "place", "is_named", *keys)
+    return json.dumps({key: found[key] for key in kept if key in found})
+
+
+def origin_of_resolution(dpi: float, is_photograph: bool, makers: Iterable[object]) -> str | None:
+    """What a file's dots per inch stand for; None if they say nothing about the specimen.
+
+    `makers` are the device and the program that its tags name.
+    """
+    if is_photograph or is_screen_resolution(dpi):
+        return None
+    if not is_print_resolution(dpi):
+        return BARE_RESOLUTION
+    return SCANNER if _SCANNERS.search(" ".join(map(str, makers))) else PRINT_RESOLUTION

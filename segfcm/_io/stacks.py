@@ -16,6 +16,7 @@ import numpy as np
 
 from segfcm._io import orientation
 from segfcm._io.formats import split_name
+from segfcm._io.formats.tiff_metadata import shift_between
 from segfcm._io.options import unit_factor
 from segfcm._io.source import CANONICAL, FileProblem, Source
 
@@ -86,7 +87,7 @@ def join(paths: Sequence[Path], openers: Sequence[Opener], axis: str, stack: Exi
         unit=first.unit,
         size_origin=first.size_origin,
         geometry=first.geometry | {"joined": axis},
-        warnings=(*warnings, *(_gaps(numbers_of(paths)) if axis != "c" else ())),
+        warnings=(*warnings, *(_gaps(numbers_of(paths), axis) if axis != "c" else ())),
         channel_names=names,
         lossy=first.lossy,
         parts=tuple(parts),
@@ -119,6 +120,11 @@ def _overlay(source: Source, like: Source) -> bool:
     """What one of them does not say cannot disagree."""
     if "affine" in source.geometry and "affine" in like.geometry:
         return orientation.is_same_grid(source.affine(like.unit), like)
+    try:
+        if shift_between(source, like) is not None:
+            return False
+    except FileProblem:
+        return False
     places = [[t for t in s.geometry.get("tiff_tags", ()) if t[0] < 34735] for s in (source, like)]
     if all(places) and places[0] != places[1]:
         return False
@@ -127,17 +133,23 @@ def _overlay(source: Source, like: Source) -> bool:
     return all(np.isclose(source.spacing[a] * factor, like.spacing[a], 1e-3, 0) for a in shared)
 
 
-def _gaps(places: list[float]) -> list[str]:
-    numbers = [int(place) for place in places] if all(place % 1 == 0 for place in places) else []
-    steps = [b - a for a, b in pairwise(numbers) if b > a]
-    if not steps:
+def _gaps(places: list[float], axis: str) -> list[str]:
+    """A warning about uneven numbers. Slices that are missing would shrink every volume."""
+    steps = np.round(np.diff(places), 9)
+    if not (steps := steps[steps > 0]).size:
         return []
-    step = min(Counter(steps).most_common(), key=lambda pair: (-pair[1], pair[0]))[0]
-    missing = [n for a, b in pairwise(numbers) for n in range(a + step, b, step)[:9]]
-    listed = ", ".join(map(str, missing[:8])) + (" and more" if len(missing) > 8 else "")
-    return (
-        [f"no file has the number {listed}; the others are joined with no gap"] if missing else []
-    )
+    usual, times = min(Counter(steps.tolist()).most_common(), key=lambda pair: (-pair[1], pair[0]))
+    # Numbers that were rounded, as 0.3, 0.7 and 1.0, stray by less than half a step.
+    spans = (np.arange(a + usual, b - usual / 2, usual)[:9] for a, b in pairwise(places))
+    if not (missing := [f"{number:g}" for span in spans for number in span]):
+        return []
+    listed = ", ".join(missing[:8]) + (" and more" if len(missing) > 8 else "")
+    if axis == "z" and 2 * times >= len(steps) > 2:
+        raise FileProblem(
+            f"no file has the number {listed}, so its volumes would be too small; add the missing "
+            "slices, stack each unbroken run by itself, or number the files anew if none is missing"
+        )
+    return [f"no file has the number {listed}; the others are joined with no gap"]
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,8 @@ _SPELLINGS = {
 Row = list[str]
 _DELIMITERS = "\t;|, "
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_PADDING = re.compile(r"\0+(?=[\t;|, \"\r\n]|$)")  # as fixed-width exports leave after a text
+_CONTROLS = re.compile("[\x01-\x08]")  # no text has these
 _LOOK = 200  # rows from which the layout is judged
 
 
@@ -183,11 +185,15 @@ def _decoded(data: bytes) -> tuple[str, bool]:
     """The text, and whether it was plain UTF-8."""
     from charset_normalizer import from_bytes
 
-    if not (found := from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()) or "\0" in str(
-        found
-    ):
+    found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
+    text = _PADDING.sub("", str(found or ""))
+    is_binary = "\0" in str(found) and (_CONTROLS.search(text) or "\n" not in text)
+    if not found or is_binary:
         raise FileProblem("it is not a text table; export it as CSV")
-    return str(found), found.encoding in ("ascii", "utf_8") and not found.bom
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise FileProblem(f"line {line} has a NUL character inside a cell; remove it")
+    return text, found.encoding in ("ascii", "utf_8") and not found.bom
 
 
 def _fitness(layout: TableLayout) -> float:

@@ -37,7 +37,7 @@ from segfcm._io.formats.stores import (
     write_box,
 )
 from segfcm._io.reading import machine_memory, spoken_size
-from segfcm._io.source import FileProblem, Source
+from segfcm._io.source import STAMP_VERSION, FileProblem, Source
 from segfcm._io.writing import atomic_write, writing_to
 from segfcm._measure import scoring
 from segfcm._model import FittedModel
@@ -46,6 +46,7 @@ from segfcm._run import executor, records
 from segfcm._run.jobs import OTHER_DISK, Job, Request
 from segfcm._run.loading import OpenInput, memory_needed
 from segfcm._run.outputs import SIDE_OUTPUTS
+from segfcm._run.ownership import LabelSums, sums_of
 from segfcm._run.records import Record
 from segfcm._run.stamps import of_file
 from segfcm._scribbles.mending import mending_halo, with_strokes_near
@@ -106,7 +107,9 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
         if not all(run.receipt(block.box).exists() for block in todo):
             raise FileProblem(OTHER_DISK)
         record, pairs = _summed(every, run, record, source)
-        publish(folder, targets, records.stored(record, origin, source))
+        publish(
+            folder, targets, records.stored(record, origin | {"labels": record["_labels"]}, source)
+        )
     return (
         records.scored(record, pairs, request.as_numbered) if "truth" in job.companions else record
     )
@@ -154,7 +157,9 @@ def _fitted(
     # The receipts hold scores, so another truth starts afresh too.
     truth = job.companions.get("truth")
     asked = origin, request.block_size, request.as_numbered, truth and of_file(truth)
-    token = hashlib.sha256(ascii((__version__, asked, models.as_stored(Shared(model)))).encode())
+    token = hashlib.sha256(
+        ascii((__version__, STAMP_VERSION, asked, models.as_stored(Shared(model)))).encode()
+    )
     digest = token.hexdigest()
     run = BlockRun(job, request, model, halo, mending_halo(survey), folder, digest, is_by_slices)
     return run, record
@@ -234,14 +239,17 @@ def _summed(
 ) -> tuple[Record, scoring.Tally]:
     classes = len(run.model.classes)
     totals, sums, pairs = Totals([0] * classes), np.zeros(classes), Counter[tuple[float, float]]()
+    written = LabelSums(source.extent)
     for block in every:
         receipt = json.loads(run.receipt(block.box).read_text())
         totals += Totals(**receipt["totals"])
         sums += receipt.get("sums", 0)
+        written.add(receipt.get("labels", ()), block.box)
         pairs.update({tuple(pair): count for pair, count in receipt["pairs"]})
-    record = record | asdict(totals) | records.of_counts(totals.counts, source.pixel_size)
+    record = record | asdict(totals) | records.of_counts(totals.counts, source)
+    record["_labels"] = written.digest
     if run.request.wants_memberships:
-        record |= records.of_memberships(sums.tolist(), source.pixel_size)
+        record |= records.of_memberships(sums.tolist(), source)
     return record, pairs
 
 
@@ -261,6 +269,7 @@ def label_block(block: Tile, run: BlockRun) -> None:
         labels = run.model.classes.numbered(found.ranks)
         write_box(run.folder / "labels", labels, box)
         receipt["totals"] = asdict(found.totals)
+        receipt["labels"] = [sums.tolist() for sums in sums_of(labels)]
         if run.request.wants_memberships:
             memberships = found.memberships()
             receipt["sums"] = memberships.sum((1, 2, 3, 4), float).tolist()

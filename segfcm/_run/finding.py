@@ -239,7 +239,7 @@ def _joined(group: list[InputFile], axis: str) -> InputFile:
 def _by_channel(parts: tuple[Input, ...], axis: str) -> tuple[Input, ...]:
     """Files with two counters in their names, one of them for the channel, joined along that."""
     names = [re.split(r"(\d+(?:\.\d+)?)", split_name(p.path)[0]) for p in parts]
-    if axis == "c" or len(set(map(len, names))) > 1:
+    if axis == "c" or len(set(map(len, names))) > 1 or numbers_of([p.path for p in parts]):
         return parts
     columns = list(zip(*names, strict=True))
     varying = [at for at, column in enumerate(columns) if len(set(column)) > 1]

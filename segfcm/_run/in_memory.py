@@ -19,6 +19,7 @@ from segfcm._pages import palette
 from segfcm._run import records
 from segfcm._run.jobs import STDOUT, Job, Request
 from segfcm._run.loading import OpenInput
+from segfcm._run.ownership import labels_digest
 from segfcm._run.records import Record
 from segfcm._threads import Progress
 
@@ -38,10 +39,13 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
     record = records.of_result(result, source, files.warnings)
     if request.wants_memberships:
         sums = result.memberships.sum(axis=(1, 2, 3, 4), dtype=float)
-        record |= records.of_memberships(sums.tolist(), source.pixel_size)
+        record |= records.of_memberships(sums.tolist(), source)
     values, colors = _painted(result, style, image.values.dtype)
     if style == "binary":  # it has no value for what was left out
         origin = origin | {"box": [(part.start, part.stop) for part in bounds(result.labels > 0)]}
+    if style != "centers" and (colors is None or values.itemsize == 1):  # or else it is a picture
+        record["_labels"] = labels_digest(values[0])
+        origin = origin | {"labels": record["_labels"]}
     stamp = records.stored(record, origin, source)
     label_map = Output(values, source, stamp, colors, has_no_data=style in ("ids", "palette"))
     if truth is not None:

@@ -91,6 +91,12 @@ class Request:
         ).has_pages
 
     @property
+    def is_of_scans(self) -> bool:
+        """Whether the user has said that the inputs are pages, which a scanner has made."""
+        preset = self.named_model.messages.preset if self.named_model else self.settings.preset
+        return preset_of(preset).has_pages
+
+    @property
     def wants_memberships(self) -> bool:
         return any(name.startswith("membership") for name in self.side_outputs)
 
@@ -123,6 +129,8 @@ class Job:
     """One input, with its companions by role. A `problem` makes it fail without being read.
 
     If its scribbles are a folder, `marked_parts` has the file for some of the input's parts.
+    The output `is_named` if -o is that very file. `namesakes` are files beside it that an earlier
+    run may have written for the same input.
     """
 
     input: Input
@@ -131,6 +139,8 @@ class Job:
     problem: str | None = None
     marked_parts: dict[int, Path] = field(default_factory=dict)
     stem: str = ""  # by which its companions are found
+    is_named: bool = False
+    namesakes: tuple[Path, ...] = ()
 
     @property
     def blockwise(self) -> bool:
@@ -144,7 +154,15 @@ class Job:
         """For a worker, which has its own working folder."""
         companions = {role: path.absolute() for role, path in self.companions.items()}
         marked = {at: path.absolute() for at, path in self.marked_parts.items()}
-        return Job(self.input.absolute(), self.output.absolute(), companions, self.problem, marked)
+        namesakes = tuple(path.absolute() for path in self.namesakes)
+        return replace(
+            self,
+            input=self.input.absolute(),
+            output=self.output.absolute(),
+            companions=companions,
+            marked_parts=marked,
+            namesakes=namesakes,
+        )
 
     def outputs(self, side_outputs: Sequence[str]) -> list[Path]:
         """The label map, then the side outputs whose names do not depend on the classes."""

@@ -60,7 +60,7 @@ def opened_input(job: Job, request: Request) -> Iterator[Source]:
         if words and not request.reading.channels:
             is_picked_already = source.size("c") == len(words) == 1 and not source.palette
             source = source if is_picked_already else with_picked_channels(source, words)
-        yield source
+        yield source.as_scan() if request.is_of_scans else source
 
 
 def memory_needed(job: Job, request: Request, source: Source, extent: Sequence[int] = ()) -> int:

@@ -142,8 +142,10 @@ def measure(job: Job, asked: Measuring) -> Measured:
     if label is not None and label not in rowed:
         found.warnings.append(f"it has no pixel with the label {label}")
         rowed.add(label)
+    frames = 1 if asked.per == "frame" else like.size("t")
+    found.reasons += filter(None, [source.time_in_words(frames)])
     for at, tally in enumerate(tallies):
-        for row in _class_rows(tally, sorted(rowed), source, labels.names):
+        for row in _class_rows(tally, sorted(rowed), source, labels.names, frames):
             row |= {asked.per: at} if asked.per else {}
             if counted and row["label"] == label:
                 row["objects"] = counted.count(asked.per, at)
@@ -223,14 +225,16 @@ def _tallies(
 
 
 def _class_rows(
-    tally: ClassTally, labels: list[int], source: Source, names: dict[int, str]
+    tally: ClassTally, labels: list[int], source: Source, names: dict[int, str], frames: int
 ) -> Iterator[Record]:
+    """The tally is over so many `frames`, and a size is the mean of those."""
     labelled = sum(tally.pixels.get(label, 0) for label in labels)
     (each, unit), total = source.pixel_size or (1, "pixel"), math.fsum(tally.pixels.values())
     for label in labels:
         pixels, moments = tally.pixels.get(label, 0), tally.moments.get(label)
         row: Record = {"label": label, "name": names.get(label), "pixels": pixels}
-        row |= {"share": 100 * pixels / max(labelled, 1), "size": pixels * each, "size_unit": unit}
+        row |= {"share": 100 * pixels / max(labelled, 1), "size_unit": unit}
+        row["size"] = pixels * each / frames if source.pixel_size else pixels
         row["share_of_image"] = 100 * pixels / total
         columns = moments.columns() if moments else {}
         yield row | {name: _plain(value.item()) for name, value in columns.items()}

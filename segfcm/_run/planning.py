@@ -1,7 +1,7 @@
 """What to do with each input, and where its outputs go, so that nothing is overwritten."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,18 +15,19 @@ from segfcm._io.formats import (
     labelled_store,
     split_name,
 )
-from segfcm._io.reading import all_files, split_member
+from segfcm._io.reading import Input, all_files, split_member
 from segfcm._io.source import FileProblem
 from segfcm._run.finding import Finder, InputFile, folder_of_slices, paged, stacked
 from segfcm._run.jobs import STDOUT, Job, Request
 from segfcm._run.outputs import SIZES_CHART
+from segfcm._run.ownership import check_unchanged, stems_of, superseded
 from segfcm._run.pairing import (
     PartnerFinder,
     files_named,
     unquoted_pattern_warnings,
     without_sidecars,
 )
-from segfcm._run.stamps import foreign, is_free, is_own_output
+from segfcm._run.stamps import foreign, is_free, is_own_output, require_free
 from segfcm._text import SettingsError
 
 
@@ -119,6 +120,8 @@ def plan_batch(
     finder = Finder(inputs.recursive, avoided, inputs.are_label_maps, bool(request.reading.raw))
     everything = finder.find(inputs.paths)
     found = _without_companions(everything, inputs, finder.skipped)
+    stale = superseded([i.input.path for i in found if i.listed]) if inputs.are_label_maps else []
+    found = [item for item in found if item.input.path not in stale]
     is_segmented = writes and not inputs.are_label_maps
     slices = folder_of_slices(found) if is_segmented and not inputs.stack else None
     if inputs.stack:
@@ -153,13 +156,20 @@ def plan_batch(
     if joined and joined in protected:
         raise SettingsError(f"-o {output} would replace an input, mask or truth; choose another")
     if writes:
-        jobs = [_guarded(job, request, protected, to_file and not joined) for job in jobs]
+        jobs = [_guarded(replace(job, is_named=to_file), request, protected) for job in jobs]
+    if is_segmented and not to_file:
+        jobs = _with_namesakes(jobs, request)
+    if joined and not request.overwrite:
+        _check_joined(joined, request)
     used = {job.companions.get("scribbles") for job in jobs} | {i.input.path for i in found}
     used |= {path for job in jobs for path in job.marked_parts.values()}
     marks = finders["scribbles"].files if "scribbles" in finders else []
     unused = [path for path in marks if path not in used]
     warnings = unquoted_pattern_warnings(inputs.paths, given.values())
     warnings += [warning for each in finders.values() for warning in each.warnings]
+    if stale:
+        names = ", ".join(map(str, stale))
+        warnings.append(f"passed over, since a newer map of the same input lies beside it: {names}")
     unread = [path for path in finder.unread if path not in protected]
     return Batch(jobs, finder.skipped, protected, unused, slices, joined, warnings, unread)
 
@@ -293,19 +303,39 @@ def distinct_outputs(
     ]
 
 
-def _guarded(job: Job, request: Request, protected: Protected, named: bool) -> Job:
-    """Only segfcm's own earlier outputs are replaced, and a file that -o names."""
+def _guarded(job: Job, request: Request, protected: Protected) -> Job:
+    """Only segfcm's own earlier outputs are replaced. `ownership` looks closer, in each job."""
     if job.problem or job.output == STDOUT:
         return job
     for path in job.outputs(request.side_outputs):
         if path in protected:
             problem = f"its output {path} would replace an input, mask or truth; choose another -o"
             return replace(job, problem=problem)
-        is_label_map = path == job.output
-        if os.path.isdir(path):  # a whole folder goes only if it is a store, and on request
-            is_allowed = request.overwrite and holds_zarr(path)
-        else:
-            is_allowed = request.overwrite or (named and is_label_map)
+        # A whole folder goes only if it is a store.
+        is_allowed = request.overwrite and (not os.path.isdir(path) or holds_zarr(path))
         if not (is_allowed or is_free(path)):
             return replace(job, problem=str(foreign(path)))
     return job
+
+
+def _check_joined(target: Path, request: Request) -> None:
+    """The one file for all the pages may hold nothing of the user's."""
+    require_free(target, "-o")
+    if target.is_file() and target.stat().st_size:
+        whole = InputFile(Input(target), Path(), target.stem, target.suffix, False)
+        try:
+            for page in paged([whole], with_pages=True):
+                check_unchanged(page.input, request.max_memory)
+        except FileProblem as problem:
+            raise SettingsError(str(problem)) from None
+
+
+def _with_namesakes(jobs: list[Job], request: Request) -> list[Job]:
+    """An input that gains or loses a namesake gets another output, and its old one stays."""
+    written = {path for job in jobs for path in job.outputs(request.side_outputs)}
+    others = defaultdict[tuple[Path, str], list[Path]](list)
+    for folder in filter(os.path.isdir, {job.output.parent for job in jobs}):
+        for path in sorted(set(folder.iterdir()) - written):
+            for stem in stems_of(path)[:2] if split_name(path)[1] in WRITABLE else ():
+                others[folder, stem].append(path)
+    return [replace(job, namesakes=tuple(others[job.output.parent, job.stem])) for job in jobs]

@@ -16,6 +16,7 @@ from segfcm._io.source import FileProblem
 from segfcm._run import executor, in_memory, records
 from segfcm._run.jobs import OTHER_DISK, Job, Request
 from segfcm._run.loading import memory_needed, opened_input
+from segfcm._run.ownership import check_replaceable, place_of, stale_warnings
 from segfcm._run.records import Record
 from segfcm._run.stamps import is_done, stamped
 from segfcm._threads import Progress, thread_limit, usable_cores
@@ -104,10 +105,14 @@ def run(job: Job, request: Request, progress: Progress = None) -> Record:
         record["output"] = str(job.output)
         way = _blockwise(request) if job.blockwise else in_memory
         origin = stamped(job, request)
+        origin.update(place=place_of(job), is_named=job.is_named)
         if request.skip_existing and is_done(job, request, origin["made_from"]):
             record |= way.recall(job, request) | {"skipped": True}
         else:
+            before = check_replaceable(job, request, origin["made_from"]["input"])
             record |= way.segment(job, request, origin, progress)
+            now = origin | record | {"labels": record.pop("_labels", None)}
+            record["warnings"] = record["warnings"] + stale_warnings(job, request, before, now)
         if request.view_side and "_view" not in record:
             from segfcm._run.in_memory import view_from_files
 

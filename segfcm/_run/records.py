@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -18,21 +18,25 @@ if TYPE_CHECKING:
 Record = dict[str, Any]
 VERSION = 1  # of JSON lines and reports
 _STRAY_PIXELS = 8
-_ONLY_STORED = ("version", "made_from", "batch", "box", "spacing", "unit", "size_origin")
+_LEAST_INVENTED = 0.05  # percent of the scored pixels; fewer are strays, and no class
+_ONLY_STORED = (
+    *("version", "made_from", "batch", "box", "spacing", "unit", "size_origin"),
+    *("labels", "place", "is_named"),
+)
 
 
 def of_result(result: "Result", source: "Source | None", file_warnings: list[str]) -> Record:
-
-    pixel_size, said = (source.pixel_size, source.size_in_words) if source else (None, None)
+    said = source.size_in_words if source else None
+    in_time = source.time_in_words(source.size("t")) if source else None
     record = {
         "classes": len(result.centers),
         "centers": result.centers.tolist(),
         "label_values": result.label_values,
         "names": result.names,
-        **of_counts(result.counts, pixel_size),
+        **of_counts(result.counts, source),
         "reliability": result.reliability,
         "preset": result.preset,
-        "reasons": [*result.reasons, *filter(None, [said])],
+        "reasons": [*result.reasons, *filter(None, [said, in_time])],
         "iterations": result.iterations,
         "converged": result.converged,
         "objective": result.objective if math.isfinite(result.objective) else None,
@@ -52,12 +56,20 @@ def of_result(result: "Result", source: "Source | None", file_warnings: list[str
     return record
 
 
-def of_counts(counts: list[int], pixel_size: tuple[float, str] | None) -> Record:
+def of_counts(counts: list[int], source: "Source | None") -> Record:
     record: Record = {"counts": counts}
     record["shares"] = shares(record)
-    if pixel_size:
-        record |= {"sizes": [n * pixel_size[0] for n in counts], "size_unit": pixel_size[1]}
+    if source and source.pixel_size:
+        record |= {"sizes": _sizes(counts, source), "size_unit": source.pixel_size[1]}
+    if source and source.size("t") > 1:
+        record["frames"] = source.size("t")
     return record
+
+
+def _sizes(counts: Sequence[float], source: "Source") -> list[float]:
+    """In a time series, each is the mean over the time points."""
+    assert source.pixel_size
+    return [count * source.pixel_size[0] / source.size("t") for count in counts]
 
 
 def shares(record: Record) -> list[float]:
@@ -65,10 +77,11 @@ def shares(record: Record) -> list[float]:
     return [100 * count / (sum(record["counts"]) or 1) for count in record["counts"]]
 
 
-def of_memberships(sums: list[float], pixel_size: tuple[float, str] | None) -> Record:
+def of_memberships(sums: list[float], source: "Source") -> Record:
     """Sizes in which a mixed pixel counts in part for each of its classes."""
-    sizes = {"soft_sizes": [n * pixel_size[0] for n in sums]} if pixel_size else {}
-    return {"soft_counts": sums} | sizes
+    return {"soft_counts": sums} | (
+        {"soft_sizes": _sizes(sums, source)} if source.pixel_size else {}
+    )
 
 
 def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
@@ -76,8 +89,10 @@ def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
 
     score = scoring.score_tally(pairs, as_numbered)
     warnings = [*record.get("warnings", ()), *scoring.mismatch_warnings(pairs)]
+    partners = scoring.matching(pairs, as_numbered)
     return record | {
-        "_true_classes": _true_classes(record, pairs, scoring.matching(pairs, as_numbered)),
+        "_true_classes": _true_classes(record, pairs, partners),
+        "_invented": _invented(record, pairs, partners),
         "sa": score.sa,
         "dice": score.dice,
         "jaccard": score.jaccard,
@@ -85,11 +100,25 @@ def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
     }
 
 
-def _true_classes(record: Record, pairs: "Tally", partners: dict[float, float]) -> list[str]:
-    """Each one's value in the truth, and the label that stands for it."""
+def _label_name(record: Record, label: float) -> str:
     labels = record.get("label_values") or range(1, record.get("classes", 0) + 1)
     names = dict(zip(labels, record.get("names") or (), strict=False))
-    found = {true: names.get(label, f"label {label:g}") for label, true in partners.items()}
+    return str(names.get(label, f"label {label:g}"))
+
+
+def _invented(record: Record, pairs: "Tally", partners: dict[float, float]) -> list[str]:
+    """The labels that stand for no true class, each with its share of the scored pixels."""
+    found = defaultdict[float, float](float)
+    total = pairs.total()
+    for (label, _), count in pairs.items():
+        found[label] += 0 if label in partners else 100 * count / total
+    each = sorted(found.items())
+    return [f"{_label_name(record, label)} ({n:.3g}%)" for label, n in each if n > _LEAST_INVENTED]
+
+
+def _true_classes(record: Record, pairs: "Tally", partners: dict[float, float]) -> list[str]:
+    """Each one's value in the truth, and the label that stands for it."""
+    found = {true: _label_name(record, label) for label, true in partners.items()}
     values = sorted({true for _, true in pairs})
     return [f"true class {true:.10g} ({found.get(true, 'not found')})" for true in values]
 

@@ -104,10 +104,10 @@ def made_from(job: Job, request: Request) -> Record:
     with decoding():
         others = {role: of_file(path) for role, path in job.companions.items() if role != "truth"}
         place = [given.data, given.page, given.join, split_member(given.path)[1]]
-        pixels = _digest([*place, *(part.data for part in given.parts)], all_files(given))
+        pixels = digest_of([*place, *(part.data for part in given.parts)], all_files(given))
     how = _spelled_out(request.reading), request.named_mask, request.crop, request.labels_as
     text = json.dumps([asked, how, others, *request.mask_labels], sort_keys=True, default=repr)
-    return {"input": pixels, "request": _digest([text]), "with": list(request.side_outputs)}
+    return {"input": pixels, "request": digest_of([text]), "with": list(request.side_outputs)}
 
 
 def stamped(job: Job, request: Request) -> Record:
@@ -119,10 +119,10 @@ def stamped(job: Job, request: Request) -> Record:
 
 
 def of_file(path: Path) -> str:
-    return _digest([split_member(path)[1]], all_files(Input(path)))
+    return digest_of([split_member(path)[1]], all_files(Input(path)))
 
 
-def _digest(values: Iterable[object], paths: Iterable[Path] = ()) -> str:
+def digest_of(values: Iterable[object], paths: Iterable[Path] = ()) -> str:
     digest, files = hashlib.sha256(), [file for path in paths for file in _files_in(path)]
     for path in [file for file in files if file.name in ("zarr.json", ".zmetadata")]:
         if b"consolidated" in (text := path.read_bytes()):  # that changes with each label image
@@ -204,7 +204,7 @@ def of_pixels(job: Job, request: Request) -> str:
     how = ReadOptions(request.reading.axes, raw=request.reading.raw)
     with opened(job.input, how) as source:
         values = np.ascontiguousarray(source.read()[0])
-    return _digest([values.shape, hashlib.sha256(values.data).digest()])
+    return digest_of([values.shape, hashlib.sha256(values.data).digest()])
 
 
 def has_foreign_strokes(job: Job, request: Request) -> bool:

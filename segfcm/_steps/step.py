@@ -212,6 +212,7 @@ def step_with(kind: Any, numbers: dict[str, Any]) -> Any:
         values = [
             finite(value) for value in (listed if isinstance(listed, list | tuple) else [listed])
         ]
+        require(values)
         if slot.metadata["kind"] is tuple:
             given[slot.name] = per_channel_numbers(values)
         elif slot.metadata["kind"] is list:

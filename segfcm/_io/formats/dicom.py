@@ -285,7 +285,19 @@ def _sorted(frames: list[Frame], load: Callable[[], list[Array]]) -> Source:
 
 
 def _warnings(gaps: Array, step: Array | None, normal: Array) -> list[str]:
+    """Slices that are missing from an even series are an error, since they change its shapes."""
     found = []
+    if len(gaps) > 2:
+        in_steps = gaps / gaps.min()
+        is_wide = in_steps > 1 + _UNEVEN_GAPS
+        # A run of wide gaps is a part of the scan with thicker slices.
+        are_apart = not (is_wide[2:] & is_wide[1:-1] & is_wide[:-2]).any()
+        is_even = np.allclose(in_steps, in_steps.round(), _UNEVEN_GAPS)
+        if is_even and are_apart and 0 < is_wide.mean() < 0.5:
+            raise FileProblem(
+                f"its slices are {gaps.min():.3g} mm apart, but it lacks "
+                f"{int(in_steps.round().sum()) - len(gaps)} of them; copy the whole series again"
+            )
     if len(gaps) > 1 and np.ptp(gaps) > _UNEVEN_GAPS * np.median(gaps):
         found.append(
             f"its slices are {gaps.min():.3g} to {gaps.max():.3g} mm apart, so one may be missing; "

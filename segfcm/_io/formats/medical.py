@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -9,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from segfcm._io.options import is_length, unit_factor
-from segfcm._io.source import STAMP, FileProblem, Format, Output, Source, from_canonical
+from segfcm._io.source import STAMP, FileProblem, Format, Output, Source, from_canonical, stamp_text
 
 Array = np.ndarray
 _UNITS = {"meter": "m", "micron": "µm"}
@@ -60,8 +61,11 @@ def read(file: IO[bytes], kind: str) -> Source:
     unit, record = "mm", None
     if header is not None:
         unit = _UNITS.get(header.get_xyzt_units()[0] if header["xyzt_units"] % 8 < 4 else "", "mm")
-        if header["descrip"] == STAMP.encode():
+        if header["descrip"].item().startswith(STAMP.encode()):
             record = header.extensions[0].get_content().decode() if header.extensions else ""
+            # ITK's programs keep the description, and drop the extensions.
+            if not record and (labels := header["descrip"].item().decode().split()[2:]):
+                record = stamp_text({"labels": labels[0]})
     scaled = (getattr(image.dataobj, "slope", 0), getattr(image.dataobj, "inter", 0)) != (1, 0)
     return Source(
         shape + (3,) * bool(colors),
@@ -133,7 +137,9 @@ def _nifti(data: Array, like: Source, record: str | None) -> Any:
         image.set_sform(affine, "scanner")
         names = {"mm": "mm"} | {ours: theirs for theirs, ours in _UNITS.items()}
         image.header.set_xyzt_units(names.get(unit or "", "unknown"))
-    image.header["descrip"] = "" if record is None else STAMP
+    image.header["descrip"] = (
+        "" if record is None else f"{STAMP} {json.loads(record or '{}').get('labels', '')}".strip()
+    )
     if record:
         image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", record.encode()))
     return image

@@ -14,7 +14,7 @@ import numpy as np
 from segfcm._io.formats.arrays import mapped
 from segfcm._io.options import is_length, unit_symbol
 from segfcm._io.orientation import itk_geometry, laid_out, slice_names
-from segfcm._io.source import STAMP, FileProblem, Format, Output, Source, path_of
+from segfcm._io.source import STAMP, FileProblem, Format, Output, Source, brief_stamp, path_of
 
 _TYPES = {"CHAR": "i1", "UCHAR": "u1", "SHORT": "i2", "USHORT": "u2", "INT": "i4", "UINT": "u4"}
 _TYPES |= {"LONG_LONG": "i8", "ULONG_LONG": "u8", "FLOAT": "f4", "DOUBLE": "f8"}
@@ -127,7 +127,8 @@ def write(file: IO[bytes], output: Output) -> None:
     }
     header |= {"DistanceUnits": "um"} if is_kept else {}
     if (record := output.record) is not None:
-        header[_STAMP_KEY] = f"{STAMP}:{record * (len(record) < _LONGEST_VALUE)}"
+        kept = record if len(record) < _LONGEST_VALUE else brief_stamp(record)
+        header[_STAMP_KEY] = f"{STAMP}:{kept}"
     for key, value in (header | {"ElementDataFile": "LOCAL"}).items():
         file.write(f"{key} = {' '.join(map(str, np.ravel(value).tolist()))}\n".encode())
     file.write(packed)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from importlib import import_module
 from typing import IO, Any
 from xml.etree import ElementTree
@@ -44,7 +45,7 @@ def _source(
     axes, shape = "".join(map(_AXES.__getitem__, kept)), tuple(kept.values())
     spacing = {axis: size for axis, size in microns.items() if axis in axes and size > 0}
     channels = math.prod(size for letter, size in kept.items() if _AXES[letter] == "c")
-    names = ("red", "green", "blue") if kept.get("S") == 3 else names
+    names = ("red", "green", "blue", "alpha")[: kept["S"]] if kept.get("S") in (3, 4) else names
     return Source(
         shape,
         np.dtype(dtype),
@@ -53,6 +54,7 @@ def _source(
         spacing=spacing,
         unit="µm" if spacing else None,
         channel_names=tuple(names) if len(names) == channels else (),
+        alphas=(3,) if kept.get("S") == channels == 4 else (),
         warnings=(_SPECTRUM,) * bool(kept.keys() & {"λ", "Λ"}),
     )
 
@@ -60,8 +62,12 @@ def _source(
 def _czi_scenes(file: IO[bytes]) -> tuple[Any, list[list[Any]]]:
     """The file, and each scene's tiles at full resolution, in the order in which they overlap."""
     czi, scenes = _reader("czifile").CziFile(file, multifile=False), dict[int, list[Any]]()
-    for tile in sorted(czi.subblock_directory, key=lambda tile: tile.mosaic_index or 0):
-        if not tile.pyramid_type:
+    tiles = sorted(czi.subblock_directory, key=lambda tile: tile.mosaic_index or 0)
+    # Not every writer marks the reduced tiles of a pyramid, so their stored size tells.
+    details = [math.prod(tile.stored_shape) / math.prod(tile.shape) for tile in tiles]
+    full = min(max(details, default=1), 1)
+    for tile, detail in zip(tiles, details, strict=True):
+        if detail >= full:
             scene = dict(zip(tile.axes, tile.start, strict=True)).get("S", 0)
             scenes.setdefault(scene, []).append(tile)
     return czi, [scenes[scene] for scene in sorted(scenes)]
@@ -89,7 +95,24 @@ def read_czi(file: IO[bytes], scene: int = 1) -> Source:
     channels = about.iterfind(".//Information/Image/Dimensions/Channels/Channel")
     letters = tiles[0].axes.replace("S", "P").replace("0", "S")
     sizes = dict(zip(letters, shape, strict=True))
-    return _source(sizes, dtype, load, microns, [each.get("Name", "") for each in channels])
+    source = _source(sizes, dtype, load, microns, [each.get("Name", "") for each in channels])
+    plane = [letters.index("Y"), letters.index("X")]
+    return replace(source, mask=_acquired(starts[:, plane], lengths[:, plane], source))
+
+
+def _acquired(starts: Array, lengths: Array, like: Source) -> Source | None:
+    """Where a mosaic has tiles, unless that is everywhere. The tiles' places are (tiles, 2)."""
+    places = np.unique(np.hstack([starts, starts + lengths]), axis=0)
+    if len(places) == 1:
+        return None
+
+    def load() -> Array:
+        found = np.zeros(like.extent[2:], bool)
+        for top, left, bottom, right in places:
+            found[top:bottom, left:right] = True
+        return np.broadcast_to(found, like.extent)
+
+    return Source(like.extent, np.dtype(bool), "tzyx", load)
 
 
 def _czi_pixels(tile: Any) -> Array:
@@ -103,7 +126,12 @@ def _czi_pixels(tile: Any) -> Array:
     plain = np.frombuffer(zstd_decode(raw[len(header) :]), np.uint8)
     if len(header) == 3 and header[2] & 1:
         plain = plain.reshape(2, -1).T.ravel()
-    return plain.view(np.dtype(tile.dtype).base).reshape(tile.stored_shape)[..., ::-1]
+    return _blue_last(plain.view(np.dtype(tile.dtype).base).reshape(tile.stored_shape))
+
+
+def _blue_last(values: Array) -> Array:
+    """Zeiss and Nikon store blue, green, red and perhaps alpha along the last axis."""
+    return values[..., [2, 1, 0, 3][: values.shape[-1]]] if values.shape[-1] > 2 else values
 
 
 def read_nd2(file: IO[bytes], scene: int = 1) -> Source:
@@ -114,7 +142,7 @@ def read_nd2(file: IO[bytes], scene: int = 1) -> Source:
     return _source(
         {**nd2.sizes, "P": 1},
         nd2.dtype,
-        lambda: nd2.asarray(scene - 1),
+        lambda: _blue_last(nd2.asarray(scene - 1)) if "S" in nd2.sizes else nd2.asarray(scene - 1),
         {axis: size for axis, size, known in sizes if known},
         [each.channel.name for each in channels],
     )

@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import json
 import shutil
 import tempfile
 import textwrap
@@ -20,6 +19,7 @@ from segfcm._io.source import (
     Format,
     Output,
     Source,
+    brief_stamp,
     from_canonical,
     path_of,
 )
@@ -125,8 +125,7 @@ def _place(image: Any, output: Output) -> None:
 
 def _stamp(header: Any, record: str | None) -> None:
     """The ten labels can hold where a result came from, but not the result."""
-    found = json.loads(record or "{}")
-    brief = json.dumps({key: found[key] for key in ("version", "made_from") if key in found})
+    brief = brief_stamp(record or "", ["made_from"])
     labels = [] if record is None else [STAMP, *textwrap.wrap(brief, 80, break_on_hyphens=False)]
     header.label[:], header.nlabl = [*labels, *[""] * (10 - len(labels))], len(labels)
 

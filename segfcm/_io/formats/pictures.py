@@ -9,8 +9,17 @@ from typing import IO, Any
 
 import numpy as np
 
-from segfcm._io.options import is_screen_resolution
-from segfcm._io.source import BARE_RESOLUTION, STAMP, FileProblem, Format, Output, Source
+from segfcm._io.source import (
+    BARE_RESOLUTION,
+    MAKER_TAGS,
+    PRINT_RESOLUTION,
+    STAMP,
+    FileProblem,
+    Format,
+    Output,
+    Source,
+    origin_of_resolution,
+)
 
 Array = np.ndarray
 _ORIENTATION, _EXIF, _EXPOSURE_TIME, _FOCAL_LENGTH = 0x0112, 0x8769, 0x829A, 0x920A
@@ -58,7 +67,8 @@ def read(file: IO[bytes]) -> Source:
     known = len(dpi) == 2 and min(dpi) > 1
     # A camera's resolution, like a screen's, says how large to print it.
     is_photograph = known and {_EXPOSURE_TIME, _FOCAL_LENGTH} & exif.get_ifd(_EXIF).keys()
-    is_measured = known and not (is_photograph or is_screen_resolution(dpi[0]))
+    makers = [image.info.get("Software", ""), *(exif.get(code, "") for code in MAKER_TAGS)]
+    origin = origin_of_resolution(dpi[0], bool(is_photograph), makers) if known else None
     palette = None
     if image.mode == "P" and image.palette and frames == 1:
 
@@ -77,8 +87,8 @@ def read(file: IO[bytes]) -> Source:
         "t" * (frames > 1) + "yx" + "c" * (channels > 1),
         load,
         spacing={"x": _MM_PER_INCH / dpi[0], "y": _MM_PER_INCH / dpi[1]} if known else {},
-        unit="mm" if is_measured else None,
-        size_origin=BARE_RESOLUTION,
+        unit=None if origin in (None, PRINT_RESOLUTION) else "mm",
+        size_origin=origin or BARE_RESOLUTION,
         geometry={"dpi": dpi} if known else {},
         record=image.info.get(STAMP),
         palette=palette,

@@ -2,20 +2,30 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from segfcm._io.options import AxisSizes, in_one_unit, is_screen_resolution
-from segfcm._io.source import BARE_RESOLUTION, UNKNOWN_MAP_UNIT, FileProblem, Source
+from segfcm._io.options import AxisSizes, in_one_unit
+from segfcm._io.source import (
+    BARE_RESOLUTION,
+    MAKER_TAGS,
+    PRINT_RESOLUTION,
+    UNKNOWN_MAP_UNIT,
+    FileProblem,
+    Source,
+    origin_of_resolution,
+)
 
 _MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _EXIF = 34665
 
 
 Array = np.ndarray
+_GDAL_NOTES = 42112
 NO_DATA = 42113  # GDAL's tag
 _MIN_IS_WHITE, _PALETTE, _CMYK, _CIELAB = 0, 3, 5, 8
 _SEPARATE_PLANES, _SEGMENTS_SEEN = 2, 5
@@ -48,8 +58,12 @@ def pixel_spacing(tiff: Any, series: Any) -> tuple[AxisSizes, str]:
     sizes = _of_resolution(page)
     if (mm := _MM_PER_UNIT.get(page.resolutionunit)) and set(sizes.values()) - {1.0}:
         is_photograph = {"ExposureTime", "FocalLength"} & set(page.tags.valueof(_EXIF) or ())
-        if not (is_photograph or is_screen_resolution(page.resolution[0] * 25.4 / mm)):
-            return ({axis: size * mm for axis, size in sizes.items()}, "mm"), BARE_RESOLUTION
+        makers = [page.tags.valueof(code, "") for code in MAKER_TAGS]
+        if kind := origin_of_resolution(
+            page.resolution[0] * 25.4 / mm, bool(is_photograph), makers
+        ):
+            unit = None if kind == PRINT_RESOLUTION else "mm"
+            return ({axis: size * mm for axis, size in sizes.items()}, unit), kind
     return (sizes, None), BARE_RESOLUTION
 
 
@@ -180,6 +194,8 @@ def decoder(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | None
         else []
     )
 
+    scales = _gdal_scales(page)
+
     def decode(values: Array) -> tuple[Array, Array | None]:
         visible, is_unsigned = None, values.dtype.kind == "u"
         if no_data is not None:
@@ -190,6 +206,13 @@ def decoder(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | None
             values = colors[:, values.astype(np.intp)].reshape(-1, *values.shape[1:])
         elif terms == [-32768, 1] and values.dtype == np.uint16:  # signed numbers
             values = (values ^ 0x8000).view(np.int16)
+        elif scales:
+            own = (scales.get(band, (1, 0)) for band in range(len(values)))
+            exact = np.result_type(values.dtype, np.float32)
+            bands = zip(values, own, strict=True)
+            values = np.array(
+                [band * float(scale) + offset for band, (scale, offset) in bands], exact
+            )
         elif terms:
             values = np.polynomial.polynomial.polyval(values, terms).astype(np.float32)
         elif kind == _MIN_IS_WHITE and not tiff.is_imagej:  # there, it is an inverting table
@@ -204,6 +227,19 @@ def decoder(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | None
         return values, visible
 
     return decode
+
+
+def _gdal_scales(page: Any) -> dict[int, tuple[float, float]]:
+    """The scale and offset of each band that has any."""
+    from xml.etree import ElementTree
+
+    found = defaultdict[int, dict[str, float]](dict)
+    with suppress(ElementTree.ParseError, ValueError):
+        for item in ElementTree.fromstring(page.tags.valueof(_GDAL_NOTES) or "<none/>"):
+            if (role := item.get("role")) in ("scale", "offset"):
+                found[int(item.get("sample", 0))][role] = float(item.text or "")
+    pairs = {band: (own.get("scale", 1), own.get("offset", 0)) for band, own in found.items()}
+    return {band: pair for band, pair in pairs.items() if pair != (1, 0)}
 
 
 def map_spacing(page: Any) -> AxisSizes:
