@@ -14,6 +14,7 @@ __all__ = [
     "Result",
     "Score",
     "cluster",
+    "count",
     "fit",
     "objects",
     "score",
@@ -27,6 +28,7 @@ _HOMES = {
     "Result": "_model",
     "Score": "_measure.scoring",
     "cluster": "_api",
+    "count": "_api",
     "fit": "_api",
     "objects": "_api",
     "score": "_measure.scoring",
@@ -35,7 +37,7 @@ _HOMES = {
 }
 
 if _TYPE_CHECKING:
-    from segfcm._api import Model, cluster, fit, objects, segment, segment_batch
+    from segfcm._api import Model, cluster, count, fit, objects, segment, segment_batch
     from segfcm._measure.objects import Objects
     from segfcm._measure.scoring import Score, score
     from segfcm._model import Result

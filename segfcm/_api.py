@@ -15,10 +15,11 @@ from segfcm._batch.modes import Shared, mode_for, required, share
 from segfcm._image.image import Array, Image, as_labels, as_mask
 from segfcm._image.thumbnail import overview
 from segfcm._model import FittedModel, Result
-from segfcm._settings import Settings, parse, parse_min_size
+from segfcm._settings import Settings, parse, parse_diameter, parse_gap, parse_min_size
 from segfcm._threads import thread_limit
 
 if TYPE_CHECKING:
+    from segfcm._measure.columns import Grid
     from segfcm._measure.objects import Objects
 
 
@@ -181,6 +182,8 @@ def objects(
     min_size: int | Literal["auto"] | None = None,
     drop_border: bool = False,
     neighbors: int | None = None,
+    gap: int = 0,
+    keep: str | Sequence[str] | None = None,
     image: ArrayLike | None = None,
     spacing: Sequence[float] | None = None,
     channel_axis: int | None = None,
@@ -194,6 +197,8 @@ def objects(
         min_size: The fewest pixels of an object; with "auto", 0.3 of the typical diameter.
         drop_border: Whether to leave out the objects that touch the image's border.
         neighbors: Which pixels join an object: 4 or 8; in a volume 6, 18 or 26; or all.
+        gap: How many pixels inside each object's border are left out.
+        keep: Rules such as "circularity>0.7". Only the objects that pass all of them are kept.
         image: Adds each channel's intensities. One more axis than `region` has is its last,
             unless `channel_axis` says otherwise.
         spacing: The size of a pixel along each axis. Sizes and lengths are in its unit.
@@ -202,14 +207,93 @@ def objects(
         ValueError: If an argument is wrong.
     """
     from segfcm._measure.classes import Rules
-    from segfcm._measure.objects import measure_objects, pieces_of, selected
+    from segfcm._measure.conditions import conditions
+    from segfcm._measure.objects import objects_of, pieces_by
 
     inside, steps, values = as_region(region, spacing, image, channel_axis)
     rules = Rules(
-        split, fill_holes, parse_min_size(min_size), drop_border=drop_border, neighbors=neighbors
+        split,
+        fill_holes,
+        parse_min_size(min_size),
+        drop_border=drop_border,
+        neighbors=neighbors,
+        gap=parse_gap(gap),
+        keep=conditions(keep, "keep"),
     )
-    found, _, warnings = selected(pieces_of(inside, steps, rules), steps, rules)
-    return replace(measure_objects(found, steps, values), warnings=warnings)
+    grid = _grid(inside.shape, steps)
+    shape = (1, *inside.shape)[-3:]
+    pieces = pieces_by(rules, grid.squeezed(inside.reshape(shape)), grid)
+    values = None if values is None else grid.squeezed(values.reshape(-1, *shape))
+    found = objects_of(pieces, grid, rules, values)[0]
+    return replace(found, labels=found.labels.reshape(inside.shape))
+
+
+def count(
+    image: ArrayLike,
+    diameter: float | None = None,
+    objects: Literal["bright", "dark"] | int | str | None = None,
+    mask: ArrayLike | None = None,
+    channel_axis: int | None = None,
+    spacing: Sequence[float] | None = None,
+    *,
+    keep: str | Sequence[str] | None = None,
+    positive: str | None = None,
+    drop_border: bool = False,
+    scribbles: ArrayLike | None = None,
+    k: int | None = None,
+    **settings: Any,
+) -> "Objects":
+    """Segment a picture or volume, and then find and measure its objects.
+
+    Args:
+        diameter: That of a typical object, in the unit of `spacing`. By default it is estimated.
+        objects: Their class: "bright", "dark", a label or a name. By default it is the class
+            that forms pieces within the other.
+        keep: Rules such as "circularity>0.7". Only the objects that pass all of them are kept.
+        positive: A rule such as "mean_2>400", which fills the column `positive`.
+        drop_border: Whether to leave out the objects that touch the image's border.
+
+    The other arguments are those of `segment`.
+
+    Raises:
+        ValueError: If an argument is wrong.
+    """
+    from segfcm._count import counting
+    from segfcm._measure.classes import Rules
+    from segfcm._measure.conditions import conditions
+
+    checked, diameter = as_settings(k, settings), parse_diameter(diameter)
+    layer = "corrections" if checked.scribbles_correct else "scribbles"
+    pixels, shape = as_image(image, mask, channel_axis, spacing, scribbles, None, layer)
+    if len(shape) < 2:
+        raise ValueError(f"the image has shape {shape}; give a picture or a volume")
+    rule = next(iter(conditions(positive and [positive], "positive")), None)
+    rules = Rules(drop_border=drop_border, keep=conditions(keep, "keep"), positive=rule)
+    asked = counting.Counting.of(checked, rules, None if objects is None else str(objects))
+    checked = counting.for_counting(checked, "scribbles" in pixels.layers)
+    grid = _grid(shape, pixels.spacing[-len(shape) :])
+
+    def segmented(size: float | None) -> counting.Segmented:
+        sized = replace(checked, diameter=size and size / grid.finest)
+        return counting.Segmented(pixels, Shared().label(pixels, sized)[1], grid)
+
+    with thread_limit(checked.threads):
+        diameter = diameter or counting.estimated_diameter([segmented(None)], asked.objects)
+        final = segmented(diameter)
+        (found,) = counting.count(final, asked, diameter, pixels.values)
+    warnings = [*final.result.warnings, *found.warnings]
+    return replace(found, labels=found.labels.reshape(shape), warnings=warnings)
+
+
+def _grid(shape: Shape, spacing: Sequence[float]) -> "Grid":
+    """A volume of a single plane is a picture, however that plane lies."""
+    from segfcm._measure.columns import Grid
+
+    every = range(len(shape))
+    long = [at for at in every if shape[at] > 1]
+    spanned = long if len(long) == 2 else every
+    axes = "".join("zyx"[at - len(shape)] for at in spanned)
+    return Grid.upright(tuple(spacing[at] for at in spanned), axes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -136,9 +136,7 @@ def _fit(
     is_chosen = model.messages.preset and not plan.settings.centers
     if is_chosen and len(model.classes) <= MOST_CLASSES:
         is_one_class = min(result.shares) <= 1  # which always looks reliable
-        if EMPTY in result.warnings or (
-            is_one_class and is_empty(model, image, working, found, None)
-        ):
+        if is_empty(model, image, working, found, None if is_one_class else result.reliability):
             return _as_background(model, image, working, result)
     return model, result
 

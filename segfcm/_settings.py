@@ -364,6 +364,7 @@ class Settings:
     gray: bool | None = _setting(
         Check(_switch, "true or false"), INPUT, None, "Use brightness alone."
     )
+    diameter: float | None = None  # of the objects, in the finest pixels; only `count` gives it
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
@@ -439,29 +440,38 @@ class Settings:
                 )
 
 
-DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declared"] for f in fields(Settings)}
+DECLARATIONS: dict[str, Declaration] = {
+    each.name: each.metadata["declared"] for each in fields(Settings) if each.metadata
+}
 
 
 def parse(name: str, value: Any) -> Any:
     """One setting's value in its own type."""
     if name not in DECLARATIONS:
         raise SettingsError(f"there is no setting {name!r}; use {', '.join(DECLARATIONS)}")
-    read, expected = DECLARATIONS[name].check
+    return _checked(name, value, DECLARATIONS[name].check)
+
+
+def _checked(name: str, value: Any, check: Check) -> Any:
     try:
-        return read(value)
+        return check.parse(value)
     except (ValueError, TypeError, OverflowError, AttributeError):
         shown = " ".join(repr(value).split())[:80]
-        expected = expected() if callable(expected) else expected
+        expected = check.expected() if callable(check.expected) else check.expected
         raise _wrong(f"`{name}` must be {expected}, not {shown}") from None
 
 
-def parse_min_size(value: Any) -> int | Auto | None:
-    """The fewest pixels of an object."""
-    read, expected = _whole(0, math.inf, "auto")
-    try:
-        return None if value is None else read(value)
-    except (ValueError, TypeError, OverflowError):
-        raise _wrong(f"`min_size` must be {expected}, not {value!r}") from None
+def parse_min_size(value: Any) -> Any:
+    """The fewest pixels of an object, `auto` or None."""
+    return None if value is None else _checked("min_size", value, _whole(0, math.inf, "auto"))
+
+
+def parse_gap(value: Any) -> int:
+    return int(_checked("gap", value, _whole(0)))
+
+
+def parse_diameter(value: Any) -> float | None:
+    return None if value is None else float(_checked("diameter", value, _POSITIVE))
 
 
 def as_flags(settings: dict[str, Any]) -> list[str]:

@@ -410,7 +410,7 @@ def all_background(model: FittedModel, sample: WorkingImage) -> FittedModel:
     if mask is not None:  # a specimen in air, such as a solid rock
         is_light |= bool(np.nanmedian(sample.original[0][~mask]) < level / 2)
     preset, steps = preset_of(model.messages.preset), np.arange(len(model.classes))
-    if preset.has_light_ground or (preset is PLAIN and is_light):
+    if preset.has_light_background or (preset is PLAIN and is_light):
         steps -= steps[-1]
     low, high = sample.image.limits
     middle = np.median(sample_pixels(sample.image), axis=1)

@@ -217,7 +217,7 @@ def choose_preset(
     plain = Messages(preset=PLAIN.name)
     if preset is not PLAIN:
         summaries = [summary_of(image, classes, scales) for image in images]
-        if recipe := preset.recipe(_together(summaries)):
+        if recipe := preset.recipe(_together(summaries, settings)):
             return recipe, Messages(preset=preset.name)
         warning = (
             f"`preset={preset.name}` is for {preset.kind}, and cannot work here; plain is used"
@@ -243,7 +243,7 @@ def choose_preset(
         return Recipe(), plain
     if len(images) == 1 and leads[best] - leads[second] < _TIE and _differ(trials[0], best, second):
         plain = replace(plain, rival=second.name)
-    if best is not PLAIN and (recipe := best.recipe(_together([*filter(None, tried)]))):
+    if best is not PLAIN and (recipe := best.recipe(_together([*filter(None, tried)], settings))):
         reason = f"The preset is {best.name}: it looks like {best.kind}."
         return recipe, replace(plain, reasons=(reason,), preset=best.name)
     return Recipe(), plain
@@ -354,7 +354,7 @@ def _is_flawless(image: Denoised, classes: Partition) -> bool:
     return classes.variance <= _NOISE_MARGIN * noise + (_ROUNDING * classes.gap) ** 2
 
 
-def _together(summaries: Sequence[ImageSummary]) -> ImageSummary:
+def _together(summaries: Sequence[ImageSummary], settings: Settings) -> ImageSummary:
     """One summary for several images, with their median scales."""
-    scales = Scales.median([summary.scales for summary in summaries])
+    scales = Scales.median([summary.scales for summary in summaries]).for_size(settings.diameter)
     return replace(summaries[0], scales=scales, pixels=np.hstack([s.pixels for s in summaries]))

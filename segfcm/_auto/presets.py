@@ -15,7 +15,7 @@ from segfcm._steps.borders import BrightBorders
 from segfcm._steps.outliers import Specks
 from segfcm._steps.ridges import BrightRidges, DarkRidges
 from segfcm._steps.spots import Spots
-from segfcm._steps.stains import Dab
+from segfcm._steps.stains import DAB_DENSITY, Dab
 from segfcm._steps.step import Cleanup, Correction, Filter, Transform
 from segfcm._steps.texture import Texture
 from segfcm._steps.transforms import (
@@ -37,7 +37,7 @@ _LETTER_WINDOW = 8  # it passes over bold letters and blots
 _LUMA = (0.299, 0.587, 0.114)  # in which a yellow highlight is nearly white
 _COLOR_BLUR = 0.8  # pixels: cameras and JPEG record color more coarsely than brightness
 _MUCH_SALT = 0.02  # of the pixels; a clipped texture has fewer lone extremes
-_TISSUE, _DAB = 0.1, 0.2  # the optical densities from which on a pixel counts as stained
+_TISSUE = 0.1  # the optical density from which on a pixel counts as tissue
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Preset:
         has_pages: Whether each page of a TIFF file is an image of its own.
         has_wide_tiles: Whether its steps count in the estimate of memory.
         has_fixed_classes: Whether its centers are the same in every image.
-        has_light_ground: Whether an image in which nothing was found is its lightest class.
+        has_light_background: Whether an image in which nothing was found is its lightest class.
         sign_of_objects: 1 if they are brighter than their background, and −1 if darker.
         premise: The points that a trial gains or loses for having what the preset looks for.
         told_apart_by: What its classes differ in, where that is not their brightness.
@@ -118,7 +118,7 @@ class Preset:
     has_pages: bool = False
     has_wide_tiles: bool = False
     has_fixed_classes: bool = False
-    has_light_ground: bool = False
+    has_light_background: bool = False
     sign_of_objects: int = 0
     premise: Callable[[Array, Measures], float] = lambda *_: 0
     told_apart_by: Literal["hue", "grain"] | None = None
@@ -233,7 +233,7 @@ def _ihc(summary: ImageSummary) -> Recipe | None:
     """The classes are fixed, so that a slide may lack any of them."""
     if summary.channels != 3 or summary.classes != 3:
         return None
-    tissue, dab = 2 * _TISSUE, 2 * _DAB
+    tissue, dab = 2 * _TISSUE, 2 * DAB_DENSITY
     return Recipe(
         blur=0.5,
         transform=(Dab(), Saturate((tissue, dab))),
@@ -261,6 +261,7 @@ _OTHERS = (
         _ihc,
         3,
         has_fixed_classes=True,
+        has_light_background=True,
     ),
     Preset(
         "lines",
@@ -269,7 +270,9 @@ _OTHERS = (
         has_wide_tiles=True,
         premise=has_lines,
     ),
-    Preset("page", "thin strokes on uneven paper", _page, has_pages=True, has_light_ground=True),
+    Preset(
+        "page", "thin strokes on uneven paper", _page, has_pages=True, has_light_background=True
+    ),
     Preset(
         "spots", "two classes: small bright spots, and all else", _spots, has_fixed_classes=True
     ),
@@ -277,7 +280,7 @@ _OTHERS = (
         "stain",
         "densely stained objects in paler tissue",
         _stain,
-        has_light_ground=True,
+        has_light_background=True,
         sign_of_objects=-1,
     ),
     Preset(

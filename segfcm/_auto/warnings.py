@@ -7,6 +7,7 @@ import numpy as np
 from segfcm._auto.filters import as_seen
 from segfcm._auto.mask import is_frame, is_padded
 from segfcm._auto.preset_choice import DIFFERING
+from segfcm._auto.presets import preset_of
 from segfcm._auto.reliability import LOW, border_contrast, differing_share, off_center
 from segfcm._fcm.labelling import Centers, Labelling
 from segfcm._fcm.starts import MOST_CLASSES
@@ -22,6 +23,9 @@ _OVERVIEW_PIXELS = 128 * 128
 OFF_CENTER = 0.2  # of the gap: with more, a model's centers are not those of an image
 _ON_EDGES = 2.4  # times the mean step; the borders in split noise have up to 2
 _COMPARED = 1 << 16  # pixels of two presets' labels
+_SENSOR_TOPS = [2**bits - 1 for bits in (8, 10, 12, 14, 16)]
+_MUCH_SATURATED = 0.2  # of the pixels
+_DRAWN_VALUES = 16  # an image with no more is a drawing or a mask
 _ALL = 0.999  # of the pixels
 _SURELY_SOMETHING = 80  # a reliability that noise does not reach, but dither or a vast shape may
 
@@ -159,6 +163,32 @@ def rival_warnings(chosen: Result, rival: Result) -> list[str]:
         f"gives the shares {shares}; look at both, and name the right one"
     )
     return [Message(said)]
+
+
+def saturation_warnings(read: Image, preset: str | None) -> list[str]:
+    """If much of an image lies in areas at the top of a sensor's range.
+
+    Glass and paper are often white, and so is part of a drawing, and nothing is lost there.
+    """
+    if read.values.dtype.kind != "u" or read.is_table or read.values[0].size < _FEWEST_PIXELS:
+        return []
+    stride = 1 + int((read.values[0].size / _OVERVIEW_PIXELS) ** 0.5)
+    seen = read.values[..., :-1:stride, :-1:stride]
+    top = int(seen.max(initial=0))
+    if top not in _SENSOR_TOPS or preset_of(preset).has_light_background:
+        return []
+    beside = read.values[..., 1::stride, :-1:stride]
+    below = read.values[..., :-1:stride, 1::stride]
+    is_saturated = np.all((seen == top) & (beside == top) & (below == top), axis=0)
+    inside = None if read.mask is None else read.mask[..., :-1:stride, :-1:stride]
+    share = np.mean(is_saturated if inside is None or not inside.any() else is_saturated[inside])
+    is_drawing = 1 < len(np.unique(seen)) <= _DRAWN_VALUES
+    if share < _MUCH_SATURATED or is_drawing:
+        return []
+    return [
+        f"{share:.0%} of it is saturated, at {top}, so nothing can be told apart there; "
+        "unless that is its background, take it again with less exposure"
+    ]
 
 
 def _low_reliability(model: FittedModel, reliability: float | None) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from segfcm._auto.presets import preset_of
+from segfcm._auto.warnings import saturation_warnings
 from segfcm._batch.following import follow
 from segfcm._batch.pooling import fit_pooled
 from segfcm._batch.reference import BatchReference, fit_together
@@ -34,6 +35,12 @@ class Shared(NamedTuple):
 
             model, result = self.label(image.without_layer("corrections"), settings, progress)
             return model, mended_result(result, model.classes, image)
+        model, result = self._label(image, settings, progress)
+        if saturated := saturation_warnings(image, result.preset):
+            result = replace(result, warnings=[*saturated, *result.warnings])
+        return model, result
+
+    def _label(self, image: Image, settings: Settings, progress: Progress) -> Labelled:
         if not self.model:
             return segment(image, settings, progress)
         model = self.model.with_noise(settings)

@@ -138,6 +138,7 @@ def fit_together(
     with_count = replace(settings, classes=count)
     pairs = parallel_map(lambda member: denoised(*prepare(member.image, with_count)), alike)
     scales = Scales.median(parallel_map(lambda pair: summary_of(pair, count).scales, pairs))
+    scales = scales.for_size(settings.diameter)
     said = choose_preset(pairs, settings)[1] if takes_preset(settings, 2) else Messages()
     del pairs
     order = settings.order or (None if settings.named_preset else "darkest")

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from segfcm import __version__
-from segfcm._cli import cluster, compare, measure, paint, score, segment, synth
+from segfcm._cli import cluster, compare, count, measure, paint, score, segment, synth
 from segfcm._cli.options import Command
 from segfcm._cli.terminal import complain
 from segfcm._text import SettingsError, with_flags
@@ -25,7 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _module in (segment, paint, measure, score, synth, compare, cluster):
+for _module in (segment, count, paint, measure, score, synth, compare, cluster):
     _name = _module.__name__.rpartition(".")[2]
     app.command(_name, cls=Command, epilog=_module.EXAMPLES)(_module.command)
 

@@ -1,25 +1,22 @@
 """`segfcm measure`"""
 
-import json
-import os
-import statistics
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from segfcm._cli import options, terminal
+from segfcm._cli import options, tables, terminal
 from segfcm._cli.options import OBJECTS, option, path_argument, path_option
-from segfcm._cli.results import listed, size_columns, tell_of_inputs
+from segfcm._cli.results import size_columns, tell_of_inputs
 from segfcm._io.options import ReadOptions
-from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.records import Record
 from segfcm._settings import Settings, parse, parse_min_size
-from segfcm._text import SettingsError, plural
+from segfcm._text import SettingsError
 
 if TYPE_CHECKING:
-    from segfcm._run.measuring import Measured
+    from segfcm._run.jobs import Job, Request
+    from segfcm._run.measuring import Measuring
 
 
 EXAMPLES = """\
@@ -28,7 +25,6 @@ segfcm measure labels/ --objects 2 --split --fill-holes --min-size auto -o table
 segfcm measure spots/ --objects 2 --within 'nuclei/*_objects.tif' --preview
 segfcm measure rock.tif --per slice
 """
-_MOST_ROWS = 60
 
 
 def command(
@@ -70,9 +66,8 @@ def command(
             "Drop those with fewer pixels; with auto, under 0.3 of the typical diameter.",
         ),
     ] = None,
-    drop_border: Annotated[
-        bool, option("--drop-border", None, OBJECTS, "Drop those that touch the border.")
-    ] = False,
+    keep: options.Keep = None,
+    drop_border: options.DropBorder = False,
     neighbors: Annotated[
         int | None,
         option(
@@ -85,13 +80,21 @@ def command(
     ring: Annotated[
         bool, option("--ring", None, OBJECTS, "Measure only what --grow adds.")
     ] = False,
+    gap: Annotated[
+        int,
+        option(
+            "--gap",
+            "N",
+            OBJECTS,
+            "Leave out the N pixels next to each one's border: inside it, or outside with --ring.",
+            min=0,
+        ),
+    ] = 0,
     within: Annotated[
         Path | None,
         path_option("--within", "MAP", OBJECTS, "Count them for each object of this other map."),
     ] = None,
-    preview: Annotated[
-        bool, option("--preview", None, OBJECTS, "Draw their outlines and numbers.")
-    ] = False,
+    preview: options.ObjectPreview = False,
     per: Annotated[
         Literal["frame", "slice"] | None,
         option("--per", "frame|slice", None, "Give each its own rows of classes.csv."),
@@ -106,111 +109,78 @@ def command(
     quiet: options.Quiet = False,
 ) -> int:
     """Measure the classes and objects of label maps."""
-    if not objects and (
-        split or fill_holes or min_size or drop_border or neighbors or grow or within or preview
-    ):
+    for_objects = (split, fill_holes, min_size, keep, drop_border, neighbors, grow, gap, within)
+    if not objects and (any(for_objects) or preview):
         raise SettingsError("those flags are for objects; name their class with --objects LABEL")
-    if ring and not grow:
-        raise SettingsError("--ring needs a width; add --grow N")
+    if ring and grow <= gap:
+        more = f"above --gap {gap}" if gap else ""
+        raise SettingsError(f"--ring needs a width; add --grow N {more}".rstrip())
     if channels and not image:
         raise SettingsError("--channels picks from an image; add --image PATH")
-    reading, given = ReadOptions.of(axes, channels, spacing), parse("names", names) if names else ()
+    reading = ReadOptions.of(axes, channels, spacing)
+    class_names = parse("names", names) if names else ()
     neighbors = None if neighbors is None else parse("neighbors", neighbors)
-    least, limit = parse_min_size(min_size), options.memory_limit(max_memory)
+    least = parse_min_size(min_size)
+    limit = options.memory_limit(max_memory)
 
     from segfcm._measure.classes import Rules
+    from segfcm._measure.conditions import conditions
     from segfcm._run.jobs import Request
-    from segfcm._run.measuring import (
-        Measuring,
-        check_free,
-        left_from_earlier,
-        measure,
-        with_values,
-        write_tables,
-    )
+    from segfcm._run.measuring import Measuring
     from segfcm._run.planning import Inputs, plan_batch
+    from segfcm._run.tables import OF_OBJECTS, check_free
 
-    companions, sidecars = {"image": image, "parents": within}, ("objects", *SIDE_OUTPUTS)
-    request = Request(Settings(), overwrite=overwrite, side_outputs=("preview",) * preview)
-    inputs = Inputs(labels, companions, recursive, None, True, sidecars)
+    kept = conditions(keep, "keep")
+    rules = Rules(split, fill_holes, least, grow, drop_border, ring, neighbors, gap, kept)
+    request = Request(
+        Settings(),
+        reading=ReadOptions(reading.axes),
+        overwrite=overwrite,
+        side_outputs=("preview",) * preview,
+        max_memory=limit,
+    )
+    companions = {"image": image, "parents": within}
+    inputs = Inputs(labels, companions, recursive, None, True, ("objects", *SIDE_OUTPUTS))
     batch = plan_batch(inputs, request, f"{output}/", bool(objects), "objects")
     tell_of_inputs(batch, quiet)
     if not overwrite:
-        check_free(output, bool(objects), bool(within))
-    rules, jobs = Rules(split, fill_holes, least, grow, drop_border, ring, neighbors), batch.jobs
-    asked = with_values(jobs, Measuring(reading, given, objects, rules, per, preview, limit))
-    done, failed, told = dict[str, "Measured"](), [], set[str]()
+        further = [*OF_OBJECTS * bool(objects), *["parents.csv"] * bool(within)]
+        check_free(output, ["classes.csv", *further])
+    asked = Measuring(reading, class_names, objects, rules, per, limit)
+    return _run(batch.jobs, request, asked, output, as_json, quiet)
+
+
+def _run(
+    jobs: Sequence["Job"],
+    request: "Request",
+    asked: "Measuring",
+    folder: Path,
+    as_json: bool,
+    quiet: bool,
+) -> int:
+    from segfcm._run import pool
+    from segfcm._run.measuring import measure, with_values
+    from segfcm._run.objects import MAP_BYTES
+    from segfcm._run.tables import write_classes, write_objects
+
+    task = pool.Task(partial(measure, with_values(jobs, asked)), MAP_BYTES if asked.objects else 0)
     with terminal.working("Measuring", quiet) as bar:
-        for number, job in enumerate(jobs, 1):
-            record = records.started(job.input.path)
-            with records.failure_noted(record):
-                if job.problem:
-                    raise ValueError(job.problem)
-                done[record["input"]] = found = measure(job, asked)
-                record |= {
-                    "classes": found.classes,
-                    "warnings": found.warnings,
-                    "reasons": found.reasons,
-                }
-            for reason in () if quiet else set(record.get("reasons", ())) - told:
-                terminal.note(f"{record['input']}{', and any like it' * (len(jobs) > 1)}: {reason}")
-                told.add(reason)
-            if as_json:
-                terminal.say(json.dumps(record))
-            if "error" in record:
-                failed.append(record["input"])
-                terminal.complain(f"{record['input']}: {record['error']}")
-            for warning in () if quiet else record.get("warnings", ()):
-                terminal.warn(f"{record['input']}: {warning}")
-            bar.update(number, len(jobs))
-    written = write_tables(output, done) if done else []
-    if done and not (quiet or as_json):
-        for number, line in enumerate(_summary(done)):
-            terminal.say(line, "" if number else "bold")
-    if done and not quiet:
-        failures = f"; {len(failed)} failed: {listed(failed)}" if failed else ""
-        terminal.note(f"wrote {', '.join(map(os.fspath, written))}{failures}")
-        for path in left_from_earlier(output, written):
-            terminal.warn(f"{path} is from an earlier run, and may not fit the new tables")
-    return int(bool(failed))
-
-
-def _summary(done: dict[str, "Measured"]) -> Iterator[str]:
-    rows = [_cells(name, row) for name, found in done.items() for row in found.classes]
-    heads = [
-        head for head in Counter(h for row in rows for h in row) if any(r.get(head) for r in rows)
-    ]
-    shown = [
-        heads,
-        *([terminal.safe(row.get(head, "")) for head in heads] for row in rows[:_MOST_ROWS]),
-    ]
-    numeric = [at for at, head in enumerate(heads) if head not in ("input", "name")]
-    yield from terminal.table(shown, numeric) if rows else ()
-    if len(rows) > _MOST_ROWS:
-        yield f"and {len(rows) - _MOST_ROWS} more rows"
-    diameters = defaultdict[str, list[float]](list)
-    for table in (found.counted.objects for found in done.values() if found.counted):
-        if len(table["object"]):
-            # One map over a time series has each object in every frame.
-            objects = zip(
-                table["object"], table["centroid_x"], table["equivalent_diameter"], strict=True
-            )
-            diameters[table["length_unit"][0]] += [float(row[-1]) for row in set(objects)]
-    for unit, each in diameters.items():
-        yield terminal.safe(
-            f"{plural(len(each), 'object')}, {min(each):.3g} to {max(each):.3g} "
-            f"{_counted(unit)} across; the median is {statistics.median(each):.3g}"
-        )
-
-
-def _counted(unit: str) -> str:
-    return "pixels" if unit == "pixel" else unit
+        found = tables.gathered(pool.run_all(jobs, request, task), len(jobs), bar, as_json, quiet)
+    done = [record for record in found if "error" not in record]
+    written = [write_classes(folder, done)] if done else []
+    if done and asked.objects:
+        written += write_objects(folder, found)
+    if not (quiet or as_json):
+        tables.print_rows([_cells(each["input"], row) for each in done for row in each["classes"]])
+        for line in tables.objects_in_words(done):
+            terminal.say(line)
+    return tables.finish(folder, written, found, quiet)
 
 
 def _cells(name: str, row: Record) -> dict[str, str]:
     cells = {"input": name} | {per: str(row[per]) for per in ("frame", "slice") if per in row}
     cells |= {"label": str(row["label"]), "name": row["name"] or ""}
     cells["share"] = f"{row['share']:.1f}%"
-    sizes = size_columns([row["size"]], _counted(row["size_unit"]))
+    sizes = size_columns([row["size"]], tables.in_plural(row["size_unit"]))
     cells |= {terminal.safe(unit): size for unit, (size,) in sizes.items()}
     return cells | {"objects": str(row.get("objects", ""))}

@@ -191,6 +191,31 @@ Recursive = Annotated[bool, option("--recursive", None, INPUT, "Also look in fol
 Overwrite = Annotated[
     bool, option("--overwrite", None, OUTPUT, "Replace files that segfcm did not write.")
 ]
+Keep = Annotated[
+    list[str] | None,
+    option("--keep", "RULE", OBJECTS, "Keep only those that pass, as in 'circularity>0.7'."),
+]
+DropBorder = Annotated[
+    bool, option("--drop-border", None, OBJECTS, "Drop those that touch the border.")
+]
+ObjectPreview = Annotated[
+    bool, option("--preview", None, OBJECTS, "Draw their outlines and numbers.")
+]
+Report = Annotated[
+    list[Path] | None,
+    path_option("--report", "FILE", None, "A .csv table or an .html page of all results."),
+]
+Scribbles = Annotated[
+    Path | None,
+    path_option(
+        "--scribbles",
+        "PATH",
+        None,
+        "Marks to learn the classes from, or to correct --preset or --load-model: a label "
+        "image, a painted copy, a CSV of points, or a folder of such.",
+    ),
+]
+LoadModel = Annotated[Path | None, path_option("--load-model", "FILE", None, "Use saved classes.")]
 Json = Annotated[bool, option("--json", None, None, "Print one line of JSON for each result.")]
 Quiet = Annotated[bool, option("--quiet -q", None, OUTPUT, "Print only errors, and JSON if asked.")]
 Verbose = Annotated[
@@ -200,7 +225,7 @@ Verbose = Annotated[
 
 @dataclass(frozen=True)
 class InputFlags:
-    """Which pixels `segment`, `compare` and `paint` read, as the user wrote it."""
+    """Which pixels a command reads, as the user wrote it."""
 
     mask: Mask = None
     mask_label: Annotated[
@@ -252,8 +277,10 @@ class InputFlags:
 
         return Inputs(paths, {"mask": mask_file(self.mask), **companions}, recursive, self.stack)
 
-    def command(self, paths: Sequence[Path], flags: dict[str, Any]) -> list[str]:
-        """The words of a `segment` command that reads the same pixels, with further flags."""
+    def command(
+        self, paths: Sequence[Path], flags: dict[str, Any], name: str = "segment"
+    ) -> list[str]:
+        """The words of a command that reads the same pixels, with further flags."""
         names = [f"./{path}" if re.match("-.", str(path)) else str(path) for path in paths]
         given = {name: value for name, value in (vars(self) | flags).items() if value is not None}
-        return ["segfcm", "segment", *names, *as_flags(given)]
+        return ["segfcm", name, *names, *as_flags(given)]

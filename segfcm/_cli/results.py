@@ -249,9 +249,13 @@ def _mean(values: Sequence[float]) -> float:
     return sum(values) / len(values)
 
 
-def tell_of_inputs(batch: "Batch", quiet: bool) -> None:
+def tell_of_inputs(batch: "Batch", quiet: bool, tells_skipped: bool = False) -> None:
     for warning in batch.warnings:
         terminal.warn(warning)
+    if batch.slices_folder and not quiet:
+        terminal.note(f"{batch.slices_folder} looks like slices; --stack z makes them one volume")
+    if batch.skipped and tells_skipped and not quiet:
+        terminal.note(f"passed over as earlier outputs, masks or truths: {listed(batch.skipped)}")
     if batch.unread and not quiet:
         terminal.note(
             f"passed over, since segfcm does not read them: {listed(batch.unread)}; "

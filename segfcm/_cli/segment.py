@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -12,10 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from segfcm import __version__
 from segfcm._cli import options, terminal
 from segfcm._cli.options import LARGE, MANY, OUTPUT, InputFlags, option, path_argument, path_option
-from segfcm._cli.results import Gates, ResultPrinter, listed, tell_of_inputs
+from segfcm._cli.results import Gates, ResultPrinter, tell_of_inputs
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._settings import INPUT, Settings
@@ -44,16 +42,7 @@ def command(
     output: Annotated[
         str, option("-o --output", "PATH", None, "A folder (labels/ by default), a file, or -.")
     ] = "labels/",
-    scribbles: Annotated[
-        Path | None,
-        path_option(
-            "--scribbles",
-            "PATH",
-            None,
-            "Marks to learn the classes from, or to correct --preset or --load-model: a label "
-            "image, a painted copy, a CSV of points, or a folder of such.",
-        ),
-    ] = None,
+    scribbles: options.Scribbles = None,
     priors: Annotated[
         str | None,
         option(
@@ -73,10 +62,7 @@ def command(
             "ids (plain integers, the default), palette, gray (0-255), centers, or binary (1 bit).",
         ),
     ] = "ids",
-    report: Annotated[
-        list[Path] | None,
-        path_option("--report", "FILE", None, "A .csv table or an .html page of all results."),
-    ] = None,
+    report: options.Report = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
@@ -104,9 +90,7 @@ def command(
             "--save-model", "FILE", None, "Fit one set of classes to all inputs, and save it."
         ),
     ] = None,
-    load_model: Annotated[
-        Path | None, path_option("--load-model", "FILE", None, "Use saved classes.")
-    ] = None,
+    load_model: options.LoadModel = None,
     scheduler: Annotated[
         str | None,
         option(
@@ -126,25 +110,17 @@ def command(
     flags = InputFlags.taken_from(given)
     settings = Settings.of(**given)
     reports = report or []
-    scoring = {"--min-sa": min_sa, "--min-dice": min_dice, "--as-numbered": as_numbered or None}
-    for name, value in scoring.items():
-        if value is not None and not truth:
-            raise SettingsError(f"{name} needs a truth; add --truth PATH")
-    if save_model and load_model:
-        raise SettingsError("--save-model and --load-model contradict each other; give one")
-    if batch_mode == "separate" and (save_model or load_model):
-        raise SettingsError("--batch separate shares no model; leave it out, or the model")
-    if scribbles and priors:
-        raise SettingsError("--scribbles and --priors both say what the classes are; give one")
+    gates = Gates(min_sa, min_dice)
+    _check_scoring(truth, gates, as_numbered)
+    _check_model_flags(save_model, load_model, batch_mode, bool(scribbles and priors))
     if output == "-" and (as_json or side_outputs or skip_existing or sys.stdout.isatty()):
         raise SettingsError(
             "-o - writes a PNG and nothing else; send it to a file or a pipe, or name an output"
         )
 
-    from segfcm._cli.sharing import load_networks, loaded
+    from segfcm._cli import sharing
     from segfcm._run.planning import plan_batch
-    from segfcm._run.reports import HEADER, is_page
-    from segfcm._run.stamps import require_free
+    from segfcm._run.reports import with_views
 
     request = flags.request(
         settings,
@@ -158,50 +134,70 @@ def command(
         batch=batch_mode,
     )
     if load_model:
-        request = replace(
-            request, shared=loaded(load_model, settings, batch_mode), is_model_loaded=True
-        )
+        request = sharing.with_loaded(request, load_model)
     wanted = flags.inputs(
         inputs, recursive, truth=truth, scribbles=scribbles, **_prior_files(priors)
     )
     batch = plan_batch(wanted, request, output)
     if scribbles:
-        _check_scribbles(batch, scribbles, request, quiet)
-    blockwise = any(job.blockwise or job.problem for job in batch.jobs)
-    if not blockwise and (
-        block_size or (scheduler and len(inputs) == 1 and not inputs[0].is_dir())
-    ):
-        raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
-    further = [*(("--report", path) for path in reports), ("--save-model", save_model)]
-    batch.check_apart(further, request, load_model)
-    if not overwrite:
-        for path in reports:
-            require_free(path, "--report", None if is_page(path) else HEADER)
-        if save_model:
-            require_free(save_model, "--save-model")
-    tell_of_inputs(batch, quiet)
-    if batch.slices_folder and not quiet:
-        terminal.note(f"{batch.slices_folder} looks like slices; --stack z makes them one volume")
-    if batch.skipped and not quiet:
-        terminal.note(f"passed over as earlier outputs, masks or truths: {listed(batch.skipped)}")
+        sharing.check_scribbles(batch, scribbles, request, quiet)
+    _check_blocks(batch, request, inputs)
+    _check_outputs(batch, request, reports, save_model, load_model)
+    tell_of_inputs(batch, quiet, tells_skipped=True)
     stream = sys.stderr if output == "-" else sys.stdout
     names = [records.name_of(records.started(j.input.path, j.input.page)) for j in batch.jobs]
-    results = ResultPrinter(
-        names, as_json, quiet, Gates(min_sa, min_dice), bool(truth), stream, verbose
-    )
-    alone = len(batch.jobs) == 1
-    request = replace(
-        request, thumbnail=alone and terminal.colorful(stream) and not (quiet or as_json)
-    )
-    if any(map(is_page, reports)):
-        from segfcm._pages.report import side_for
-
-        request = replace(request, view_side=side_for(len(batch.jobs)))
+    results = ResultPrinter(names, as_json, quiet, gates, bool(truth), stream, verbose)
+    has_thumbnail = len(names) == 1 and terminal.colorful(stream) and not (quiet or as_json)
+    request = with_views(replace(request, thumbnail=has_thumbnail), reports, len(names))
     if request.uses_networks:
-        load_networks(request, bool(scribbles))
+        sharing.load_networks(request, bool(scribbles))
     repeat = partial(_repeating, flags)
     _run(batch, request, results, reports, save_model, quiet, context.meta["words"], repeat)
     return results.finish()
+
+
+def _check_scoring(truth: Path | None, gates: Gates, as_numbered: bool) -> None:
+    scoring = {"--min-sa": gates.sa, "--min-dice": gates.dice, "--as-numbered": as_numbered or None}
+    for name, value in scoring.items():
+        if value is not None and not truth:
+            raise SettingsError(f"{name} needs a truth; add --truth PATH")
+
+
+def _check_model_flags(
+    save_model: Path | None, load_model: Path | None, batch_mode: str | None, has_both_layers: bool
+) -> None:
+    if save_model and load_model:
+        raise SettingsError("--save-model and --load-model contradict each other; give one")
+    if batch_mode == "separate" and save_model:
+        raise SettingsError("--batch separate shares no model; leave it out, or the model")
+    if has_both_layers:
+        raise SettingsError("--scribbles and --priors both say what the classes are; give one")
+
+
+def _check_blocks(batch: "Batch", request: "Request", inputs: list[Path]) -> None:
+    if any(job.blockwise or job.problem for job in batch.jobs):
+        return
+    is_one_file = len(inputs) == 1 and not inputs[0].is_dir()
+    if request.block_size or (request.scheduler and is_one_file):
+        raise SettingsError("--scheduler and --block-size need a Zarr output; add -o NAME.zarr")
+
+
+def _check_outputs(
+    batch: "Batch",
+    request: "Request",
+    reports: list[Path],
+    save_model: Path | None,
+    load_model: Path | None,
+) -> None:
+    from segfcm._run.reports import check_free
+    from segfcm._run.stamps import require_free
+
+    further = [*(("--report", path) for path in reports), ("--save-model", save_model)]
+    batch.check_apart(further, request, load_model)
+    if not request.overwrite:
+        check_free(reports)
+        if save_model:
+            require_free(save_model, "--save-model")
 
 
 def _prior_files(text: str | None) -> dict[str, Path]:
@@ -210,27 +206,6 @@ def _prior_files(text: str | None) -> dict[str, Path]:
     if "," not in text or Path(text).exists():
         return {"priors": Path(text)}
     return {f"prior {number}": Path(part) for number, part in enumerate(text.split(","), 1)}
-
-
-def _check_scribbles(batch: "Batch", path: Path, request: "Request", quiet: bool) -> None:
-    """Marks that belong to no input would be ignored without a word, or teach nonsense."""
-    from segfcm._run.stamps import has_foreign_strokes
-
-    if not (path.exists() or "*" in str(path)):
-        raise ValueError(f"the scribbles {path} do not exist; check the path")
-    if not any("scribbles" in job.companions or job.problem for job in batch.jobs):
-        raise ValueError(
-            f"the scribbles {path} match no input; name each as its image, or as STEM_scribbles"
-        )
-    for job in batch.jobs:
-        marks = job.companions.get("scribbles")
-        if marks != path and has_foreign_strokes(job, request):
-            raise ValueError(
-                f"{job.input.path}: the scribbles {marks} were drawn on another image of that "
-                "name; name the folder with this one's, or that file itself to use it anyway"
-            )
-    if batch.unused_scribbles and not quiet and len(batch.jobs) > 1:
-        terminal.warn(f"these scribbles match no input: {listed(batch.unused_scribbles)}")
 
 
 def _run(
@@ -243,11 +218,13 @@ def _run(
     words: list[str],
     repeat: Callable[["Job", "Request", records.Record], str],
 ) -> None:
-    from segfcm._cli.sharing import sharing_in_words, with_model
+    from segfcm._cli.sharing import origin_in_words, with_model
     from segfcm._io.writing import atomic_write, remove_stale_parts
     from segfcm._run import pool
     from segfcm._run.executor import ClusterLost
-    from segfcm._run.reports import write
+    from segfcm._run.reports import write_reports
+    from segfcm._run.segmenting import segment_job
+    from segfcm._run.shared_model import with_folder_mask
 
     jobs, kept = batch.jobs, list[records.Record]()
     for folder in {p.parent for p in (*reports, save_model, *(j.output for j in jobs)) if p}:
@@ -255,13 +232,14 @@ def _run(
     with ExitStack() as stack:
         bar = stack.enter_context(terminal.working("Segmenting", quiet))
         files = {path: stack.enter_context(atomic_write(path)) for path in reports}
+        request = with_folder_mask(jobs, request)
         request = with_model(jobs, request, save_model, bar.update, quiet)
         results.centers = records.UsualCenters() if request.model else None
         if request.named_model:
             notes = request.named_model.messages
             results.introduce(notes.reasons, list(map(with_flags, notes.warnings)))
         progress = bar.update if len(jobs) == 1 else None  # one input counts iterations or blocks
-        each = pool.run_all(jobs, request, progress)
+        each = pool.run_all(jobs, request, pool.Task(segment_job), progress)
         try:
             for record in _joined(each, batch) if batch.joined else each:
                 results.add(record)
@@ -273,13 +251,8 @@ def _run(
             left = [records.started(job.input.path, job.input.page) for job in jobs[len(kept) :]]
             kept += [record | {"error": str(error)} for record in left]
             results.give_up(left, str(error))
-        origin = {
-            "command": terminal.quoted(["segfcm", "segment", *words]),
-            "made": f"{time.strftime('%Y-%m-%d %H:%M %Z')}, by segfcm {__version__}",
-            "shared": sharing_in_words(request, len(jobs)),
-        }
-        for path, file in files.items():
-            write(file, path, kept, origin)
+        origin = origin_in_words(["segment", *words], request, len(jobs))
+        write_reports(files, kept, request, origin)
 
 
 def _repeating(flags: InputFlags, job: "Job", request: "Request", record: records.Record) -> str:

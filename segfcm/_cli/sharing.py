@@ -1,15 +1,20 @@
-"""The model of a run of `segment`, if it has one: loaded, fitted, trained or shared by a batch."""
+"""The model of a run, if it has one: loaded, fitted, trained or shared by a batch."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from segfcm import __version__
 from segfcm._auto.presets import preset_of
 from segfcm._batch.modes import Shared, required
 from segfcm._cli import terminal
+from segfcm._cli.results import listed
 from segfcm._io import models
 from segfcm._run import shared_model
 from segfcm._run.jobs import Job, Request
+from segfcm._run.planning import Batch
+from segfcm._run.stamps import has_foreign_strokes
 from segfcm._settings import Settings
 from segfcm._text import SettingsError, flag, with_flags
 from segfcm._threads import Progress
@@ -18,7 +23,6 @@ from segfcm._threads import Progress
 def with_model(
     jobs: Sequence[Job], request: Request, save_to: Path | None, progress: Progress, quiet: bool
 ) -> Request:
-    request = shared_model.with_folder_mask(jobs, request)
     if request.model:
         return request
     if request.scribbles_correct:  # each one's own image, and nothing that is shared
@@ -48,7 +52,16 @@ def with_model(
     return replace(request, shared=shared)
 
 
-def sharing_in_words(request: Request, inputs: int) -> str:
+def origin_in_words(words: Sequence[str], request: Request, inputs: int) -> dict[str, str]:
+    """How a run was made, for its report."""
+    return {
+        "command": terminal.quoted(["segfcm", *words]),
+        "made": f"{time.strftime('%Y-%m-%d %H:%M %Z')}, by segfcm {__version__}",
+        "shared": _sharing_in_words(request, inputs),
+    }
+
+
+def _sharing_in_words(request: Request, inputs: int) -> str:
     model = request.model
     if not model:
         return "Nothing: each input is segmented by itself." if inputs > 1 else "Nothing."
@@ -72,6 +85,13 @@ def _what_is_shared(shared: Shared) -> str:
     return (
         f"The inputs share -k {len(model.classes)}{preset}. {how}; --batch separate shares nothing."
     )
+
+
+def with_loaded(request: Request, path: Path) -> Request:
+    if request.batch == "separate":
+        raise SettingsError("--batch separate shares no model; leave it out, or the model")
+    shared = loaded(path, request.settings, request.batch)
+    return replace(request, shared=shared, is_model_loaded=True)
 
 
 def loaded(path: Path, settings: Settings, batch: str | None) -> Shared:
@@ -100,3 +120,22 @@ def load_networks(request: Request, has_scribbles: bool) -> None:
     if not (request.model or has_scribbles):
         raise SettingsError("--features deep needs scribbles; add --scribbles PATH")
     DeepFeatures().load()
+
+
+def check_scribbles(batch: Batch, path: Path, request: Request, quiet: bool) -> None:
+    """Marks that belong to no input would be ignored without a word, or teach nonsense."""
+    if not (path.exists() or "*" in str(path)):
+        raise ValueError(f"the scribbles {path} do not exist; check the path")
+    if not any("scribbles" in job.companions or job.problem for job in batch.jobs):
+        raise ValueError(
+            f"the scribbles {path} match no input; name each as its image, or as STEM_scribbles"
+        )
+    for job in batch.jobs:
+        marks = job.companions.get("scribbles")
+        if marks != path and has_foreign_strokes(job, request):
+            raise ValueError(
+                f"{job.input.path}: the scribbles {marks} were drawn on another image of that "
+                "name; name the folder with this one's, or that file itself to use it anyway"
+            )
+    if batch.unused_scribbles and not quiet and len(batch.jobs) > 1:
+        terminal.warn(f"these scribbles match no input: {listed(batch.unused_scribbles)}")

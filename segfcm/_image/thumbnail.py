@@ -23,6 +23,7 @@ _PIXELS_IN_OCTAVE = 40_000
 _SMALLEST_SIDE, _FEWEST_PIXELS = 12, 100  # an octave with less shows nothing but its edges
 _BLURS = (1, 1, 2**0.5, 2)  # one after the other, they give σ = 1, √2, 2 and 2√2
 _FINEST = 2**0.25  # the scale of the first band
+_OF_DIAMETER = 0.4  # the scale of a round object
 _KNEE = 0.25  # of the range; beyond it values are compressed, so that a few cannot set the scale
 _LEVELED_OFF = np.log(1.08)  # growth of the energy in half an octave, at the objects' scale
 _MINOR_PEAK = 1.0  # in log energy below the highest band: such a peak is only texture
@@ -158,6 +159,10 @@ class Scales:
     @classmethod
     def median(cls, each: Sequence["Scales"]) -> "Scales":
         return cls(*np.median([astuple(scales) for scales in each], axis=0).tolist())
+
+    def for_size(self, diameter: float | None) -> "Scales":
+        """With the scale that objects of this diameter have, if it is known."""
+        return replace(self, objects=max(_OF_DIAMETER * diameter, _FINEST)) if diameter else self
 
     def reduced(self, factor: float) -> "Scales":
         return replace(self, objects=self.objects / factor, lines=self.lines / factor)

@@ -16,6 +16,7 @@ _SPELLED_OUT |= {"in": "inch", "ft": "foot"}
 _SYMBOLS = {word: symbol for symbol, word in _SPELLED_OUT.items()}
 _SYMBOLS |= dict.fromkeys(("um", "μm", "micron", "\\u00b5m"), "µm")
 _SYMBOLS |= dict.fromkeys(("a", "å", "\\u00c5", "\\u212b"), "Å") | {"inche": "in"}
+_BEFORE_UNIT = r"(?<=[\d.]) *(?=[^\d.eE+-])"
 _MOST_PRINT_DPI = 4801
 _SCREEN_DPI = (120, 144, 192)  # and any from 72 to 99
 
@@ -72,6 +73,32 @@ class Spacing(NamedTuple):
     unit: str
 
 
+class Length(NamedTuple):
+    """Without a `unit`, it is in pixels."""
+
+    size: float
+    unit: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.size:g}{(self.unit or '').replace('µ', 'u')}"
+
+    @property
+    def in_words(self) -> str:
+        return f"{self.size:g} {self.unit or 'pixels'}"
+
+
+def parse_length(flag: str, text: str) -> Length:
+    try:
+        number, *word = re.split(_BEFORE_UNIT, text.strip(), maxsplit=1)
+        length = Length(finite(number), unit_symbol("".join(word)))
+        require(length.size > 0 and (not length.unit or is_length(length.unit)))
+    except ValueError:
+        raise SettingsError(
+            f"{flag} {text}: give a size above 0, in pixels or with a unit, as in 20 or 12um"
+        ) from None
+    return length
+
+
 class RawLayout(NamedTuple):
     shape: tuple[int, ...]
     dtype: str
@@ -122,9 +149,7 @@ def _spacing(text: str) -> Spacing:
     if text.lower() == "none":
         return Spacing((), "")
     try:
-        parts = [
-            re.split(r"(?<=[\d.]) *(?=[^\d.eE+-])", p.strip(), maxsplit=1) for p in text.split(",")
-        ]
+        parts = [re.split(_BEFORE_UNIT, part.strip(), maxsplit=1) for part in text.split(",")]
         unit = str(unit_symbol(parts[-1][1]))
         owns = [unit_symbol(part[1]) if part[1:] else unit for part in parts]
         sizes = [finite(p[0]) * unit_factor(own, unit) for p, own in zip(parts, owns, strict=True)]

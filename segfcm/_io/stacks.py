@@ -36,6 +36,18 @@ def in_order(paths: Sequence[Path]) -> list[Path]:
     return natsorted(paths, key=str, alg=ns.IGNORECASE)
 
 
+def by_name(paths: Sequence[Path]) -> list[Path]:
+    """As a reader expects them, so that a dose of 0.025 comes before one of 0.1."""
+    if numbers_of(paths):
+        return in_order(paths)
+
+    def key(path: Path) -> list[str | float]:
+        parts = re.split(r"(\d+(?:\.\d+)?)", str(path).casefold())
+        return [float(part) if at % 2 else part for at, part in enumerate(parts)]
+
+    return sorted(paths, key=key)
+
+
 def numbers_of(paths: Sequence[Path]) -> list[float]:
     """Each file's number, if their names differ in nothing else; otherwise none.
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import os
 import re
 import socket
@@ -89,6 +90,8 @@ def cell(value: Any) -> str:
     """Text as it is, nothing for None, and JSON for the rest."""
     if value is None:
         return ""
+    if type(value) is int or (type(value) is float and math.isfinite(value)):
+        return repr(value)  # as in JSON, and several times as fast
     return as_text(value) if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 

@@ -32,6 +32,16 @@ _FOR_SCRIBBLES = (
     "_scribbles.geodesics._scan",
     "_scribbles.classifier._add_terms",
 )
+_FOR_OBJECTS = (
+    "_count.features._add_up",
+    "_measure.splitting._flood",
+    "_measure.outlines._measure_hulls",
+    "_measure.distances._lower_envelopes",
+    "_measure.distances._along_first_axis",
+    "_count.features._count_in_ellipses",
+    "_measure.outlines._add_exits",
+    "_count.selection._take",
+)
 # Every `compiled` function, roughly the slowest to compile first.
 ENTRY_POINTS = (
     *HOTTEST,
@@ -42,12 +52,13 @@ ENTRY_POINTS = (
     "_image.thumbnail._average",
     "_steps.outliers._clean",
     *_FOR_SCRIBBLES,
+    *_FOR_OBJECTS,
     "_steps.borders._move",
     "_auto.premises._squared_lengths",
     "_fcm.kmeans._assign",
     "_fcm.sweep.update_centers",
 )
-_RARELY_NEEDED = (SWEEPS[:1], _FOR_SCRIBBLES)
+_RARELY_NEEDED = (SWEEPS[:1], _FOR_SCRIBBLES, _FOR_OBJECTS)
 _MOST_WORKERS = 6  # each takes a second to start, and 200 MB
 
 

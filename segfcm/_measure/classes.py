@@ -5,6 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from segfcm._measure.conditions import Condition
+
 Array = np.ndarray
 
 
@@ -83,7 +85,7 @@ class ClassTally:
 
 @dataclass(frozen=True)
 class Rules:
-    """The flags of `measure`, in the order in which they apply."""
+    """What makes an object, by the flags of `measure` and `count`."""
 
     split: bool = False
     fill_holes: bool = False
@@ -92,3 +94,6 @@ class Rules:
     drop_border: bool = False
     ring: bool = False
     neighbors: int | None = None  # by default, all that share a corner
+    gap: int = 0
+    keep: tuple[Condition, ...] = ()
+    positive: Condition | None = None

@@ -66,6 +66,23 @@ def shown(plane: Array, source: Source, like: Array | None = None) -> Array:
     return np.asarray(composite(plane.astype(float), limits).convert("RGB"))
 
 
+def is_true_color(values: Array, source: Source) -> bool:
+    """Whether values (channels, ...) are 8-bit red, green and blue, which need no stretching."""
+    return values.dtype == np.uint8 and is_rgb(source, len(values))
+
+
+def limits_for(planes: Array, source: Source) -> Array:
+    """Black and white (channels, 2): all of an 8-bit color picture's range, or else stretched."""
+    if is_true_color(planes, source):
+        return np.array([(0.0, 255.0)] * 3)
+    return limits_of(planes, is_rgb(source, len(planes)))
+
+
+def in_true_colors(planes: Array, source: Source) -> Picture.Image:
+    """In RGB. Of more than three channels, it shows the first."""
+    return composite(planes[:3], limits_for(planes[:3], source)).convert("RGB")
+
+
 def mark_color(picture: Array) -> Array:
     """Magenta; or green, on a picture that is reddish itself. No class has either color."""
     red, green, _ = picture.reshape(-1, 3)[::7].mean(axis=0)
@@ -182,6 +199,8 @@ def limits_of(values: Array, is_color: bool) -> Array:
             )
         if high - low > _SPECK * (most - low):
             high = low + 2 * (most - low)
+        if high == low > 0:  # all is one value, as in a saturated image
+            low = 0
         found.append((low, high if high > low else low + max(abs(low), 1)))
     return np.array(found)
 
@@ -202,7 +221,7 @@ def encoded(picture: Picture.Image, format: str, **options: Any) -> bytes:
     return file.getvalue()
 
 
-def telling_channels(planes: Array, labels: Array) -> list[int]:
+def informative_channels(planes: Array, labels: Array) -> list[int]:
     """Up to three: those in which the classes explain the largest share of the variance."""
     if len(planes) <= 3:
         return list(range(len(planes)))

@@ -11,35 +11,27 @@ from PIL import Image as Picture
 from segfcm._image.image import Array, Image
 from segfcm._image.pixels import sample_indices, values_at
 from segfcm._image.working import to_gray
-from segfcm._io.source import Source, is_rgb
+from segfcm._io.source import Source
 from segfcm._measure import scoring
 from segfcm._model import Result, ranks_of
 from segfcm._pages import palette
 from segfcm._pages.drawing import (
     GAP,
     Panel,
-    canvas,
-    composite,
     histogram,
+    informative_channels,
     legend,
-    limits_of,
     mark_color,
     middle,
     outlined,
     sheet,
     shown,
-    telling_channels,
     upright,
     view_of_plane,
 )
 from segfcm._text import shortest
 
 _STRIP_HEIGHT, _CHART_HEIGHT, _LEGEND_WIDTH, _BINS = 160, 130, 260, 96
-
-
-_LEAST_SIDE, _MOST_SIDE = 1000, 4000
-_NUMBER_AREA, _MOST_COVERED = 500, 0.03  # pixels that one hides; and of the picture
-_ROOM = 48  # pixels that an object should have, along each side of its share of the picture
 
 
 SIDE = 256
@@ -63,7 +55,7 @@ def draw_preview(
         pairs = scoring.matching(scoring.tally(result.labels, truth, ranks), as_numbered)
         partner[1:] = [pairs.get(label, np.nan) for label in result.label_values]
     grid, is_volume, frames = [], source.size("z") > 1, source.size("t")
-    bands = telling_channels(
+    bands = informative_channels(
         *(view_of_plane(each, source, at=at) for each in (image.values, ranks))
     )
     values = image.values[bands] if len(bands) < image.channels else image.values
@@ -164,38 +156,6 @@ def _strip(values: Array, ranks: Array, source: Source, at: list[int], width: in
     gap = np.full((len(picture), GAP, 3), 255, np.uint8)
     both = np.hstack([picture, gap, outlined(picture, upright(labels[*box], source))])
     return f"at full resolution, from y = {box[0].start} and x = {box[1].start}", both
-
-
-def draw_objects(values: Array, numbers: Array, source: Source) -> Picture.Image:
-    """For an image (channels, t, z, y, x). Of a stack, the slice with the most objects."""
-    counts = [len(np.unique(plane)) for plane in numbers.reshape(-1, *numbers.shape[2:])]
-    at = [*divmod(int(np.argmax(counts)), numbers.shape[1]), 0, 0]
-    side = np.clip(max(_ROOM * max(counts) ** 0.5, *numbers.shape[2:]), _LEAST_SIDE, _MOST_SIDE)
-    planes, shown = (
-        view_of_plane(each, source, 0, int(side), at) for each in (values[:3], numbers)
-    )
-    planes = planes.astype(np.float32)
-    picture = composite(planes, limits_of(planes, is_rgb(source, len(planes))))
-    page, pen = canvas(*picture.size)
-    page.paste(Picture.fromarray(outlined(np.asarray(picture.convert("RGB")), shown)))
-    places = np.nonzero(shown)
-    found, owners, sizes = np.unique(shown[places], return_inverse=True, return_counts=True)
-    y, x = (np.bincount(owners, along) / sizes for along in places)
-    has_room = len(found) * _NUMBER_AREA < max(sizes.sum(), _MOST_COVERED * shown.size)
-    for number, *place in (
-        zip(found.tolist(), x.tolist(), y.tolist(), strict=True) if has_room else ()
-    ):
-        pen.text(
-            (place[0], place[1]),
-            str(number),
-            "yellow",
-            anchor="mm",
-            stroke_width=1,
-            stroke_fill="black",
-        )
-    words = [f", {axis} = {at[i]}" for i, axis in enumerate("tz") if numbers.shape[i] > 1]
-    words += [] if has_room else ["; their numbers would hide them"]
-    return sheet([[(f"{len(found)} objects{''.join(words)}", np.asarray(page))]])
 
 
 class Candidate(NamedTuple):

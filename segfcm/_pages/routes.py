@@ -17,10 +17,10 @@ from segfcm._auto.presets import BY_NAME
 from segfcm._auto.warnings import WITH_PAINT
 from segfcm._image.image import Array, Box
 from segfcm._pages import palette
+from segfcm._pages.document import assembled
 from segfcm._pages.drawing import composite, encoded, upright
 from segfcm._pages.inputs import PaintedInputs
 from segfcm._pages.marks import MOST_LABEL, Stroke
-from segfcm._pages.report import assembled
 from segfcm._pages.results import SCRIBBLES, PageResults
 from segfcm._pages.server import BadRequest, Reply, Routes
 from segfcm._run import records

@@ -1,176 +1,169 @@
-"""From a label map to its objects: their table, their parents, their map and their picture."""
+"""The run of `count`: what a folder's images share, and each image from its file to its objects."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
+from segfcm._count.counting import Counting, Segmented, count, estimated_diameter, spread_out
 from segfcm._image.image import Array
-from segfcm._io.aligned import AlignedFile, LabelMap, blamed_on, whole_numbers
-from segfcm._io.formats import write
-from segfcm._io.reading import machine_memory, spoken_size
-from segfcm._io.source import FileProblem, Output
-from segfcm._measure.classes import Rules
-from segfcm._measure.objects import (
-    connectivity_of,
-    measure_objects,
-    parents_of,
-    pieces_of,
-    selected,
-    with_holes_filled,
+from segfcm._io import reading
+from segfcm._io.options import Length, is_length, unit_factor
+from segfcm._io.source import FileProblem, Source
+from segfcm._run import records
+from segfcm._run.jobs import Job, Request
+from segfcm._run.loading import OpenInput, opened_input
+from segfcm._run.objects import (
+    Counted,
+    Frame,
+    check_memory,
+    grid_of,
+    length_unit,
+    write_map,
+    write_preview,
 )
-from segfcm._run.jobs import Job
+from segfcm._run.ownership import check_replaceable
+from segfcm._run.records import Record
+from segfcm._run.stamps import content_of
+from segfcm._threads import Progress, thread_limit
 
-Table = dict[str, Array]
-_OBJECT_BYTES, _SPLIT_BYTES = 64, 160  # for each pixel
-_FRAGMENT = 0.25  # of a value's largest piece: a smaller one is a crumb of it
-_ZERO_IS_BORDER = (
-    "its 0 is taken for pixels that were left out, so objects beside it touch the border; "
-    "if 0 is a class, name it too in --names"
-)
-_CLASSES_AS_PARENTS = (
-    "--within has a map of classes, so each class is one parent; "
-    "give the STEM_objects map that measure --objects writes"
-)
+PIXEL_BYTES = 96  # at the peak, for each pixel of an image
+_MOST_TRIED = 100  # images in which objects are sought, to judge their size
+_VOTERS = 3  # images that say which class the objects are
 
 
-@dataclass
-class Counted:
-    objects: Table
-    parents: Table | None
-    warnings: list[str]
+@dataclass(frozen=True)
+class CountTask:
+    """It counts one job. Without a `diameter`, each image's own is estimated."""
 
-    def count(self, per: str | None, at: int) -> int:
-        """Of all the objects, or of those that reach one frame or slice."""
-        table = self.objects
-        if per == "slice" and "start_z" in table:
-            return int(np.sum((table["start_z"] <= at) & (at < table["stop_z"])))
-        is_own = per == "frame" and "frame" in table
-        return int(np.sum(table["frame"] == at)) if is_own else len(table["object"])
+    counting: Counting
+    diameter: Length | None = None
+    is_estimated: bool = False
 
+    def __call__(self, job: Job, request: Request, progress: Progress = None) -> Record:
+        content = content_of(job)
+        check_replaceable(job, request, content)
+        with OpenInput(job, request) as files:
+            source = files.source
+            limit = request.max_memory or reading.machine_memory()
+            check_memory(source, PIXEL_BYTES, limit, "count a part with --crop")
+            image = files.image()
+        grid = grid_of(source)
 
-def count_objects(
-    labels: LabelMap,
-    label: int | None,
-    others: Mapping[str, AlignedFile],
-    job: Job,
-    rules: Rules,
-    preview: bool,
-    limit: int | None,
-) -> Counted:
-    """Those of one class; or with no `label`, one for each value, which it keeps as its number.
+        def segmented(diameter: float | None) -> Segmented:
+            result = _sized(request, diameter and diameter / grid.finest).label(image, progress)[1]
+            return Segmented(image, result, grid)
 
-    Each time point has objects of its own. One map serves all the time points of an image.
-    """
-    source, warnings = labels.source, list[str]()
-    _check_memory(math.prod(source.extent), rules, limit or machine_memory())
-    if label is None and rules.split:
-        raise FileProblem("with --objects all each value is one object; leave out --split")
-    flat, unit = () if source.ndim == 3 else (0,), source.unit if source.pixel_size else None
-    steps = np.divide(
-        source.steps[len(flat) :], 1 if unit else min(source.steps[len(flat) :])
-    ).tolist()
-    found, parents = labels.read(), _parents(others.get("parents"), job, warnings)
-    values = others["image"].read() if "image" in others else None
-    has_outside = _has_outside(labels, found, label)
-    if has_outside and rules.drop_border and not labels.classes:
-        warnings.append(_ZERO_IS_BORDER)
-    numbers, tables, families, count = np.zeros(found.shape, np.uint32), [], [], 0
-    for frame, plane in enumerate(each[flat] for each in found):
-        outside = plane == 0 if has_outside else None
-        if label is None:
-            pieces, ids = _instances(plane, rules, warnings)
-        else:
-            pieces, ids = pieces_of(plane == label, steps, rules), None
-        own, kept, said = selected(pieces, steps, rules, outside)
-        known = {"object": count + 1 + np.arange(len(kept)) if ids is None else ids[kept]}
-        numbers[frame], count = np.r_[0, known["object"]].astype(np.uint32)[own], count + len(kept)
-        if parents is not None:
-            known["parent"] = parents_of(own, parents[frame][flat])
-            families.append(_children(known["parent"], parents[frame]))
-        for at in range(values.shape[1]) if len(found) == 1 and values is not None else [frame]:
-            seen = None if values is None else values[:, at].reshape(-1, *own.shape)
-            tables.append(measure_objects(own, steps, seen, outside).table | known)
-        warnings += said
-    narrow = numbers.astype(np.uint16) if numbers.max() < 1 << 16 else numbers
-    write(job.output, Output(narrow[None], source, has_no_data=True))
-    if preview:
-        from segfcm._pages.drawing import save_picture
-        from segfcm._pages.previews import draw_objects
+        diameter = self.diameter_in(source)
+        final = segmented(diameter)
+        if not diameter:
+            diameter = estimated_diameter([final], self.counting.objects)
+            final = segmented(diameter) if diameter and not request.model else final
+        measured = _every_channel(job, request, source, image.values)
+        labels = final.result.labels
+        each = zip(count(final, self.counting, diameter, measured), labels, strict=True)
+        frames = [Frame(objects, int(np.count_nonzero(own))) for objects, own in each]
+        numbers = _numbered_through(frames).reshape(labels.shape)
+        counted = Counted.of(frames, source)
+        write_map(job, numbers, source, content)
+        if request.side_outputs:
+            write_preview(job, measured, numbers, source, counted)
 
-        background = found[None] == label if label is not None else found[None] != 0
-        picture = draw_objects(background if values is None else values, numbers, source)
-        save_picture(job.beside("preview"), picture)
-    table = _joined(tables)
-    table["size"] = table["size"] if unit else table["pixels"]
-    units = {"size_unit": (source.pixel_size or (1, "pixel"))[1], "length_unit": unit or "pixel"}
-    table |= {name: np.full(len(table["object"]), text, object) for name, text in units.items()}
-    return Counted(table, _joined(families) if families else None, [*dict.fromkeys(warnings)])
+        record = records.of_result(final.result, source, files.warnings)
+        record["warnings"] += counted.warnings
+        record |= {"output": str(job.output), "_counted": counted} | counted.summary
+        record |= {"objects": final.label_of(self.counting.objects), "diameter": diameter}
+        if request.view_side:
+            from segfcm._pages.views import view_of_objects
 
+            record["_view"] = view_of_objects(
+                measured, numbers, source, counted.objects, request.view_side
+            )
+        return record
 
-def _check_memory(pixels: int, rules: Rules, limit: int) -> None:
-    if (need := pixels * (_SPLIT_BYTES if rules.split else _OBJECT_BYTES)) > limit:
+    def diameter_in(self, source: Source) -> float | None:
+        """In the unit of the source's grid. None if it is to be estimated."""
+        if not self.diameter:
+            return None
+        size, unit = self.diameter
+        if not unit:
+            return size * grid_of(source).finest
+        if unit == length_unit(source) or (is_length(unit) and is_length(length_unit(source))):
+            return size * unit_factor(unit, source.unit)
+        if self.is_estimated:
+            return None
         raise FileProblem(
-            f"its objects need {spoken_size(need)} of memory, and the limit is "
-            f"{spoken_size(limit)}; raise --max-memory, or leave out --objects"
+            f"it has no pixel size in {unit}; give --diameter in pixels, or add --spacing"
         )
 
 
-def _has_outside(labels: LabelMap, found: Array, label: int | None) -> bool:
-    """Whether pixels were left out. Where 0 is the only other label, it is background."""
-    if label in (None, 0) or 0 in labels.names or found.all():
-        return False
-    return len(labels.classes) > 1 or bool(np.any((found != 0) & (found != label)))
+def _sized(request: Request, pixels: float | None) -> Request:
+    return replace(request, settings=replace(request.settings, diameter=pixels))
 
 
-def _instances(plane: Array, rules: Rules, warnings: list[str]) -> tuple[Array, Array | None]:
-    """The objects numbered from 1 with no gap; and the value for each, unless they share values."""
-    from skimage.measure import label
-
-    if plane.min() < 0 or plane.max() >= 1 << 32:
-        raise FileProblem("some of its values are no objects' numbers; use 0 to 4,294,967,295")
-    is_object, objects = plane != 0, np.zeros(plane.shape, np.int32)
-    values, ranks = np.unique(plane[is_object], return_inverse=True)
-    objects[is_object] = ranks + 1
-    ids: Array | None = np.r_[0, values.astype(np.int64)]
-    pieces = label(objects, connectivity=connectivity_of(rules, plane.ndim))
-    sizes = np.bincount(pieces[is_object])
-    owners, largest = np.zeros(len(sizes), int), np.zeros(len(values))
-    owners[pieces[is_object]] = ranks
-    np.maximum.at(largest, owners[1:], sizes[1:])
-    whole = int(np.sum(sizes[1:] >= _FRAGMENT * largest[owners[1:]]))
-    if whole >= 2 * len(values) > 0:
-        objects, ids = pieces, None
-        warnings.append(
-            f"its {len(values)} values lie in {whole} pieces, so each piece is one object"
-        )
-    elif whole > len(values):
-        warnings.append(
-            f"its {len(values)} values lie in {whole} pieces, and each value counts as one object; "
-            "if objects share values, number them anew"
-        )
-    return with_holes_filled(objects) if rules.fill_holes else objects, ids
+def _every_channel(job: Job, request: Request, source: Source, segmented: Array) -> Array:
+    """All the channels of the input, and not only those that were segmented."""
+    if not source.chosen:
+        return segmented
+    with reading.opened(job.input, replace(request.reading, channels=())) as whole:
+        return whole.read()[0]
 
 
-def _parents(file: AlignedFile | None, job: Job, warnings: list[str]) -> Array | None:
-    if not file:
-        return None
-    if "counts" in file.source.stamp:
-        warnings.append(_CLASSES_AS_PARENTS)
-    values = file.read()
-    with blamed_on("parents", job.companions["parents"]):
-        return whole_numbers(values, None)
+def _numbered_through(frames: Sequence[Frame]) -> Array:
+    """One map of all the time points. The numbers go on from each to the next, in its table too."""
+    maps, before = [], 0
+    for objects, _ in frames:
+        maps.append(np.where(objects.labels > 0, objects.labels + before, 0).astype(np.uint32))
+        objects.table["object"] += before
+        before += len(objects)
+    return np.stack(maps)
 
 
-def _children(parent_of_each: Array, parents: Array) -> Table:
-    values = np.unique(parents[parents != 0]).astype(np.int64)
-    ranks = np.searchsorted(values, parent_of_each[parent_of_each != 0])
-    return {"parent": values, "children": np.bincount(ranks, None, len(values))}
+def _some_segmented(jobs: Sequence[Job], request: Request) -> Iterator[tuple[Source, Segmented]]:
+    """From all over the folder. One that fails is passed over here, and reported in its turn."""
+    ordered = sorted(jobs, key=lambda job: (job.input.path.name, job.input.path))
+    for job in spread_out([job for job in ordered if not job.problem])[:_MOST_TRIED]:
+        with suppress(ValueError), thread_limit(request.settings.threads):
+            with OpenInput(job, request) as files:
+                image = files.image()
+            result = request.label(image)[1]
+            yield files.source, Segmented(image, result, grid_of(files.source))
 
 
-def _joined(tables: Sequence[Table]) -> Table:
-    """Those of several time points get the column `frame`."""
-    found = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    lengths = [len(next(iter(table.values()))) for table in tables]
-    return found | ({"frame": np.repeat(range(len(tables)), lengths)} if len(tables) > 1 else {})
+def with_diameter(task: CountTask, jobs: Sequence[Job], request: Request) -> CountTask:
+    """The task with one diameter for all the jobs, from those that have the first one's unit."""
+    units: list[str | None] = []
+
+    def comparable() -> Iterator[Segmented]:
+        for source, segmented in _some_segmented(jobs, request):
+            units.append(length_unit(source))
+            if units[-1] == units[0]:
+                yield segmented
+
+    size = None
+    with suppress(ValueError):
+        size = estimated_diameter(comparable(), task.counting.objects)
+    return replace(task, diameter=Length(size, units[0]), is_estimated=True) if size else task
+
+
+def with_windows(task: CountTask, jobs: Sequence[Job], request: Request) -> Request:
+    """The request with the diameter in pixels, from which a shared model takes its windows."""
+    for job in jobs:
+        with suppress(ValueError), opened_input(job, request) as source:
+            diameter = task.diameter_in(source)
+            return _sized(request, diameter and diameter / grid_of(source).finest)
+    return request
+
+
+def with_class(task: CountTask, jobs: Sequence[Job], request: Request) -> CountTask:
+    """Where the labels mean the same in all the images, the objects are the same class in all."""
+    if task.counting.objects or not request.model or len(jobs) == 1:
+        return task
+    labels = (segmented.label_of(None) for _, segmented in _some_segmented(jobs, request))
+    votes = Counter(islice(filter(None, labels), _VOTERS))
+    if not votes:
+        return task
+    return replace(task, counting=replace(task.counting, objects=str(votes.most_common(1)[0][0])))

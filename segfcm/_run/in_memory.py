@@ -2,14 +2,12 @@
 
 import io
 import sys
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from segfcm._image.image import Array, Box
+from segfcm._image.image import Array
 from segfcm._image.working import bounds
-from segfcm._io.aligned import AlignedFile, blamed_on
+from segfcm._io.aligned import blamed_on
 from segfcm._io.formats import WRITERS, split_name, write
 from segfcm._io.reading import Input, opened
 from segfcm._io.source import FileProblem, Output, is_rgb
@@ -22,11 +20,6 @@ from segfcm._run.loading import OpenInput
 from segfcm._run.ownership import labels_digest
 from segfcm._run.records import Record
 from segfcm._threads import Progress
-
-if TYPE_CHECKING:
-    from segfcm._pages.report import View
-
-_SIDE_SHOWN, _SLICES_TRIED = 2048, 9
 
 
 def segment(job: Job, request: Request, origin: Record, progress: Progress) -> Record:
@@ -69,9 +62,9 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
 
         record["_thumbnail"] = thumbnail(ranks_of(result), source)
     if request.view_side:
-        from segfcm._pages.report import view_of
+        from segfcm._run.job_views import view_of_job
 
-        record["_view"] = view_of(image.values, ranks_of(result), source, request.view_side)
+        record["_view"] = view_of_job(image.values, ranks_of(result), source, request)
     return record
 
 
@@ -118,37 +111,3 @@ def recall(job: Job, request: Request) -> Record:
     if truth is None:
         return record
     return records.scored(record, scoring.tally(labels, truth, inside), request.as_numbered)
-
-
-def view_from_files(job: Job, request: Request, record: Record) -> "View":
-    with OpenInput(job, request) as files:
-        label_map, source = files.open(job.output, "label map"), files.source
-        box, place = _part_shown(label_map, source.extent) if job.blockwise else (None, "")
-        values, labels = source.read(box)[0], label_map.read(box)
-    ranks = _ranks(labels, record, request.labels_as)
-    part = replace(source, shape=ranks.shape, axes="tzyx")
-    from segfcm._pages.report import view_of
-
-    return view_of(values, ranks, part, request.view_side, place)
-
-
-def _part_shown(label_map: AlignedFile, extent: tuple[int, ...]) -> tuple[Box, str]:
-    """The middle of one of a few slices, and its name."""
-    starts = [max(size - _SIDE_SHOWN, 0) // 2 for size in extent[2:]]
-    middle = [slice(at, min(at + _SIDE_SHOWN, n)) for at, n in zip(starts, extent[2:], strict=True)]
-    depths = np.unique((2 * np.arange(_SLICES_TRIED) + 1) * extent[1] // (2 * _SLICES_TRIED))
-    tried = [(slice(0, 1), slice(z, z + 1), *middle) for z in depths.tolist()]
-    from segfcm._pages.report import fullest_slice
-
-    box = tried[fullest_slice(np.concatenate([*map(label_map.read, tried)], axis=1))[1]]
-    words = ["t = 0"] * (extent[0] > 1) + [f"z = {box[1].start}"] * (extent[1] > 1)
-    return box, ", ".join(words + [f"the middle {_SIDE_SHOWN} pixels"] * any(starts))
-
-
-def _ranks(labels: Array, record: Record, style: str) -> Array:
-    """The classes from 1. In a map of grays or centers, the values that it has count in order."""
-    values, count = record.get("label_values"), len(record["counts"])
-    if values and style in ("ids", "palette"):
-        return np.searchsorted([0, *values], labels)
-    found, ranks = np.unique(labels, return_inverse=True)
-    return np.asarray(ranks.reshape(labels.shape) + (len(found) <= count))

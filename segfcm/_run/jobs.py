@@ -86,9 +86,11 @@ class Request:
     @property
     def has_pages(self) -> bool:
         """Whether the pages of a TIFF file are separate images."""
-        return preset_of(
-            self.model.messages.preset if self.model else self.settings.preset
-        ).has_pages
+        return preset_of(self.preset).has_pages
+
+    @property
+    def preset(self) -> str | None:
+        return self.model.messages.preset if self.model else self.settings.preset
 
     @property
     def is_of_scans(self) -> bool:

@@ -111,7 +111,7 @@ class OpenInput:
         self._found_in_pixels: dict[str, str] = {}
         with ExitStack() as self._stack:
             self.source = self._stack.enter_context(opened_input(job, request))
-            self._crop = _crop_box(request.crop, self.source)
+            self._crop = crop_box(request.crop, self.source)
             if not job.blockwise:
                 need = memory_needed(job, request, self.source)
                 reading.check_memory(self.source, request.max_memory, need)
@@ -270,7 +270,7 @@ class OpenInput:
         return sample_of(reader, request.shared.settings_for(request.settings))
 
 
-def _crop_box(ranges: tuple[slice, ...], source: Source) -> Box | None:
+def crop_box(ranges: tuple[slice, ...], source: Source) -> Box | None:
     if not ranges:
         return None
     sizes = " x ".join(map(str, source.extent[-len(ranges) :]))

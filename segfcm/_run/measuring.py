@@ -2,12 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field, replace
-from itertools import chain
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,33 +16,13 @@ from segfcm._io.formats import is_zarr
 from segfcm._io.options import ReadOptions
 from segfcm._io.reading import with_spacing
 from segfcm._io.source import GIVEN, FileProblem, Source
-from segfcm._io.writing import atomic_write, header_pattern, write_table
 from segfcm._measure.classes import ClassTally, Rules
-from segfcm._run.jobs import Job
-from segfcm._run.outputs import SIZES_CHART
+from segfcm._run.jobs import Job, Request
 from segfcm._run.records import Record
-from segfcm._run.stamps import is_free
-from segfcm._text import SettingsError, position_of
-
-if TYPE_CHECKING:
-    from segfcm._run.counting import Counted
-
+from segfcm._text import position_of
+from segfcm._threads import Progress
 
 _AXES = {"frame": 0, "slice": 1}
-
-
-Table = dict[str, np.ndarray]
-# The columns that every table starts with.
-_CLASSES = ("input", "label", "name", "pixels", "share", "size", "size_unit", "share_of_image")
-_OBJECTS = ("input", "object", "pixels", "size", "size_unit", "equivalent_diameter", "length_unit")
-_PARENTS = ("input", "parent", "children")
-_TABLES = {"classes.csv": _CLASSES, "objects.csv": _OBJECTS, "parents.csv": _PARENTS}
-_FURTHER_COLUMNS = (
-    r"(mean|sd|min|max|sum)_\d+",
-    r"(centroid|start|stop)_[zyx]",
-    r"(major|middle|minor)_axis",
-    *("touches_border", "objects", "parent", "frame", "slice", "image"),
-)
 
 
 @dataclass(frozen=True)
@@ -61,18 +40,8 @@ class Measuring:
     objects: str | None = None
     rules: Rules = Rules()
     per: str | None = None
-    preview: bool = False
     max_memory: int | None = None
     values: frozenset[int] = frozenset()
-
-
-@dataclass
-class Measured:
-    classes: list[Record]
-    counted: "Counted | None" = None
-    warnings: list[str] = field(default_factory=list)
-    reasons: list[str] = field(default_factory=list)
-    image: dict[str, str] = field(default_factory=dict)  # the column, if there are intensities
 
 
 @contextmanager
@@ -90,7 +59,7 @@ def with_values(jobs: Sequence[Job], asked: Measuring) -> Measuring:
     return replace(asked, values=frozenset(values))
 
 
-def measure(job: Job, asked: Measuring) -> Measured:
+def measure(asked: Measuring, job: Job, request: Request, progress: Progress = None) -> Record:
     """With `objects`, it also writes their map to the job's output."""
     with _opened(job, asked) as labels, ExitStack() as stack:
         others, like = dict[str, AlignedFile](), labels.source
@@ -115,42 +84,51 @@ def measure(job: Job, asked: Measuring) -> Measured:
         )
         masked = labels.masked_as_second(is_only_counted=not needs_places)
         if asked.objects:
-            from segfcm._run.counting import count_objects
+            from segfcm._run.map_objects import count_objects
 
-            counted = count_objects(
-                labels, label, others, job, asked.rules, asked.preview, asked.max_memory
-            )
+            counted = count_objects(labels, label, others, job, request, asked.rules)
         tallies = _tallies(labels, image, axis, is_foreground=bool(counted) and label is None)
     if masked:
         pixels = tallies[0].pixels
         pixels[labels.classes[1]] -= masked
         pixels[0] = pixels.get(0, 0) + masked
-    found = Measured([], counted, [*labels.warnings, *source.warnings])
-    found.image = {"image": str(job.companions["image"])} if image else {}
-    found.warnings += [
-        warning for each in (*others.values(), counted) if each for warning in each.warnings
-    ]
+    warnings = [*labels.warnings, *source.warnings]
+    warnings += [said for each in (*others.values(), counted) if each for said in each.warnings]
+    reasons: list[str] = []
     if said := source.size_in_words:
-        (found.warnings if source.has_bare_resolution else found.reasons).append(said)
+        (warnings if source.has_bare_resolution else reasons).append(said)
     label = 1 if counted and label is None else label
-    present = {value for tally in tallies for value in tally.pixels}
-    # A class that this map lacks still gets its row, unless the map's values are not its labels.
-    rowed = present | set(labels.classes if {0, *labels.classes} >= present else ())
-    rowed -= set() if 0 in labels.names or label == 0 else {0}
-    if not rowed:
-        found.warnings.append("it has no label but 0")
-    if label is not None and label not in rowed:
-        found.warnings.append(f"it has no pixel with the label {label}")
-        rowed.add(label)
+    rowed = _labels_with_rows(labels, tallies, label, warnings)
     frames = 1 if asked.per == "frame" else like.size("t")
-    found.reasons += filter(None, [source.time_in_words(frames)])
+    reasons += filter(None, [source.time_in_words(frames)])
+    of_image = {"image": str(job.companions["image"])} if image else {}
+    rows = []
     for at, tally in enumerate(tallies):
-        for row in _class_rows(tally, sorted(rowed), source, labels.names, frames):
+        for row in _class_rows(tally, rowed, source, labels.names, frames):
             row |= {asked.per: at} if asked.per else {}
             if counted and row["label"] == label:
                 row["objects"] = counted.count(asked.per, at)
-            found.classes.append(row | found.image)
-    return found
+            rows.append(row | of_image)
+    record = {"classes": rows, "warnings": warnings, "reasons": reasons, "_notes": reasons}
+    if counted and image:
+        counted.objects["image"] = np.full(counted.count(), of_image["image"], object)
+    return record | ({"_counted": counted} if counted else {})
+
+
+def _labels_with_rows(
+    labels: LabelMap, tallies: Sequence[ClassTally], of_objects: int | None, warnings: list[str]
+) -> list[int]:
+    """A class that a map lacks still gets its row, unless the map's values are not its labels."""
+    present = {value for tally in tallies for value in tally.pixels}
+    rowed = present | set(labels.classes if {0, *labels.classes} >= present else ())
+    if 0 not in labels.names and of_objects != 0:
+        rowed.discard(0)
+    if not rowed:
+        warnings.append("it has no label but 0")
+    if of_objects is not None and of_objects not in rowed:
+        warnings.append(f"it has no pixel with the label {of_objects}")
+        rowed.add(of_objects)
+    return sorted(rowed)
 
 
 def _over_time(labels: Source, image: Path, per: str | None) -> Source:
@@ -242,83 +220,3 @@ def _class_rows(
 
 def _plain(value: Any) -> Any:
     return value if value == value else None
-
-
-def check_free(folder: Path, with_objects: bool, with_parents: bool) -> None:
-    names = [
-        "classes.csv",
-        *["objects.csv", SIZES_CHART] * with_objects,
-        *["parents.csv"] * with_parents,
-    ]
-    for path in (folder / name for name in names):
-        first = _TABLES.get(path.name)
-        if not is_free(path, header_pattern(first, _FURTHER_COLUMNS) if first else None):
-            raise SettingsError(
-                f"{path} is not as segfcm wrote it; choose another -o, or add --overwrite"
-            )
-
-
-def left_from_earlier(folder: Path, written: list[Path]) -> list[Path]:
-    """Tables that lie beside those of this run, and may not fit them."""
-    paths = (folder / name for name in _TABLES)
-    return [path for path in paths if path not in written and path.is_file()]
-
-
-def write_tables(folder: Path, done: dict[str, Measured]) -> list[Path]:
-    """Returns what it wrote."""
-    rows = [{"input": name} | row for name, found in done.items() for row in found.classes]
-    written = [_write(folder / "classes.csv", rows, rows)]
-    objects = {
-        name: found.counted.objects
-        | {
-            head: np.full(len(found.counted.objects["object"]), text, object)
-            for head, text in found.image.items()
-        }
-        for name, found in done.items()
-        if found.counted
-    }
-    parents = {n: f.counted.parents for n, f in done.items() if f.counted and f.counted.parents}
-    for name, tables in (("objects.csv", objects), ("parents.csv", parents)):
-        written += [_write(folder / name, tables.values(), _rows(tables))] if tables else []
-    if objects:
-        _draw_sizes(folder / SIZES_CHART, [*objects.values()])
-        written.append(folder / SIZES_CHART)
-    return written
-
-
-def _write(path: Path, columns: Iterable[Iterable[str]], rows: Iterable[Record]) -> Path:
-    heads = dict.fromkeys(chain(_TABLES[path.name], *columns))
-    with atomic_write(path) as file:
-        write_table(file, sorted(heads, key="image".__eq__), rows)
-    return path
-
-
-def _rows(tables: Mapping[str, Table]) -> Iterator[Record]:
-    for name, table in tables.items():
-        for values in zip(*(column.tolist() for column in table.values()), strict=True):
-            cells = zip(table, values, strict=True)
-            yield {"input": name} | {column: value for column, value in cells if value == value}
-
-
-def _draw_sizes(path: Path, tables: list[Table]) -> None:
-    """A histogram of the diameters, for each unit that they come in."""
-    from segfcm._pages import palette
-    from segfcm._pages.drawing import histogram, save_picture, sheet
-
-    diameters, units = (
-        np.concatenate([table[name] for table in tables])
-        for name in ("equivalent_diameter", "length_unit")
-    )
-    drawn = []
-    for unit in sorted(set(units)) or ["pixel"]:
-        own = diameters[units == unit]
-        bins = int(np.clip(2 * len(own) ** 0.5, 10, 80))
-        counts, edges = np.histogram(own, bins, (0, own.max(initial=0) * 1.02 or 1))
-        middle = [float(np.median(own))] if own.size else []
-        caption = f"{len(own)} objects by equivalent diameter ({unit}); the tallest bar has "
-        caption += f"{counts.max()}" + "".join(
-            f", and the line is the median, {m:.3g}" for m in middle
-        )
-        chart = histogram(counts[None], edges, palette.colors(1)[1:], (720, 280), middle)
-        drawn.append([(caption, chart)])
-    save_picture(path, sheet(drawn))

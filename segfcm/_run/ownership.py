@@ -21,6 +21,8 @@ from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.records import Record
 from segfcm._run.stamps import digest_of, is_own_output
 
+OBJECT_MAP = "objects"  # in a stamp, in place of the digest of a request
+
 
 class LabelSums:
     """The sums of a label map across each of its axes. They add up over boxes.
@@ -114,9 +116,15 @@ def _content_of(stamp: Record) -> str | None:
     return made_from.get("input") if isinstance(made_from, dict) else None
 
 
+def _is_of_objects(stamp: Record) -> bool:
+    return _content_of(stamp) is not None and stamp["made_from"].get("request") == OBJECT_MAP
+
+
 def _are_of_one_input(first: Record, second: Record) -> bool:
     """A file that -o has named was meant to stand beside the others."""
     if first.get("is_named") or second.get("is_named"):
+        return False
+    if _is_of_objects(first) != _is_of_objects(second):
         return False
     if "place" in first and "place" in second:
         return bool(first["place"] == second["place"])

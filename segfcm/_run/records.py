@@ -101,8 +101,7 @@ def scored(record: Record, pairs: "Tally", as_numbered: bool = False) -> Record:
 
 
 def _label_name(record: Record, label: float) -> str:
-    labels = record.get("label_values") or range(1, record.get("classes", 0) + 1)
-    names = dict(zip(labels, record.get("names") or (), strict=False))
+    names: dict[float, str] = dict(zip(labels_of(record), record.get("names") or (), strict=False))
     return str(names.get(label, f"label {label:g}"))
 
 
@@ -178,10 +177,8 @@ class UsualCenters:
         self._is_rgb = False
 
     def add(self, record: Record) -> None:
-        labels = record.get("label_values") or range(1, record.get("classes", 0) + 1)
-        for at, (label, center) in enumerate(
-            zip(labels, record.get("centers") or (), strict=False)
-        ):
+        pairs = zip(labels_of(record), record.get("centers") or (), strict=False)
+        for at, (label, center) in enumerate(pairs):
             if record["counts"][at]:
                 self._centers[label, record["names"][at] if record.get("names") else ""].append(
                     center
@@ -196,7 +193,15 @@ class UsualCenters:
             yield label, name, [*map(statistics.median, columns)], self._is_rgb and channels == 3
 
 
-def is_empty(record: Record) -> bool:
+def is_one_class(record: Record) -> bool:
     """Whether one class has all of it, but for a few stray pixels."""
     counts = record.get("counts")
     return bool(counts and sum(counts) - max(counts) <= _STRAY_PIXELS)
+
+
+def labels_of(record: Record) -> list[int]:
+    return record.get("label_values") or list(range(1, record.get("classes", 0) + 1))
+
+
+def class_names(record: Record) -> list[str]:
+    return record.get("names") or [f"label {label}" for label in labels_of(record)]

@@ -95,7 +95,7 @@ def foreign(path: Path) -> FileProblem:
 
 def made_from(job: Job, request: Request) -> Record:
     """It changes with whatever can change the labels, and not with a name or a place."""
-    settings, given = request.settings, job.input
+    settings = request.settings
     asked: object = settings.as_dict(), settings.names, request.paints
     if request.named_model:
         stored = models.as_stored(request.shared)
@@ -103,11 +103,18 @@ def made_from(job: Job, request: Request) -> Record:
         asked = {k: v for k, v in stored.items() if k not in said}, settings.noise, settings.seed
     with decoding():
         others = {role: of_file(path) for role, path in job.companions.items() if role != "truth"}
-        place = [given.data, given.page, given.join, split_member(given.path)[1]]
-        pixels = digest_of([*place, *(part.data for part in given.parts)], all_files(given))
     how = _spelled_out(request.reading), request.named_mask, request.crop, request.labels_as
     text = json.dumps([asked, how, others, *request.mask_labels], sort_keys=True, default=repr)
-    return {"input": pixels, "request": digest_of([text]), "with": list(request.side_outputs)}
+    side_outputs = list(request.side_outputs)
+    return {"input": content_of(job), "request": digest_of([text]), "with": side_outputs}
+
+
+def content_of(job: Job) -> str:
+    """The digest of the input's own files."""
+    given = job.input
+    place = [given.data, given.page, given.join, split_member(given.path)[1]]
+    with decoding():
+        return digest_of([*place, *(part.data for part in given.parts)], all_files(given))
 
 
 def stamped(job: Job, request: Request) -> Record:

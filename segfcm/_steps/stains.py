@@ -10,6 +10,7 @@ from segfcm._image.pixels import sample_pixels
 from segfcm._steps.step import FitContext, PerChannel, Transform, number, readable_numbers
 from segfcm._steps.transforms import check_rgb, full_scale, mapped, share_of
 
+DAB_DENSITY = 0.2  # the optical density from which on a pixel or a nucleus counts as stained
 _STAINS = np.array([(0.650, 0.704, 0.286), (0.268, 0.570, 0.776)])  # hematoxylin, and DAB
 # From the densities in red, green and blue to the amounts of both stains and of a third thing.
 _WITH_REST = np.linalg.inv([*_STAINS, np.cross(*_STAINS)]).T

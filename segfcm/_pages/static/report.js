@@ -42,6 +42,8 @@ const setOverlay = choice(byId("overlay"), (value) => {
   viewer.overlay = value;
   viewer.refresh();
 });
+const ROOM_FOR_NUMBER = 900; // pixels of the screen that an object needs to show its number
+let numbers = [];
 let current = null; // the button of the picture that is enlarged
 
 async function enlarge(button) {
@@ -64,7 +66,30 @@ async function enlarge(button) {
   Object.assign(viewer.layers, { picture: [tile], labels: [tile] });
   const labels = JSON.parse(button.dataset.values);
   viewer.colors = new Map(labels.map((label, at) => [at + 1, colors.get(label) ?? "#808080"]));
+  numbers = JSON.parse(button.dataset.numbers);
   viewer.setShape(tile);
+}
+
+function drawNumbers(context) {
+  const { left, right, top, bottom } = viewer.box;
+  const seen = numbers.filter(([, x, y]) => x >= left && x <= right && y >= top && y <= bottom);
+  const room = (right - left) * (bottom - top) * viewer.zoom ** 2;
+  if (viewer.overlay === "none" || seen.length * ROOM_FOR_NUMBER > room) return;
+  context.font = `${12 / viewer.zoom}px sans-serif`;
+  context.textAlign = "center";
+  context.textBaseline = "middle";
+  context.lineWidth = 3 / viewer.zoom;
+  context.fillStyle = "white";
+  for (const [number, x, y] of seen) {
+    context.strokeText(number, x + 0.5, y + 0.5);
+    context.fillText(number, x + 0.5, y + 0.5);
+  }
+}
+
+function showPlot() {
+  for (const [at, figure] of document.querySelectorAll("#plots figure").entries()) {
+    figure.hidden = at !== byId("plotted").selectedIndex;
+  }
 }
 
 function step(by) {
@@ -88,6 +113,8 @@ const keys = {
 };
 
 setOverlay("outlines");
+viewer.onDraw = drawNumbers;
+byId("plots").addEventListener("change", showPlot);
 for (const head of heads) head.addEventListener("click", () => sortBy(head));
 byId("filters").addEventListener("input", filter);
 byId("filters").addEventListener("change", filter);
@@ -98,6 +125,7 @@ byId("smaller").addEventListener("click", keys["-"]);
 byId("fit").addEventListener("click", keys.f);
 // A browser restores the filters' fields after this event.
 window.addEventListener("pageshow", () => setTimeout(filter));
+window.addEventListener("pageshow", () => setTimeout(showPlot));
 window.addEventListener("beforeprint", () => byId("large").close());
 byId("close").addEventListener("click", () => byId("large").close());
 byId("large").addEventListener("close", () => current.focus());

@@ -1,0 +1,1 @@
+"""From an image and its class of objects to the objects themselves."""

@@ -1,0 +1,70 @@
+"""The search for objects at one scale.
+
+Where a piece of the class is a plausible object, it stays as it is. Elsewhere each object is
+taken at the level of gray that suits it best (after Arteta and others, 2012).
+"""
+
+import numpy as np
+
+from segfcm._count import candidates
+from segfcm._count.candidates import Candidates, Kind
+from segfcm._count.features import NAMES, Describer
+from segfcm._count.selection import Scored, best_of, chances_of, inputs_of
+from segfcm._count.specimen import Specimen, subsampled
+from segfcm._image.image import Array
+from segfcm._measure.splitting import LEAST_SIZE
+
+_SURE = 0.8  # a chance at which a piece of the class needs no second look
+_LIKELY = 0.3  # the least chance of an object
+_POSSIBLE = 0.1  # the same for a piece of the class in which nothing likelier was found
+_IN_CLASS = 0.2  # of a candidate's pixels, at least; so a control has no objects
+_IN_CLASS_AT = NAMES.index("in class")
+
+
+class Search:
+    """Candidates in the reduced copy of a specimen, with their chances."""
+
+    def __init__(self, specimen: Specimen, knows_size: bool = True) -> None:
+        self.factors = specimen.reduction(specimen.diameter)
+        self.small = specimen.reduced(specimen.diameter)
+        self.of_class = candidates.of_class(specimen)
+        self.maps = [
+            each._replace(labels=subsampled(each.labels, self.factors)) for each in self.of_class
+        ]
+        sizes = np.bincount(self.maps[0].labels.ravel())[1:]
+        self._describer = Describer(self.small, sizes[sizes > 0])
+        self._knows_size = knows_size
+
+    def described(self, each: Candidates) -> tuple[Array, Array]:
+        """The candidates' numbers, and the network's inputs for each."""
+        numbers, features = self._describer.features(each.labels)
+        is_in_class = features[:, _IN_CLASS_AT] >= _IN_CLASS / (
+            2 if each.kind is Kind.WALLED else 1
+        )
+        return numbers[is_in_class], inputs_of(features[is_in_class], each.kind, self._knows_size)
+
+    def scored(self, each: Candidates, least: float) -> Scored:
+        numbers, inputs = self.described(each)
+        chances = chances_of(inputs)
+        return Scored.of(each.labels, numbers[chances > least], chances[chances > least])
+
+    def best(self) -> tuple[Array, list[tuple[Candidates, int, float]]]:
+        """The map of the objects; and for each, the map that it is from, its number and chance."""
+        maps = list(self.maps)
+        scored = [self.scored(each, _LIKELY if at else _POSSIBLE) for at, each in enumerate(maps)]
+        searched = self.small.region | (maps[0].labels > 0)
+        for at, each in enumerate(scored):
+            is_sure = each.chances > _SURE
+            searched.flat[each.pixels[np.repeat(is_sure, np.diff(each.ends, prepend=0))]] = False
+            scored[at] = each._replace(chances=each.chances + is_sure)  # they come first
+        if np.count_nonzero(searched) > LEAST_SIZE**searched.ndim * self.small.typical_size:
+            for found in candidates.at_levels(self.small, searched):
+                scored.append(self.scored(found, _LIKELY))
+                maps.append(found._replace(labels=np.empty(0)))  # only its level is needed now
+        labels, taken = best_of(scored, searched.shape)
+        every = [
+            (each, int(number), min(float(chance), 1))
+            for each, own in zip(maps, scored, strict=True)
+            for number, chance in zip(own.numbers, own.chances, strict=True)
+        ]
+        return labels, [every[at] for at in taken]
