@@ -79,9 +79,9 @@ def examples(case: Countable) -> list[Examples]:
     for search in searches(case, random):
         searched = search.small.region | (search.maps[0].labels > 0)
         rows = []
-        for each in (*search.maps, *candidates.at_levels(search.small, searched)):
+        for each in (*search.maps, *search.in_doubt(searched)):
             numbers, inputs = search.described(each)
-            rank = random.random(len(numbers)) * (0.3 if each.level is None else 1)
+            rank = random.random(len(numbers)) * (1 if each.kind is candidates.Kind.LEVEL else 0.4)
             rows.append(np.c_[inputs, targets(case, each.labels, search.factors)[numbers], rank])
         every = np.vstack(rows).astype(np.float32)
         kept = every[np.argsort(every[:, -1])[:MOST_EXAMPLES]]

@@ -44,7 +44,7 @@ def scattered(
 ) -> tuple[Array, Array]:
     """Numbered bodies in the `room`, and how far out in its body each pixel lies."""
     labels, depth = np.zeros(extent, np.int32), np.full(extent, 9.0)
-    shape, overlap = random.choice(SHAPES), random.choice([-1, 0, 0.03, 0.12])
+    shape, overlap = random.choice(SHAPES), random.choice([-1, 0, 0.03, 0.12, 0.25])
     wanted = random.uniform(0.05, 0.8) * room.sum() / usual ** len(extent)
     clusters = field(random, extent, 2 * usual) > random.choice([-9, -9, 0, 0.7])
     places = np.argwhere(room & clusters if (room & clusters).any() else room)
@@ -112,13 +112,15 @@ def specimen(seed: int, look: str | None = None, ndim: int = 2) -> tuple[Array, 
         light = lit(random, labels, depth, look, usual, room)
     light = light + random.uniform(0, 0.1) * field(random, extent, extent[-1] / 5)
     if random.random() < 0.35:  # debris
-        specks = ndimage.gaussian_filter(1.0 * (random.random(extent) < 0.5 / usual**ndim), 0.8)
+        density = random.choice([0.5, 0.5, 3, 12] if usual > 20 else [0.5]) / usual**ndim
+        width = max(0.8, usual * random.uniform(0, 0.06))
+        specks = ndimage.gaussian_filter(1.0 * (random.random(extent) < density), width)
         light += random.uniform(0.3, 1) * specks / max(specks.max(), 1e-9)
     light = ndimage.gaussian_filter(light, random.uniform(0.5, 0.8 + usual / 25))
     light += random.normal(0, random.uniform(0.01, 0.12), extent)
     image = 30 + light * random.uniform(0.5, 1) * 200 / np.quantile(light, 0.999)
     if ndim == 2 and random.random() < 0.25:
-        image += (255 - image) * captions(random, extent)
+        image += (random.choice([0, 255, 255]) - image) * captions(random, extent)
     return image.round().clip(0, 255).astype(np.uint8), labels
 
 

@@ -270,7 +270,7 @@ def count(
     rule = next(iter(conditions(positive and [positive], "positive")), None)
     rules = Rules(drop_border=drop_border, keep=conditions(keep, "keep"), positive=rule)
     asked = counting.Counting.of(checked, rules, None if objects is None else str(objects))
-    checked = counting.for_counting(checked, "scribbles" in pixels.layers)
+    checked = counting.for_counting(checked, asked.objects, "scribbles" in pixels.layers)
     grid = _grid(shape, pixels.spacing[-len(shape) :])
 
     def segmented(size: float | None) -> counting.Segmented:

@@ -30,7 +30,7 @@ from segfcm._image.reader import Reader
 from segfcm._image.thumbnail import Scales
 from segfcm._image.tiles import Tile, boxes, tiles
 from segfcm._image.working import NothingInside, is_gray_as_rgb, to_gray, with_channels
-from segfcm._model import FittedModel, Result, ranks_of
+from segfcm._model import Classes, FittedModel, Result, ranks_of
 from segfcm._settings import Settings
 from segfcm._steps.chain import WorkingImage
 from segfcm._text import Message, plural
@@ -215,16 +215,21 @@ def label(
     return model, describe(model, image, working, found, model.as_settings(), warn)
 
 
-def label_box(model: FittedModel, part: Image, inner: Box) -> Labelling:
-    """The box `inner` of a part of an image, around which that has the model's halo."""
+def label_box(
+    model: FittedModel, part: Image, inner: Box, classes: Classes | None = None
+) -> Labelling:
+    """The box `inner` of a part of an image, around which that has the model's halo.
+
+    `classes` are the model's and those that corrections add.
+    """
     model, working = adapt(model, part)
     if "corrections" not in part.layers:
         working = working.within(Tile.around(inner, model.late_halo(part), part.shape).outer)
     found = clean_up(model, working, solve(model, working)).uncropped(working.crop)
     if "corrections" in part.layers:
-        from segfcm._scribbles.mending import mended
+        from segfcm._scribbles.correcting import corrected
 
-        found = mended(found, model.classes, part)
+        found = corrected(found, model.classes, classes or model.classes, part)
     return found.within(inner)
 
 

@@ -8,7 +8,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple, Self
 
 from segfcm._fcm.objective import KERNELS, NEIGHBORS, PENALTIES, WEIGHTS, model_name
@@ -365,11 +365,22 @@ class Settings:
         Check(_switch, "true or false"), INPUT, None, "Use brightness alone."
     )
     diameter: float | None = None  # of the objects, in the finest pixels; only `count` gives it
+    corrects: bool = False  # whether scribbles correct any result, and may add classes to it
+    added_names: tuple[str, ...] = ()  # for the labels after the result's own
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
         """Settings from keywords or the text of flags. Raises SettingsError for a wrong one."""
         return cls.checked(**{name: parse(name, v) for name, v in given.items() if v is not None})
+
+    @classmethod
+    def correcting(cls, **given: Any) -> "Settings":
+        """The same for scribbles that correct. Names beyond k are for the classes that they add."""
+        names = parse("names", given["names"]) if given.get("names") else ()
+        classes = parse("classes", given.get("classes") or "auto")
+        own = len(names) if classes == "auto" else classes
+        settings = cls.of(**given | {"names": names[:own] or None})
+        return replace(settings, corrects=True, added_names=names[own:])
 
     @classmethod
     def checked(cls, **parsed: Any) -> "Settings":
@@ -389,7 +400,7 @@ class Settings:
     @property
     def scribbles_correct(self) -> bool:
         """Whether these say what the classes are, so that scribbles have none to teach."""
-        return bool(self.named_preset or self.centers)
+        return bool(self.named_preset or self.centers or self.corrects)
 
     @property
     def steps(self) -> tuple[Step, ...]:

@@ -1,11 +1,16 @@
 import json
 import os
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 
+import imageio.v3 as iio
 import pytest
+from images import as_bytes, noisy
+from paint_client import Client
 
 from segfcm._cli.app import run
+from segfcm._paint.server import Server
 
 ROOT = Path(__file__).parent.parent
 
@@ -62,3 +67,31 @@ def browser(request):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{lacking} is not installed")
     with browsers.start(request.param) as driver:
         yield driver
+
+
+@pytest.fixture
+def paint(cli, monkeypatch):
+    """Runs the command in a thread of this process."""
+    servers, serve = [], Server.serve_forever
+
+    def start(line):
+        count, is_up = len(servers), threading.Event()
+
+        def announced(server):
+            server.thread = threading.current_thread()
+            servers.append(server)
+            is_up.set()
+            serve(server, 0.02)
+
+        monkeypatch.setattr(Server, "serve_forever", announced)
+        words = ["paint", *line.split(), "--no-browser"]
+        threading.Thread(target=lambda: (run(words), is_up.set())).start()
+        is_up.wait()
+        return Client(servers[count])
+
+    Path("in").mkdir()
+    for seed in range(3):
+        iio.imwrite(f"in/{seed}.png", as_bytes(noisy((96, 96), seed=seed)[0]))
+    yield start
+    for server in servers:
+        server.shutdown()

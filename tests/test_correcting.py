@@ -67,3 +67,71 @@ def test_a_label_that_the_result_lacks_is_named():
     image, _, marks = balls((160, 200))
     with pytest.raises(ValueError, match="the label 5, but the result to correct has only 1, 2"):
         segfcm.segment(image, 2, preset="plain", scribbles=5 * marks)
+
+
+def two_merged():
+    y, x = np.indices((100, 140))
+    both = (np.hypot(y - 50, x - 52) < 20) | (np.hypot(y - 50, x - 88) < 20)
+    return as_bytes(np.random.default_rng(0).normal(50 + 150 * both, 8)), both
+
+
+@pytest.mark.parametrize(("half_length", "slant"), [(16, 0), (7, 0), (16, 1)])
+def test_a_line_of_background_cuts_two_objects_apart(half_length, slant):
+    image, both = two_merged()
+    marks = np.zeros(image.shape, np.uint8)
+    along = np.arange(-half_length, half_length + 1)
+    marks[50 + along, 70 + slant * along // 4] = 1
+    objects = segfcm.segment(image, 2, preset="plain", scribbles=marks).labels == 2
+    assert len(segfcm.objects(objects)) == 2
+    assert objects.sum() > 0.95 * both.sum()
+
+
+@pytest.mark.parametrize("has_other_lines", [False, True])
+def test_a_trace_of_a_faint_line_stays_thin(has_other_lines):
+    clean = np.full((160, 200), 200.0)
+    clean[80:82, 20:180] = 188
+    clean[(np.indices(clean.shape)[0] % 120 < 3) if has_other_lines else np.s_[:20, :20]] = 50
+    image = as_bytes(np.random.default_rng(0).normal(clean, 6))
+    marks = np.zeros(image.shape, np.uint8)
+    marks[80, 40:160] = 1
+    before = segfcm.segment(image, 2, preset="plain").labels
+    changed = segfcm.segment(image, 2, preset="plain", scribbles=marks).labels != before
+    assert changed[80, 40:160].all()
+    assert np.count_nonzero(changed & (clean == 200)) < 120
+
+
+def test_a_later_stroke_takes_back_what_an_earlier_one_spread_over():
+    image, both = two_merged()
+    marks = np.zeros(image.shape, np.uint8)
+    marks[45:55, 40:50] = 1
+    assert (segfcm.segment(image, 2, preset="plain", scribbles=marks).labels == 2).sum() < 100
+    marks[45:55, 90:100] = 2
+    objects = segfcm.segment(image, 2, preset="plain", scribbles=marks).labels == 2
+    assert objects[:, 75:].sum() > 0.97 * both[:, 75:].sum()
+    assert not objects[:, :65].any()
+
+
+def test_scribbles_can_correct_auto_and_add_a_named_class(cli):
+    image, _, marks = balls((160, 200))
+    iio.imwrite("a.png", image)
+    iio.imwrite("fix.png", 3 * marks)
+    line = "segment a.png -k 2 --names gel,cell,dirt --scribbles fix.png --correct"
+    record = cli(line, "--json", "--memberships").record
+    assert record["names"] == ["gel", "cell", "dirt"]
+    assert record["counts"][2] == pytest.approx(record["counts"][1], rel=0.03)
+    assert record["soft_counts"][2] == record["counts"][2]
+    assert "needs marks" in cli("segment a.png --correct", status=2).err
+
+
+def test_an_empty_file_of_scribbles_is_as_none(cli):
+    for folder in ("in", "drawn"):
+        Path(folder).mkdir()
+    for seed in range(2):
+        image, _, marks = balls((160, 200), seed)
+        iio.imwrite(f"in/{seed}.png", image // (1 + seed))
+    iio.imwrite("drawn/0.png", marks + 2 * np.roll(marks, 80, axis=0))
+    cli("segment in --scribbles drawn --save-model a.json -o a")
+    iio.imwrite("drawn/1.png", 0 * marks)
+    cli("segment in --scribbles drawn --save-model b.json -o b")
+    assert Path("a.json").read_text() == Path("b.json").read_text()
+    assert np.array_equal(iio.imread("a/1.png"), iio.imread("b/1.png"))

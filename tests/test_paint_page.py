@@ -306,3 +306,79 @@ def test_keys_a_narrow_screen_and_what_must_not_stay_up(browser, folder):
         is_seen = browser.execute_script("return undo.getBoundingClientRect().bottom < innerHeight")
         browser.set_window_size(1280, 900)
         assert is_seen
+
+
+def test_a_double_click_removes_one_class_and_undo_brings_it_back(browser, folder):
+    with Server("in/a.png", "--names", "pore,clay,quartz,ore") as server:
+        page = Page(browser, server, SHAPE)
+        page.draw(1, *DARK)
+        page.draw(2, *BRIGHT)
+        page.click("#learn")
+        assert texts(page, "#classes input", "value") == ["pore", "clay", "quartz", "ore"]
+        page.press("3")
+        from selenium.webdriver import ActionChains
+
+        ActionChains(browser).click(page["#remove"]).pause(0.15).click().perform()
+        page.settle()
+        assert texts(page, "#classes input", "value") == ["pore", "clay", "ore"]
+        page["#clear"].click()
+        browser.switch_to.alert.accept()
+        until(lambda: marks()[60, 25] == 0)
+        page.settle()
+        for _ in range(2):
+            page.click("#undo")
+        assert texts(page, "#classes input", "value") == ["pore", "clay", "quartz", "ore"]
+        assert marks()[60, 25:146:120].tolist() == [1, 2]
+
+
+def test_a_name_that_is_being_typed_outlasts_a_reload(browser, folder):
+    with Server("in/a.png") as server:
+        page = Page(browser, server, SHAPE)
+        page["#classes input"].send_keys("por")
+        page.settle()
+        browser.refresh()
+        page.settle()
+        assert page["#classes input"].get_attribute("value") == "por"
+
+
+def test_the_exact_brush_the_count_and_another_output(cli, browser, spotted):
+    with Server("in", "-o", "mine") as server:
+        page = Page(browser, server, SHAPE)
+        before = page.shares
+        page.press("x")
+        page.draw(1, (34, 60), (46, 60))
+        assert page.shares[0] - before[0] == pytest.approx(0.35, abs=0.15)
+        page.press("b")
+        page.draw(1, (124, 60), (136, 60))
+        page.press("2")
+        page["#count"].click()
+        until(lambda: "1 objects of class 2 in this image, and 3 in all 2" in page["#counted"].text)
+        words = shlex.split(page["#count-command"].text)[1:]
+        assert [record["count"] for record in cli("", *words, "--json").records] == [1, 2]
+        page.click("#write")
+        until(lambda: "mine" in page["#saved"].text)
+    assert iio.imread("mine/a.png")[[60, 50, 50], [40, 40, 130]].tolist() == [1, 2, 1]
+
+
+def test_the_least_certain_image_is_one_without_strokes(browser, folder):
+    with Server("in") as server:
+        page = Page(browser, server, SHAPE)
+        for _ in range(2):
+            page.draw(1, *DARK)
+            page.click("#previous")
+        page.click("#next")
+        page["#least"].click()
+        until(lambda: page["#image :checked"].text == "b.png")
+
+
+def test_the_page_tells_of_hidden_channels_and_of_an_image_that_has_changed(browser, folder):
+    iio.imwrite("color.png", np.dstack([bands(seed) for seed in range(3)]))
+    with Server("color.png") as server:
+        page = Page(browser, server, SHAPE)
+        page.draw(1, *DARK)
+        assert not page["#hidden-channels"].is_displayed()
+        page.click("#channels [value='1']")
+        assert "still segmented and learned from" in page["#hidden-channels"].text
+    iio.imwrite("color.png", bands())
+    with Server("color.png") as server:
+        assert "have changed" in Page(browser, server, SHAPE)["#problems"].text

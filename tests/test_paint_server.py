@@ -1,14 +1,10 @@
 """The server of `segfcm paint`: whom it lets in, what it writes, and which labels it gives."""
 
-import http.client
 import json
 import shlex
 import shutil
 import socket
-import threading
-import zlib
 from pathlib import Path
-from urllib.parse import urlencode
 
 import imageio.v3 as iio
 import nibabel
@@ -17,72 +13,7 @@ import pytest
 import tifffile
 from images import as_bytes, noisy, strokes
 
-from segfcm._cli.app import run
-from segfcm._pages.server import Server
-
 FIXTURES = Path(__file__).parent / "fixtures"
-
-
-class Client:
-    def __init__(self, server):
-        self.server, self.token, self.address = server, server.token, server.server_address
-
-    def stop(self):
-        self.server.shutdown()
-        self.server.thread.join()
-
-    def request(self, path, body=None, headers=None, **fields):
-        connection = http.client.HTTPConnection(*self.address)
-        body = json.dumps(body) if isinstance(body, dict) else body
-        url = f"/{path}?{urlencode({'token': self.token} | fields)}"
-        connection.request("GET" if body is None else "POST", url, body, headers or {})
-        with connection.getresponse() as response:
-            found = response.status, response.read()
-        connection.close()
-        return found
-
-    def __call__(self, path, body=None, **fields):
-        status, content = self.request(path, body, **fields)
-        assert status == 200, content
-        return zlib.decompress(content) if path in ("labels", "marks") else json.loads(content)
-
-    def stroke(self, label, *points, **more):
-        usual = {"image": 0, "t": 0, "z": 0, "size": 3, "key": f"{label}{points}{more}"}
-        return self.request("stroke", usual | {"label": label, "points": points} | more)
-
-    def labels(self, using, box, image=0, t=0, z=0, path="labels"):
-        y, x, height, width = box
-        place = {"image": image, "t": t, "z": z, "y": y, "x": x, "height": height, "width": width}
-        found = self(path, using=using, step=1, **place)
-        return np.frombuffer(found, np.uint8).reshape(height, width)
-
-
-@pytest.fixture
-def paint(cli, monkeypatch):
-    """Runs the command in a thread of this process."""
-    servers, serve = [], Server.serve_forever
-
-    def start(line):
-        count, is_up = len(servers), threading.Event()
-
-        def announced(server):
-            server.thread = threading.current_thread()
-            servers.append(server)
-            is_up.set()
-            serve(server, 0.02)
-
-        monkeypatch.setattr(Server, "serve_forever", announced)
-        words = ["paint", *line.split(), "--no-browser"]
-        threading.Thread(target=lambda: (run(words), is_up.set())).start()
-        is_up.wait()
-        return Client(servers[count])
-
-    Path("in").mkdir()
-    for seed in range(3):
-        iio.imwrite(f"in/{seed}.png", as_bytes(noisy((96, 96), seed=seed)[0]))
-    yield start
-    for server in servers:
-        server.shutdown()
 
 
 def test_it_lets_no_one_in(paint):
@@ -135,7 +66,7 @@ def test_the_command_gives_the_very_labels_of_the_page(cli, paint, inputs, using
 
 
 def test_a_large_image_is_labelled_only_where_it_is_seen(cli, paint, monkeypatch):
-    from segfcm._pages import results as labelled
+    from segfcm._paint import results as labelled
 
     image, truth = noisy((1100, 4000), noise=0.2)
     tifffile.imwrite("large.tif", as_bytes(image))
@@ -146,7 +77,7 @@ def test_a_large_image_is_labelled_only_where_it_is_seen(cli, paint, monkeypatch
     monkeypatch.setattr(
         labelled,
         "label_box",
-        lambda m, part, box: sizes.append(part.count) or label_box(m, part, box),
+        lambda m, part, *more: sizes.append(part.count) or label_box(m, part, *more),
     )
     shown_command(cli, client, "scribbles")
     whole = tifffile.imread("out/large.tif")
@@ -207,21 +138,22 @@ def test_other_marks_are_replaced_only_on_request(paint, name):
     assert (marks[9, 9], marks[40, 40], Path("scribbles", name).exists()) == (2, 1, True)
 
 
-def test_marks_that_are_all_erased_leave_an_empty_file(paint):
+def test_marks_that_are_all_erased_leave_no_file(paint):
     client = paint("in")
     client.stroke(1, (-5, -5), (10, 10))
+    assert Path("scribbles/0_scribbles.png").exists()
     client.stroke(0, (0, 0), (10, 10), size=9)
-    assert not iio.imread("scribbles/0_scribbles.png").any()
+    assert not Path("scribbles/0_scribbles.png").exists()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_stored_names(paint, version):
     Path("scribbles").mkdir()
     shutil.copy(FIXTURES / f"classes-v{version}.json", "scribbles/segfcm-classes.json")
     shutil.copy(FIXTURES / "labels-v3-input.png", "a.png")
     state = paint("a.png")("state")
     assert (state["names"], state["classes"]) == ({"1": "pore", "2": "", "3": "quartz"}, 3)
-    assert state["using"] == ("plain" if version == 3 else "auto")
+    assert state["using"] == ("plain" if version >= 3 else "auto")
 
 
 def test_a_broken_input_does_not_stop_the_others(paint):

@@ -1,5 +1,6 @@
 """The report page, in real browsers."""
 
+import base64
 import html
 import re
 import shlex
@@ -50,7 +51,7 @@ def test_the_page_leads_with_what_went_wrong_and_sorts_and_filters(cli, browser,
     assert texts(browser, ".name")[:3] == ["in/zero.png", "in/noise.png", f"in/{ODD_NAME}"]
     assert texts(browser, ".notes")[2].startswith(("c has ", "<b> has "))
     assert len(texts(browser, ".picture")) == 12
-    assert len(texts(browser, "svg a")) == 13
+    assert len(texts(browser, "figure:not([hidden]) svg a")) == 13
     origin = " ".join(texts(browser, "body > dl dd"))
     assert "segfcm segment in -k 2 --names '<b>,c'" in origin
     assert f"by segfcm {segfcm.__version__} The inputs share -k 2" in origin
@@ -136,7 +137,7 @@ def test_empty_images_have_a_state_of_their_own_and_make_no_other_unusual(cli):
         image = noisy((96, 96), 2, pattern="square", seed=number)[0]
         np.save(f"{number}.npy", image if number < 4 else random.normal(0, 9, image.shape))
     cli("segment . -k 2 --report qc.html")
-    assert [state for _, state in sorted(states())] == ["fine"] * 4 + ["empty"] * 6
+    assert [state for _, state in sorted(states())] == ["fine"] * 4 + ["all label 1"] * 6
 
 
 @pytest.mark.parametrize("output", ["out", "out.zarr"])
@@ -206,3 +207,98 @@ def test_printing_going_back_and_zooming(cli, browser):
     overflow = browser.execute_script("return document.body.scrollWidth - innerWidth")
     browser.set_window_size(1280, 900)
     assert overflow <= 0
+
+
+def wells(shares, shape=(100, 100)):
+    """Each has its share, in percent, as a bright band. All have faint cells too."""
+    random = np.random.default_rng(0)
+    Path("in").mkdir()
+    for name, share in shares.items():
+        light = np.full(shape, 400.0)
+        light[::10, ::10] = 480
+        light[30 : 30 + share] = 2000
+        tifffile.imwrite(f"in/{name}.tif", random.normal(light, 12).astype(np.uint16))
+
+
+def pictures():
+    found = re.findall(r'id="image-(\d+)".*?image/jpeg;base64,([^"]+)', Path("qc.html").read_text())
+    return [iio.imread(base64.b64decode(data)) for _, data in sorted(found)]
+
+
+def test_a_saturated_well_is_warned_of_and_drawn_white(cli):
+    wells({"a": 10, "b": 12, "c": 9})
+    tifffile.imwrite("in/d.tif", np.full((100, 100), 4095, np.uint16))
+    assert "in/d.tif: 100% of it is saturated" in cli("segment in -k 2 --report qc.html").err
+    assert states()[0] == ("3", "doubtful")
+    assert pictures()[3].min() > 250
+
+
+def test_a_slide_of_one_class_is_named_by_it(cli):
+    iio.imwrite("a.png", as_bytes(np.random.default_rng(0).normal((120, 70, 40), 4, (64, 64, 3))))
+    cli("segment a.png --preset ihc --names glass,negative,positive --report qc.html")
+    assert states() == [("0", "all positive")]
+    assert pictures()[0].mean(axis=(0, 1)) == pytest.approx((120, 70, 40), abs=3), "as it is"
+
+
+def test_a_bubble_among_few_wells_is_unusual_and_controls_look_empty(cli):
+    wells({"a": 0, "b": 0, "c": 0, "d": 5, "e": 7, "f": 40})
+    cli("segment in -k 2 --report qc.html")
+    assert states()[:3] == [("5", "unusual"), ("3", "fine"), ("4", "fine")]
+    assert (pictures()[0].max() < 40, pictures()[3].max() > 240) == (True, True)
+
+
+def test_doses_are_in_order_and_the_table_can_be_downloaded(cli, browser):
+    doses = ["0", "0.01", "0.025", "0.1", "1", "10"]
+    wells(dict(zip((f"a  {dose}" for dose in doses), (1, 2, 2, 3, 4, 5), strict=True)))
+    cli("segment in -k 2 --report qc.html --report r.csv --names", "gel,my  cells")
+    find = show(browser)
+    names = [f"in/a  {dose}.tif" for dose in doses]
+    plotted = texts(browser, "figure:not([hidden]) svg title")
+    assert texts(browser, ".name") == [title.split(":")[0] for title in plotted] == names
+    browser.find_elements("css selector", "th button")[2].click()
+    assert texts(browser, ".name") == names
+    bar = find("figure:not([hidden]) svg rect").rect
+    assert bar["height"] > 10
+    assert bar["y"] + bar["height"] == pytest.approx(find("svg").rect["y"] + 160, abs=2)
+    find("#plotted option:nth-child(2)").click()
+    assert texts(browser, "figure:not([hidden]) svg title")[0].endswith(": 99%")
+    table = base64.b64decode(find("#download").get_attribute("href").partition(",")[2])
+    assert table == Path("r.csv").read_bytes()
+    find("td summary").click()
+    assert "'in/a  0.tif'" in browser.execute_script(
+        "return document.querySelector('td details').innerText"
+    )
+
+
+def test_a_resumed_map_of_grays_that_lacks_a_class_keeps_its_colors(cli):
+    np.save("a.npy", np.repeat([[10.0, 10, 200]], 20, 1).repeat(40, 0))
+    line = "segment a.npy -k 3 --init fixed:10,100,200 --labels-as gray --skip-existing"
+    shown = []
+    for _ in range(2):
+        cli(line, "--report", "qc.html")
+        shown += re.findall(r'data-labels="([^"]+)', Path("qc.html").read_text())
+    assert shown[0] == shown[1]
+
+
+def test_a_volume_s_row_has_its_sizes_and_a_crop_is_shown(cli):
+    volume = np.zeros((4, 60, 80), np.uint8)
+    volume[:, :20] = 100
+    np.save("v.npy", volume)
+    cli("segment v.npy -k 2 --axes zyx --spacing 2mm --crop 10:40,0:50 --report qc.html")
+    assert "<small>16,000 mm³</small>" in Path("qc.html").read_text()
+    assert pictures()[0].shape == (30, 50)
+
+
+def test_a_count_s_page_numbers_the_objects(cli, browser):
+    y, x = np.indices((120, 120)) % 40 - 20
+    iio.imwrite(
+        "a.png", as_bytes(np.random.default_rng(0).normal(40 + 90 * (np.hypot(y, x) < 9), 3))
+    )
+    cli("count a.png --report qc.html")
+    find = show(browser)
+    assert (texts(browser, "th")[3], column(browser, 4)) == ("count", ["9"])
+    assert find("#sizes").is_displayed()
+    find(".picture").click()
+    script = "const c = canvas.nextElementSibling; return c.getContext('2d')"
+    script += ".getImageData(0, 0, c.width, c.height).data.some(Boolean)"
+    until(lambda: browser.execute_script(script))

@@ -61,11 +61,16 @@ _RIMS_AS_CLASS = 1.4  # times that cost among more classes, where rims can pass 
 
 _LEAST_SHARE = 0.5  # percent; among several classes, a smaller own one holds only mixed pixels
 _DOUBTFUL_CONTRAST = (0.25, 0.5)  # between these, a weak exposure looks like a missing class
+_DROWNING_NOISE = 4  # times that of the others: it may hide their classes
 _OWN_SCALE = 2  # objects that are so many times as large, or small, are at another magnification
 
 _UNLIKE = (
     "it is unlike the other images, so it was segmented by itself, "
     "and its labels may mean something else"
+)
+_NOISIER = (
+    "nothing was found in it, but it is {:.0f} times as noisy as the other images, "
+    "which may hide their classes; check the image"
 )
 _FOLLOWS = "It has the classes of the other images, at its own exposure."
 _IN_DOUBT = (
@@ -123,6 +128,8 @@ def _by_cheapest_explanation(
     if other < same and preset_of(shared.settings.preset).told_apart_by != "hue":
         if match.present == 1 or not holds_something:
             match = shared.profile.as_one_class(pixels.points, match)
+            if shared.shares_centers and match.gain > _DROWNING_NOISE:
+                warnings.append(_NOISIER.format(match.gain))
         adapted = adapt(_exposed(model, match), image)
     model, result = label(image, *adapted, warnings_in_a_batch, progress)
     return model, replace(result, warnings=warnings + result.warnings)

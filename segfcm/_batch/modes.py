@@ -31,10 +31,10 @@ class Shared(NamedTuple):
 
     def label(self, image: Image, settings: Settings, progress: Progress = None) -> Labelled:
         if "corrections" in image.layers:
-            from segfcm._scribbles.mending import mended_result
+            from segfcm._scribbles.correcting import corrected_result
 
             model, result = self.label(image.without_layer("corrections"), settings, progress)
-            return model, mended_result(result, model.classes, image)
+            return model, corrected_result(result, model.classes, image, settings)
         model, result = self._label(image, settings, progress)
         if saturated := saturation_warnings(image, result.preset):
             result = replace(result, warnings=[*saturated, *result.warnings])

@@ -11,10 +11,9 @@ import typer
 from segfcm._cli import options, tables, terminal
 from segfcm._cli.options import MANY, OBJECTS, InputFlags, option, path_argument, path_option
 from segfcm._cli.results import tell_of_inputs
-from segfcm._io.options import parse_length
+from segfcm._io.options import Length, parse_length, unit_symbol
 from segfcm._run import records
 from segfcm._run.records import Record
-from segfcm._settings import Settings
 
 if TYPE_CHECKING:
     from segfcm._run.counting import CountTask
@@ -66,6 +65,7 @@ def command(
     preview: options.ObjectPreview = False,
     report: options.Report = None,
     scribbles: options.Scribbles = None,
+    correct: options.Correct = False,
     load_model: options.LoadModel = None,
     batch_mode: Annotated[
         Literal["together", "separate", "fixed"] | None,
@@ -85,7 +85,7 @@ def command(
 ) -> int:
     """Count and measure the objects in images and volumes."""
     flags = InputFlags.taken_from(given)
-    settings = Settings.of(**given)
+    settings = options.settings_of(given, correct, scribbles)
     size = None if diameter is None else parse_length("--diameter", diameter)
     reports = report or []
 
@@ -98,8 +98,9 @@ def command(
 
     is_positive = None if positive is None else Condition.parse(positive, "positive")
     rules = Rules(drop_border=drop_border, keep=conditions(keep, "keep"), positive=is_positive)
+    has_own_classes = bool(scribbles or load_model or given["classes"] == "auto")
     request = flags.request(
-        for_counting(settings, has_own_classes=bool(scribbles or load_model)),
+        for_counting(settings, objects, has_own_classes),
         side_outputs=("preview",) * preview,
         overwrite=overwrite,
         batch=batch_mode,
@@ -161,6 +162,9 @@ def _run(
         origin = origin_in_words(words, request, len(jobs))
         write_reports(files, found, request, origin, IMAGES_FORM)
     done = [record for record in found if "error" not in record]
+    if len(jobs) == 1 and done and done[0]["diameter"] and not (task.diameter or quiet):
+        unit = done[0]["_counted"].images[0]["length_unit"]
+        terminal.note(_diameter_in_words(Length(done[0]["diameter"], unit_symbol(unit))))
     written = write_objects(folder, found) if done else []
     if not (quiet or as_json):
         tables.print_rows([row for record in done for row in _rows(record)])
@@ -190,14 +194,15 @@ def _with_what_is_shared(
     if not task.diameter and request.batch != "separate" and len(jobs) > 1:
         task = counting.with_diameter(task, jobs, request)
         if task.diameter and not quiet:
-            size = task.diameter
-            terminal.note(
-                f"The objects are about {size.in_words} across; --diameter {size} says so."
-            )
+            terminal.note(_diameter_in_words(task.diameter))
     if not is_learned:
         request = counting.with_windows(task, jobs, request)
         request = with_model(jobs, request, None, bar.update, quiet)
     return request, counting.with_class(task, jobs, request)
+
+
+def _diameter_in_words(size: Length) -> str:
+    return f"The objects are about {size.in_words} across. --diameter {size} repeats this."
 
 
 def _rows(record: Record) -> list[dict[str, str]]:

@@ -131,6 +131,12 @@ def _percent(parameter: typer.CallbackParam, value: float | None) -> float | Non
     return value
 
 
+def settings_of(given: dict[str, Any], correct: bool, scribbles: Path | None) -> Settings:
+    if correct and not scribbles:
+        raise SettingsError("--correct needs marks; add --scribbles PATH")
+    return Settings.correcting(**given) if correct else Settings.of(**given)
+
+
 def memory_limit(text: str | None) -> int | None:
     from segfcm._io.reading import parse_size
 
@@ -213,6 +219,12 @@ Scribbles = Annotated[
         None,
         "Marks to learn the classes from, or to correct --preset or --load-model: a label "
         "image, a painted copy, a CSV of points, or a folder of such.",
+    ),
+]
+Correct = Annotated[
+    bool,
+    option(
+        "--correct", None, INPUT, "Let --scribbles correct the result of auto too, and add classes."
     ),
 ]
 LoadModel = Annotated[Path | None, path_option("--load-model", "FILE", None, "Use saved classes.")]

@@ -2,8 +2,9 @@
 
 import os
 import threading
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +15,7 @@ from segfcm._settings import Settings
 from segfcm._text import SettingsError
 
 if TYPE_CHECKING:
+    from segfcm._paint.routes import Page
     from segfcm._run.jobs import Request
     from segfcm._run.planning import Batch, Inputs
 
@@ -32,6 +34,10 @@ def command(
         Path | None,
         path_option("--scribbles", "DIR", None, "Where strokes are kept (scribbles/ by default)."),
     ] = None,
+    output: Annotated[
+        Path,
+        path_option("-o --output", "FOLDER", None, "Where the page writes (labels/ by default)."),
+    ] = Path("labels"),
     save_model: Annotated[
         Path,
         path_option("--save-model", "FILE", None, "Where the page saves (model.json by default)."),
@@ -55,76 +61,72 @@ def command(
         raise SettingsError(f"--scribbles {scribbles} is no folder; name a folder to keep them in")
 
     from segfcm._cli.sharing import load_networks
-    from segfcm._pages.inputs import PaintedInputs
-    from segfcm._pages.results import PageResults
-    from segfcm._pages.routes import Page
-    from segfcm._pages.server import Server
+    from segfcm._paint.belonging import Images, folder_for
+    from segfcm._paint.classes import ClassEditor
+    from segfcm._paint.inputs import PaintedInputs
+    from segfcm._paint.results import PageResults
+    from segfcm._paint.routes import Page
+    from segfcm._run.planning import names_a_file
     from segfcm._run.stamps import require_free
 
-    wanted = flags.inputs(inputs, recursive)
-    scribbles, batch = _folder_for(wanted, request, scribbles)
+    if names_a_file(str(output)):
+        raise SettingsError(f"-o {output} is a file; name a folder for the labels")
+    plan = partial(_planned, flags.inputs(inputs, recursive), request)
+    folder = folder_for(scribbles, lambda place: Images(plan(place).jobs, request, place))
+    batch = plan(folder)
     batch.check_apart([("--save-model", save_model)])
     if not overwrite:
         require_free(save_model, "--save-model")
     tell_of_inputs(batch, quiet=False)
-    found = PaintedInputs(
-        batch.jobs, request, scribbles, lambda: _planned(wanted, request, scribbles).jobs
-    )
-    if len(batch.jobs) == 1 or all(job.problem for job in batch.jobs):
-        found.loaded(0)
     if request.uses_networks:
         load_networks(request, has_scribbles=True)
 
-    def command_for(settings: Settings, has_scribbles: bool) -> list[str]:
+    def command_for(name: str, settings: Settings, has_scribbles: bool) -> list[str]:
         asked = settings.given("classes", "preset", "features")
         asked = {name: value for name, value in asked.items() if value != "auto"}
         asked |= {"names": ",".join(settings.names)} if settings.names else {}
-        asked |= {"recursive": recursive, "scribbles": scribbles if has_scribbles else None}
-        return flags.command(inputs, asked)
+        asked |= {"recursive": recursive, "scribbles": folder if has_scribbles else None}
+        return flags.command(inputs, asked | {"correct": settings.corrects}, name)
 
+    found = PaintedInputs(request, folder, lambda: plan(folder).jobs)
+    try:
+        if len(batch.jobs) == 1 or all(job.problem for job in batch.jobs):
+            found.loaded(0)
+        results = PageResults(found)
+        classes = ClassEditor(found, results)
+        page = Page(found, results, classes, save_model, output, command_for, terminal.quoted)
+        _serve(page, port, opens_browser=not no_browser)
+    finally:
+        found.project.release()
+    return 0
+
+
+def _serve(page: "Page", port: int, opens_browser: bool) -> None:
+    from segfcm._paint.server import Server
+
+    inputs = page.inputs
+    folder = inputs.project.folder
     told = ""
 
     def keep_folder() -> None:
         nonlocal told
         try:
-            found.keep_folder()
+            inputs.keep_folder()
         except ValueError as error:
-            found.notice = f"The folder {scribbles} has gone: {error}."
-        if found.notice != told:
-            terminal.warn(told := found.notice)
+            inputs.notice = f"The folder {folder} has gone: {error}."
+        if inputs.notice != told:
+            terminal.warn(told := inputs.notice)
 
-    page = Page(found, PageResults(found), save_model, command_for, terminal.quoted)
-    with ExitStack() as running:
-        running.callback(found.project.release)
-        server = running.enter_context(Server(page.routes, port, keep_folder))
+    with Server(page.routes, port, keep_folder) as server:
         terminal.say(server.address)
-        terminal.note(f"Draw at that address. Strokes are kept in {scribbles}. Ctrl-C ends it.")
-        if not no_browser:
+        terminal.note(f"Draw at that address. Strokes are kept in {folder}. Ctrl-C ends it.")
+        if opens_browser:
             import webbrowser
 
             once = server.address_for_once()
             threading.Thread(target=webbrowser.open, args=[once], daemon=True).start()
         with suppress(KeyboardInterrupt):
             server.serve_forever()
-    return 0
-
-
-def _folder_for(inputs: "Inputs", request: "Request", named: Path | None) -> tuple[Path, "Batch"]:
-    """The first in which no strokes of other images lie under these images' names."""
-
-    from segfcm._run.stamps import has_foreign_strokes
-
-    folder, number = named or Path("scribbles"), 1
-    while True:
-        batch = _planned(inputs, request, folder)
-        if not (job := next((j for j in batch.jobs if has_foreign_strokes(j, request)), None)):
-            return folder, batch
-        said = f"{job.companions['scribbles']} was drawn on another image than {job.input.path}"
-        if named:
-            raise ValueError(f"{said}; name another folder with --scribbles")
-        number += 1
-        folder = Path(f"scribbles-{number}")
-        terminal.note(f"{said}, so it is left alone.")
 
 
 def _planned(inputs: "Inputs", request: "Request", folder: Path) -> "Batch":

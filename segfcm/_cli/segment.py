@@ -16,7 +16,7 @@ from segfcm._cli.options import LARGE, MANY, OUTPUT, InputFlags, option, path_ar
 from segfcm._cli.results import Gates, ResultPrinter, tell_of_inputs
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
-from segfcm._settings import INPUT, Settings
+from segfcm._settings import INPUT
 from segfcm._text import SettingsError, with_flags
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ def command(
         str, option("-o --output", "PATH", None, "A folder (labels/ by default), a file, or -.")
     ] = "labels/",
     scribbles: options.Scribbles = None,
+    correct: options.Correct = False,
     priors: Annotated[
         str | None,
         option(
@@ -108,7 +109,7 @@ def command(
     """Label images and volumes. What you do not give is chosen from the images."""
     side_outputs = tuple(name for name in SIDE_OUTPUTS if given.pop(name))
     flags = InputFlags.taken_from(given)
-    settings = Settings.of(**given)
+    settings = options.settings_of(given, correct, scribbles)
     reports = report or []
     gates = Gates(min_sa, min_dice)
     _check_scoring(truth, gates, as_numbered)
@@ -262,7 +263,13 @@ def _repeating(flags: InputFlags, job: "Job", request: "Request", record: record
     is_learned = "scribbles" in job.companions and not request.scribbles_correct
     is_part = job.input.page or job.input.parts or job.input.data
     has_priors = any(role.startswith("prior") for role in job.companions)
-    if is_learned or is_part or has_priors or (request.model and request.model.is_trained):
+    if (
+        is_learned
+        or request.settings.corrects
+        or is_part
+        or has_priors
+        or (request.model and request.model.is_trained)
+    ):
         return "The command at the top of the page repeats its labels."
     paired = {role: path for role, path in job.companions.items() if role != "truth"}
     return terminal.quoted(flags.command([job.input.path], paired | record["settings"]))

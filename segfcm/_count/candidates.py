@@ -16,12 +16,18 @@ _NEAR_CLASS = 0.2  # of the diameter: how far an object may reach beyond the cla
 _FLAW = 0.03  # of a typical object's size: a smaller hole is filled
 _INTERIOR = (0.1, 4)  # the same: a piece of background of such a size may be an object's inside
 _WALL = 0.2  # of the diameter: the thickest wall around such an inside
+_SEAM_GAIN = 1.5  # in diameters: the depth that a seam as dark as the background counts for
+_CLUMP = (1.5, 12)  # times the usual size: a piece that is tried as so many objects
+_CLASS_LEVEL = 0.5  # the gray at which the class ends
+_DIVIDING_ROUNDS = 6
 
 
 class Kind(IntEnum):
     CLASS = 0  # a piece of the class, perhaps cut at its necks
     LEVEL = 1  # the same of the pixels above a level
     WALLED = 2  # a piece of background with its wall, as of a ring or a sphere with a bright rim
+    SEAMED = 3  # a piece of the class, cut along its dark seams
+    DIVIDED = 4  # an even part of a clump that shows neither necks nor seams
 
 
 class Candidates(NamedTuple):
@@ -43,8 +49,45 @@ def of_class(specimen: Specimen) -> list[Candidates]:
     return found
 
 
-def at_levels(specimen: Specimen, searched: Array) -> Iterator[Candidates]:
-    """In and near the pixels that are `searched`."""
+def in_doubt(specimen: Specimen, searched: Array, usual_size: float) -> Iterator[Candidates]:
+    """In and near the pixels that are `searched`. The class's pieces have a `usual_size`."""
+    if searched.any() and not searched.all():
+        distance = distance_map(searched, specimen.steps)
+        heights = (distance + _SEAM_GAIN * specimen.diameter * specimen.gray.clip(0, 2)) * searched
+        seamed = split(heights.astype(np.float32), specimen.diameter / 4, specimen.steps, DEPTH)
+        yield Candidates(seamed, Kind.SEAMED, _CLASS_LEVEL)
+        if (divided := _divided(seamed, usual_size, specimen.steps)).any():
+            yield Candidates(divided, Kind.DIVIDED, _CLASS_LEVEL)
+    yield from _at_levels(specimen, searched)
+
+
+def _divided(pieces: Array, usual_size: float, steps: Array) -> Array:
+    """Each clump in as many compact parts as it has room for, by k-means on its pixels' places."""
+    counts = np.bincount(pieces.ravel()) / usual_size
+    counts = np.where((counts > _CLUMP[0]) & (counts < _CLUMP[1]), counts.round(), 0).astype(int)
+    counts[0] = 0
+    found = np.zeros(pieces.shape, np.int32)
+    where = np.nonzero(counts[pieces])
+    if not where[0].size:
+        return found
+    owners = pieces[where]
+    places = np.transpose(where) * steps
+    firsts: Array = 1 + np.cumsum(counts) - counts
+    # They start as equal runs of a clump's pixels in reading order.
+    sizes = np.bincount(owners, None, len(counts))
+    ranks = np.argsort(np.argsort(owners, kind="stable")) - (np.cumsum(sizes) - sizes)[owners]
+    parts: Array = firsts[owners] + ranks * counts[owners] // sizes[owners]
+    choices = firsts[owners, None] + np.minimum(np.arange(counts.max()), counts[owners, None] - 1)
+    for _ in range(_DIVIDING_ROUNDS):
+        sums = [np.bincount(parts, along, 1 + counts.sum()) for along in places.T]
+        middles = np.transpose(sums / np.maximum(np.bincount(parts, None, 1 + counts.sum()), 1e-9))
+        nearest = np.square(middles[choices] - places[:, None]).sum(axis=2).argmin(axis=1)
+        parts = choices[np.arange(len(parts)), nearest]
+    found[where] = parts
+    return found
+
+
+def _at_levels(specimen: Specimen, searched: Array) -> Iterator[Candidates]:
     near = specimen.dilated(searched, _NEAR_CLASS * specimen.diameter) & specimen.inside
     seen = specimen.gray[near]
     if not seen.size:

@@ -52,10 +52,11 @@ class Counting:
         return cls(rules, objects or {1: "bright", -1: "dark"}.get(sign))
 
 
-def for_counting(settings: Settings, has_own_classes: bool = False) -> Settings:
+def for_counting(settings: Settings, objects: str | None, has_own_classes: bool) -> Settings:
     """Objects and their background are two classes. Under `ihc`, nuclei of both stains are one."""
-    if settings.preset == "ihc":
+    if settings.preset == "ihc" and objects in (None, "dark", "bright"):
         settings = replace(settings, preset="stain")
+    has_own_classes |= settings.preset == "ihc"
     is_open = settings.classes == "auto" and not (has_own_classes or settings.centers)
     return replace(settings, classes=len(settings.names or "ab")) if is_open else settings
 

@@ -4,6 +4,8 @@ Where a piece of the class is a plausible object, it stays as it is. Elsewhere e
 taken at the level of gray that suits it best (after Arteta and others, 2012).
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from segfcm._count import candidates
@@ -14,9 +16,9 @@ from segfcm._count.specimen import Specimen, subsampled
 from segfcm._image.image import Array
 from segfcm._measure.splitting import LEAST_SIZE
 
-_SURE = 0.8  # a chance at which a piece of the class needs no second look
+_SURE = 0.92  # a chance at which a piece of the class needs no second look
 _LIKELY = 0.3  # the least chance of an object
-_POSSIBLE = 0.1  # the same for a piece of the class in which nothing likelier was found
+_POSSIBLE = 0.2  # the same for a piece of the class in which nothing likelier was found
 _IN_CLASS = 0.2  # of a candidate's pixels, at least; so a control has no objects
 _IN_CLASS_AT = NAMES.index("in class")
 
@@ -34,6 +36,13 @@ class Search:
         sizes = np.bincount(self.maps[0].labels.ravel())[1:]
         self._describer = Describer(self.small, sizes[sizes > 0])
         self._knows_size = knows_size
+        # Blur makes the class's pieces larger than the objects, and clumps larger still.
+        typical = self.small.typical_size
+        alike = sizes[(sizes > typical / 2) & (sizes < 3 * typical)]
+        self._usual_size = max(float(np.quantile(alike, 0.4)), typical) if alike.size else typical
+
+    def in_doubt(self, searched: Array) -> Iterator[Candidates]:
+        return candidates.in_doubt(self.small, searched, self._usual_size)
 
     def described(self, each: Candidates) -> tuple[Array, Array]:
         """The candidates' numbers, and the network's inputs for each."""
@@ -56,14 +65,14 @@ class Search:
         for at, each in enumerate(scored):
             is_sure = each.chances > _SURE
             searched.flat[each.pixels[np.repeat(is_sure, np.diff(each.ends, prepend=0))]] = False
-            scored[at] = each._replace(chances=each.chances + is_sure)  # they come first
+            scored[at] = each._replace(are_sure=is_sure)
         if np.count_nonzero(searched) > LEAST_SIZE**searched.ndim * self.small.typical_size:
-            for found in candidates.at_levels(self.small, searched):
+            for found in self.in_doubt(searched):
                 scored.append(self.scored(found, _LIKELY))
                 maps.append(found._replace(labels=np.empty(0)))  # only its level is needed now
         labels, taken = best_of(scored, searched.shape)
         every = [
-            (each, int(number), min(float(chance), 1))
+            (each, int(number), float(chance))
             for each, own in zip(maps, scored, strict=True)
             for number, chance in zip(own.numbers, own.chances, strict=True)
         ]

@@ -15,6 +15,8 @@ from segfcm._jit.loop import Index1D, Label1D
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.json")  # benchmarks/fit_counter.py makes it
 _OVERLAP = 0.2  # of a candidate's pixels, which better ones may have taken
+_BREAK_EVEN = 0.4  # the chance at which taking a candidate neither helps nor harms the count
+_LARGEST_PART = 0.7  # of an object's pixels
 _SIZE = 0  # the column of the features that needs the diameter
 
 
@@ -25,6 +27,7 @@ class Scored(NamedTuple):
     chances: Array
     pixels: Array
     ends: Array
+    are_sure: Array
 
     @classmethod
     def of(cls, labels: Array, numbers: Array, chances: Array) -> "Scored":
@@ -33,12 +36,24 @@ class Scored(NamedTuple):
         pixels = np.flatnonzero(is_wanted[labels])
         owners = labels.ravel()[pixels]
         ends = np.cumsum(np.bincount(owners, None, len(is_wanted))[numbers])
-        return cls(numbers, chances, pixels[np.argsort(owners, kind="stable")], ends)
+        return cls(
+            numbers,
+            chances,
+            pixels[np.argsort(owners, kind="stable")],
+            ends,
+            np.zeros(len(ends), bool),
+        )
+
+    @classmethod
+    def joined(cls, each: Sequence["Scored"]) -> "Scored":
+        before = np.cumsum([0, *(len(scored.pixels) for scored in each)])
+        shifted = (s._replace(ends=s.ends + at) for s, at in zip(each, before, strict=False))
+        return cls(*map(np.concatenate, zip(*shifted, strict=True)))
 
 
 def inputs_of(features: Array, kind: Kind, knows_size: bool) -> Array:
     """For the network: the features, the kind of candidate, and whether the diameter is known."""
-    flags = np.array([kind is Kind.CLASS, kind is Kind.WALLED, knows_size], np.float32)
+    flags = np.array([*(kind is each for each in Kind), knows_size], np.float32)
     inputs = np.hstack([features, np.broadcast_to(flags, (len(features), len(flags)))])
     inputs[:, _SIZE] *= knows_size
     return inputs
@@ -58,15 +73,40 @@ def _layers() -> list[tuple[Array, Array]]:
 
 
 def best_of(each: Sequence[Scored], shape: Sequence[int]) -> tuple[Array, Array]:
-    """A map of the candidates that are taken, from 1; and the place of each among them all."""
-    chances = np.concatenate([scored.chances for scored in each])
-    before = np.cumsum([0, *(len(scored.pixels) for scored in each)])
-    ends = np.concatenate([[0], *(s.ends + at for s, at in zip(each, before, strict=False))])
-    pixels = np.concatenate([scored.pixels for scored in each])
-    labels, taken = np.zeros(shape, np.int32), np.empty(len(chances), np.int64)
-    order = np.argsort(-chances, kind="stable")
-    count = _take(order, ends.astype(np.int64), pixels, labels.ravel(), taken)
+    """A map of the candidates that are taken, from 1; and the place of each among them all.
+
+    The likeliest come first, but one gives way to parts of it that are worth more together.
+    """
+    every = Scored.joined(each)
+    order = np.argsort(-(every.chances + every.are_sure), kind="stable")
+    labels, taken = _first_come(every, order, shape)
+    owners = _owners(every, labels)
+    parts = _first_come(every, order[owners[order] > 0], shape)[1]
+    worth = every.chances - _BREAK_EVEN
+    of_parts = np.bincount(owners[parts], worth[parts].clip(0), len(taken) + 1)[1:]
+    counts = np.bincount(owners[parts], worth[parts] > 0, len(taken) + 1)[1:]
+    gives_way = (counts > 1) & (of_parts > worth[taken])
+    if not gives_way.any():
+        return labels, taken
+    first = np.r_[taken[~gives_way], parts[gives_way[owners[parts] - 1]]]
+    return _first_come(every, np.r_[first, order[~np.isin(order, first)]], shape)
+
+
+def _first_come(every: Scored, order: Array, shape: Sequence[int]) -> tuple[Array, Array]:
+    labels = np.zeros(shape, np.int32)
+    taken = np.empty(len(order), np.int64)
+    count = _take(order, np.r_[0, every.ends].astype(np.int64), every.pixels, labels.ravel(), taken)
     return labels, taken[:count]
+
+
+def _owners(every: Scored, labels: Array) -> Array:
+    """For each candidate, the number of the object that it is a part of, or 0."""
+    sizes = np.diff(every.ends, prepend=0)
+    under = labels.ravel()[every.pixels]
+    owners = under[every.ends - 1 - sizes // 2]
+    within = np.add.reduceat(under == np.repeat(owners, sizes), every.ends - sizes, dtype=int)
+    is_small = sizes < _LARGEST_PART * np.bincount(labels.ravel())[owners]
+    return np.where(is_small & (within > (1 - _OVERLAP) * sizes), owners, 0)
 
 
 @compiled

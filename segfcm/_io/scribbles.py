@@ -23,6 +23,7 @@ from segfcm._text import position_of
 
 _ROLE = "scribbles"
 _RINGING = 64
+EXACT = 256  # in the files of `paint`, added to the label of a mark that changes only its pixel
 
 
 _SYNONYMS = {"class": "label", "frame": "t", "time": "t"}
@@ -61,7 +62,17 @@ class Scribbles:
         return [self.painting] if self.painting else []
 
     def read(self, box: Box | None = None) -> Array:
-        """The labels in a box (t, z, y, x), or all. Marks of one frame are the first's."""
+        """The labels in a box (t, z, y, x), or all. Marks of one frame are the first's.
+
+        Those of the exact brush of `paint` are negative.
+        """
+        marks = self._stored(box)
+        is_own = not (self._points or self.painting) and "drawn_on" in self._labels.source.stamp
+        if is_own and marks.max() > EXACT:
+            return np.where(marks > EXACT, EXACT - marks.astype(np.int16), marks.astype(np.int16))
+        return marks
+
+    def _stored(self, box: Box | None) -> Array:
         box = box or tuple(slice(0, size) for size in self._like.extent)
         marks = np.zeros([part.stop - part.start for part in box], np.uint16)
         if self._points:
@@ -105,14 +116,14 @@ class MarkedSlices:
 
     def read(self, box: Box | None = None) -> Array:
         box, axis = box or tuple(slice(0, size) for size in self._extent), self._axis
-        found = np.zeros([part.stop - part.start for part in box], np.uint16)
+        found = np.zeros([part.stop - part.start for part in box], np.int32)
         for start, stop, marks in self._parts:
             low, high = max(start, box[axis].start), min(stop, box[axis].stop)
             if low < high:
                 own = (*box[:axis], slice(low - start, high - start), *box[axis + 1 :])
                 target = np.moveaxis(found, axis, 0)[low - box[axis].start : high - box[axis].start]
                 target[...] = np.moveaxis(marks.read(own), axis, 0)
-        return found
+        return found if found.min() < 0 else found.astype(np.uint16)
 
 
 def _painting(source: Source, like: Source, limit: int | None) -> Painting | None:

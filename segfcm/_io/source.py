@@ -430,7 +430,10 @@ def stamp_text(content: Mapping[str, Any]) -> str:
 
 def brief_stamp(record: str, keys: Collection[str] = ()) -> str:
     """For a header with little room: what tells whether the file may be replaced, and `keys`."""
-    found, kept = json.loads(record or "{}"), ("version", "labels", "place", "is_named", *keys)
+    found, kept = (
+        json.loads(record or "{}"),
+        ("version", "labels", "place", "is_named", "drawn_on", *keys),
+    )
     return json.dumps({key: found[key] for key in kept if key in found})
 
 

@@ -1,1 +1,1 @@
-"""What users look at: previews, the report, and the page of `paint` with its server."""
+"""Pictures and pages: previews, the report, and what the two pages share."""

@@ -49,7 +49,7 @@ from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.ownership import LabelSums, sums_of
 from segfcm._run.records import Record
 from segfcm._run.stamps import of_file
-from segfcm._scribbles.mending import mending_halo, with_strokes_near
+from segfcm._scribbles.correcting import correction_halo, with_strokes_near
 from segfcm._threads import Progress, thread_count, thread_limit
 
 _BLOCK_PIXELS = 1 << 22
@@ -70,7 +70,7 @@ class BlockRun:
     request: Request
     model: FittedModel
     halo: tuple[int, ...]
-    mending_halo: list[int]
+    correction_halo: list[int]
     folder: Path
     token: str
     is_by_slices: bool = False  # whether a model for pictures labels a volume
@@ -161,7 +161,7 @@ def _fitted(
         ascii((__version__, STAMP_VERSION, asked, models.as_stored(Shared(model)))).encode()
     )
     digest = token.hexdigest()
-    run = BlockRun(job, request, model, halo, mending_halo(survey), folder, digest, is_by_slices)
+    run = BlockRun(job, request, model, halo, correction_halo(survey), folder, digest, is_by_slices)
     return run, record
 
 
@@ -258,7 +258,7 @@ def label_block(block: Tile, run: BlockRun) -> None:
     files, box = _files(run), block.box
     receipt: dict[str, Any] = {"totals": asdict(Totals([0] * len(run.model.classes))), "pairs": []}
     if run.request.scribbles_correct and files.scribbles:
-        halo = [0, *run.mending_halo[1:]] if run.is_by_slices else run.mending_halo
+        halo = [0, *run.correction_halo[1:]] if run.is_by_slices else run.correction_halo
         block = with_strokes_near(block, files.scribbles.read, files.source.extent, halo)
     image = files.part(block.outer) if files.is_wanted(box) else None
     if image and image.has_pixels:

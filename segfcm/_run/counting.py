@@ -101,6 +101,9 @@ class CountTask:
 
 
 def _sized(request: Request, pixels: float | None) -> Request:
+    """Strokes that correct, and a label among chosen classes, mean the result of `segment`."""
+    if request.settings.corrects or request.settings.classes == "auto":
+        return request
     return replace(request, settings=replace(request.settings, diameter=pixels))
 
 

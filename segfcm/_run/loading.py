@@ -211,8 +211,7 @@ class OpenInput:
             inside = np.zeros(image.shape, bool)
             inside[*(slice(max(c.start - at, 0), max(c.stop - at, 0)) for c, at in along)] = True
         if self.scribbles:
-            layer = "corrections" if self._request.scribbles_correct else "scribbles"
-            image = image.with_layer(layer, self.scribbles.read(box))
+            image = with_marks(image, self.scribbles.read(box), self._request, is_whole=not box)
         if maps := [c.read(box) for role, c in self._companions.items() if "prior" in role]:
             image = image.with_layer("priors", np.concatenate(maps))
         if box:
@@ -263,11 +262,22 @@ class OpenInput:
         limit = request.max_memory or reading.machine_memory()
         for_all = memory_needed(self._job, request, source) / math.prod(source.extent)
         reader = Reader(self.part, region, source.ndim, most_pixels=limit / for_all)
-        if self.scribbles and not request.scribbles_correct:
+        if (marks := self.scribbles) and not request.scribbles_correct:
             from segfcm._scribbles.examples import marked_sample
 
-            return marked_sample(reader, self.scribbles.read)
+            return marked_sample(reader, lambda box: np.maximum(marks.read(box), 0))
         return sample_of(reader, request.shared.settings_for(request.settings))
+
+
+def with_marks(image: Image, marks: Array, request: Request, is_whole: bool = True) -> Image:
+    """Marks correct a result, or teach a model. Exact ones, which are negative, never teach."""
+    if request.scribbles_correct:
+        return image.with_layer("corrections", marks)
+    if marks.min() < 0:
+        image = image.with_layer("corrections", np.minimum(marks, 0))
+        marks = marks.clip(0).astype(np.uint16)
+    is_unmarked = is_whole and request.model and not marks.any()
+    return image if is_unmarked else image.with_layer("scribbles", marks)
 
 
 def crop_box(ranges: tuple[slice, ...], source: Source) -> Box | None:

@@ -28,7 +28,8 @@ def fitted(jobs: Sequence[Job], request: Request, mode: Mode, progress: Progress
 
     Otherwise inputs that cannot be read are left out here, and fail when their turn comes.
     """
-    images = _JobImages(_marked(jobs) or _by_name(jobs), request)
+    teaching = [job for job in _marked(jobs) if job.blockwise or _teaches(job, request)]
+    images = _JobImages(teaching or _marked(jobs) or _by_name(jobs), request)
     with thread_limit(request.settings.threads):
         model, reference = share(mode, images, request.settings, progress)
     if model:
@@ -81,6 +82,11 @@ def with_paints(jobs: Sequence[Job], request: Request) -> Request:
 
 def _marked(jobs: Sequence[Job]) -> list[Job]:
     return [job for job in jobs if "scribbles" in job.companions and not job.problem]
+
+
+def _teaches(job: Job, request: Request) -> bool:
+    with _opened(job, request) as files:
+        return bool(files.scribbles and files.scribbles.read().max() > 0)
 
 
 @contextmanager

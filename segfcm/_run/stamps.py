@@ -104,6 +104,8 @@ def made_from(job: Job, request: Request) -> Record:
     with decoding():
         others = {role: of_file(path) for role, path in job.companions.items() if role != "truth"}
     how = _spelled_out(request.reading), request.named_mask, request.crop, request.labels_as
+    if settings.corrects:
+        asked = asked, settings.added_names
     text = json.dumps([asked, how, others, *request.mask_labels], sort_keys=True, default=repr)
     side_outputs = list(request.side_outputs)
     return {"input": content_of(job), "request": digest_of([text]), "with": side_outputs}
@@ -214,10 +216,15 @@ def of_pixels(job: Job, request: Request) -> str:
     return digest_of([values.shape, hashlib.sha256(values.data).digest()])
 
 
-def has_foreign_strokes(job: Job, request: Request) -> bool:
-    """Whether the job's scribbles say that `paint` stored them for another image."""
+def drawn_on(job: Job) -> str | None:
+    """The digest of the image for which `paint` stored the job's scribbles."""
     if marks := job.companions.get("scribbles"):
         with suppress(FileProblem), opened(Input(marks)) as source:
-            drawn_on = source.stamp.get("drawn_on")
-            return bool(drawn_on) and drawn_on != of_pixels(job, request)
+            return source.stamp.get("drawn_on")
+    return None
+
+
+def has_foreign_strokes(job: Job, request: Request) -> bool:
+    with suppress(FileProblem):
+        return bool(digest := drawn_on(job)) and digest != of_pixels(job, request)
     return False

@@ -8,7 +8,7 @@ export class Drawing {
   shown = []; // strokes that the marks from the server do not hold yet
   #stroke = null;
 
-  // `brush(isEraser)` gives a stroke's image, t, z, label and size; or null, if none may be drawn.
+  // `brush(isEraser)` gives a stroke's image, t, z, label, size and layout; or null, if none may be.
   // `send(path, change)` resolves to the server's state, or to null.
   constructor(brush, send, onChange) {
     Object.assign(this, { brush, send, onChange });
@@ -51,14 +51,21 @@ export class Drawing {
     this.settle(0);
   }
 
+  // A change of the classes is undone like a stroke.
+  noteStep(key, image) {
+    this.done.push({ key, image, ofClasses: true });
+    this.undone = [];
+  }
+
   // It returns the stroke, so that the page can go to it.
   undo(isRedo) {
     const [from, to] = isRedo ? [this.undone, this.done] : [this.done, this.undone];
     const stroke = from.pop();
     if (!stroke) return null;
     to.push(stroke);
-    this.send("undo", { image: stroke.image, key: stroke.key, undone: !isRedo });
-    return stroke;
+    const { image, key, ofClasses } = stroke;
+    this.send("undo", { image, key, ofClasses, undone: !isRedo });
+    return ofClasses ? null : stroke;
   }
 
   // The marks of this revision are on the screen.

@@ -27,7 +27,11 @@ export const isServerGone = () => problems.has("server");
 
 // With a `body` it is a POST. An error that `mayPass` is worth another try.
 export async function ask(path, fields = {}, body = undefined) {
-  const options = body && { method: "POST", body: JSON.stringify(body) };
+  const options = body && {
+    method: "POST",
+    body: JSON.stringify(body),
+    keepalive: path === "names",
+  };
   const url = `${path}?${new URLSearchParams({ ...fields, token })}`;
   const response = await fetch(url, options).catch(() => null);
   const isGone = !response || response.status === 403;

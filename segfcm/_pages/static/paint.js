@@ -1,6 +1,7 @@
 // The paint page: what is in view, what the server knows, and the controls between them.
 import { ClassList } from "./classes.js";
 import { Drawing } from "./drawing.js";
+import { handOver } from "./handover.js";
 import { blocksIn, Layer, regionAround, stepFor } from "./layer.js";
 import { ask, element, isServerGone, Outbox, tell } from "./link.js";
 import { byId, choice, inflated, Viewer } from "./viewer.js";
@@ -112,7 +113,7 @@ const allLayers = [...Object.values(layers), notes, thumbnails];
 // What is shown
 
 function update() {
-  classes.show(state, result()?.labels ?? []);
+  classes.show(state, result()?.revision === state.revision ? result().labels : null);
   viewer.colors = classes.colors;
   // A new stroke stays as it was drawn until its labels come, which saves a pass over the screen.
   const isHeld = drawing.shown.length && !(layers.result.isSettled && layers.labels.isSettled);
@@ -208,7 +209,7 @@ function nextStep() {
   if (using() === SCRIBBLES) {
     return "All images are labelled by what your strokes teach. Draw where the labels are wrong.";
   }
-  if (state.labels.length > 1) return "Each stroke corrects only its own patch. Or instead:";
+  if (state.taught.length > 1) return "Each stroke corrects only its own patch. Or instead:";
   if (state.labels.length) {
     return "Each stroke corrects only its own patch. With strokes of another class too, segfcm can learn from them instead.";
   }
@@ -222,18 +223,19 @@ function showStatus() {
   document.body.ariaBusy = String(!isIdle);
   for (const button of byId("presets").children) {
     button.ariaPressed = String(button.value === using());
-    if (button.value === SCRIBBLES) button.hidden = state.labels.length < 2;
+    if (button.value === SCRIBBLES) button.hidden = state.taught.length < 2;
   }
   for (const [at, option] of [...byId("image").options].entries()) {
     const text = (state.marked.includes(at) ? "✎ " : "") + start.images[at];
     if (option.textContent !== text) option.textContent = text;
   }
+  byId("hidden-channels").hidden = !byId("channels").querySelector("input:not(:checked)");
   for (const axis of "tz") byId(`${axis}-value`).textContent = byId(axis).value;
   byId("size-value").textContent = byId("size").value;
   byId("undo").disabled = !drawing.done.length;
   byId("redo").disabled = !drawing.undone.length;
-  byId("learn").hidden = state.labels.length < 2 || using() === SCRIBBLES;
-  for (const id of ["save", "copy", "write"]) byId(id).disabled = !result();
+  byId("learn").hidden = state.taught.length < 2 || using() === SCRIBBLES;
+  for (const id of ["save", "copy", "write", "count"]) byId(id).disabled = !result();
 }
 
 viewer.onDraw = (context) => {
@@ -241,7 +243,7 @@ viewer.onDraw = (context) => {
   if (!pointer || tool === "move") return;
   context.beginPath();
   context.arc(pointer.x, pointer.y, byId("size").value / 2, 0, 2 * Math.PI);
-  const color = tool === "brush" ? classes.colors.get(classes.chosen) : "#fff";
+  const color = tool === "eraser" ? "#fff" : classes.colors.get(classes.chosen);
   for (const [strokeStyle, width] of [
     ["#000", 3],
     [color, 1.5],
@@ -255,15 +257,31 @@ viewer.onDraw = (context) => {
 function accept(found, image) {
   if (found.revision < state.revision) return;
   tell("folder", found.notice || undefined);
+  if (found.revision !== state.revision) forgetCount();
   const { lock, slices } = image === imageIndex() ? found : state;
   state = { ...found, lock, slices };
   update();
 }
 
-async function send(path, change) {
+function forgetCount() {
+  byId("counted").textContent = "";
+  byId("count-command").hidden = true;
+}
+
+// A change of the classes. `onDone` gets the server's state before the page shows it.
+function edit(path, change, onDone = () => {}) {
+  const own = { key: crypto.randomUUID(), image: imageIndex(), layout: state.layout };
+  return send(path, { ...change, ...own }, (found) => {
+    if (found.canUndo) drawing.noteStep(own.key, own.image);
+    onDone(found);
+  });
+}
+
+async function send(path, change, onDone = () => {}) {
   const sent = outbox.send(path, change);
   showStatus();
   const found = await sent;
+  if (found) onDone(found);
   byId("saved").textContent = "";
   accept(found ?? state, found && change.image);
   if (!("image" in change)) poll();
@@ -281,6 +299,7 @@ async function open(image, place = null) {
   byId("image").selectedIndex = image;
   history.replaceState(null, "", `#${image}`);
   shape = null;
+  forgetCount();
   for (const topic of ["image", ...Object.keys(layers)]) tell(topic);
   update();
   const found = await ask("image", { image }).catch((error) => tell("image", error.message));
@@ -320,15 +339,18 @@ function goToMarkedSlice(direction) {
   update();
 }
 
-// A second click ends the search at once, with the worst so far.
+// Among the images that have no strokes yet, if there are any. A second click ends the search at
+// once, with the worst so far.
 async function goToLeastCertain() {
-  const [count, from] = [start.images.length, imageIndex()];
   if (search) return endSearch();
-  const own = { image: from, uncertainty: -1 };
+  const every = start.images.map((_, at) => (imageIndex() + 1 + at) % start.images.length);
+  const unmarked = every.filter((image) => !state.marked.includes(image));
+  const images = unmarked.length ? unmarked : every;
+  const own = { image: images[0], uncertainty: -1 };
   search = own;
-  for (let seen = 1; seen <= count && search === own; seen++) {
-    byId("least").textContent = `Looking at ${seen} of ${count}. Stop`;
-    const image = (from + seen) % count;
+  for (const [seen, image] of images.entries()) {
+    if (search !== own) return;
+    byId("least").textContent = `Looking at ${seen + 1} of ${images.length}. Stop`;
     const uncertainty = await ask("uncertainty", { image, using: using() }).catch(() => -1);
     if (uncertainty > own.uncertainty) Object.assign(own, { image, uncertainty });
   }
@@ -343,57 +365,6 @@ async function endSearch() {
   await open(image);
 }
 
-// What is handed over
-
-const report = (...parts) => byId("saved").replaceChildren(...parts);
-
-// A name that was just typed is on its way to the server, and is not yet in the command.
-async function untilCurrent(doing) {
-  do {
-    report(doing);
-    await new Promise((resolve) => setTimeout(resolve, 20));
-  } while (outbox.waiting || !layers.result.isSettled);
-}
-
-async function copy() {
-  await untilCurrent("Copying…");
-  await navigator.clipboard.writeText(byId("command").textContent).then(
-    () => report("Copied."),
-    () => report("The browser refused. Click the command, and copy it by hand."),
-  );
-}
-
-async function write() {
-  await untilCurrent("Writing the labels…");
-  const done = await ask("write", {}, { using: using() }).catch(({ message }) => ({
-    errors: message,
-  }));
-  report(done.errors || `The labels are in ${done.folder}.`);
-}
-
-async function save(replace = false) {
-  await untilCurrent("Saving…");
-  const asked = { using: using(), image: imageIndex(), replace };
-  const done = await ask("save", {}, asked).catch((error) => {
-    tell("model", `The model is not saved: ${error.message}.`);
-  });
-  report();
-  if (!done) return;
-  tell("model");
-  if (done.holds) {
-    const button = element("button", { id: "replace", onclick: () => save(true) }, "Replace it");
-    return report(`Not saved: ${done.path} holds ${done.holds}. `, button);
-  }
-  const isMarked = state.marked.includes(asked.image);
-  const amount = done.differs === null ? "parts" : `${done.differs.toFixed(1)}%`;
-  const why = isMarked ? ", since it does not hold the strokes' places" : "";
-  const differs = done.differs >= 0.05 || (done.differs === null && isMarked);
-  report(
-    `Saved as ${done.path}. It labels other images with --load-model.`,
-    differs ? ` It labels ${amount} of this image unlike the page${why}.` : "",
-  );
-}
-
 // The controls
 
 const drawing = new Drawing(
@@ -401,12 +372,15 @@ const drawing = new Drawing(
     tell("lock", state.lock ? `${state.lock}.` : undefined);
     if (!shape || state.lock || isServerGone()) return null;
     const label = isEraser || tool === "eraser" ? 0 : classes.chosen;
-    return { ...plane(), label, size: +byId("size").value };
+    const { layout } = state;
+    return { ...plane(), label, layout, size: +byId("size").value, exact: tool === "exact" };
   },
   send,
   () => viewer.redraw(),
 );
-const classes = new ClassList(start.colors, send, () => setTool("brush"));
+const classes = new ClassList(start.colors, send, edit, () =>
+  setTool(tool === "exact" ? tool : "brush"),
+);
 const setTool = choice(byId("tools"), (value) => {
   tool = value;
   viewer.tool = tool === "move" ? null : drawing;
@@ -424,7 +398,7 @@ const nudge = (id, by) => {
   update();
 };
 const clicks = {
-  learn: () => send("choose", { using: SCRIBBLES }),
+  learn: () => edit("choose", { using: SCRIBBLES }),
   back: () => goToMarkedSlice(-1),
   onward: () => goToMarkedSlice(1),
   undo: () => undo(false),
@@ -435,12 +409,20 @@ const clicks = {
   previous: () => step(-1),
   next: () => step(1),
   least: goToLeastCertain,
-  copy,
-  write,
-  save: () => save(),
+  ...handOver({
+    isCurrent: () => !outbox.waiting && layers.result.isSettled,
+    now: () => ({
+      using: using(),
+      image: imageIndex(),
+      isMarked: state.marked.includes(imageIndex()),
+      label: classes.chosen,
+      name: classes.nameOf(classes.chosen),
+    }),
+  }),
 };
 const keys = {
   b: () => setTool("brush"),
+  x: () => setTool("exact"),
   e: () => setTool("eraser"),
   m: () => setTool("move"),
   o: () => setOverlay(overlays[(overlays.indexOf(viewer.overlay) + 1) % overlays.length]),
@@ -475,7 +457,7 @@ function pressKey(event) {
 
 function presetButton([value, title]) {
   const picture = value === SCRIBBLES ? element("b", {}, "✎") : element("img", { alt: "" });
-  const onclick = () => send("choose", { using: value });
+  const onclick = () => edit("choose", { using: value });
   return element(
     "button",
     { value, title, onclick },
@@ -512,6 +494,7 @@ byId("where").textContent = `Run it in ${start.folder}, or:`;
 byId("image").addEventListener("change", () => open(imageIndex()));
 document.addEventListener("keydown", pressKey);
 window.addEventListener("beforeunload", (event) => outbox.waiting && event.preventDefault());
+tell("folder", state.notice || undefined);
 viewer.onMove = update;
 setTool("brush");
 setOverlay("labels");

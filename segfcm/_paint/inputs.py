@@ -2,28 +2,27 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from threading import RLock
 
-import numpy as np
-
 from segfcm._image.image import Array, Image
 from segfcm._io.source import FileProblem, Source
 from segfcm._io.writing import writing_to
-from segfcm._pages.drawing import limits_of
-from segfcm._pages.marks import MOST_LABEL, Marks, place_for_marks
-from segfcm._pages.project import Project
+from segfcm._pages.drawing import limits_for
+from segfcm._paint.belonging import SET_ASIDE, Images
+from segfcm._paint.marks import Drawn, Marks, place_for_marks
+from segfcm._paint.project import Entry, Project
+from segfcm._paint.steps import all_or_nothing, is_unfinished
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput, opened_input
 from segfcm._run.planning import Protected
-from segfcm._run.shared_model import with_paints
-from segfcm._run.stamps import of_pixels
+from segfcm._run.shared_model import with_folder_mask, with_paints
 from segfcm._text import with_flags
 
-_UNMARKED_KEPT, _KNOWN_BY_DIGEST = 3, 4
+_UNMARKED_KEPT = 3  # images in memory
 
 
 @dataclass(frozen=True)
@@ -40,33 +39,39 @@ class Loaded:
 
     @cached_property
     def limits(self) -> Array:
-        return limits_of(self.image.values, self.channel_names == ["red", "green", "blue"])
+        return limits_for(self.image.values, self.source)
 
 
 class PaintedInputs:
-    """Any thread may call it. `revision` counts the changes of marks, names and choices."""
+    """Any thread may call it. A change happens within `lock`.
 
-    def __init__(
-        self, jobs: Sequence[Job], request: Request, folder: Path, plan: Callable[[], Sequence[Job]]
-    ) -> None:
-        """`plan` gives the `jobs` anew, with the marks that the `folder` then has."""
-        self._marked_jobs = [replace(job, output=place_for_marks(job)) for job in jobs]
-        _check_places(self._marked_jobs)
+    `revision` counts the changes of marks, names and choices, and `drawings` those of marks alone.
+    """
+
+    def __init__(self, request: Request, folder: Path, plan: Callable[[], Sequence[Job]]) -> None:
+        """`plan` gives the jobs, with the marks that the `folder` then has."""
+        self._plan = plan
+        self._images = Images(plan(), request, folder)
+        _check_places([replace(job, output=place_for_marks(job)) for job in self._images.jobs])
+        self.project = Project(folder, self._images.entry_among, self._images.identity)
+        self.notice = _changed_in_words(self._images.sort_strokes(), folder)
+        self._marked_jobs = [replace(job, output=place_for_marks(job)) for job in plan()]
         self.jobs = [_without_marks(job) for job in self._marked_jobs]
-        self.request, self._digests, self._plan = request, dict[int, str](), plan
-        self._marks, self._loaded = dict[int, Marks](), dict[int, Loaded]()
-        self._changing, self._loading = RLock(), RLock()
-        self.notice, self.revision = "", 0
-        has_marks = any("scribbles" in job.companions for job in jobs)
-        is_heir = has_marks or not any(folder.glob("*_scribbles.*"))
-        self.project = Project(folder, self._some_digests, is_heir)
+        self.request = with_folder_mask(self.jobs, request)
+        self.lock = RLock()
+        self.revision = 0
+        self.drawings = 0
+        self._loading = RLock()
+        self._marks: dict[int, Marks] = {}
+        self._loaded: dict[int, Loaded] = {}
         self.project.take_given(request.settings.names or ())
         self._listed = self._listing()
         self._read_marks()
 
     def _read_marks(self) -> None:
-        labels = range(1, max(self.project.entry.names, default=0) + 1)
-        names = self.project.names_of(labels) if len(labels) > 1 else None  # for tables of points
+        entry = self.project.entry
+        labels = range(1, max(entry.names, default=0) + 1)
+        names = entry.names_of(labels) if len(labels) > 1 else None  # for tables of points
         request = replace(self.request, settings=replace(self.request.settings, names=names))
         self.request = with_paints(self._marked_jobs, request)
         for index, job in enumerate(self._marked_jobs):
@@ -75,16 +80,18 @@ class PaintedInputs:
 
     def _listing(self) -> set[Path]:
         every = self.project.folder.rglob("[!.]*")
-        return {path for path in every if path.suffix != ".json"}
+        return {path for path in every if path.suffix != ".json" and not path.name.isdecimal()}
 
     def follow_folder(self) -> None:
         """Take up the marks that another program has added, changed or removed."""
-        with self._changing:
+        with self.lock:
             self.keep_folder()
+            if is_unfinished(self.project.folder):
+                return
             before, self._listed = self._listed, self._listing()
             written = {path for marks in self._marks.values() for path in marks.paths}
             try:
-                if before - self._listed or self._listed - before - written:
+                if (before ^ self._listed) - written:
                     self._pair_anew()
                 for index in list(self._marks):
                     self.marks(index)
@@ -98,32 +105,30 @@ class PaintedInputs:
             self._marked_jobs[index] = replace(job, output=old.output)
             if held and job.companions.get("scribbles", old.output) not in held.paths:
                 del self._marks[index]
-        self.revision += 1
+        self._note_drawing()
         self._read_marks()
 
-    def _digest(self, index: int) -> str:
-        if index not in self._digests:
-            self._digests[index] = of_pixels(self.jobs[index], self.request)
-        return self._digests[index]
-
-    def _some_digests(self) -> list[str]:
-        """Of the first few inputs, of the first few with strokes, and of those drawn on since."""
-        marked = [at for at, job in enumerate(self._marked_jobs) if "scribbles" in job.companions]
-        for index in (*range(len(self.jobs))[:_KNOWN_BY_DIGEST], *marked[:_KNOWN_BY_DIGEST]):
-            with suppress(FileProblem):
-                self._digest(index)
-        return list(self._digests.values())
+    def _note_drawing(self) -> None:
+        self.revision += 1
+        self.drawings += 1
 
     def keep_folder(self) -> bool:
         """If the folder has gone, write back all that is held, and say whether that was done."""
-        with self._changing:
+        if not self.project.is_lost:  # and so there is no need to wait for a change under way
+            return False
+        with self.lock:
             if not self.project.is_lost:
                 return False
             with writing_to(self.project.folder):
                 self.project.claim()
-            self.project.store()
-            for marks in self.marked().values():
-                marks.write_back()
+            try:
+                self.project.store(self.project.entry)
+                for marks in self._marks.values():
+                    marks.write(marks.drawn.values)
+                    marks.note_file()
+            except ValueError:
+                self.project.note_lost()
+                raise
             self.notice = f"The folder {self.project.folder} had gone, and was written back."
             return True
 
@@ -143,45 +148,53 @@ class PaintedInputs:
             return found
 
     def marks(self, index: int) -> Marks:
-        with self._changing, self._blamed(index):
+        with self.lock, self._blamed(index):
             if index not in self._marks:
                 with opened_input(self.jobs[index], self.request) as source:
-                    job, digest = self._marked_jobs[index], partial(self._digest, index)
-                    self._marks[index] = Marks(job, self.request, source, digest)
-                self.revision += bool(self._marks[index].labels)
+                    digest = partial(self._images.digest, index)
+                    self._marks[index] = Marks(
+                        self._marked_jobs[index], self.request, source, digest
+                    )
+                if self._marks[index].drawn.labels:
+                    self._note_drawing()
             self.keep_folder()
-            self.revision += self._marks[index].follow_file()
+            if not is_unfinished(self.project.folder) and self._marks[index].follow_file():
+                self._note_drawing()
             return self._marks[index]
 
-    def marked(self) -> dict[int, Marks]:
-        """Those that have any marks, in the inputs' order."""
-        return {at: marks for at, marks in sorted(self._marks.items()) if marks.labels}
+    def drawn(self) -> dict[int, Drawn]:
+        """For each input whose marks are held, in the inputs' order."""
+        return {at: marks.drawn for at, marks in sorted(self._marks.items())}
+
+    def marked(self) -> dict[int, Drawn]:
+        return {at: drawn for at, drawn in self.drawn().items() if drawn.labels}
 
     def marked_labels(self) -> list[int]:
-        return sorted({label for marks in self.marked().values() for label in marks.labels})
+        return sorted({label for drawn in self.drawn().values() for label in drawn.labels})
 
-    @contextmanager
-    def changing(self, index: int) -> Iterator[Marks]:
-        with self._changing:
-            yield self.marks(index)
-            self.revision += 1
+    def taught_labels(self) -> list[int]:
+        """Those of the marks that can be learned from, which exact ones cannot."""
+        present = {value for drawn in self.drawn().values() for value in drawn.present}
+        return sorted(value for value in present if value > 0)
 
-    @contextmanager
-    def changing_project(self) -> Iterator[Project]:
-        with self._changing:
+    def change(self, entry: Entry, drawn: Mapping[int, Drawn]) -> None:
+        """Replace the project's entry and some inputs' marks: on disk and here, or not at all."""
+        with self.lock:
             self.keep_folder()
-            yield self.project
+            held = {at: self._marks[at] for at in drawn}
+            written = [at for at in drawn if drawn[at].values is not held[at].drawn.values]
+            if locked := next(filter(None, (held[at].lock for at in written)), None):
+                raise ValueError(locked)
+            paths = [self.project.path, *(held[at].target for at in written)]
+            with all_or_nothing(self.project.folder, paths):
+                for at in written:
+                    held[at].write(drawn[at].values)
+                entry = self.project.write(entry)
+            self.project.entry = entry
+            for at, marks in held.items():
+                marks.adopt(drawn[at])
             self.revision += 1
-
-    def relabel_marks(self, new_labels: Mapping[int, int]) -> None:
-        """In all the inputs, or in none. Marks that get 0 are erased."""
-        table = np.arange(MOST_LABEL + 1, dtype=np.uint8)
-        table[list(new_labels)] = list(new_labels.values())
-        for marks in self._marks.values():
-            if marks.lock and (table[marks.labels] != marks.labels).any():
-                raise ValueError(marks.lock)
-        for marks in self._marks.values():
-            marks.relabel(table)
+            self.drawings += bool(written)
 
     @contextmanager
     def _blamed(self, index: int) -> Iterator[None]:
@@ -191,6 +204,15 @@ class PaintedInputs:
             yield
         except FileProblem as problem:
             raise ValueError(f"{self.jobs[index].input.path}: {problem}") from None
+
+
+def _changed_in_words(paths: Sequence[Path], folder: Path) -> str:
+    if not paths:
+        return ""
+    return (
+        f"These images have changed, so their strokes were moved to {folder / SET_ASIDE}: "
+        f"{', '.join(map(str, paths))}. The strokes come back if the earlier image does."
+    )
 
 
 def _without_marks(job: Job) -> Job:
