@@ -23,6 +23,7 @@ import numpy as np
 import peers
 import skfuzzy
 from labelled import FIRST_GROUP
+from scipy import ndimage
 from tables import table
 from timing import PEAK_MEMORY, seconds, side_by_side
 
@@ -39,6 +40,14 @@ import sys, imageio.v3 as iio, numpy as np
 from skimage.filters import threshold_multiotsu
 image = iio.imread(sys.argv[1])
 iio.imwrite(sys.argv[2], np.digitize(image, threshold_multiotsu(image, 4)).astype(np.uint8))
+"""
+OTSU_LOOP = """
+import sys, pathlib, imageio.v3 as iio, numpy as np
+from skimage.filters import threshold_otsu
+out = pathlib.Path(sys.argv[2]); out.mkdir(exist_ok=True)
+for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
+    image = iio.imread(path)
+    iio.imwrite(out / f"{path.stem}.png", (image > threshold_otsu(image)).astype(np.uint8))
 """
 PEER_LOOP = """
 import sys, pathlib, imageio.v3 as iio, numpy as np
@@ -192,6 +201,34 @@ def batch(folder: Path, data: Path) -> Iterator[Row]:
     yield row(what, *side_by_side(ours, theirs, repeats=3))
 
 
+def nuclei(folder: Path, data: Path) -> Iterator[Row]:
+    """Each run writes into a new folder, as a first one does."""
+    fill(folder / "in", data, ["nih3t3"], 200)
+
+    def ours(*words: object) -> None:
+        process(*SEGFCM, *words, folder / "in", "-o", tempfile.mkdtemp(dir=folder))()
+
+    loop = process(sys.executable, "-c", OTSU_LOOP, folder / "in", folder / "theirs")
+    *times, theirs = side_by_side(partial(ours, "segment", "-k", 2), partial(ours, "count"), loop)
+    for name, taken in zip(("segment -k 2", "count"), times, strict=True):
+        yield row(
+            f"`{name}` on 200 `nih3t3` images, compared with a loop of Otsu's threshold",
+            taken,
+            theirs,
+        )
+
+
+def splitting(folder: Path, data: Path) -> Iterator[Row]:
+    y, x = np.ogrid[:3000, :3000]
+    regions = {"one object of 6 megapixels": np.hypot(y - 1500, x - 1500) < 1380}
+    image = tiled(data / "real/nih3t3", SIDE**2)
+    regions["nuclei in 2048²"] = segfcm.segment(image, 2, preset="fluorescence").labels == 2
+    for name, region in regions.items():
+        ours = partial(segfcm.objects, region, split=True, fill_holes=True)
+        times = side_by_side(ours, partial(ndimage.distance_transform_edt, region))
+        yield row(f"splitting and measuring {name}, compared with SciPy's distance map", *times)
+
+
 def together(folder: Path, data: Path) -> Iterator[Row]:
     for kind in ("nih3t3", "tissue"):
         fill(folder / kind, data, [kind], 200)
@@ -284,7 +321,19 @@ def large(folder: Path, data: Path) -> Iterator[Row]:
 
 GROUPS = {
     f.__name__: f
-    for f in (startup, auto, choosing, batch, together, brain, iteration, growth, large)
+    for f in (
+        startup,
+        auto,
+        choosing,
+        batch,
+        nuclei,
+        splitting,
+        together,
+        brain,
+        iteration,
+        growth,
+        large,
+    )
 }
 
 

@@ -206,9 +206,8 @@ def objects(
     Raises:
         ValueError: If an argument is wrong.
     """
-    from segfcm._measure.classes import Rules
-    from segfcm._measure.conditions import conditions
     from segfcm._measure.objects import objects_of, pieces_by
+    from segfcm._measure.rules import Rules, conditions
 
     inside, steps, values = as_region(region, spacing, image, channel_axis)
     rules = Rules(
@@ -259,8 +258,7 @@ def count(
         ValueError: If an argument is wrong.
     """
     from segfcm._count import counting
-    from segfcm._measure.classes import Rules
-    from segfcm._measure.conditions import conditions
+    from segfcm._measure.rules import Rules, conditions
 
     checked, diameter = as_settings(k, settings), parse_diameter(diameter)
     layer = "corrections" if checked.scribbles_correct else "scribbles"

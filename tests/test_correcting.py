@@ -108,7 +108,7 @@ def test_a_later_stroke_takes_back_what_an_earlier_one_spread_over():
     marks[45:55, 90:100] = 2
     objects = segfcm.segment(image, 2, preset="plain", scribbles=marks).labels == 2
     assert objects[:, 75:].sum() > 0.97 * both[:, 75:].sum()
-    assert not objects[:, :65].any()
+    assert not objects[:, :58].any()
 
 
 def test_scribbles_can_correct_auto_and_add_a_named_class(cli):

@@ -60,17 +60,15 @@ def thin_walls():
     return 200 - 120 * (np.indices((180, 180)) % 30 < 2).any(axis=0), 36, None
 
 
-def with_a_caption():
-    page = Image.fromarray(as_bytes(30 + 120 * (disks(24, 12, 40) > 0)))
+def test_letters_and_a_scale_bar_are_no_particles():
+    page = Image.fromarray(as_bytes(seen(30 + 120 * (disks(24, 12, 40) > 0))))
     pen = ImageDraw.Draw(page)
     pen.text((120, 185), "200 nm", 255, ImageFont.load_default(24))
     pen.rectangle((110, 220, 220, 226), 255)
-    return np.array(page), 24, None
+    assert len(segfcm.count(np.array(page))) == 24
 
 
-@pytest.mark.parametrize(
-    "scene", [touching, in_a_glow, dark_in_gray_cells, thin_walls, with_a_caption]
-)
+@pytest.mark.parametrize("scene", [touching, in_a_glow, dark_in_gray_cells, thin_walls])
 def test_kinds_that_one_level_cannot_count(scene):
     light, count, diameter = scene()
     assert len(segfcm.count(seen(light), diameter)) == pytest.approx(count, rel=0.06)

@@ -66,7 +66,7 @@ def test_the_command_gives_the_very_labels_of_the_page(cli, paint, inputs, using
 
 
 def test_a_large_image_is_labelled_only_where_it_is_seen(cli, paint, monkeypatch):
-    from segfcm._paint import results as labelled
+    from segfcm._paint import shown as labelled
 
     image, truth = noisy((1100, 4000), noise=0.2)
     tifffile.imwrite("large.tif", as_bytes(image))

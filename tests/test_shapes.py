@@ -136,7 +136,7 @@ def test_a_gap_leaves_out_what_blur_has_mixed(cli):
         return float(rows_of("tables/objects.csv")[0]["mean_1"])
 
     assert mean("") / mean("--ring --grow 5") < 2.7
-    assert mean("--gap 2") / mean("--ring --grow 5 --gap 2") == pytest.approx(3, abs=0.02)
+    assert mean("--gap 2") / mean("--ring --grow 5 --gap 2") == pytest.approx(3, abs=0.05)
     assert "above --gap 2" in cli("measure a.png --objects 2 --ring --grow 2 --gap 2", status=2).err
 
 

@@ -91,8 +91,7 @@ def command(
 
     from segfcm._cli import sharing
     from segfcm._count.counting import Counting, for_counting
-    from segfcm._measure.classes import Rules
-    from segfcm._measure.conditions import Condition, conditions
+    from segfcm._measure.rules import Condition, Rules, conditions
     from segfcm._run.counting import CountTask
     from segfcm._run.planning import plan_batch
 

@@ -123,8 +123,7 @@ def command(
     least = parse_min_size(min_size)
     limit = options.memory_limit(max_memory)
 
-    from segfcm._measure.classes import Rules
-    from segfcm._measure.conditions import conditions
+    from segfcm._measure.rules import Rules, conditions
     from segfcm._run.jobs import Request
     from segfcm._run.measuring import Measuring
     from segfcm._run.planning import Inputs, plan_batch

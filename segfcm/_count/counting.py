@@ -8,14 +8,14 @@ import numpy as np
 
 from segfcm._auto.presets import preset_of
 from segfcm._count.finding import find_objects
+from segfcm._count.lettering import without_lettering
 from segfcm._count.sizing import sightings, typical_diameter
 from segfcm._count.specimen import Specimen
 from segfcm._image.image import Array, Image
 from segfcm._image.working import working_copy
-from segfcm._measure.classes import Rules
 from segfcm._measure.columns import Grid
-from segfcm._measure.conditions import Condition
 from segfcm._measure.objects import Objects, objects_of
+from segfcm._measure.rules import Condition, Rules
 from segfcm._measure.splitting import connected
 from segfcm._model import Result
 from segfcm._settings import Settings
@@ -106,7 +106,7 @@ class Segmented:
         for frame, labels in enumerate(map(self.grid.squeezed, self.result.labels)):
             values = self.grid.squeezed(self.image.values[:, frame])
             region = labels == label if label is not None else np.zeros(labels.shape, bool)
-            yield Specimen.of(values, region, labels > 0, self.grid.steps)
+            yield without_lettering(Specimen.of(values, region, labels > 0, self.grid.steps))
 
 
 def estimated_diameter(each: Iterable[Segmented], objects: str | None) -> float | None:

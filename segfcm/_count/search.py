@@ -11,15 +11,18 @@ import numpy as np
 from segfcm._count import candidates
 from segfcm._count.candidates import Candidates, Kind
 from segfcm._count.features import NAMES, Describer
-from segfcm._count.selection import Scored, best_of, chances_of, inputs_of
+from segfcm._count.selection import Scored, are_found_in, best_of, chances_of, inputs_of
 from segfcm._count.specimen import Specimen, subsampled
 from segfcm._image.image import Array
 from segfcm._measure.splitting import LEAST_SIZE
 
 _SURE = 0.92  # a chance at which a piece of the class needs no second look
+_PLAUSIBLE = 0.5  # one at which it keeps its outline, if the second look finds the same object
 _LIKELY = 0.3  # the least chance of an object
 _POSSIBLE = 0.2  # the same for a piece of the class in which nothing likelier was found
 _IN_CLASS = 0.2  # of a candidate's pixels, at least; so a control has no objects
+_FOR_STEEP_EDGE = 0.4  # of two outlines that are about as likely, the steeper is the true one
+_EDGE_AT = NAMES.index("edge")
 _IN_CLASS_AT = NAMES.index("in class")
 
 
@@ -55,22 +58,29 @@ class Search:
     def scored(self, each: Candidates, least: float) -> Scored:
         numbers, inputs = self.described(each)
         chances = chances_of(inputs)
-        return Scored.of(each.labels, numbers[chances > least], chances[chances > least])
+        priorities = chances + _FOR_STEEP_EDGE * inputs[:, _EDGE_AT].clip(0, 1)
+        is_kept = chances > least
+        return Scored.of(each.labels, numbers[is_kept], chances[is_kept], priorities[is_kept])
 
     def best(self) -> tuple[Array, list[tuple[Candidates, int, float]]]:
         """The map of the objects; and for each, the map that it is from, its number and chance."""
         maps = list(self.maps)
         scored = [self.scored(each, _LIKELY if at else _POSSIBLE) for at, each in enumerate(maps)]
         searched = self.small.region | (maps[0].labels > 0)
-        for at, each in enumerate(scored):
+        for each in scored:
             is_sure = each.chances > _SURE
             searched.flat[each.pixels[np.repeat(is_sure, np.diff(each.ends, prepend=0))]] = False
-            scored[at] = each._replace(are_sure=is_sure)
+            each.priorities[is_sure] += 1
         if np.count_nonzero(searched) > LEAST_SIZE**searched.ndim * self.small.typical_size:
             for found in self.in_doubt(searched):
                 scored.append(self.scored(found, _LIKELY))
                 maps.append(found._replace(labels=np.empty(0)))  # only its level is needed now
         labels, taken = best_of(scored, searched.shape)
+        # An object that the class has too keeps the outline that `segment` gives it.
+        is_confirmed = are_found_in(scored[0], labels) & (scored[0].chances > _PLAUSIBLE)
+        if not np.isin(np.flatnonzero(is_confirmed), taken).all():
+            scored[0].priorities[is_confirmed] += 2
+            labels, taken = best_of(scored, searched.shape)
         every = [
             (each, int(number), float(chance))
             for each, own in zip(maps, scored, strict=True)

@@ -17,20 +17,24 @@ WEIGHTS_FILE = Path(__file__).with_name("weights.json")  # benchmarks/fit_counte
 _OVERLAP = 0.2  # of a candidate's pixels, which better ones may have taken
 _BREAK_EVEN = 0.4  # the chance at which taking a candidate neither helps nor harms the count
 _LARGEST_PART = 0.7  # of an object's pixels
+_SAME_OBJECT = 0.6  # of their union: so much two outlines of one object share
 _SIZE = 0  # the column of the features that needs the diameter
 
 
 class Scored(NamedTuple):
-    """The candidates of one map that are likely enough, each with its pixels as flat indices."""
+    """The candidates of one map that are likely enough, each with its pixels as flat indices.
+
+    Of two that overlap, the one with the higher of the `priorities` is taken.
+    """
 
     numbers: Array
     chances: Array
     pixels: Array
     ends: Array
-    are_sure: Array
+    priorities: Array
 
     @classmethod
-    def of(cls, labels: Array, numbers: Array, chances: Array) -> "Scored":
+    def of(cls, labels: Array, numbers: Array, chances: Array, priorities: Array) -> "Scored":
         is_wanted = np.zeros(labels.max() + 1, bool)
         is_wanted[numbers] = True
         pixels = np.flatnonzero(is_wanted[labels])
@@ -41,7 +45,7 @@ class Scored(NamedTuple):
             chances,
             pixels[np.argsort(owners, kind="stable")],
             ends,
-            np.zeros(len(ends), bool),
+            priorities,
         )
 
     @classmethod
@@ -78,7 +82,7 @@ def best_of(each: Sequence[Scored], shape: Sequence[int]) -> tuple[Array, Array]
     The likeliest come first, but one gives way to parts of it that are worth more together.
     """
     every = Scored.joined(each)
-    order = np.argsort(-(every.chances + every.are_sure), kind="stable")
+    order = np.argsort(-every.priorities, kind="stable")
     labels, taken = _first_come(every, order, shape)
     owners = _owners(every, labels)
     parts = _first_come(every, order[owners[order] > 0], shape)[1]
@@ -92,6 +96,22 @@ def best_of(each: Sequence[Scored], shape: Sequence[int]) -> tuple[Array, Array]
     return _first_come(every, np.r_[first, order[~np.isin(order, first)]], shape)
 
 
+def are_found_in(scored: Scored, labels: Array) -> Array:
+    """For each candidate, whether an object of the map is the same one, with another outline."""
+    owners, within = _under(scored, labels)
+    unions = np.diff(scored.ends, prepend=0) + np.bincount(labels.ravel())[owners] - within
+    return np.asarray((owners > 0) & (within > _SAME_OBJECT * unions))
+
+
+def _under(scored: Scored, labels: Array) -> tuple[Array, Array]:
+    """For each candidate, the number of the object at its middle, and how much of it lies there."""
+    sizes = np.diff(scored.ends, prepend=0)
+    under = labels.ravel()[scored.pixels]
+    owners = under[scored.ends - 1 - sizes // 2]
+    starts = scored.ends - sizes
+    return owners, np.add.reduceat(under == np.repeat(owners, sizes), starts, dtype=int)
+
+
 def _first_come(every: Scored, order: Array, shape: Sequence[int]) -> tuple[Array, Array]:
     labels = np.zeros(shape, np.int32)
     taken = np.empty(len(order), np.int64)
@@ -102,9 +122,7 @@ def _first_come(every: Scored, order: Array, shape: Sequence[int]) -> tuple[Arra
 def _owners(every: Scored, labels: Array) -> Array:
     """For each candidate, the number of the object that it is a part of, or 0."""
     sizes = np.diff(every.ends, prepend=0)
-    under = labels.ravel()[every.pixels]
-    owners = under[every.ends - 1 - sizes // 2]
-    within = np.add.reduceat(under == np.repeat(owners, sizes), every.ends - sizes, dtype=int)
+    owners, within = _under(every, labels)
     is_small = sizes < _LARGEST_PART * np.bincount(labels.ravel())[owners]
     return np.where(is_small & (within > (1 - _OVERLAP) * sizes), owners, 0)
 

@@ -14,6 +14,8 @@ from segfcm._image.image import Array
 from segfcm._measure.splitting import pieces_of, typical
 
 _SCALES = (0.25, 0.5, 1, 2)  # times the size of the class's pieces, at which objects are sought
+_SCALES_WITHIN = (0.06, 0.12)  # the same where the class may be a tissue that holds the objects
+_FEW_PIECES = 4  # of the usual size, which is all that such a class has
 _LEAST_DIAMETER = 10  # pixels; smaller objects are sought in the same way
 _SEEN_PIXELS = 1 << 16  # of a reduced copy, in which the diameter is estimated
 _SIZE_SPREAD = 0.3  # in the logarithm of the diameter: objects that count as of one size
@@ -45,7 +47,10 @@ def scales_to_try(specimen: Specimen) -> list[float]:
     if not specimen.region.any():
         return []
     usual = diameter_of_pieces(specimen)
-    return sorted({max(usual * scale, _LEAST_DIAMETER) for scale in _SCALES})
+    piece = replace(specimen, diameter=usual).typical_size
+    is_one_body = np.count_nonzero(specimen.region) < _FEW_PIECES * piece
+    scales = (*_SCALES, *_SCALES_WITHIN) if is_one_body else _SCALES
+    return sorted({max(usual * scale, _LEAST_DIAMETER) for scale in scales})
 
 
 def diameter_of_pieces(specimen: Specimen) -> float:

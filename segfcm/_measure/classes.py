@@ -1,11 +1,8 @@
-"""Each class's pixels and intensities, gathered box by box; and what makes an object."""
+"""Each class's pixels and intensities, gathered box by box."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
-
-from segfcm._measure.conditions import Condition
 
 Array = np.ndarray
 
@@ -81,19 +78,3 @@ class ClassTally:
             if every:
                 own = every.of_group(at)
                 self.moments[label] = self.moments[label] + own if label in self.moments else own
-
-
-@dataclass(frozen=True)
-class Rules:
-    """What makes an object, by the flags of `measure` and `count`."""
-
-    split: bool = False
-    fill_holes: bool = False
-    min_size: int | Literal["auto"] | None = None
-    grow: int = 0
-    drop_border: bool = False
-    ring: bool = False
-    neighbors: int | None = None  # by default, all that share a corner
-    gap: int = 0
-    keep: tuple[Condition, ...] = ()
-    positive: Condition | None = None

@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from segfcm._fcm.objective import NEIGHBORS
 from segfcm._image.image import Array
-from segfcm._measure.classes import Rules
 from segfcm._measure.columns import Grid, Regions, Table, table_of
 from segfcm._measure.distances import distance_map
+from segfcm._measure.rules import Rules
 from segfcm._measure.splitting import DEBRIS_WIDTH, LEAST_SIZE, on_border, pieces_of, typical
 from segfcm._text import Message, plural
 

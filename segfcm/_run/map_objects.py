@@ -9,9 +9,9 @@ from segfcm._image.image import Array
 from segfcm._io.aligned import AlignedFile, LabelMap, blamed_on, whole_numbers
 from segfcm._io.reading import machine_memory
 from segfcm._io.source import FileProblem
-from segfcm._measure.classes import Rules
 from segfcm._measure.columns import Regions, Table, table_of
 from segfcm._measure.objects import connectivity_of, objects_of, parents_of, pieces_by
+from segfcm._measure.rules import Rules
 from segfcm._measure.splitting import with_holes_filled
 from segfcm._run.jobs import Job, Request
 from segfcm._run.objects import (

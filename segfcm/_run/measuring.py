@@ -16,7 +16,8 @@ from segfcm._io.formats import is_zarr
 from segfcm._io.options import ReadOptions
 from segfcm._io.reading import with_spacing
 from segfcm._io.source import GIVEN, FileProblem, Source
-from segfcm._measure.classes import ClassTally, Rules
+from segfcm._measure.classes import ClassTally
+from segfcm._measure.rules import Rules
 from segfcm._run.jobs import Job, Request
 from segfcm._run.records import Record
 from segfcm._text import position_of

@@ -186,13 +186,20 @@ def _correcting(stroke: _Stroke, under: Array, image: Image) -> Array | None:
 
 
 def _taking_back(stroke: _Stroke, under: Array, found: Array, image: Image) -> Array | None:
-    """The same for what had its label, until another stroke spread over it."""
+    """The same for what had its label, until another stroke spread over it from farther away."""
     is_stroke = stroke.mask(under.shape) & (under == stroke.rank)
     is_lost = (under == stroke.rank) & (found != stroke.rank)
     is_amid = is_stroke & ndimage.binary_dilation(is_lost) if is_lost.any() else is_lost
     if not is_amid.any():
         return None
-    return _patch(image.crop(stroke.outer), under > 0, is_lost | is_stroke, is_stroke)
+    part = image.crop(stroke.outer)
+    marks = part.layers["corrections"][0]
+    theirs, ours = (
+        ndimage.distance_transform_edt(~each, np.minimum(part.relative_spacing, _WALL))
+        for each in ((marks > 0) & (marks != stroke.label), is_stroke)
+    )
+    is_taken = np.isfinite(_patch(part, under > 0, is_lost | is_stroke, is_stroke))
+    return np.where(is_taken & (ours <= theirs), -1, np.inf)
 
 
 def _strokes(is_marked: Array, halo: list[int]) -> Iterator[tuple[Box, tuple[Array, ...]]]:

@@ -1,10 +1,11 @@
-"""A condition on a column of the objects' table, such as `circularity>0.7`."""
+"""What makes an object, and conditions on its measures, such as `circularity>0.7`."""
 
 import operator
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from segfcm._text import Message, SettingsError
 
@@ -49,3 +50,19 @@ class Condition(NamedTuple):
 def conditions(texts: str | Sequence[str] | None, flag: str) -> tuple[Condition, ...]:
     listed = [texts] if isinstance(texts, str) else texts or ()
     return tuple(Condition.parse(text, flag) for text in listed)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What makes an object, by the flags of `measure` and `count`."""
+
+    split: bool = False
+    fill_holes: bool = False
+    min_size: int | Literal["auto"] | None = None
+    grow: int = 0
+    drop_border: bool = False
+    ring: bool = False
+    neighbors: int | None = None  # by default, all that share a corner
+    gap: int = 0
+    keep: tuple[Condition, ...] = ()
+    positive: Condition | None = None
