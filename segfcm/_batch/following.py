@@ -151,7 +151,9 @@ def _is_of_another_kind(
 
 
 def _cost_of_same_exposure(shared: BatchReference, pixels: ModelledPixels) -> float:
-    shift = shared.profile.ground_shift(pixels.points, pixels.classes)
+    """Where shared centers find all their classes, those show the exposure, and haze does not."""
+    is_shown = shared.shares_centers and not pixels.lacks_a_class
+    shift = 0 if is_shown else shared.profile.ground_shift(pixels.points, pixels.classes)
     noise = shared.profile.ground_ratios(pixels.points, pixels.classes)[1]
     departures = shift / _SHIFT, pixels.off_center / _OFF_CENTER, _log_above(noise) / _MORE_NOISE
     return _SAME_EXPOSURE[shared.shares_centers] + float(np.sum(np.square(departures)))

@@ -1,9 +1,10 @@
 """The images that stand for a folder. They are picked by what they hold, never by their place."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from itertools import chain
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -32,6 +33,16 @@ _LEAST_NOISE = 0.02  # of the signal, so that a clean drawing does not outweigh 
 _KEPT = 0.7  # of an image's signal, which has to remain without its outliers
 _AT_ONCE = 16  # images between two signs of progress
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+R = TypeVar("R")
+
+
+@runtime_checkable
+class Files(Protocol):
+    """Images that are read when they are asked for, and have their own way to work side by side."""
+
+    def map(self, work: Callable[[int], R], indices: Sequence[int]) -> Iterator[R]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +127,9 @@ def folder_sample(
 
     for is_close in (False, True) if len(spread) > 2 * _IN_ALL else (True,):
         looks = dict[int, tuple[float, Peak | None]]()
-        for at in range(0, len(spread), _AT_ONCE):
-            some = spread[at : at + _AT_ONCE]
-            looks |= zip(some, parallel_map(partial(look, is_close=is_close), some), strict=True)
+        each = map_over(images, partial(look, is_close=is_close), spread)
+        for at, found_there in zip(spread, each, strict=True):
+            looks[at] = found_there
             if progress:
                 progress(len(looks), len(spread))
         peaks = {at: peak for at, (_, peak) in looks.items() if peak}
@@ -137,6 +148,15 @@ def folder_sample(
         bool(hits.indices),
         hits.warnings,
     )
+
+
+def map_over(
+    images: Sequence[Image | None], work: Callable[[int], R], indices: Sequence[int]
+) -> Iterator[R]:
+    if isinstance(images, Files):
+        return images.map(work, indices)
+    parts = (indices[at : at + _AT_ONCE] for at in range(0, len(indices), _AT_ONCE))
+    return chain.from_iterable(parallel_map(work, part) for part in parts)
 
 
 def _picked(signals: dict[int, float], hits: list[int]) -> tuple[list[int], list[int]]:

@@ -51,6 +51,12 @@ class ClassShapes:
 
     def distances(self, points: Array, centers: Array) -> Array:
         """Squared, (k, n), for points (channels, n)."""
+        if len(points) == 1:
+            scales, offsets = self.metric
+            found = (points - centers.astype(float)) * scales[:, 0]
+            found *= found
+            found += offsets[:, None]
+            return np.asarray(found)
         found = np.empty((len(centers), points.shape[1]))
         for row, center, whitening, offset in zip(found, centers, *self.metric, strict=True):
             whitened = np.dot(whitening, points - center[:, None])
@@ -123,7 +129,10 @@ def nearest_class(points: Array, centers: Array, shapes: ClassShapes | None) -> 
     """The class of each point (channels, n), from 0, where there is no penalty."""
     if not shapes:
         return kmeans.nearest(points, centers)[0]
-    return least_two(shapes.distances(within_centers(points, centers), centers))[0]
+    distances = shapes.distances(within_centers(points, centers), centers)
+    if len(centers) == 2:
+        return np.asarray(distances[1] < distances[0], np.intp)
+    return least_two(distances)[0]
 
 
 def least_two(rows: Array) -> tuple[Array, Array, Array]:
@@ -138,7 +147,9 @@ def least_two(rows: Array) -> tuple[Array, Array, Array]:
 
 def within_centers(points: Array, centers: Array) -> Array:
     """Gray points clipped to the outermost centers, or a wide class would take both tails."""
-    return points if len(points) > 1 else np.clip(points, centers.min(), centers.max())
+    return (
+        points if len(points) > 1 else np.minimum(np.maximum(points, centers.min()), centers.max())
+    )
 
 
 def measure_shapes(points: Array, weights: Array, centers: Array, freedom: Freedom) -> ClassShapes:

@@ -66,6 +66,8 @@ def channel_quantiles(image: Image, tail: float = 0.01) -> tuple[np.ndarray, np.
 def values_at(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """(channels, n) from (channels, frames, z, y, x) at flat indices, with no copy of the rest."""
     if values.flags.c_contiguous:
+        if len(values) == 1:  # taking along the only axis is twice as fast
+            return values.ravel().take(indices)[None]
         return values.reshape(len(values), -1).take(indices, axis=1)
     frame, z, y, x = np.unravel_index(indices, values.shape[1:])
     return values[:, frame, z, y, x]
@@ -104,17 +106,18 @@ def values_around(
     image: Image, chosen: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same around the pixels with these flat indices."""
-    present = np.ones((len(offsets), len(chosen)), bool)
-    index = np.broadcast_to(chosen, present.shape).copy()
-    stride = 1
-    for axis in (2, 1, 0):
-        length, along = image.shape[axis + 1], offsets[:, axis, None]
+    strides = np.cumprod((1, *image.shape[:1:-1]))[::-1]
+    index = (offsets @ strides)[:, None] + chosen
+    present = np.ones(index.shape, bool)
+    for along, length, stride in zip(offsets.T, image.shape[1:], strides, strict=True):
         if along.any():
             at = chosen // stride % length
-            present &= (at >= -along) & (at < length - along)
-            index += along * stride
-        stride *= length
-    index = np.where(present, index, chosen)
+            near_edge = np.flatnonzero((at < -along.min()) | (at >= length - along.max()))
+            places = at[near_edge] + along[:, None]
+            present[:, near_edge] &= (places >= 0) & (places < length)
+            index[:, near_edge] = np.where(
+                present[:, near_edge], index[:, near_edge], chosen[near_edge]
+            )
     if image.mask is not None:
         present &= image.mask.ravel()[index]
         index = np.where(present, index, chosen)

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,12 +16,15 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from segfcm._io.formats import require_large_extra
+from segfcm._threads import thread_limit
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _AHEAD = 4  # items in waiting, for each worker
 _MOST_ON_WINDOWS = 61  # processes for which it can wait at once
+_ITEMS_AT_ONCE = 4  # that go to a forked process together
+_inherited: Callable[[Any], Any] | None = None
 _FIRST_WORKER_SECONDS, _NEW_WORKER_SECONDS = 60, 15
 
 
@@ -76,6 +79,30 @@ def processes(count: int) -> Iterator[Workers]:
         yield Workers(pool, count)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_forks(work: Callable[[T], R], items: Sequence[T], count: int) -> Iterator[R]:
+    """`work` on each item in forked processes, which inherit it. Small arrays starve threads."""
+    global _inherited
+    _inherited = work
+    parts = [items[at : at + _ITEMS_AT_ONCE] for at in range(0, len(items), _ITEMS_AT_ONCE)]
+    try:
+        with processes(count) as workers:
+            for future in workers.finished(_inherited_work, parts):
+                yield from future.result()
+    finally:
+        _inherited = None
+
+
+def can_fork() -> bool:
+    """Not from a server's thread, whose siblings may hold locks."""
+    return sys.platform == "linux" and threading.current_thread() is threading.main_thread()
+
+
+def _inherited_work(items: Sequence[Any]) -> list[Any]:
+    assert _inherited
+    with thread_limit(1):
+        return [_inherited(item) for item in items]
 
 
 @contextmanager

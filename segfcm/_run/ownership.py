@@ -137,7 +137,8 @@ def stale_warnings(job: Job, request: Request, before: Record, now: Record) -> l
         return []
     stale = [path for path in job.namesakes if _are_of_one_input(_stamp_of(path), now)]
     if not before.get("labels") or before["labels"] != now.get("labels"):
-        stale += filter(is_own_output, _other_side_outputs(job, request, before, now))
+        others = filter(os.path.exists, _other_side_outputs(job, request, before, now))
+        stale += filter(is_own_output, others)
     if not stale:
         return []
     names = ", ".join(map(str, stale))

@@ -124,13 +124,14 @@ def drawn_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
 
     What is drawn has one extreme value and no blur. It may be a class, unless the rest has all.
     """
-    if not _has_a_lone_extreme(sample_pixels(image).mean(axis=0)):
+    if not (signs := _ends_with_lone_extremes(sample_pixels(image).mean(axis=0))):
         return None
     offsets = window_offsets(image.window_radii, 2)
     values = neighborhoods(image, offsets, 16_384)[0]
     middle, is_near = len(offsets) // 2, np.abs(offsets).max(axis=1) < 2
-    for sign in (1, -1):
-        gray = sign * values.mean(axis=0)
+    brightness = values[0] if len(values) == 1 else values.mean(axis=0)
+    for sign in signs:
+        gray = sign * brightness
         usual = np.median(gray[middle])
         height = (gray - usual) / (gray.max() - usual or 1)
         is_drawn = height > _DRAWN
@@ -138,9 +139,10 @@ def drawn_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
         is_beside = ~is_clear & ~is_drawn[is_near].any(axis=0)
         if not (is_beside.any() and is_clear.any() and 0 < is_drawn[middle].mean() < _MOST_DRAWN):
             continue
-        rest, means = height[middle, is_clear], values[:, is_near][..., is_clear].mean(axis=1)
+        rest = height[middle, is_clear]
         if np.median(height[middle, is_beside]) > _SHARP or np.quantile(rest, 0.998) > _APART:
             continue
+        means = values[:, is_near][..., is_clear].mean(axis=1)
         noise = np.median(height[is_near][:, is_clear].std(axis=0))
         has_objects = classes == 2 and np.quantile(rest, 0.99) > max(
             _LONE_SIGMAS * noise, _SHARP / 2
@@ -156,15 +158,16 @@ def drawn_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
     return None
 
 
-def _has_a_lone_extreme(gray: Array) -> bool:
-    """A quick look: whether few pixels lie just short of either end, but for soft outlines."""
+def _ends_with_lone_extremes(gray: Array) -> list[int]:
+    """A quick look: 1 and −1 for the ends that few pixels lie just short of, but for outlines."""
     usual = np.median(gray)
-    for end in (gray.min(), gray.max()):
+    found = []
+    for sign, end in ((1, gray.max()), (-1, gray.min())):
         height = (gray - usual) / (end - usual or 1)
         at_end = np.count_nonzero(height > _DRAWN)
         if at_end and np.count_nonzero(height > _APART) <= 5 * at_end + _STRAYS * len(gray):
-            return True
-    return False
+            found.append(sign)
+    return found
 
 
 def has_specks(image: Image, windows: Windows) -> bool:
