@@ -7,6 +7,7 @@ from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
@@ -15,6 +16,11 @@ T = TypeVar("T")
 R = TypeVar("R")
 Progress = Callable[[int, int], None] | None  # hears how much of how much is done
 
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any], int], Iterator[Any]]
+
+_FEWEST_FOR_PROCESSES = 6  # items; for fewer, starting those costs more than it saves
+_AT_ONCE = 16  # items between two signs of progress
+_mapper = ContextVar[Mapper | None]("mapper", default=None)
 _threads = ContextVar("threads", default=1)
 _limiting_blas = Lock()  # a second caller would take the limit for the user's own, and restore it
 
@@ -93,3 +99,24 @@ def parallel_map(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     finally:
         for future in futures:
             future.cancel()
+
+
+@contextmanager
+def with_processes(mapper: Mapper) -> Iterator[None]:
+    """Let `python_map` use this, which runs work in so many processes, within the context."""
+    token = _mapper.set(mapper)
+    try:
+        yield
+    finally:
+        _mapper.reset(token)
+
+
+def python_map(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """`parallel_map` for work on small arrays, where threads would wait for the interpreter.
+
+    Where processes may be used, the results have to be picklable, and `work` can change nothing.
+    """
+    if (mapper := _mapper.get()) and thread_count() > 1 and len(items) >= _FEWEST_FOR_PROCESSES:
+        return mapper(work, items, thread_count())
+    parts = (items[at : at + _AT_ONCE] for at in range(0, len(items), _AT_ONCE))
+    return chain.from_iterable(parallel_map(work, part) for part in parts)

@@ -52,7 +52,7 @@ from segfcm._steps.chain import Messages, WorkingImage
 from segfcm._steps.step import per_channel_numbers
 from segfcm._steps.texture import OCTAVES, Grid, Texture, TextureBank
 from segfcm._text import Message, rounded
-from segfcm._threads import one_blas_thread, parallel_map
+from segfcm._threads import one_blas_thread, parallel_map, python_map
 
 WEIGHTS_FILE = Path(__file__).with_name("preset_weights.json")  # benchmarks/fit_chooser.py makes it
 _PIXELS, _SAMPLE = 176 * 176, 6000
@@ -228,8 +228,7 @@ def choose_preset(
     is_bound = binding or settings.centers or "priors" in images[0][0].image.layers
     if settings.named_preset or is_bound or not 2 <= classes <= MOST_CLASSES:
         return Recipe(), plain
-    tried = [summary_of(image, classes) if _may_gain(image) else None for image in images]
-    trials = parallel_map(lambda pair: try_presets(*pair), list(zip(images, tried, strict=True)))
+    tried, trials = _tried(images, classes)
     leads = _leads(trials, len(images))
     best, second = sorted(leads, key=leads.__getitem__, reverse=True)[:2]
     if len(images) == 1 and leads[best] - leads[second] < _CLOSE_CALL:
@@ -247,6 +246,20 @@ def choose_preset(
         reason = f"The preset is {best.name}: it looks like {best.kind}."
         return recipe, replace(plain, reasons=(reason,), preset=best.name)
     return Recipe(), plain
+
+
+def _tried(
+    images: Sequence[Denoised], classes: int
+) -> tuple[list[ImageSummary | None], list[dict[Preset, PresetTrial]]]:
+    """For each image, its summary and its trials, if a preset may gain anything on it."""
+
+    def of_one(at: int) -> tuple[ImageSummary | None, dict[str, PresetTrial]]:
+        summary = summary_of(images[at], classes) if _may_gain(images[at]) else None
+        return summary, {each.name: own for each, own in try_presets(images[at], summary).items()}
+
+    found = list(python_map(of_one, range(len(images))))
+    trials = [{BY_NAME[name]: own for name, own in each.items()} for _, each in found]
+    return [summary for summary, _ in found], trials
 
 
 def _leads(trials: Sequence[dict[Preset, PresetTrial]], images: int) -> dict[Preset, float]:

@@ -136,7 +136,10 @@ def fit_pooled(
             working, image=again.image, crop=again.crop, original=again.original, steps=again.steps
         )
     start, working = fit_start(plan, working)
-    return settle(plan, start, working, solve(start, working))[0]
+    solved = start
+    if start.classifier.fixed and settings.model == "auto":  # the labels only describe the classes
+        solved = replace(start, objective=replace(start.objective.unpenalized(), reach=0))
+    return settle(plan, start, working, solve(solved, working))[0]
 
 
 def consensus(chains: Sequence[tuple[Step, ...]]) -> tuple[Step, ...]:

@@ -34,7 +34,7 @@ from segfcm._model import FittedModel, darkest_first, ranks_of
 from segfcm._pipeline import adapt, contradicts, predict, segment
 from segfcm._settings import Settings
 from segfcm._steps.chain import Messages, WorkingImage
-from segfcm._threads import Progress, parallel_map
+from segfcm._threads import Progress, parallel_map, python_map
 
 _MOST_OFF_CENTER = 1 / 9  # of the gap, over all the images that are to share their centers
 _STILL = 1.5  # deviations of the background, within which all the images have one exposure
@@ -137,10 +137,11 @@ def fit_together(
         return None
     with_count = replace(settings, classes=count)
     pairs = parallel_map(lambda member: denoised(*prepare(member.image, with_count)), alike)
-    scales = Scales.median(parallel_map(lambda pair: summary_of(pair, count).scales, pairs))
+    places = range(len(pairs))
+    scales = Scales.median([*python_map(lambda at: summary_of(pairs[at], count).scales, places)])
     scales = scales.for_size(settings.diameter)
     said = choose_preset(pairs, settings)[1] if takes_preset(settings, 2) else Messages()
-    del pairs
+    pairs.clear()
     order = settings.order or (None if settings.named_preset else "darkest")
     common = replace(with_count, preset=said.preset, order=order)
 

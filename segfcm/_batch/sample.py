@@ -1,10 +1,9 @@
 """The images that stand for a folder. They are picked by what they hold, never by their place."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain
-from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from segfcm._image.reader import Reader
 from segfcm._image.thumbnail import Scales, has_structure, measure_scales
 from segfcm._settings import Settings
 from segfcm._steps.chain import Preprocessing
-from segfcm._threads import Progress, parallel_map
+from segfcm._threads import Progress, python_map
 
 _MOST_READ = 400  # images
 _INFORMATIVE = 11  # images that are kept of those with the most signal
@@ -31,18 +30,7 @@ _FEWEST_PIXELS = 1024
 _MOST_OF_IT = 0.85  # of the folder's signal
 _LEAST_NOISE = 0.02  # of the signal, so that a clean drawing does not outweigh all else
 _KEPT = 0.7  # of an image's signal, which has to remain without its outliers
-_AT_ONCE = 16  # images between two signs of progress
 _GOLDEN = (5**0.5 - 1) / 2
-
-
-R = TypeVar("R")
-
-
-@runtime_checkable
-class Files(Protocol):
-    """Images that are read when they are asked for, and have their own way to work side by side."""
-
-    def map(self, work: Callable[[int], R], indices: Sequence[int]) -> Iterator[R]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +59,12 @@ class Member:
     @cached_property
     def described(self) -> PixelFeatures:
         return PixelFeatures.of(self.image)
+
+    def measured(self) -> "Member":
+        """With all its measures taken now, in the process that has the time."""
+        for name in ("appearance", "signal", "described"):
+            getattr(self, name)
+        return self
 
     def distance(self, other: "Member") -> float:
         return distance(self.appearance, other.appearance) if self.form == other.form else np.inf
@@ -113,8 +107,9 @@ def folder_sample(
         return Member(kept, as_seen(kept, gray))
 
     def member(index: int) -> Member | None:
-        image = sampled(index)
-        return member_of(image, find_standouts(image, settings)) if image else None
+        if not (image := sampled(index)):
+            return None
+        return member_of(image, find_standouts(image, settings)).measured()
 
     def look(index: int, is_close: bool) -> tuple[float, Peak | None]:
         if not (image := sampled(index)):
@@ -127,7 +122,7 @@ def folder_sample(
 
     for is_close in (False, True) if len(spread) > 2 * _IN_ALL else (True,):
         looks = dict[int, tuple[float, Peak | None]]()
-        each = map_over(images, partial(look, is_close=is_close), spread)
+        each = python_map(partial(look, is_close=is_close), spread)
         for at, found_there in zip(spread, each, strict=True):
             looks[at] = found_there
             if progress:
@@ -137,7 +132,7 @@ def folder_sample(
         signals = {at: signal for at, (signal, _) in looks.items() if at not in hits.outliers}
         informative, others = _picked(signals, hits.indices)
         picked = informative + others
-        found = dict(zip(picked, parallel_map(member, picked), strict=True))
+        found = dict(zip(picked, python_map(member, picked), strict=True))
         kept = {at: each for at, each in found.items() if each}
         checked = informative if hits.indices else picked
         if all(at in kept and kept[at].signal > _KEPT * signals[at] for at in checked):
@@ -148,15 +143,6 @@ def folder_sample(
         bool(hits.indices),
         hits.warnings,
     )
-
-
-def map_over(
-    images: Sequence[Image | None], work: Callable[[int], R], indices: Sequence[int]
-) -> Iterator[R]:
-    if isinstance(images, Files):
-        return images.map(work, indices)
-    parts = (indices[at : at + _AT_ONCE] for at in range(0, len(indices), _AT_ONCE))
-    return chain.from_iterable(parallel_map(work, part) for part in parts)
 
 
 def _picked(signals: dict[int, float], hits: list[int]) -> tuple[list[int], list[int]]:

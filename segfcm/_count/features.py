@@ -30,28 +30,33 @@ class Describer:
     """It measures the candidates in any map over one specimen.
 
     `sizes` are the pixels of the class's own pieces, among which a size may be common or not.
+    A specimen that is a part of another is `like` that in its noise and range.
     """
 
-    def __init__(self, specimen: Specimen, sizes: Array) -> None:
+    def __init__(self, specimen: Specimen, sizes: Array, like: Specimen | None = None) -> None:
         self.specimen = specimen
+        self._noise = (like or specimen).noise
+        self._top = (like or specimen).top
         self._sizes = np.sort(np.log(np.maximum(sizes, 1)))
         shape = (1, *specimen.gray.shape)[-3:]
         self._margins = [(_MARGIN, _MARGIN)] * specimen.gray.ndim
         self._gray = np.pad(specimen.gray, self._margins, "edge")
         states = specimen.inside * np.uint8(_INSIDE) + specimen.region * np.uint8(_IN_CLASS)
         self._states = np.pad(states, self._margins)
+        self._labels = np.zeros(self._gray.shape, np.int32)
         self._strides = np.array(self._states.strides)
         self._shape = np.array((shape[0], *self._gray.shape)[-3:])
 
     def features(self, labels: Array) -> tuple[Array, Array]:
         """The numbers of the candidates in a map, and a row of `NAMES` for each."""
         specimen, ndim = self.specimen, labels.ndim
-        padded = np.pad(labels.astype(np.int32, copy=False), self._margins).ravel()
+        self._labels[(slice(_MARGIN, -_MARGIN),) * ndim] = labels
+        padded = self._labels.ravel()
         sums = np.zeros((int(labels.max()) + 1, _SUMS))
         sums[:, _HIGHEST], sums[:, _LOWEST] = -np.inf, np.inf
         weights = 1 / specimen.steps
         arrays = padded, self._gray.ravel(), self._states.ravel()
-        _add_up(*arrays, self._shape, self._strides, weights, specimen.top, sums)
+        _add_up(*arrays, self._shape, self._strides, weights, self._top, sums)
         numbers = np.flatnonzero(sums[:, _PIXELS] >= FEWEST_PIXELS)
         own = sums[numbers].T
         pixels = own[_PIXELS]
@@ -62,7 +67,7 @@ class Describer:
         level = own[_GRAY] / pixels
         around = np.where(own[_SIDES] > 0, own[_BEYOND] / sides, own[_AT_CUTS] / cuts)
         spread = np.sqrt(np.maximum(own[_SQUARES] / pixels - level**2, 0))
-        scale = np.maximum(own[_HIGHEST] - around, 2 * spread) + 2 * specimen.noise + 1e-3
+        scale = np.maximum(own[_HIGHEST] - around, 2 * spread) + 2 * self._noise + 1e-3
         step = own[_STEP] / sides
         step_size = np.sqrt(own[_STEP_SQUARES] / sides) + 1e-9
         volume = pixels * np.prod(specimen.steps)
@@ -83,7 +88,7 @@ class Describer:
             np.arcsinh(2 * level),
             np.arcsinh(2 * around),
             np.arcsinh(4 * (level - around)),
-            np.arcsinh((level - around) / (specimen.noise + 0.005) / 4),
+            np.arcsinh((level - around) / (self._noise + 0.005) / 4),
             step / scale,
             step / step_size,
             own[_DOWNHILL] / sides,
@@ -91,7 +96,7 @@ class Describer:
             spread / scale,
             (own[_HIGHEST] - level) / scale,
             (level - own[_LOWEST]) / scale,
-            np.arcsinh(own[_ROUGHNESS] / pixels / (step_size + specimen.noise)),
+            np.arcsinh(own[_ROUGHNESS] / pixels / (step_size + self._noise)),
             own[_CLASSED] / pixels,
             own[_BEYOND_CLASSED] / sides,
             own[_AT_TOP] / pixels,

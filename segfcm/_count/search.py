@@ -5,6 +5,7 @@ taken at the level of gray that suits it best (after Arteta and others, 2012).
 """
 
 from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _SURE = 0.92  # a chance at which a piece of the class needs no second look
 _PLAUSIBLE = 0.5  # one at which it keeps its outline, if the second look finds the same object
 _LIKELY = 0.3  # the least chance of an object
 _POSSIBLE = 0.2  # the same for a piece of the class in which nothing likelier was found
+_MARGIN = 0.25  # of the diameter: as far as a candidate reaches beyond what is searched
 _IN_CLASS = 0.2  # of a candidate's pixels, at least; so a control has no objects
 _FOR_STEEP_EDGE = 0.4  # of two outlines that are about as likely, the steeper is the true one
 _EDGE_AT = NAMES.index("edge")
@@ -37,7 +39,8 @@ class Search:
             each._replace(labels=subsampled(each.labels, self.factors)) for each in self.of_class
         ]
         sizes = np.bincount(self.maps[0].labels.ravel())[1:]
-        self._describer = Describer(self.small, sizes[sizes > 0])
+        self._sizes = sizes[sizes > 0]
+        self._describer = Describer(self.small, self._sizes)
         self._knows_size = knows_size
         # Blur makes the class's pieces larger than the objects, and clumps larger still.
         typical = self.small.typical_size
@@ -46,6 +49,22 @@ class Search:
 
     def in_doubt(self, searched: Array) -> Iterator[Candidates]:
         return candidates.in_doubt(self.small, searched, self._usual_size)
+
+    def around(self, searched: Array) -> tuple["Search", Array]:
+        """The search without the rows and columns that are far from the `searched` pixels.
+
+        It also gives the flat index that each of its pixels has here.
+        """
+        margin = np.ones(2 * round(_MARGIN * self.small.diameter) + 7)
+        lines = []
+        for axis, size in enumerate(searched.shape):
+            is_used = np.moveaxis(searched, axis, 0).reshape(size, -1).any(axis=1)
+            is_near = np.convolve(is_used, margin)[len(margin) // 2 :][:size] > 0
+            lines.append(np.flatnonzero(is_near))
+        narrow = copy(self)
+        narrow.small = self.small.picked(np.ix_(*lines))
+        narrow._describer = Describer(narrow.small, self._sizes, like=self.small)
+        return narrow, np.ravel_multi_index(np.ix_(*lines), searched.shape)
 
     def described(self, each: Candidates) -> tuple[Array, Array]:
         """The candidates' numbers, and the network's inputs for each."""
@@ -72,8 +91,10 @@ class Search:
             searched.flat[each.pixels[np.repeat(is_sure, np.diff(each.ends, prepend=0))]] = False
             each.priorities[is_sure] += 1
         if np.count_nonzero(searched) > LEAST_SIZE**searched.ndim * self.small.typical_size:
-            for found in self.in_doubt(searched):
-                scored.append(self.scored(found, _LIKELY))
+            narrow, places = self.around(searched)
+            for found in narrow.in_doubt(searched.ravel()[places]):
+                own = narrow.scored(found, _LIKELY)
+                scored.append(own._replace(pixels=places.ravel()[own.pixels]))
                 maps.append(found._replace(labels=np.empty(0)))  # only its level is needed now
         labels, taken = best_of(scored, searched.shape)
         # An object that the class has too keeps the outline that `segment` gives it.

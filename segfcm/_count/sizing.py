@@ -73,7 +73,7 @@ def fullest_part(specimen: Specimen, diameter: float) -> Specimen:
     boxes = list(itertools.product(*spans))
     counts = np.array([np.count_nonzero(specimen.region[box]) for box in boxes])
     filled = np.flatnonzero(counts)
-    return specimen.crop(boxes[filled[np.argsort(counts[filled])[2 * len(filled) // 3]]])
+    return specimen.picked(boxes[filled[np.argsort(counts[filled])[2 * len(filled) // 3]]])
 
 
 def typical_diameter(each: Sequence[Sequence[Sighting]]) -> float | None:

@@ -78,8 +78,10 @@ class Specimen:
         gray = blurred(means.reshape(region.shape), max(_BLUR * diameter, _LEAST_BLUR), steps)
         return Specimen(gray, region, inside, steps, diameter)
 
-    def crop(self, box: tuple[slice, ...]) -> "Specimen":
-        return replace(self, gray=self.gray[box], region=self.region[box], inside=self.inside[box])
+    def picked(self, index: tuple[slice | Array, ...]) -> "Specimen":
+        return replace(
+            self, gray=self.gray[index], region=self.region[index], inside=self.inside[index]
+        )
 
     def dilated(self, values: Array, radius: float) -> Array:
         """The greatest value in a box around each pixel."""

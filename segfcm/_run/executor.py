@@ -8,22 +8,22 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
 from segfcm._io.formats import require_large_extra
-from segfcm._threads import thread_limit
+from segfcm._threads import parallel_map, thread_limit
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _AHEAD = 4  # items in waiting, for each worker
 _MOST_ON_WINDOWS = 61  # processes for which it can wait at once
-_ITEMS_AT_ONCE = 4  # that go to a forked process together
+_PARTS_FOR_EACH = 16  # forked process, into which its items are divided
 _inherited: Callable[[Any], Any] | None = None
 _FIRST_WORKER_SECONDS, _NEW_WORKER_SECONDS = 60, 15
 
@@ -82,21 +82,26 @@ def processes(count: int) -> Iterator[Workers]:
 
 
 def in_forks(work: Callable[[T], R], items: Sequence[T], count: int) -> Iterator[R]:
-    """`work` on each item in forked processes, which inherit it. Small arrays starve threads."""
+    """`work` on each item in forked processes, which inherit it.
+
+    A server's thread does not fork, since its siblings may hold locks. If a process dies, the rest
+    of the work is done here.
+    """
     global _inherited
-    _inherited = work
-    parts = [items[at : at + _ITEMS_AT_ONCE] for at in range(0, len(items), _ITEMS_AT_ONCE)]
-    try:
-        with processes(count) as workers:
-            for future in workers.finished(_inherited_work, parts):
-                yield from future.result()
-    finally:
-        _inherited = None
-
-
-def can_fork() -> bool:
-    """Not from a server's thread, whose siblings may hold locks."""
-    return sys.platform == "linux" and threading.current_thread() is threading.main_thread()
+    done = 0
+    if sys.platform == "linux" and threading.current_thread() is threading.main_thread():
+        _inherited = work
+        size = 1 + len(items) // (_PARTS_FOR_EACH * count)
+        parts = [items[at : at + size] for at in range(0, len(items), size)]
+        try:
+            with suppress(BrokenExecutor), processes(count) as workers:
+                for future in workers.finished(_inherited_work, parts):
+                    results = future.result()
+                    done += len(results)
+                    yield from results
+        finally:
+            _inherited = None
+    yield from parallel_map(work, items[done:])
 
 
 def _inherited_work(items: Sequence[Any]) -> list[Any]:

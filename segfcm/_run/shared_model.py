@@ -1,16 +1,12 @@
 """One model for all the inputs: fixed, trained on their scribbles, or one that adapts to each."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from itertools import chain
-from typing import TypeVar
 
 from segfcm._auto.mask import FolderMask, some_of_a_folder
 from segfcm._batch.modes import Mode, Shared, mode_for, share
-from segfcm._batch.sample import map_over
 from segfcm._image.image import Image
 from segfcm._io import models
 from segfcm._io.painting import Painting, color_key
@@ -19,10 +15,7 @@ from segfcm._run import executor
 from segfcm._run.jobs import Job, Request
 from segfcm._run.loading import OpenInput
 from segfcm._run.stamps import earlier_batch
-from segfcm._threads import Progress, thread_count, thread_limit
-
-R = TypeVar("R")
-_FEWEST_FOR_PROCESSES = 32  # images; for fewer, starting those costs more than it saves
+from segfcm._threads import Progress, thread_limit, with_processes
 
 
 def mode_of(jobs: Sequence[Job], request: Request, is_kept: bool = False) -> Mode:
@@ -38,7 +31,7 @@ def fitted(jobs: Sequence[Job], request: Request, mode: Mode, progress: Progress
     """
     teaching = [job for job in _marked(jobs) if job.blockwise or _teaches(job, request)]
     images = _JobImages(teaching or _marked(jobs) or _by_name(jobs), request)
-    with thread_limit(request.settings.threads):
+    with thread_limit(request.settings.threads), with_processes(executor.in_forks):
         model, reference = share(mode, images, request.settings, progress)
     if model:
         messages = replace(model.messages, reasons=(*request.reasons, *model.messages.reasons))
@@ -116,17 +109,6 @@ class _JobImages(Sequence[Image | None]):
 
     def __len__(self) -> int:
         return len(self._jobs)
-
-    def map(self, work: Callable[[int], R], indices: Sequence[int]) -> Iterator[R]:
-        """The first runs here, and loads the compiled code that the processes then inherit."""
-        done = 0
-        if len(indices) >= _FEWEST_FOR_PROCESSES and thread_count() > 1 and executor.can_fork():
-            with suppress(BrokenExecutor):
-                others = executor.in_forks(work, indices[1:], thread_count())
-                for result in chain(map(work, indices[:1]), others):
-                    done += 1
-                    yield result
-        yield from map_over((), work, indices[done:])
 
     def __getitem__(self, index: int) -> Image | None:  # type: ignore[override]
         job = self._jobs[index]

@@ -174,7 +174,7 @@ def write(file: IO[bytes], output: Output, suffix: str) -> None:
     if suffix == ".png":
         from PIL.PngImagePlugin import PngInfo
 
-        options |= {"pnginfo": PngInfo(), "compress_level": 3}
+        options |= {"pnginfo": PngInfo(), "compress_level": 1, "compress_type": zlib.Z_RLE}
         if record is not None:
             options["pnginfo"].add_text(STAMP, record, zip=len(record) > 4000)
     encoded = io.BytesIO()
