@@ -11,13 +11,13 @@ from segfcm._image.image import Array
 from segfcm._measure.distances import distance_map
 from segfcm._measure.splitting import DEPTH, connected, pieces_of, split
 
-_LEVELS = 12
+_LEVELS = 8
 _NEAR_CLASS = 0.2  # of the diameter: how far an object may reach beyond the class
 _FLAW = 0.03  # of a typical object's size: a smaller hole is filled
 _INTERIOR = (0.1, 4)  # the same: a piece of background of such a size may be an object's inside
 _WALL = 0.2  # of the diameter: the thickest wall around such an inside
 _SEAM_GAIN = 1.5  # in diameters: the depth that a seam as dark as the background counts for
-_CLUMP = (1.5, 12)  # times the usual size: a piece that is tried as so many objects
+CLUMP = (1.5, 12)  # times the usual size: a piece that is tried as so many objects
 _CLASS_LEVEL = 0.5  # the gray at which the class ends
 _DIVIDING_ROUNDS = 6
 
@@ -64,7 +64,7 @@ def in_doubt(specimen: Specimen, searched: Array, usual_size: float) -> Iterator
 def _divided(pieces: Array, usual_size: float, steps: Array) -> Array:
     """Each clump in as many compact parts as it has room for, by k-means on its pixels' places."""
     counts = np.bincount(pieces.ravel()) / usual_size
-    counts = np.where((counts > _CLUMP[0]) & (counts < _CLUMP[1]), counts.round(), 0).astype(int)
+    counts = np.where((counts > CLUMP[0]) & (counts < CLUMP[1]), counts.round(), 0).astype(int)
     counts[0] = 0
     found = np.zeros(pieces.shape, np.int32)
     where = np.nonzero(counts[pieces])

@@ -17,7 +17,8 @@ from segfcm._count.specimen import Specimen, subsampled
 from segfcm._image.image import Array
 from segfcm._measure.splitting import LEAST_SIZE
 
-_SURE = 0.92  # a chance at which a piece of the class needs no second look
+_SURE = 0.8  # a chance at which a piece of the class needs no second look
+_SURE_OF_LARGE = 0.92  # the same for a piece that has room for two objects
 _PLAUSIBLE = 0.5  # one at which it keeps its outline, if the second look finds the same object
 _LIKELY = 0.3  # the least chance of an object
 _POSSIBLE = 0.2  # the same for a piece of the class in which nothing likelier was found
@@ -87,8 +88,10 @@ class Search:
         scored = [self.scored(each, _LIKELY if at else _POSSIBLE) for at, each in enumerate(maps)]
         searched = self.small.region | (maps[0].labels > 0)
         for each in scored:
-            is_sure = each.chances > _SURE
-            searched.flat[each.pixels[np.repeat(is_sure, np.diff(each.ends, prepend=0))]] = False
+            sizes = np.diff(each.ends, prepend=0)
+            may_be_two = sizes > candidates.CLUMP[0] * self.small.typical_size
+            is_sure = each.chances > np.where(may_be_two, _SURE_OF_LARGE, _SURE)
+            searched.flat[each.pixels[np.repeat(is_sure, sizes)]] = False
             each.priorities[is_sure] += 1
         if np.count_nonzero(searched) > LEAST_SIZE**searched.ndim * self.small.typical_size:
             narrow, places = self.around(searched)
