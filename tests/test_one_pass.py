@@ -76,3 +76,13 @@ def test_a_wide_reach_counts_toward_the_memory_limit(cli, output):
     line = f"segment v.npy -k 3 --max-memory 50M -o {output}"
     assert "raise --max-memory" in cli(line, "--reach", 50, status=1).err
     cli(line)
+
+
+def test_a_large_picture_is_refused_only_for_the_memory_of_its_own_route(cli):
+    np.save("a.npy", as_bytes(noisy((3000, 3000), noise=0.2)[0]))
+    cli("segment a.npy -k 3 -o free.npy")
+    cli("segment a.npy -k 3 -o tight.npy --max-memory 160M")
+    assert np.array_equal(np.load("free.npy"), np.load("tight.npy"))
+    for flags in ("--model mfcm", "--memberships", "--max-memory 60M"):
+        said = cli(f"segment a.npy -k 3 --max-memory 160M {flags}", status=1).errors[0]
+        assert "--max-memory" in said

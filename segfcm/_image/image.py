@@ -1,5 +1,6 @@
 """An image with everything that is cropped and tiled together with its pixels."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -59,6 +60,7 @@ class Image:
     codes: Array | None = None
     remarks: tuple[str, ...] = ()
     name: str = ""
+    most_pixels: float = math.inf  # that there is memory to work on in one piece
 
     @property
     def mask(self) -> Array | None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from segfcm._auto.mask import AutomaticMask, find_automatic_mask, masked
-from segfcm._auto.sample import sample_of
+from segfcm._auto.sample import LARGE_PICTURE, sample_of
 from segfcm._fcm.labelling import penalty_halo
 from segfcm._fcm.objective import Objective
 from segfcm._image.image import Array, Box, Image, Placement
@@ -48,6 +48,7 @@ _PAINTED = (
 _MASKS_NOTHING = (
     "its mask has no class that is 0, so all count as inside; pick some with --mask-label"
 )
+_TILED_BYTES = 4  # for each pixel of a picture that goes tile by tile: its masks and its labels
 _KEPT_BY_MALLOC = 1 << 25  # bytes that were freed
 _STEP_BYTES, _REACH_BYTES, _REACH_BYTES_FOR_CLASS = 16, 28, 8  # for each pixel of a tile
 
@@ -91,6 +92,26 @@ def memory_needed(job: Job, request: Request, source: Source, extent: Sequence[i
     return need + needed_for_pixels(pixels, channels, itemsize, classes)
 
 
+def _checked_room(job: Job, request: Request, source: Source) -> float:
+    """Raise unless the input fits by its cheapest route. It gives the most pixels for one piece.
+
+    A large picture goes tile by tile if its model allows that, which only the fit can tell.
+    """
+    limit = request.max_memory or reading.machine_memory()
+    pixels = math.prod(source.extent)
+    need = memory_needed(job, request, source)
+    is_plain = set(job.companions) <= {"mask"} and not request.side_outputs
+    is_large_picture = source.extent[:2] == (1, 1) and pixels > LARGE_PICTURE
+    if need <= limit or not (is_plain and is_large_picture and request.labels_as == "ids"):
+        reading.check_memory(source, request.max_memory, need)
+        return math.inf
+    held = pixels * (2 * source.size("c") * source.dtype.itemsize + _TILED_BYTES)
+    side = math.isqrt(LARGE_PICTURE)
+    of_sample = memory_needed(job, request, source, (1, 1, side, side))
+    reading.check_memory(source, request.max_memory, held + of_sample)
+    return LARGE_PICTURE * (limit - held) / of_sample
+
+
 def _needed_for_halos(request: Request, image: Image, channels: int, classes: int) -> int:
     """For the tiles of the stage that needs most, among those that are given."""
     settings = request.model.as_settings() if request.model else request.settings
@@ -109,12 +130,12 @@ class OpenInput:
     def __init__(self, job: Job, request: Request) -> None:
         self._job, self._request, self._companions = job, request, dict[str, AlignedFile]()
         self._found_in_pixels: dict[str, str] = {}
+        self._most_pixels = math.inf
         with ExitStack() as self._stack:
             self.source = self._stack.enter_context(opened_input(job, request))
             self._crop = crop_box(request.crop, self.source)
             if not job.blockwise:
-                need = memory_needed(job, request, self.source)
-                reading.check_memory(self.source, request.max_memory, need)
+                self._most_pixels = _checked_room(job, request, self.source)
             elif not self.source.lazy:
                 reading.check_memory(self.source, request.max_memory)
             paths = dict(job.companions)
@@ -182,7 +203,9 @@ class OpenInput:
         Gray that is stored as RGB has one channel, unless the centers have three.
         """
         image = self._sample() if self._job.blockwise else self._read(None)
-        image = replace(image, name=os.path.abspath(self._job.input.path))
+        image = replace(
+            image, name=os.path.abspath(self._job.input.path), most_pixels=self._most_pixels
+        )
         return to_gray(image) if is_gray_as_rgb(image) and not self._request.wants_color else image
 
     def _read(self, box: Box | None) -> Image:

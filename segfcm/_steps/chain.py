@@ -28,6 +28,11 @@ class Preprocessing:
 
     def apply(self, read: Image, classes: int = 2) -> "WorkingImage":
         image, crop = crop_to_mask(read)
+        if image.values[0].size > read.most_pixels:
+            raise ValueError(
+                "it cannot be labelled tile by tile, and needs more memory than the limit allows; "
+                "raise --max-memory, or work block by block with -o NAME.zarr"
+            )
         if self.gray:
             image = to_gray(image)
         if self.noise:
