@@ -3,7 +3,7 @@
 python benchmarks/fit_chooser.py SHARED_FOLDER [--write]
 
 Every candidate runs on every image. A ridge regression then predicts its Dice from the measures of
-its trial, each less its mean over the image's candidates. A preset's premise is not fitted.
+its trial, each less its mean over the image's candidates. A preset's precondition is not fitted.
 """
 
 import argparse
@@ -25,7 +25,7 @@ from labelled import GROUPS, KINDS, Sets, other_sets, real_kinds
 from tables import table
 
 import segfcm
-from segfcm._auto.premises import Measures
+from segfcm._auto.preconditions import Measures
 from segfcm._auto.preset_choice import WEIGHTS_FILE, try_presets
 
 RIDGE = 0.01
@@ -72,7 +72,7 @@ def fitted(trials: Trials) -> dict[str, float]:
     rows, gains, masses = [], [], []
     for kind, images in trials.items():
         for image in (image for image in images if image.measures):
-            terms = [term for term in image.measures["plain"] if term != "premise"]
+            terms = [term for term in image.measures["plain"] if term != "precondition"]
             measures = np.array(
                 [[each[term] for term in terms] for each in image.measures.values()]
             )
@@ -87,7 +87,7 @@ def fitted(trials: Trials) -> dict[str, float]:
     x, mass = x / deviations, mass / mass.sum()
     weights = np.linalg.solve((x.T * mass) @ x + RIDGE * np.eye(len(terms)), (x.T * mass) @ y)
     weights = weights / deviations + MARGIN * np.equal(terms, "is plain")
-    return dict(zip(terms, np.round(weights, 2).tolist(), strict=True)) | {"premise": 1}
+    return dict(zip(terms, np.round(weights, 2).tolist(), strict=True)) | {"precondition": 1}
 
 
 def left_out(trials: Trials) -> dict[str, dict[str, float]]:

@@ -1,6 +1,6 @@
 """Learning from scribbles, compared with a forest, a random walker and Convpaint; and priors.
 
-python benchmarks/scribbles.py SHARED_FOLDER [--only accuracy,mended,...] [--methods basic,...]
+python benchmarks/scribbles.py SHARED_FOLDER [--only accuracy,correcting,...] [--methods basic,...]
 """
 
 import argparse
@@ -215,7 +215,7 @@ def accuracy(data: Path, methods: Sequence[str]) -> None:
         table(f"Mean Dice, {group}", ["", *kinds, "mean"], cells)
 
 
-def mended_scores(folder: Path) -> Array:
+def correction_gains(folder: Path) -> Array:
     """The gain in Dice from ten dabs on a preset's result, and the most that one of them spoils."""
     found = []
     for case in read_set(folder)[:CORRECTED]:
@@ -238,10 +238,10 @@ def mended_scores(folder: Path) -> Array:
     return np.mean(found, axis=0)
 
 
-def mended(data: Path, methods: Sequence[str]) -> None:
+def correcting(data: Path, methods: Sequence[str]) -> None:
     for group, kinds in (("first group", FIRST_GROUP), ("second group", SECOND_GROUP)):
         with ProcessPoolExecutor() as pool:
-            scores = np.transpose([*pool.map(mended_scores, [data / "real" / k for k in kinds])])
+            scores = np.transpose([*pool.map(correction_gains, [data / "real" / k for k in kinds])])
         names = "gain in Dice", "% spoiled by the worst dab"
         rows = (
             [name, *(f"{x:.2f}" for x in (*each, each.mean()))]
@@ -289,10 +289,10 @@ def priors(data: Path, methods: Sequence[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path, help="the folder that holds data/")
-    parser.add_argument("--only", default="accuracy,mended,speed,priors")
+    parser.add_argument("--only", default="accuracy,correcting,speed,priors")
     parser.add_argument("--methods", default="basic,deep,forest,walker")
     arguments = parser.parse_args()
-    for report in (accuracy, mended, speed, priors):
+    for report in (accuracy, correcting, speed, priors):
         if report.__name__ in arguments.only.split(","):
             report(arguments.shared / "data", arguments.methods.split(","))
 

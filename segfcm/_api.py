@@ -86,7 +86,8 @@ def segment_batch(
     Raises:
         ValueError: If an argument is wrong.
     """
-    checked, listed = as_settings(k, settings), as_list(images, "segment_batch")
+    checked = as_settings(k, settings)
+    listed = as_list(images, "segment_batch")
     check_batch(batch, (None, "together", "separate", "fixed"))
     has_color = any(np.ndim(image) > 2 for image in listed)
     axes = [None if has_color and np.ndim(image) == 2 else channel_axis for image in listed]
@@ -260,7 +261,8 @@ def count(
     from segfcm._count import counting
     from segfcm._measure.rules import Rules, conditions
 
-    checked, diameter = as_settings(k, settings), parse_diameter(diameter)
+    checked = as_settings(k, settings)
+    diameter = parse_diameter(diameter)
     layer = "corrections" if checked.scribbles_correct else "scribbles"
     pixels, shape = as_image(image, mask, channel_axis, spacing, scribbles, None, layer)
     if len(shape) < 2:
@@ -425,7 +427,8 @@ def as_image(
         )
     full = (1,) * (4 - len(shape)) + shape
     found = Image(values.reshape(-1, *full), {}, _spacing(spacing, len(shape)), max(len(shape), 2))
-    masks, named = [], mask if isinstance(mask, str) else None
+    masks = []
+    named = mask if isinstance(mask, str) else None
     if named not in (None, "auto", "nonzero"):
         raise ValueError(f'mask must be an array, "auto" or "nonzero", not {named!r}')
     if mask is not None and not named:

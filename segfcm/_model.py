@@ -7,12 +7,12 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from segfcm._chain import Messages, Preprocessing
 from segfcm._fcm.labelling import Centers, penalty_halo
 from segfcm._fcm.objective import NEIGHBORS, Objective, Stopping, model_name
 from segfcm._fcm.shapes import ClassShapes
 from segfcm._image.image import Array, Image
 from segfcm._settings import ClassNumbers, GivenCenters, Scale, Settings
-from segfcm._steps.chain import Messages, Preprocessing
 from segfcm._steps.cleanup import MinSize
 from segfcm._steps.step import Cleanup, Correction, Filter, Step, Transform
 from segfcm._text import Message, rounded
@@ -194,7 +194,8 @@ class FittedModel:
         )
         if not isinstance(self.classifier, Centers):
             return replace(settings, **self.classifier.settings)
-        centers, scale = self.classifier.centers, self.classifier.scale
+        centers = self.classifier.centers
+        scale = self.classifier.scale
         if shapes := self.objective.shapes:
             widths = np.broadcast_to(np.diff(scale).ravel(), centers.shape[1])
             spread, size = shapes_as_numbers(shapes, widths, 10)
@@ -295,8 +296,10 @@ def shapes_from_numbers(
     spread: ClassNumbers, size: ClassNumbers, count: int, widths: Array
 ) -> ClassShapes:
     """The reverse of `shapes_as_numbers`. One deviation for each class serves all its channels."""
-    channels, lower = len(widths), np.tril_indices(len(widths))
-    sizes, factors = np.ravel(size.rows), np.zeros((count, channels, channels))
+    channels = len(widths)
+    lower = np.tril_indices(len(widths))
+    sizes = np.ravel(size.rows)
+    factors = np.zeros((count, channels, channels))
     if spread.size == count:
         factors += np.reshape(spread.rows, (count, 1, 1)) * np.eye(channels)
     elif spread.size == count * len(lower[0]):

@@ -23,7 +23,8 @@ class Segmenter(widgets.Container):
     """Choose an image, and a preset or scribbles; get a labels layer, and save the model."""
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
-        self._viewer, self._last = viewer, dict[str, Any]()
+        self._viewer = viewer
+        self._last = dict[str, Any]()
         self.image = widgets.ComboBox(label="image", choices=self._images)
         self.scribbles = widgets.ComboBox(label="scribbles", choices=self._scribbles)
         self.features = widgets.ComboBox(label="features", choices=FEATURES, enabled=False)
@@ -79,7 +80,8 @@ class Segmenter(widgets.Container):
             self.status.value = f"Error: {error}."
 
         def finish() -> None:
-            self.run.enabled, self.save.enabled = True, bool(self._last)
+            self.save.enabled = bool(self._last)
+            self.run.enabled = True
 
         self.run.enabled = self.save.enabled = False
         self.status.value = "Working…"

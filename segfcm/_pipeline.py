@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from segfcm._auto.centers import all_background, fit_start, settle
+from segfcm._auto.centers import fit_start
 from segfcm._auto.class_model import ClassModel
 from segfcm._auto.objective import KINDS
 from segfcm._auto.plan import correct, filter_for_preset, prepare, transform
 from segfcm._auto.presets import preset_of
 from segfcm._auto.reliability import agreement, reliability
 from segfcm._auto.sample import LARGE_PICTURE, around_rare_things, looks_for_rare_things, sample_of
+from segfcm._auto.settling import all_background, settle
 from segfcm._auto.standouts import Standouts, find_standouts
 from segfcm._auto.warnings import (
     CONTRADICTED,
@@ -23,6 +24,7 @@ from segfcm._auto.warnings import (
     warnings_for_own_fit,
     warnings_for_prediction,
 )
+from segfcm._chain import WorkingImage
 from segfcm._fcm.labelling import Labelling, in_tiles, solve_image
 from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Array, Box, Image
@@ -32,15 +34,17 @@ from segfcm._image.tiles import Tile, boxes, tiles
 from segfcm._image.working import NothingInside, is_gray_as_rgb, to_gray, with_channels
 from segfcm._model import Classes, FittedModel, Result, ranks_of
 from segfcm._settings import Settings
-from segfcm._steps.chain import WorkingImage
 from segfcm._text import Message, plural
 from segfcm._threads import Progress, one_blas_thread
 
 Labelled = tuple[FittedModel, Result]
 Fit = Callable[[Image, Settings], Labelled]
 Warn = Callable[[FittedModel, Image, WorkingImage, Labelling, float | None], list[str]]
-_TILE_SIDES, _HALOS_IN_SIDE = (400, 1000), 8
-_LOOSE_TOLERANCES, _TRIED_STRIDE, _SETTLED = (1, 0.2), 6, 0.998  # the last is a mean Dice
+_TILE_SIDES = (400, 1000)  # pixels; a tile of this size stays in the cache
+_HALOS_IN_SIDE = 8  # at least, so that the halo is a small part of a tile
+_LOOSE_TOLERANCES = (1, 0.2)  # that are tried for a large picture
+_TRIED_STRIDE = 6  # they are tried on one of so many blocks
+_SETTLED = 0.998  # the mean Dice with the settled labels that they have to reach
 _FITTED_AGAIN = "The preset {} missed objects that clearly stand out, so plain was used."
 _TURNED_GRAY = Message(
     "it is in color and the model is for one channel, so its brightness was used; "
@@ -156,7 +160,8 @@ def _until_labels_settle(model: FittedModel, blocks: Image, result: Result) -> F
     some = (slice(0, blocks.shape[0], _TRIED_STRIDE), *(slice(0, n) for n in blocks.shape[1:]))
     if not (model.objective.penalized and blocks.crop(some).has_pixels):
         return model
-    working, settled = adapt(model, blocks.crop(some))[1], ranks_of(result)[some]
+    working = adapt(model, blocks.crop(some))[1]
+    settled = ranks_of(result)[some]
     for tol in _LOOSE_TOLERANCES:
         loose = replace(model, stopping=replace(model.stopping, tol=tol))
         ranks = working.crop.undone(clean_up(loose, working, solve(loose, working)).ranks)
@@ -191,7 +196,8 @@ def _by_scribbles(image: Image, settings: Settings, progress: Progress) -> Label
     from segfcm._scribbles.training import train
 
     training = train([image], settings)
-    model, working = training.checked_model, training.working
+    model = training.checked_model
+    working = training.working
     if not working:
         model, working = adapt(model, image)
     return label(image, model, working, warnings_for_own_fit, progress)
@@ -253,7 +259,8 @@ def solve(model: FittedModel, working: WorkingImage, progress: Progress = None) 
 
 
 def clean_up(model: FittedModel, working: WorkingImage, found: Labelling) -> Labelling:
-    read, brightness = working.image.with_values(working.original), model.classes.values.sum(axis=1)
+    read = working.image.with_values(working.original)
+    brightness = model.classes.values.sum(axis=1)
     for step in model.cleanup:
         found = found.with_ranks(step.relabel(found.ranks, read, brightness))
     return found
@@ -268,7 +275,9 @@ def describe(
     warn: Warn,
 ) -> Result:
     """The labels in their place in the image, with all that there is to tell of them."""
-    trust, messages, classes = reliability(model, working, found), model.messages, model.classes
+    trust = reliability(model, working, found)
+    messages = model.messages
+    classes = model.classes
     warnings = [*messages.warnings, *warn(model, image, working, found, trust)]
     warnings += [said for name, said in messages.mark_warnings if name == image.name]
     found = found.uncropped(working.crop)
@@ -334,9 +343,12 @@ def by_slices(of_slice: Callable[[Image], Labelled], image: Image, progress: Pro
             if (part := replace(image.crop(box), ndim=2)).has_pixels:
                 yield box, of_slice(part)
 
-    labels, counts, worst = np.zeros(image.shape, np.uint16), np.zeros(1, int), None
+    labels = np.zeros(image.shape, np.uint16)
+    counts = np.zeros(1, int)
+    worst = None
     for done, (box, (model, result)) in enumerate(labelled(), 1):
-        labels[box], counts = result.labels, counts + result.counts
+        labels[box] = result.labels
+        counts = counts + result.counts
         if not worst or _doubt(result) > _doubt(worst[1]):
             worst = model, result
         if progress:

@@ -35,7 +35,12 @@ FREEDOMS = {"equal": 0.0, "half": 0.5, "own": 1.0}  # how far classes differ in 
 MAX_CLASSES, MAX_TRAINED_CLASSES = 65_535, 32
 _NO_EFFECT = ("threads", "names")  # on the labels
 # Sections of `--help-all`.
-INPUT, MODEL, PREPARING, SOLVING = "Input", "The paper's model", "Before solving", "Solving"
+# The sections of --help.
+METHOD = "The method (robust, kernel, spatially penalized fuzzy c-means)"
+INPUT = "Input"
+MODEL = "More of the method"
+PREPARING = "Before solving"
+SOLVING = "Solving"
 
 Auto = Literal["auto"]
 
@@ -235,9 +240,9 @@ def _choice(
     return _setting(_one_of(names), section, "NAME", text, names, default)
 
 
-def _steps(family: type[Step], text: str) -> Any:
+def _steps(family: type[Step], text: str, section: str = PREPARING) -> Any:
     choices = ("none", *STEPS[family], "auto")
-    return _setting(_chain(family), PREPARING, "STEPS", text, choices)
+    return _setting(_chain(family), section, "STEPS", text, choices)
 
 
 _POSITIVE = _real(lambda number: number > 0, "a number above 0")
@@ -264,23 +269,23 @@ class Settings:
         "Names for the classes, in their labels' order.",
     )
     features: str | None = _choice(
-        FEATURES, None, "What scribbles are learned from: {}, which adds pretrained networks."
+        FEATURES, INPUT, "What scribbles are learned from: {}, which adds pretrained networks."
     )
     min_size: int | None = _setting(
-        _whole(0), None, "N", "Islands and holes of fewer pixels join their surroundings."
+        _whole(0), SOLVING, "N", "Islands and holes of fewer pixels join their surroundings."
     )
     order: str | None = _choice(ORDERS, SOLVING, "Which class gets label 1: {}, as in --init.")
     model: str = _choice(
-        MODELS, MODEL, "{}. auto, the default, chooses each setting that you do not give.", "auto"
+        MODELS, METHOD, "{}. With auto, the default, what you do not give is chosen.", "auto"
     )
-    weight: str | None = _choice(WEIGHTS, MODEL, "Robust weight: {}.")
+    weight: str | None = _choice(WEIGHTS, METHOD, "Robust weight: {}.")
     weight_beta: float | None = _setting(
-        _POSITIVE, MODEL, "X", "Its scale; by default the data's diameter."
+        _POSITIVE, MODEL, "X", "The weight's scale; by default the data's diameter."
     )
     weight_p: float | None = _setting(
         _real(lambda p: 0 <= p <= 2, "a number from 0 to 2"), MODEL, "X", "p of the lp weight."
     )
-    kernel: str | None = _choice(KERNELS, MODEL, "{}.")
+    kernel: str | None = _choice(KERNELS, METHOD, "{}.")
     kernel_beta: float | None = _setting(
         _POSITIVE, MODEL, "X", "The kernel's beta; by default from the data."
     )
@@ -288,7 +293,7 @@ class Settings:
     kernel_degree: int | None = _setting(_whole(1, 16), MODEL, "N", "Degree of poly.")
     penalty: str | None = _choice(PENALTIES, MODEL, "Spatial penalty: {}.")
     neighbors: int | None = _setting(
-        _one_of(_NEIGHBORHOODS), MODEL, "N", "4 or 8; in volumes 6, 18 or 26; in tables 2."
+        _one_of(_NEIGHBORHOODS), METHOD, "N", "4 or 8; in volumes 6, 18 or 26; in tables 2."
     )
     gamma: float | Literal["auto", "cv"] | None = _setting(
         _real(lambda gamma: 0 <= gamma < 1e30, "0 or more, auto or cv", "auto", "cv"),
@@ -324,7 +329,7 @@ class Settings:
         choices=SCALES,
     )
     filter: tuple[Filter, ...] | Auto | None = _steps(
-        Filter, "Denoising: {}. Join several by +; numbers may follow, as in tv:5."
+        Filter, "Denoising: {}. Join by +, as in median+tv:5.", METHOD
     )
     transform: tuple[Transform, ...] | Auto | None = _steps(
         Transform, "What the classes differ in: {}. Join several by +."

@@ -78,7 +78,8 @@ class FuzzyCMeans(ClusterMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Find the clusters of X, (n_samples, n_features). `y` is ignored."""
-        rows, settings = validate_data(self, X), self._settings()
+        rows = validate_data(self, X)
+        settings = self._settings()
         if len(rows) < self.n_clusters:
             raise ValueError(f"n_samples={len(rows)} should be >= n_clusters={self.n_clusters}")
         with thread_limit(settings.threads):
@@ -87,7 +88,8 @@ class FuzzyCMeans(ClusterMixin, BaseEstimator):
             warnings.warn(warning, UserWarning, stacklevel=2)
         self._model = model
         self.cluster_centers_ = np.array(result.centers)
-        self.n_iter_, self.objective_ = result.iterations, result.objective
+        self.n_iter_ = result.iterations
+        self.objective_ = result.objective
         self.labels_ = self.predict(X)
         return self
 
@@ -109,7 +111,8 @@ class FuzzyCMeans(ClusterMixin, BaseEstimator):
 
     def _settings(self) -> Settings:
         given = self.get_params()
-        count, seed = given.pop("n_clusters"), given.pop("random_state")
+        count = given.pop("n_clusters")
+        seed = given.pop("random_state")
         if not isinstance(count, numbers.Integral) or int(count) < 1:
             raise ValueError(f"n_clusters must be a whole number, 1 or more, not {count!r}")
         if not isinstance(seed, numbers.Integral):

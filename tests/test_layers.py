@@ -12,7 +12,7 @@ PACKAGE = Path(segfcm.__file__).parent
 # From the top. A module may import those after it, and those in its own folder.
 LAYERS = """
     __main__ _napari _cli _paint _run estimator _api _pages _io _count _measure _batch _pipeline
-    _scribbles _auto _model _steps.chain _settings _steps _fcm _image _jit _threads _text
+    _scribbles _auto _model _chain _settings _steps _fcm _image _jit _threads _text
 """.split()  # noqa: SIM905
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -53,7 +53,7 @@ def test_lines_stay_thin():
     assert np.mean(segfcm.segment(image, scribbles=marks).labels == truth) > 0.975
 
 
-def test_a_stroke_mends_its_own_object_and_no_other():
+def test_a_stroke_corrects_its_own_object_and_no_other():
     image, marks, (first, _, last) = twins()
     labels = segfcm.segment(image, scribbles=marks).labels
     first, last = (ndimage.binary_erosion(disc, iterations=6) for disc in (first, last))

@@ -1,4 +1,4 @@
-"""Where the centers start, whether they stay there, their shapes, and the order of their labels."""
+"""Where the centers start, whether they stay there, and the shapes of their classes."""
 
 import math
 from dataclasses import replace
@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segfcm._auto.class_model import ClassModel, PixelFeatures
 from segfcm._auto.objective import (
     interior_centers,
     is_automatic,
@@ -16,38 +15,33 @@ from segfcm._auto.objective import (
     with_reach,
 )
 from segfcm._auto.plan import Plan
-from segfcm._auto.presets import PLAIN, Recipe, preset_of
+from segfcm._auto.presets import Recipe
+from segfcm._chain import WorkingImage
 from segfcm._fcm import kmeans, starts
 from segfcm._fcm.kmeans import Partition
-from segfcm._fcm.labelling import Centers, Labelling, as_points, suits_tiles
+from segfcm._fcm.labelling import Centers, as_points, suits_tiles
 from segfcm._fcm.objective import Objective, Stopping
 from segfcm._fcm.shapes import ClassShapes, Freedom, fit_shapes, fit_with_priors
 from segfcm._fcm.solve import Points, Solver, solve
 from segfcm._fcm.starts import find_weighted_classes, is_unimodal
 from segfcm._image.blocks import survey
 from segfcm._image.image import Array, Image
-from segfcm._image.local import window_offsets
 from segfcm._image.pixels import (
     SIZE,
     condensed,
     few_values,
-    sample_indices,
     sample_pixels,
-    values_around,
-    values_at,
     without_tails,
 )
-from segfcm._image.working import fit_intervals, scale_in_place, to_gray
+from segfcm._image.working import fit_intervals, scale_in_place
 from segfcm._model import (
     Classes,
     FittedModel,
-    darkest_first,
     shapes_as_numbers,
     shapes_from_numbers,
 )
 from segfcm._settings import FREEDOMS, ClassNumbers, GivenCenters, Settings
-from segfcm._steps.chain import WorkingImage
-from segfcm._steps.step import FitContext, Transform
+from segfcm._steps.step import FitContext
 from segfcm._text import Message, plural
 
 _WIDE_BORDERS = "Borders are wide, so each center comes from its class's flattest pixels."
@@ -56,21 +50,18 @@ _WOULD_MERGE = "The centers are fixed, since the solver would merge two classes.
 
 # Mixed pixels drag the centers together only where classes overlap so much, for another reason
 # than noise (in gaps), and where so many neighbors lie in another class.
-_WIDE_OVERLAP, _MOSTLY_NOISE, _MANY_BORDERS = 0.08, 0.8, 0.09
+_WIDE_OVERLAP = 0.08
+_MOSTLY_NOISE = 0.8
+_MANY_BORDERS = 0.09
 _THIN_OVERLAP = 0.02  # two classes with less have hardly any mixed pixels
 _DRAGGED = 0.15  # of the gap: a center that is off by less does not move a border much
 _MERGING = 0.6  # of a center's gap at the start: with less, two centers are after one class
-_SETTLING_PIXELS, _SETTLING_SIDES = 1 << 16, {2: 16, 3: 10}
+_SETTLING_PIXELS = 1 << 16  # of a large image, on which the centers converge
+_SETTLING_SIDES = {2: 16, 3: 10}  # of their blocks, by the number of axes
 _LOWER_FUZZINESS = (1.5, 1.25, 1.1)  # each halves m − 1, or a little more
 
 
 _SAMPLE = 1 << 16  # a class of one percent still has hundreds of pixels in it
-
-
-_COINCIDING = 0.05  # of the spread within classes: centers so close are one class twice
-_MEDIAN_SAMPLE = 1 << 14
-_FAR = 3  # times the range of the pixels
-_WHITE = 160  # of 255: a blank page or slide
 
 
 class WeightedPoints(NamedTuple):
@@ -91,95 +82,158 @@ class WeightedPoints(NamedTuple):
         return solve(points, objective.unpenalized(), centers, stopping).centers
 
 
+class Start(NamedTuple):
+    """Where the centers start, in the input's units, and the shapes of their classes.
+
+    Attributes:
+        candidates: The centers of each restart.
+        points: Those on which the centers may still move. None if they are fixed.
+    """
+
+    candidates: list[Array]
+    shapes: ClassShapes | None = None
+    points: WeightedPoints | None = None
+    reasons: tuple[str, ...] = ()
+
+
 def fit_start(plan: Plan, sample: WorkingImage) -> tuple[FittedModel, WorkingImage]:
     """The model from which the solver starts, and the sample in its scale."""
-    settings, given = plan.settings, plan.settings.centers
+    settings = plan.settings
     scale = fit_intervals(sample.image, plan.scale.kind, plan.scale.intervals)
     sample = replace(sample, image=scale_in_place(sample.image, scale))
-    features, has_priors = sample.image, "priors" in sample.image.layers
-    automatic = is_automatic(settings, features.ndim)
+    features = sample.image
+    has_priors = "priors" in features.layers
     stopping = stopping_for(settings, features.ndim)
 
-    shapes: ClassShapes | None
-    if has_priors:
-        start = _as_rows(given, plan.classes, features.channels) if given else None
-        start, shapes = shapes_for_priors(features, settings, start)
-        candidates, points = [start], None
-    else:
-        points = None if given and given.fixed else WeightedPoints.of(features, plan.classes)
-        candidates, shapes, is_fixed, sample = _starts(sample, points, plan)
-        points = None if is_fixed else points  # they serve to move the centers
-
-    objective, sample = objective_without_gamma(sample, settings, candidates[0])
-    objective = replace(objective, shapes=shapes)
-    if points and objective.penalty != "none" and not (automatic or given):
-        # A penalized model collapses from a poor start, so it starts from its plain solution.
-        plain = (points.settle(objective, features.from_input(c), Stopping()) for c in candidates)
-        candidates = [features.to_input(centers) for centers in plain]
+    start, sample = _start(sample, plan)
+    objective, sample = objective_without_gamma(sample, settings, start.candidates[0])
+    objective = replace(objective, shapes=start.shapes)
+    candidates = _for_a_penalty(start, features, settings, objective)
     objective, sample = with_gamma(sample, settings, candidates[0], objective)
-    start = _best_start(features, objective, candidates, stopping)
+    best = _best_start(features, objective, candidates, stopping)
+    classifier = Centers(best, scale, not start.points, has_priors)
+    if start.points and settings.model == "auto":
+        classifier, objective, sample = _kept_apart(
+            classifier, start.points, objective, sample, settings
+        )
+    objective = with_reach(sample, settings, classifier.centers, objective)
 
-    is_fixed = not points
-    if points and settings.model == "auto":
-        scaled = features.from_input(start)
-        if automatic and would_merge(points, objective, stopping, scaled):
-            is_fixed, sample = True, sample.with_reason(_WOULD_MERGE)
-        elif automatic and not given and suits_tiles(features, objective):
-            is_fixed, start = True, settled(features, objective, stopping, scaled)
-        elif features.is_table and settings.fuzziness is None:
-            objective = with_centers_apart(points, objective, stopping, scaled)
-    objective = with_reach(sample, settings, start, objective)
-    classifier = Centers(start, scale, is_fixed, has_priors)
-    classes = Classes(start, tuple(range(1, len(start) + 1)) if has_priors else None)
+    count = len(best)
+    classes = Classes(classifier.centers, tuple(range(1, count + 1)) if has_priors else None)
     model = FittedModel(plan.preprocessing, sample.steps, classifier, objective, stopping, classes)
     borders = settings.borders if isinstance(settings.borders, tuple) else plan.recipe.borders
-    cleanup = tuple(filter(None, (step.fit(features, FitContext(len(start))) for step in borders)))
+    cleanup = tuple(filter(None, (step.fit(features, FitContext(count)) for step in borders)))
     return replace(model, cleanup=cleanup).with_settings(settings), sample
 
 
-def _starts(
-    sample: WorkingImage, points: WeightedPoints | None, plan: Plan
-) -> tuple[list[Array], ClassShapes | None, bool, WorkingImage]:
-    """The centers of each restart in the input's units, the shapes, and whether they are fixed."""
-    features, settings, recipe, given = (
-        sample.image,
-        plan.settings,
-        plan.recipe,
-        plan.settings.centers,
-    )
-    count = min(plan.classes, len(points.mass)) if points else plan.classes
-    if count < plan.classes:
-        few = f"it has only {plural(count, 'distinct value')}"
+def _start(sample: WorkingImage, plan: Plan) -> tuple[Start, WorkingImage]:
+    """And the sample, with what there is to tell of that start."""
+    given = plan.settings.centers
+    if "priors" in sample.image.layers:
+        return _start_with_priors(sample.image, plan), sample
+    if given and given.fixed:
+        return _start_at_fixed(given, sample.image, plan), sample
+    points = WeightedPoints.of(sample.image, plan.classes)
+    if len(points.mass) < plan.classes:
+        few = f"it has only {plural(len(points.mass), 'distinct value')}"
         sample = sample.with_warning(f"{few}, so it gets that many classes, not {plan.classes}")
-    has_wide_borders = False
-    if given and count == plan.classes:
-        candidates = [_as_rows(given, count, features.channels)]
-    elif points and is_automatic(settings, features.ndim):
+    start = _start_from_points(sample, points, plan)
+    return start, sample.with_reason(*start.reasons)
+
+
+def _start_with_priors(features: Image, plan: Plan) -> Start:
+    given = plan.settings.centers
+    rows = _as_rows(given, plan.classes, features.channels) if given else None
+    centers, shapes = shapes_for_priors(features, plan.settings, rows)
+    return Start([centers], shapes)
+
+
+def _start_at_fixed(given: GivenCenters, features: Image, plan: Plan) -> Start:
+    centers = _as_rows(given, plan.classes, features.channels)
+    shapes = fitted_shapes(features, plan.settings, plan.recipe, centers, held=True)[1]
+    return Start([centers], shapes)
+
+
+def _start_from_points(sample: WorkingImage, points: WeightedPoints, plan: Plan) -> Start:
+    features = sample.image
+    settings = plan.settings
+    count = min(plan.classes, len(points.mass))
+    if settings.centers and count == plan.classes:
+        candidates = [_as_rows(settings.centers, count, features.channels)]
+    elif is_automatic(settings, features.ndim):
         scaled, has_wide_borders = automatic_starts(sample, points, count, settings)
         candidates = [readable(features, centers) for centers in scaled]
+        if has_wide_borders:
+            return _start_behind_wide_borders(features, points, plan, candidates[0])
     else:
-        assert points
-        scaled = named_starts(points, count, settings)
-        candidates = [features.to_input(centers) for centers in scaled]
-    is_fixed = has_wide_borders or not points
-    stays = is_fixed and bool(given or not recipe.transform)
-    if has_wide_borders and stays and recipe.class_size == "equal" and count > 2:
+        candidates = [features.to_input(each) for each in named_starts(points, count, settings)]
+    recipe = _for_rare_objects(plan, features, points, candidates[0])
+    centers, shapes, are_fitted = fitted_shapes(
+        features, settings, recipe, candidates[0], held=False
+    )
+    # Spreads and sizes that are fitted are one description with their centers.
+    return Start([centers], shapes) if are_fitted else Start(candidates, shapes, points)
+
+
+def _start_behind_wide_borders(
+    features: Image, points: WeightedPoints, plan: Plan, interior: Array
+) -> Start:
+    """The `interior` centers stay, unless a preset's transform comes with shapes to fit."""
+    recipe = _for_rare_objects(plan, features, points, interior)
+    if recipe.transform:
+        centers, shapes, are_fitted = fitted_shapes(
+            features, plan.settings, recipe, interior, held=False
+        )
+        return Start([centers], shapes, reasons=() if are_fitted else (_WIDE_BORDERS,))
+    if recipe.class_size == "equal" and len(interior) > 2:
         # The mixed pixels lie between the centers, and more of them belong to a larger class.
         # Two classes are at their levels before the blur, so their border lies midway.
         recipe = replace(recipe, class_size="half")
-    if (
-        recipe.rare_objects
-        and points
-        and count == 2
-        and not given
-        and is_unimodal(*points, features.from_input(candidates[0]))
-    ):
-        recipe = replace(recipe, class_size="own")
-    centers, shapes, is_fitted = fitted_shapes(features, settings, recipe, candidates[0], stays)
-    if has_wide_borders and (stays or not is_fitted):
-        sample = sample.with_reason(_WIDE_BORDERS)
-    # Spreads and sizes that are fitted are one description with their centers.
-    return [centers] if is_fitted else candidates, shapes, is_fixed or is_fitted, sample
+    shapes = fitted_shapes(features, plan.settings, recipe, interior, held=True)[1]
+    return Start([interior], shapes, reasons=(_WIDE_BORDERS,))
+
+
+def _for_rare_objects(
+    plan: Plan, features: Image, points: WeightedPoints, centers: Array
+) -> Recipe:
+    """Objects too few to make a peak need a size of their own, or the background is split."""
+    may_be_rare = plan.recipe.rare_objects and len(centers) == 2 and not plan.settings.centers
+    if may_be_rare and is_unimodal(*points, features.from_input(centers)):
+        return replace(plan.recipe, class_size="own")
+    return plan.recipe
+
+
+def _for_a_penalty(
+    start: Start, features: Image, settings: Settings, objective: Objective
+) -> list[Array]:
+    """A named model with a penalty collapses from a poor start, so it takes its plain solution."""
+    is_named = not (is_automatic(settings, features.ndim) or settings.centers)
+    if not (start.points and is_named and objective.penalty != "none"):
+        return start.candidates
+    scaled = (features.from_input(centers) for centers in start.candidates)
+    return [features.to_input(start.points.settle(objective, each, Stopping())) for each in scaled]
+
+
+def _kept_apart(
+    classifier: Centers,
+    points: WeightedPoints,
+    objective: Objective,
+    sample: WorkingImage,
+    settings: Settings,
+) -> tuple[Centers, Objective, WorkingImage]:
+    """Under `auto`, centers are fixed where they would merge, or where tiles need them to be."""
+    features = sample.image
+    scaled = features.from_input(classifier.centers)
+    stopping = stopping_for(settings, features.ndim)
+    automatic = is_automatic(settings, features.ndim)
+    if automatic and would_merge(points, objective, stopping, scaled):
+        return replace(classifier, fixed=True), objective, sample.with_reason(_WOULD_MERGE)
+    if automatic and not settings.centers and suits_tiles(features, objective):
+        centers = settled(features, objective, stopping, scaled)
+        return replace(classifier, centers=centers, fixed=True), objective, sample
+    if features.is_table and settings.fuzziness is None:
+        objective = with_centers_apart(points, objective, stopping, scaled)
+    return classifier, objective, sample
 
 
 def _as_rows(given: GivenCenters, count: int, channels: int) -> Array:
@@ -208,7 +262,8 @@ def named_starts(sample: WeightedPoints, count: int, settings: Settings) -> list
     """The starts that `init` names."""
     if len(sample.mass) == count:
         return [sample.points.T.astype(float)]
-    random, found = np.random.default_rng(settings.seed), []
+    random = np.random.default_rng(settings.seed)
+    found = []
     for restart in range(settings.restarts or 1):
         if settings.init == "random":
             centers = starts.at_random(*sample, count, random)
@@ -300,7 +355,8 @@ def with_centers_apart(
 
 def readable(features: Image, centers: Array) -> Array:
     """Scaled centers in the input's units, rounded to a thousandth of their gap."""
-    values, gap = features.to_input(centers), float(kmeans.gaps(centers).min())
+    values = features.to_input(centers)
+    gap = float(kmeans.gaps(centers).min())
     if not 0 < gap < np.inf:
         return values
     digits = [3 - math.floor(math.log10(length)) for length in gap * features.unit]
@@ -317,15 +373,14 @@ def fitted_shapes(
     """Centers in the input's units, shapes in scaled ones, and whether they were fitted."""
     has_distance = settings.kernel not in ("poly", "tanh")
     recipe = recipe if has_distance else Recipe()
-    spread, size = (
-        settings.class_spread or recipe.class_spread,
-        settings.class_size or recipe.class_size,
-    )
+    spread = settings.class_spread or recipe.class_spread
+    size = settings.class_size or recipe.class_size
     if spread == size == "equal" or len(centers) < 2:
         return centers, None, False
     _check_kernel(settings, "`class_spread` or `class_size`")
     if is_fitted := isinstance(spread, str) or isinstance(size, str):
-        seen, given = without_tails(sample_pixels(features, _SAMPLE)), settings.centers
+        seen = without_tails(sample_pixels(features, _SAMPLE))
+        given = settings.centers
         freedom = Freedom(*(FREEDOMS[x] if isinstance(x, str) else 1 for x in (spread, size)))
         scaled, shapes = fit_shapes(
             *condensed(seen, len(centers)),
@@ -347,7 +402,8 @@ def shapes_for_priors(
 ) -> tuple[Array, ClassShapes]:
     """Centers in the input's units and in the priors' order, and shapes in scaled units."""
     _check_kernel(settings, "`priors`")
-    spread, size = settings.class_spread or "half", settings.class_size
+    spread = settings.class_spread or "half"
+    size = settings.class_size
     start = None if given is None else features.from_input(given)
     moves = not (settings.centers and settings.centers.fixed)
     freedom = FREEDOMS[spread] if isinstance(spread, str) else 1
@@ -367,114 +423,3 @@ def _check_kernel(settings: Settings, what: str) -> None:
                 "use `kernel=rbf` or `kernel=linear`"
             )
         )
-
-
-def settle(
-    plan: Plan,
-    start: FittedModel,
-    sample: WorkingImage,
-    found: Labelling,
-    like: ClassModel | None = None,
-) -> tuple[FittedModel, Labelling, Settings]:
-    """The final model and labels, in the labels' order, and the settings that repeat the fit.
-
-    The classes take the order of those that they are `like`, if there are any.
-    """
-    begun, objective = start.classifier, start.objective
-    assert isinstance(begun, Centers)
-    values = centers = begun.centers
-    if not begun.fixed:
-        values = centers = sample.image.to_input(found.centers)
-        sample = sample.with_warning(*_coinciding(sample.image, found.centers, objective.fuzziness))
-    if any(isinstance(step, Transform) for step in sample.steps):
-        values = _class_medians(sample, found, plan.preprocessing.gray)
-    order = _order(plan, sample, found, values, like)
-    model = replace(
-        start,
-        classifier=replace(begun, centers=centers, fixed=True),
-        classes=replace(start.classes, values=values),
-        messages=sample.messages,
-    ).ordered(order)
-    if like:  # only the order of the centers can say what the other images have decided
-        begun = replace(begun, centers=begun.centers[order])
-        settings = _repeating(replace(model, classifier=begun), plan, sample.image.ndim)
-        return model, found.ordered(order), replace(settings, order=model.as_settings().order)
-    return model, found.ordered(order), _repeating(start, plan, sample.image.ndim)
-
-
-def all_background(model: FittedModel, sample: WorkingImage) -> FittedModel:
-    """With one center in the middle of the sample, and the others far beyond all of its pixels."""
-    assert isinstance(model.classifier, Centers)
-    level, mask = model.classes.values.mean(), sample.image.mask
-    is_light = sample.original.dtype == np.uint8 and level > _WHITE
-    if mask is not None:  # a specimen in air, such as a solid rock
-        is_light |= bool(np.nanmedian(sample.original[0][~mask]) < level / 2)
-    preset, steps = preset_of(model.messages.preset), np.arange(len(model.classes))
-    if preset.has_light_background or (preset is PLAIN and is_light):
-        steps -= steps[-1]
-    low, high = sample.image.limits
-    middle = np.median(sample_pixels(sample.image), axis=1)
-    centers = sample.image.to_input(middle + _FAR * np.outer(steps, high - low))
-    objective = replace(model.objective, shapes=None)
-    return replace(
-        model,
-        classifier=replace(model.classifier, centers=centers),
-        objective=objective,
-        cleanup=(),
-    )
-
-
-def _repeating(start: FittedModel, plan: Plan, ndim: int) -> Settings:
-    """A named model's start stays as it was asked for."""
-    asked, settings = plan.settings, replace(start.as_settings(), scale=plan.scale)
-    settings = replace(settings, order=None if asked.order == "darkest" else asked.order)
-    is_spelled_out = is_automatic(asked, ndim) or start.classifier.fixed
-    if is_spelled_out and len(start.classes) > 1:
-        return settings
-    init, restarts = asked.init or "auto", asked.restarts or 1
-    return replace(settings, classes=plan.classes, init=init, restarts=restarts)
-
-
-def _order(
-    plan: Plan, sample: WorkingImage, found: Labelling, values: Array, like: ClassModel | None
-) -> Array:
-    """The classes in the order of their labels."""
-    if "priors" in sample.image.layers or plan.settings.order == "given":
-        return np.arange(len(values))
-    original = replace(sample.image, values=sample.original)
-    if like and len(values) == len(like.means):
-        indices, points = PixelFeatures.of(original)
-        by_hue = preset_of(plan.settings.preset).told_apart_by == "hue"
-        return like.order(points, found.ranks.ravel()[indices] - 1, by_hue)
-    if plan.settings.order != "smoothest":
-        return darkest_first(values)
-    chosen = sample_indices(sample.image, _MEDIAN_SAMPLE)
-    windows = values_around(original, chosen, 2 * window_offsets(original.window_radii))[0]
-    roughness, ranks = np.ptp(windows.mean(axis=0), axis=0), found.ranks.ravel()[chosen]
-    each = [roughness[ranks == rank] for rank in range(1, len(values) + 1)]
-    return np.argsort([np.median(own) if own.size else np.inf for own in each], kind="stable")
-
-
-def _class_medians(sample: WorkingImage, found: Labelling, gray: bool) -> Array:
-    """(k, channels) in the input's units.
-
-    A class that the sampled pixels miss is stood in for by the one nearest to its center.
-    """
-    chosen, medians = sample_indices(sample.image, _MEDIAN_SAMPLE), []
-    ranks, pixels = found.ranks.ravel()[chosen], values_at(sample.original, chosen)
-    for rank, center in enumerate(found.centers, 1):
-        members = np.flatnonzero(ranks == rank)
-        if not members.size:
-            distances = kmeans.nearest(values_at(sample.image.values, chosen), center[None])[1]
-            members = distances.argmin(0, keepdims=True)
-        own = Image(pixels[:, None, None, None, members])
-        medians.append(np.median((to_gray(own) if gray else own).flat.astype(float), axis=1))
-    return np.array(medians)
-
-
-def _coinciding(features: Image, centers: Array, fuzziness: float) -> list[str]:
-    spread = np.sqrt(kmeans.nearest(sample_pixels(features, 1024), centers)[1].mean())
-    if kmeans.gaps(centers).min() > _COINCIDING * spread:
-        return []
-    lower = 1 + (fuzziness - 1) / 2
-    return [f"some centers coincide; try a lower fuzziness (-m {lower:.3g}), or fewer classes"]

@@ -6,6 +6,7 @@ import numpy as np
 
 from segfcm._auto.filters import with_smoothing, without_outliers
 from segfcm._auto.presets import preset_of
+from segfcm._chain import WorkingImage
 from segfcm._fcm import kmeans, starts
 from segfcm._fcm.starts import NO_VALLEY, description_length, split_and_merge, valley_height
 from segfcm._image.blocks import survey
@@ -13,11 +14,12 @@ from segfcm._image.image import Array, Image
 from segfcm._image.pixels import Windows, condensed, few_values, sample_indices, sample_pixels
 from segfcm._image.working import fit_intervals
 from segfcm._settings import Scale, Settings
-from segfcm._steps.chain import WorkingImage
 from segfcm._steps.shading import ShadingFitter
 from segfcm._text import Message
 
-_MOST_IN_IMAGES, _MOST_WITH_SHADING, _MOST_IN_TABLES = 10, 6, 40
+_MOST_IN_IMAGES = 10  # classes that are tried
+_MOST_WITH_SHADING = 6  # the same, where a field is fitted too
+_MOST_IN_TABLES = 40  # the same for rows
 _MOST_LEVELS = 32  # an image with no more values than this, in flat areas, has a class for each
 _DENOISED_AS = 4  # classes; it errs toward too much smoothing, which merges no levels
 _SAMPLE = 12_288
@@ -29,7 +31,8 @@ _VARIANCE_FLOOR = 1e-4  # of the total; classes so tight gain nothing from being
 
 _ROWS_IN_CLUSTER = 10  # on average, at least
 _MANY_CLUSTERS = 4  # among more, the silhouette would rather merge two that are close
-_SILHOUETTE_SLACK, _CLUSTER_PRICE = 0.02, 0.03  # for splitting those again
+_SILHOUETTE_SLACK = 0.02  # how much worse its score may be for splitting those again
+_CLUSTER_PRICE = 0.03  # how much shorter that has to make the description
 
 
 def choose_class_count(
@@ -73,7 +76,8 @@ def _image_scores(sample: WorkingImage) -> dict[int, float]:
     if levels <= _MOST_LEVELS and not denoised.steps:
         return {int(levels): 0, int(levels) - 1: 1}
     # Pixels on borders lie between the classes, and would fill the valleys that tell them apart.
-    image, windows = denoised.image, Windows.of(denoised.image, _SAMPLE)
+    image = denoised.image
+    windows = Windows.of(denoised.image, _SAMPLE)
     flat = windows.squared_gradients <= np.median(windows.squared_gradients)
     points = windows.middle[:, flat]
     variance = float(points.var(axis=1, dtype=float).sum())
@@ -108,7 +112,9 @@ def _table_scores(image: Image, scale: Scale) -> dict[int, float]:
     """Minus the silhouette, with each cluster stood in for by its center."""
     low, high = np.transpose(fit_intervals(image, scale.kind, scale.intervals))
     points = ((image.to_input(sample_pixels(image, 2048).T) - low) / (high - low)).T
-    mass, scores, lengths = np.ones(points.shape[1]), {}, {}
+    mass = np.ones(points.shape[1])
+    scores = {}
+    lengths = {}
     for count in range(2, min(_MOST_IN_TABLES, len(mass) // _ROWS_IN_CLUSTER) + 1):
         found = starts.best_means(points, mass, count, np.random.default_rng(0))
         distances = [np.sqrt(kmeans.nearest(points, center[None])[1]) for center in found.centers]

@@ -17,13 +17,18 @@ from segfcm._image.thumbnail import Scales
 
 MOST_MISFIT = 0.6  # nats for each pixel; with more, an image does not show these classes
 PRESENT = 0.01  # the least share of a class that an image has
-_SAMPLE, _FEWEST_POINTS, _MOST_CHANNELS = 2048, 4, 8  # with more channels, their mean is taken
-_DEGREES, _ROUNDS = 4, 10
+_SAMPLE = 2048  # pixels that describe an image
+_FEWEST_POINTS = 4  # of them, for a class to be described
+_MOST_CHANNELS = 8  # with more, their mean is taken
+_DEGREES = 4  # of freedom of each class's t distribution, whose tails hold the mixed pixels
+_ROUNDS = 10  # of expectation maximization
 _LEAST_DEVIATION = 0.005  # of the range
 _WITNESSES = 25  # as how many independent pixels an image counts against the priors
-_USUAL_GAIN, _USUAL_OFFSET = 0.6, 0.25  # between images: in the log, and as a share of the range
+_USUAL_GAIN = 0.6  # the logarithm of the ratio of two images' exposures
+_USUAL_OFFSET = 0.25  # between two images, as a share of the range
 _LACKING_COST = 0.4  # times the Kullback-Leibler divergence of the shares
-_OFF_GROUND, _OFF_ONE = 3, 0.5  # nats, for a gain that is e times that of the ground, or 1
+_OFF_BACKGROUND = 3  # nats, for a gain that is e times that of the background
+_OFF_ONE = 0.5  # nats, for a gain of e
 _THE_SAME = 0.15  # of the gap
 _NEAR = 0.5  # of the gap
 _USUAL_AWAY = 0.6  # of the gap: so far may an empty image lie from the commoner class
@@ -49,7 +54,8 @@ class PixelFeatures(NamedTuple):
         chosen = sample_indices(image, size)
         windows = values_around(image, chosen, window_offsets(image.window_radii))[0].astype(float)
         is_finite = np.isfinite(windows).all(axis=(0, 1))
-        windows, size = windows[..., is_finite], np.abs(windows[..., is_finite]).max(initial=1e-300)
+        size = np.abs(windows[..., is_finite]).max(initial=1e-300)
+        windows = windows[..., is_finite]
         gray = windows.mean(axis=0)
         means = (windows if len(windows) <= _MOST_CHANNELS else gray[None]).mean(axis=1)
         return cls(chosen[is_finite], np.vstack([means, (gray / size).std(axis=0) * size]))
@@ -112,20 +118,22 @@ class ClassModel:
 
     def ordered(self, order: Array) -> "ClassModel":
         """With the class `order[0]` first."""
-        covariances, shares = self.covariances[order], self.shares[order]
+        covariances = self.covariances[order]
+        shares = self.shares[order]
         return replace(self, means=self.means[order], covariances=covariances, shares=shares)
 
-    def match(self, points: Array, heeds_ground: bool = False) -> Match:
+    def match(self, points: Array, heeds_background: bool = False) -> Match:
         """The likeliest exposure, by expectation maximization from several starts at once.
 
         The scaled points x become a·x + b. An image may lack any of the classes. A match that
-        `heeds_ground` stays near the `ground_gain`.
+        `heeds_background` stays near the `background_gain`.
         """
         x = _scaled(points, self.low, self.high).clip(-1e6, 1e6)
         size, count = x.shape
         whitening = np.linalg.inv(np.linalg.cholesky(self.covariances))
         volumes = np.linalg.slogdet(self.covariances)[1][:, None] / 2
-        xs, es = whitening @ x, whitening[..., :-1].sum(axis=2, keepdims=True)
+        xs = whitening @ x
+        es = whitening[..., :-1].sum(axis=2, keepdims=True)
         ms = whitening @ self.means[..., None]
         xx, xe, xm, ee, em, mm = (
             (p * q).sum(axis=1)
@@ -147,10 +155,13 @@ class ClassModel:
             sxx, sxe, sxm, see, sem = (
                 (weights * term).sum(axis=(1, 2), keepdims=True) for term in (xx, xe, xm, ee, em)
             )
-            p, q = np.maximum(sxx - sxe * sxe / see, 1e-9), sxm - sxe * sem / see
+            p = np.maximum(sxx - sxe * sxe / see, 1e-9)
+            q = sxm - sxe * sem / see
             a = (q + np.sqrt(q * q + 4 * p * count * size)) / (2 * p)
             b = (sem - a * sxe) / see
-        a, b, costs = a.ravel(), b.ravel(), -np.log(total).mean(axis=(1, 2))
+        a = a.ravel()
+        b = b.ravel()
+        costs = -np.log(total).mean(axis=(1, 2))
         zero = -self.low / (self.high - self.low)
         # An offset is small if either the input's 0 or the darkest value stays where it is.
         shifts = np.minimum(abs(a * zero + b - zero), abs(b))
@@ -158,33 +169,35 @@ class ClassModel:
         # One broad class can explain almost anything, so it costs something to lack the others.
         lacking = np.log(self.shares / shares[..., 0]) @ self.shares * _LACKING_COST
         merits = size * (np.log(a) - priors / _WITNESSES) - costs - lacking
-        if heeds_ground:
-            gains = [self.ground_gain(points, each.argmax(axis=0)) for each in density]
-            merits -= _OFF_GROUND * np.square(np.log(a * gains)) + _OFF_ONE * np.square(np.log(a))
+        if heeds_background:
+            gains = [self.background_gain(points, each.argmax(axis=0)) for each in density]
+            merits -= _OFF_BACKGROUND * np.square(np.log(a * gains)) + _OFF_ONE * np.square(
+                np.log(a)
+            )
         best = int(np.argmax(merits))
         classes = density[best].argmax(axis=0)
         gain, shift = self._through_medians(points, classes) or (1 / a[best], -b[best] / a[best])
         offset = self.low * (1 - gain) + shift * (self.high - self.low)
         return Match(float(gain), float(offset), classes, float(costs[best]) - self.usual_cost)
 
-    def ground_ratios(self, points: Array, classes: Array) -> tuple[float, float]:
+    def background_ratios(self, points: Array, classes: Array) -> tuple[float, float]:
         """The level and the noise of an image's largest class, as multiples of the usual ones.
 
         What is not above 0 tells nothing, and counts as usual.
         """
-        ground = int(np.bincount(classes).argmax())
-        *levels, noise = np.median(points[:, classes == ground], axis=1)
-        *usual_levels, usual_noise = self.means[ground] * (self.high - self.low)
+        background = int(np.bincount(classes).argmax())
+        *levels, noise = np.median(points[:, classes == background], axis=1)
+        *usual_levels, usual_noise = self.means[background] * (self.high - self.low)
         pairs = (np.mean(levels), np.mean(usual_levels) + self.low), (noise, usual_noise)
         level, noise = (own / usual if min(own, usual) > 0 else 1 for own, usual in pairs)
         return float(level), float(noise)
 
-    def ground_gain(self, points: Array, classes: Array) -> float:
+    def background_gain(self, points: Array, classes: Array) -> float:
         """The lesser of the exposures that those suggest.
 
         A camera's noise grows with the gain, and that of light with its root; this lies between.
         """
-        level, noise = self.ground_ratios(points, classes)
+        level, noise = self.background_ratios(points, classes)
         return float(min(level, noise**1.5))
 
     def as_one_class(self, points: Array, match: Match) -> Match:
@@ -195,17 +208,17 @@ class ClassModel:
         nearest = np.argmin(np.square(away / _USUAL_AWAY) - np.log(self.shares))
         likest = nearest if is_near else np.bincount(match.classes).argmax()
         classes = np.full_like(match.classes, likest)
-        gain = max(1 if is_near else match.gain, self.ground_ratios(points, classes)[1])
+        gain = max(1 if is_near else match.gain, self.background_ratios(points, classes)[1])
         level = self.low + self.means[classes[0], :-1].mean() * (self.high - self.low)
         return Match(gain, float(np.median(points[:-1].mean(axis=0)) - gain * level), classes, 0)
 
-    def ground_shift(self, points: Array, classes: Array) -> float:
+    def background_shift(self, points: Array, classes: Array) -> float:
         """How far an image's largest class lies from its usual level, in its own deviations."""
-        ground = int(np.bincount(classes).argmax())
-        own = _scaled(points[:, classes == ground], self.low, self.high).clip(-1e6, 1e6)
+        background = int(np.bincount(classes).argmax())
+        own = _scaled(points[:, classes == background], self.low, self.high).clip(-1e6, 1e6)
         middle = np.median(own, axis=1)
         spread = 1.5 * np.median(np.linalg.norm(own[:-1] - middle[:-1, None], axis=0))
-        shift = np.linalg.norm((middle - self.means[ground])[:-1])
+        shift = np.linalg.norm((middle - self.means[background])[:-1])
         return float(shift / max(np.hypot(spread, middle[-1]), _LEAST_DEVIATION / 10))
 
     def contrast(self, points: Array, classes: Array) -> float:
@@ -221,7 +234,8 @@ class ClassModel:
     def _through_medians(self, points: Array, classes: Array) -> tuple[float, float] | None:
         """The line from these means to an image's medians. The likelihood overrates spreads."""
         present = np.bincount(classes, minlength=len(self.means)) > PRESENT * len(classes)
-        theirs, ours = self._medians(points, classes)[present], self.means[present]
+        theirs = self._medians(points, classes)[present]
+        ours = self.means[present]
         is_level = np.broadcast_to(np.arange(len(points)) < len(points) - 1, ours.shape)
         terms = np.c_[ours.ravel(), is_level.ravel()]
         gain, shift = np.linalg.lstsq(terms, theirs.ravel(), rcond=None)[0]
@@ -229,7 +243,8 @@ class ClassModel:
 
     def _starts(self, gray: Array) -> tuple[Array, Array]:
         """No change; all the classes over the image's range; and each class at its median."""
-        levels, zero = self.means[:, :-1].mean(axis=1), -self.low / (self.high - self.low)
+        levels = self.means[:, :-1].mean(axis=1)
+        zero = -self.low / (self.high - self.low)
         low, middle, high = np.quantile(gray, (0.02, 0.5, 0.98))
         stretch = 0.9 / max(high - low, 1e-6)
         gains = ((levels - zero) / (middle - zero or 1)).clip(1e-6, 1e6)
@@ -282,7 +297,8 @@ class ClassModel:
 
 def _scatter(points: Array, mean: Array) -> Array:
     """That of a t distribution, which the mixed pixels on a class's borders widen little."""
-    away, weights = points - mean[:, None], np.ones(points.shape[1])
+    away = points - mean[:, None]
+    weights = np.ones(points.shape[1])
     for _ in range(_ROUNDS):
         scatter = (weights * away) @ away.T / len(weights) + _LEAST_DEVIATION**2 * np.eye(len(away))
         squares = np.sum(away * np.linalg.solve(scatter, away), axis=0)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial.legendre import legval3d
 
 from segfcm._auto.reliability import Edges
+from segfcm._chain import Preprocessing, WorkingImage
 from segfcm._fcm import kmeans
 from segfcm._fcm.kmeans import Partition
 from segfcm._fcm.starts import MOST_CLASSES, find_classes, has_distinct_classes
@@ -19,32 +20,40 @@ from segfcm._image.pixels import sample_pixels
 from segfcm._image.thumbnail import Viewport, fitting_factor
 from segfcm._settings import Settings
 from segfcm._steps.background import SURVEY_PIXELS, SURVEY_SIDE, Bright, Dark, object_window
-from segfcm._steps.chain import Preprocessing, WorkingImage
 from segfcm._steps.drift import Frames, Rows, Slices, row_roughness
 from segfcm._steps.shading import Fit, Gain, Offset, ShadingFitter
 from segfcm._steps.step import Correction, FitContext
 
-_OUTLINE_PIXELS, _OUTLINE_SIGMA = 160 * 160, 2
+_OUTLINE_PIXELS = 160 * 160  # of the copy in which outlines are sought
+_OUTLINE_SIGMA = 2  # pixels: the blur of that copy
 _OUTLINE_STEP = 2.2  # times the image's mean step: a border that is so steep is an outline
-_ERASED, _MOST_ERASED = 0.6, 0.45  # of a step's height that is left; and of all the borders
+_ERASED = 0.6  # of a step's height: with less left, a field has erased it
+_MOST_ERASED = 0.45  # of all the borders
 _HOLLOW = 0.5  # of a field's deviation, by which its middle is darker than each side
 _FLAWLESS = 0.002  # an overlap so low that no correction could change a label
 
 # The share of the overlap that a correction may leave. A gain of degree 2 that three classes agree
 # on is the usual case. Any other field has to earn more, or it would begin to fit the objects.
-_USUAL_GAIN_BAR, _OTHER_FIELD_BAR, _NEXT_FIELD_BAR = 0.89, 0.7, 0.85
-_DRIFT_BAR, _TRIED_LINES = 0.5, 16  # two numbers for each slice would fit much by chance
+_USUAL_GAIN_BAR = 0.89
+_OTHER_FIELD_BAR = 0.7
+_NEXT_FIELD_BAR = 0.85  # of what the last field has left
+_DRIFT_BAR = 0.5  # two numbers for each slice would fit much by chance
+_TRIED_LINES = 16  # rows, slices or frames on which a drift is tried
 _TRIED_SIDE = 512  # pixels, in the middle of a large image
 _ROUGH_ROWS = 1.5  # steps between rows over steps along them, from which on rows are tried
 _CLOSE_CALL = 0.5  # blocks can miss a stain, and so this share of the background's unevenness
 _MAX_OVERLAP_KEPT = 0.92  # after a degree that leaves more, higher ones are not tried
 # Two classes are objects and their background. With more, the background might be a class's shape.
-_BACKGROUND_BAR, _BACKGROUND_BAR_OF_TWO = 0.85, 0.99
+_BACKGROUND_BAR = 0.85
+_BACKGROUND_BAR_OF_TWO = 0.99
 # Gray classes that overlap by nature stay so, and there a strong gain only must not do harm.
-_NATURAL_OVERLAP, _STRONG_GAIN = 0.1, 0.065
+_NATURAL_OVERLAP = 0.1
+_STRONG_GAIN = 0.065  # the field's standard deviation
 # A field that narrows the gap so far, or varies so much, has taken the picture itself for shading.
-_LEAST_GAP_KEPT, _MOST_GAIN_RATIO = 0.3, 5
-_ROUNDING, _HIDDEN_GAP = 0.05, 0.7  # between these shares of the gap, a field may reveal classes
+_LEAST_GAP_KEPT = 0.3
+_MOST_GAIN_RATIO = 5
+_ROUNDING = 0.05  # of the gap: classes that a field leaves closer are only rounding
+_HIDDEN_GAP = 0.7  # of the gap: up to this, a field may reveal classes that shading hid
 _BACKGROUND_SHARE = 0.5  # among more than two classes, the background fills at least this much
 _UNEVEN_BACKGROUND = 0.03  # of the gap: a background that varies less moves no border
 
@@ -118,7 +127,8 @@ def drifting(image: Image, plain: Partition) -> Correction | None:
     frames_are_blocks = image.shape[0] > 1 and image.shape[1:] != image.extent
     if frames_are_blocks or (kind is Rows and not has_rough_rows(image)):
         return None
-    lines, count = image.shape[kind.axes - 1], len(plain.shares)
+    lines = image.shape[kind.axes - 1]
+    count = len(plain.shares)
     box = [slice(0, size) for size in image.shape]
     box[kind.axes - 1] = slice(0, lines, -(-lines // _TRIED_LINES))
     tried = image.crop(tuple(box))
@@ -133,7 +143,9 @@ def drifting(image: Image, plain: Partition) -> Correction | None:
 
 def best_shading(image: Image, plain: Partition) -> tuple[Correction | None, float]:
     """The best polynomial field, if any earns its place, and the overlap that it leaves."""
-    best, least, count = None, plain.overlap, len(plain.centers)
+    best = None
+    least = plain.overlap
+    count = len(plain.centers)
     # Far from 0, a gain is an offset under another name.
     positive = np.all(image.to_input(plain.centers) > 0) and not image.origin.any()
     for kind in (Gain, Offset) if positive else (Offset,):
@@ -153,7 +165,8 @@ def best_shading(image: Image, plain: Partition) -> tuple[Correction | None, flo
             if not best and _reveals_classes(image, corrected, count, gap_kept):
                 return kind(degree, fit.shading), found.overlap
             if found.overlap < bar * least and gap_kept >= _LEAST_GAP_KEPT:
-                best, least = kind(degree, fit.shading), found.overlap
+                best = kind(degree, fit.shading)
+                least = found.overlap
             elif found.overlap > _MAX_OVERLAP_KEPT * least or gap_kept < _LEAST_GAP_KEPT:
                 break
     return best, least
@@ -182,7 +195,8 @@ def _first_bar(fit: Fit, degree: int, plain: Partition) -> float:
 
 def without_background(sample: WorkingImage, plain: Partition, bar: float) -> WorkingImage | None:
     """Less the background behind small objects, if that brings the overlap below `bar`."""
-    image, count = sample.image, len(plain.shares)
+    image = sample.image
+    count = len(plain.shares)
     darkest, brightest = np.argsort(plain.centers.sum(axis=1))[[0, -1]]
     dark_objects = plain.shares[brightest] > plain.shares[darkest]
     background = brightest if dark_objects else darkest

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from segfcm._chain import Preprocessing, WorkingImage
 from segfcm._fcm import kmeans
 from segfcm._fcm.starts import CRISP, MOST_CLASSES, find_classes, find_weighted_classes
 from segfcm._image.blocks import survey
 from segfcm._image.image import Image
 from segfcm._image.pixels import Windows, condensed, neighborhoods
 from segfcm._steps import outliers
-from segfcm._steps.chain import Preprocessing, WorkingImage
 from segfcm._steps.outliers import Clip, Impulse, Specks
 from segfcm._steps.smoothing import WIDEST, Gaussian, SeparateSlices, TotalVariation
 from segfcm._steps.step import Filter, FitContext, per_channel_numbers
@@ -19,23 +19,28 @@ from segfcm._text import rounded
 _THIN_CLASS_CAP = 2  # times the overall σ; the windows of a thin class are all edges
 _CLASS_WEIGHT_POWER = 0.75  # of its share, so that a small, noisy class is heard
 
-_UNRELATED, _RELATED = 0.9, 0.7  # of the mean step between pixels that are far apart
+_UNRELATED = 0.9  # of the mean step between far pixels: slices that differ so much are unrelated
+_RELATED = 0.7  # of the same: neighbors within a slice have to differ less
 
 _GRAIN_WINDOWS = 500  # the quantiles of fewer do not show a bell
 _GRAIN_GROWTH = 2.2  # white noise has the same σ at twice the stride, and grain this much more
-_BELL_QUARTILES, _BELL_DECILES = 4.1, 2.8  # for a bell these ratios are 3.61 and 2.44
+_BELL_QUARTILES = 4.1  # the upper quartile of |x| over the lower; a bell has 3.61
+_BELL_DECILES = 2.8  # the ninth decile over the median; a bell has 2.44
 
 
-_SEEN_PIXELS, _SEEN_SIDES = 1 << 20, {2: 512, 3: 64}
-_IMPULSE_SHARE, _FEWEST_IMPULSES = 0.0015, 5  # fewer lone extremes are the tails of the noise
+_SEEN_PIXELS = 1 << 20  # of an image, from which it is told what it holds
+_SEEN_SIDES = {2: 512, 3: 64}  # of their blocks, by the number of axes
+_IMPULSE_SHARE = 0.0015  # of the pixels; fewer lone extremes are the tails of the noise
+_FEWEST_IMPULSES = 5  # the same, as a count in the sample
 
 # Noise is counted in gaps between the two closest classes.
 _CLEAN = 0.08  # the border between two classes is then six σ from each
 _HEAVY = 0.25  # from here on total variation alone leaves stairs, and a slight blur helps it
-_HARMFUL_GRAIN = 0.12  # the penalty cannot mend errors that are several pixels wide
+_HARMFUL_GRAIN = 0.12  # the penalty cannot correct errors that are several pixels wide
 _GRAIN_OVER_SPREAD = 1.4  # grain much stronger than the classes' whole spread is their shapes
 _GRAIN_WEIGHT = 1.2  # of its σ: wide grains need more than white noise
-_LINE_SIGMAS, _LINE_SHARE = 3.3, 0.008  # noise puts 0.1% of the pixels so far from their median
+_LINE_SIGMAS = 3.3  # noise puts 0.1% of the pixels so many σ from their median
+_LINE_SHARE = 0.008  # of the pixels; with more that lie so far, the image has thin lines
 # Pairs of noise levels, and of the strengths that scored best on generated images at those levels.
 _LIGHT_WEIGHTS = (_CLEAN, 0.3), (0.2, 0.5)
 _HEAVY_WEIGHTS = (0.4, 0.7), (0.4, 0.5)
@@ -58,7 +63,8 @@ def measure_noise(windows: Windows, count: int) -> NoiseLevel:
     σ is averaged over the classes, since it may grow with brightness. Fine shapes make it seem
     larger, but where the raw values form crisp classes, it cannot exceed their spread.
     """
-    overall, count = windows.noise_sigma(), min(count, MOST_CLASSES)
+    overall = windows.noise_sigma()
+    count = min(count, MOST_CLASSES)
     if not overall:
         return NoiseLevel()
     points, mass = condensed(windows.middle[:, windows.varying], count)
@@ -163,7 +169,8 @@ def _without_specks(sample: WorkingImage) -> WorkingImage:
 
 def with_smoothing(sample: WorkingImage) -> WorkingImage:
     """Smooth only as far as the ratio of the noise to the gap between classes calls for."""
-    image, noise = sample.image, measure_noise(sample.windows, sample.classes)
+    image = sample.image
+    noise = measure_noise(sample.windows, sample.classes)
     if not (noise.sigma and noise.gap):
         return sample
     grain = grain_sigma(image, noise.sigma)

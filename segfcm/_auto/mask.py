@@ -16,13 +16,15 @@ from segfcm._text import plural
 
 _OWNED_SIDE = 0.9  # of one side of the image, which a surround has to cover
 _SAME = 0.004  # of the range, about one level in 8 bits: padding is so near to one value
-_MOST_PIECES, _LEAST_PIECE = 4, 0.1  # specimens in one image, each as a share of the largest
+_MOST_PIECES = 4  # specimens in one image
+_LEAST_PIECE = 0.1  # of the largest specimen: a smaller piece is none
 _SPECIMEN_SHARE = 0.85  # of all that is not surround; less means many objects on their background
 _LEAST_AREA = 0.03  # of the image
 _LEAST_PICTURE = 0.3  # of the image; a smaller patch on one value is an object on its background
 _SEALED = 0.04  # of the image's side: the widest pore at the specimen's rim that is closed
 _TRIM_DIVISOR = 4  # of that, to trim a rim that is blurred with the air, and in CT too bright
-_MOST_RIM, _UNMIXED = 4, 0.95  # pixels; and of the next layer's height above the surround
+_MOST_RIM = 4  # pixels that are trimmed where a specimen blurs into its surround
+_UNMIXED = 0.95  # of the next layer's height above the surround: such a layer is not blurred
 _CALM = 0.12  # of the way to the cut: most of a surround is this near its level, unlike a sky
 _CALM_AS_HOLDER = 0.35  # the same around a specimen that fills the image, as in its holder
 _THICK = 5  # pixels: a smaller piece is a fragment if it is this thick, and else print or dirt
@@ -30,9 +32,9 @@ _TILE = 25  # pixels: the least side of a patch of padding inside the picture; J
 _STRAIGHT = 12  # pixels of such a patch's outline for each of its corners; a clipped blob has 2
 _JUMP = 4  # times `_SAME`: the least step at that outline
 _MOST_STRIP = 0.3  # of the image's height
-_STRIP_FLAT = 0.02  # of the range: a strip's ground is so near to one value, also in a JPEG
-_STRIP_EDGE = 0.6  # of the row just below its edge, which is that ground at least
-_STRIP_ABOVE = 0.15  # of the rows just above its edge, which is that ground at most
+_STRIP_FLAT = 0.02  # of the range: a strip's background is so near to one value, also in a JPEG
+_STRIP_EDGE = 0.6  # of the row just below its edge, which is that background at least
+_STRIP_ABOVE = 0.15  # of the rows just above its edge, which is that background at most
 _LEAST_PRINT = 0.003  # of a strip
 _ASKED = 8  # images of a folder
 _WITH_SURROUND = 0.3  # of those; a surround is missed more often than it is imagined
@@ -71,7 +73,8 @@ class AutomaticMask:
             anywhere = everywhere = self.region
             for axis, (start, size, stride, length) in enumerate(along):
                 at = start + np.arange(size)
-                before, after = at // stride, np.minimum(-(-at // stride), length - 1)
+                before = at // stride
+                after = np.minimum(-(-at // stride), length - 1)
                 anywhere = anywhere.take(before, axis) | anywhere.take(after, axis)
                 everywhere = everywhere.take(before, axis) & everywhere.take(after, axis)
             rim = anywhere & ~everywhere
@@ -152,7 +155,8 @@ def _without_strip(values: Array) -> Array | None:
     A strip is flat but for its print, and its upper edge runs straight across the picture.
     """
     gray = values.mean(axis=0)
-    height, span = len(gray), np.ptp(gray)
+    height = len(gray)
+    span = np.ptp(gray)
     for top in range(int(height * (1 - _MOST_STRIP)), height - _THICK * 2):
         level = np.median(gray[top + 1])
         if np.mean(np.abs(gray[top + 1] - level) <= _STRIP_FLAT * span) < _STRIP_EDGE:
@@ -179,12 +183,14 @@ def _around_specimens(
     """
     from scipy import ndimage
 
-    found, inside = None, np.ones(values.shape[1:], bool)
+    found = None
+    inside = np.ones(values.shape[1:], bool)
     level, tolerance = _padding(values)
     padded = _distance(values, level) <= tolerance
     if _owns_a_side(padded) and (region := _specimens(~padded, 0)) is not None:
         region, dropped = _with_fragments(region, ~padded, values)
-        found, inside = AutomaticMask(region, strides, level, tolerance, dropped), region
+        found = AutomaticMask(region, strides, level, tolerance, dropped)
+        inside = region
     if not may_judge:
         return found
     # A little smoothing, so that noise does not riddle the surround.
@@ -193,7 +199,8 @@ def _around_specimens(
     level = np.median(smooth[:, rim], axis=1)
     away = _distance(smooth, level)
     tolerance = _halfway(away[inside][:: 1 + inside.sum() // 65_536])
-    near, seal = away <= tolerance, round(_SEALED * min(values.shape[2:]) / 2)
+    near = away <= tolerance
+    seal = round(_SEALED * min(values.shape[2:]) / 2)
     if near[rim].mean() < _OWNED_SIDE and (found or not _owns_a_side(near)):
         return found
     region = _specimens(inside & ~near, seal)
@@ -255,7 +262,8 @@ def _padding_inside(values: Array, inside: Array) -> tuple[Array, Array] | None:
     """Patches of exactly one value with straight sides in an uneven picture, and that value."""
     from scipy import ndimage
 
-    square, uneven = (1, _TILE, _TILE), _is_uneven(values)
+    square = (1, _TILE, _TILE)
+    uneven = _is_uneven(values)
     cores = inside & ~ndimage.maximum_filter(uneven, square)
     if not cores.any():
         return None

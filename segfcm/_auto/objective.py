@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from segfcm._chain import WorkingImage
 from segfcm._fcm import kmeans
 from segfcm._fcm.kernels import complete, squared_distance
 from segfcm._fcm.labelling import PixelPoints, extent_of
@@ -19,7 +20,6 @@ from segfcm._image.local import box_radii
 from segfcm._image.pixels import Windows, affordable
 from segfcm._image.working import UNLIKE_UNITS, channel_units
 from segfcm._settings import Scale, Settings
-from segfcm._steps.chain import WorkingImage
 from segfcm._text import Message, rounded
 
 KINDS = {1: "a table", 2: "a 2-D image", 3: "a volume"}
@@ -31,7 +31,8 @@ _EXTREME = 0.002  # of the pixels, at either end
 _EXTREME_SIGMAS = 2.3  # what noise adds to that quantile, where a fifth of them is at the level
 _UNBLURRED = 0.5  # times the second differences: that undoes a blur of one pixel, to first order
 _FEWEST_PIXELS = 30  # of a class in the sample, for a mean of a quarter of them
-_SURVEY_PIXELS, _SURVEY_SIDES = 1 << 17, {2: 64, 3: 24}
+_SURVEY_PIXELS = 1 << 17  # in which the classes' thickness is measured
+_SURVEY_SIDES = {2: 64, 3: 24}  # of their blocks, by the number of axes
 # For radii from 1, the share of a class that has to be left after an erosion. It falls more slowly
 # than it does for a thin layer, but not than for solid bodies among many thin rims.
 _INTERIOR_SHARES = (0.45, 0.2, 0.12, 0.085, 0.065)
@@ -42,18 +43,23 @@ _BETA_AT_DIAMETER = 5  # and still e⁻⁵ across the data, so that it tells far
 
 # γ of S-II, in squared distances between the two closest centers. 1 overrules a lone pixel, 2 a
 # line of one pixel, and 4 a bump on a straight edge.
-_GAMMA_FOR_BUMPS, _MAX_GAMMA_FOR_LINES = 6, 0.2
-_PER_VARIANCE_LEFT, _PER_VARIANCE_SMOOTHED = 16, 6  # the best on generated images
+_GAMMA_FOR_BUMPS = 6
+_MAX_GAMMA_FOR_LINES = 0.2
+_PER_VARIANCE_LEFT = 16  # of the noise; this scored best on generated images
+_PER_VARIANCE_SMOOTHED = 6  # the same for noise that filters have taken
 # The most that smoothed noise may ask for, by the share of borders: fine shapes bear less.
 _CAPS_BY_BORDERS = (0.05, 0.09, 0.16), (3, 1, 0.25)
 _PLAIN_VARIANCE = 0.015  # what classes without texture have
 _LARGE_SHAPES = (0.04, 0.08), (1, 0)  # by the share of borders
 _PER_TEXTURE_VARIANCE = (0.11, 0.14), (200, 50)  # by that share in the thinnest class
-_TEXTURE_CAP, _TEXTURE_CAP_OF_TWO = 3, 0.5  # texture speckles a class between two others most
+_TEXTURE_CAP = 3  # the most for texture, which speckles a class between two others
+_TEXTURE_CAP_OF_TWO = 0.5  # the same where there is no such class
 _WIDE_BORDERS = (0.06, 0.085), (0, 1.3)  # by the variance
 _MANY_BORDERS = 0.08  # with two classes and fewer borders, that variance is not theirs
-_THIN_LINES, _MAX_NOISE_FOR_LINES = 0.5, 0.6  # a share of borders in one class; noise in gaps
-_LEFT_OF_SMOOTHED, _NOISE_MARGIN = 0.3, 1.5  # of the variance of noise that is smoothed, or not
+_THIN_LINES = 0.5  # a class with this share of borders consists of lines
+_MAX_NOISE_FOR_LINES = 0.6  # in gaps; more noise would look like lines itself
+_LEFT_OF_SMOOTHED = 0.3  # of the variance of noise, after it was smoothed
+_NOISE_MARGIN = 1.5  # times the variance of the noise that is left
 _MANY_RIMS = 0.25  # of the pixels in middle classes
 _SMOOTH_OUTLINES = 0.055  # a share of borders in the thinnest class
 
@@ -109,7 +115,7 @@ def objective_fields(settings: Settings, ndim: int) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Borders:
+class BorderMeasures:
     """Shapes and their speckle. Lengths are in gaps between the two closest centers.
 
     Attributes:
@@ -125,19 +131,22 @@ class Borders:
     noise_sigma: float
 
 
-def measure_borders(features: Image, centers: Array) -> Borders | None:
+def measure_borders(features: Image, centers: Array) -> BorderMeasures | None:
     """None if the image has a single pixel, or the centers are not apart."""
-    windows, gap = Windows.of(features), float(kmeans.gaps(centers).min())
+    windows = Windows.of(features)
+    gap = float(kmeans.gaps(centers).min())
     size = len(windows.offsets)
     if size == 1 or not 0 < gap < np.inf:
         return None
     labels, residuals = _nearest_in(windows, centers)
-    own, residuals = labels[size // 2], residuals[size // 2]
-    unlike, sizes = (labels != own).sum(axis=0) / (size - 1), np.bincount(own)
+    own = labels[size // 2]
+    residuals = residuals[size // 2]
+    unlike = (labels != own).sum(axis=0) / (size - 1)
+    sizes = np.bincount(own)
     sigma = windows.noise_sigma() / gap
     if sigma and (varying := float(residuals[windows.varying].mean()) / gap**2) < CRISP:
         sigma = min(sigma, varying**0.5)  # fine shapes would pass for noise
-    return Borders(
+    return BorderMeasures(
         share=float(unlike.mean()),
         thinnest_share=float((np.bincount(own, unlike)[sizes > 0] / sizes[sizes > 0]).max()),
         variance=float(residuals.mean(dtype=float)) / gap**2,
@@ -153,7 +162,8 @@ def interior_centers(features: Image, centers: Array, unblurs: bool) -> tuple[Ar
     """
     windows = Windows.of(features, 8192)
     around = _nearest_in(windows, centers)[0][:, windows.complete]
-    labels, centers = around[len(around) // 2], centers.copy()
+    labels = around[len(around) // 2]
+    centers = centers.copy()
     values = windows.middle[:, windows.complete]
     gradients = windows.squared_gradients[windows.complete]
     for k in range(len(centers)):
@@ -196,9 +206,12 @@ def thinnest_radius(features: Image, centers: Array, shapes: ClassShapes | None)
     ranks = nearest_class(seen.flat, centers, shapes).reshape(seen.shape).astype(np.uint8) + 1
     ranks = ranks if seen.mask is None else ranks * seen.mask
     counts = np.bincount(ranks.ravel(), None, len(centers) + 1)[1:]
-    counted, radii, found = counts >= _FEWEST_PIXELS, [0, 0, 0], 0
+    counted = counts >= _FEWEST_PIXELS
+    radii = [0, 0, 0]
+    found = 0
     for radius, share in enumerate(_INTERIOR_SHARES, 1):
-        before, radii = radii, box_radii(2 * radius + 1, seen.relative_spacing)
+        before = radii
+        radii = box_radii(2 * radius + 1, seen.relative_spacing)
         for axis in np.flatnonzero(np.greater(radii, before)) + 1:
             lines = np.moveaxis(ranks, axis, 0)
             differs = lines[1:] != lines[:-1]
@@ -226,7 +239,9 @@ def with_gamma(
     sample: WorkingImage, settings: Settings, centers: Array, objective: Objective
 ) -> tuple[Objective, WorkingImage]:
     """The objective with its γ. The sample's notes get the curve of a search."""
-    features, gamma, start = sample.image, settings.gamma, sample.image.from_input(centers)
+    features = sample.image
+    gamma = settings.gamma
+    start = sample.image.from_input(centers)
     if objective.penalty == "none" or len(start) < 2:
         gamma = 0.0
     elif gamma == "cv":
@@ -246,7 +261,8 @@ def with_reach(
     sample: WorkingImage, settings: Settings, centers: Array, objective: Objective
 ) -> Objective:
     """Under `auto` there is one, unless the user has set the penalty."""
-    features, reach = sample.image, settings.reach
+    features = sample.image
+    reach = settings.reach
     if reach is None and is_automatic(settings, features.ndim):
         reach = (
             None if settings.penalty == "none" or settings.gamma not in (None, "auto") else "auto"
@@ -294,7 +310,7 @@ def choose_gamma(sample: WorkingImage, objective: Objective, centers: Array) -> 
 
 
 def penalty_needs(
-    borders: Borders, smoothed: float, impulses: bool, count: int
+    borders: BorderMeasures, smoothed: float, impulses: bool, count: int
 ) -> dict[str, float]:
     """The strength that each flaw calls for. `smoothed` is the noise that filters took, in gaps."""
     per_texture = np.interp(borders.share, *_LARGE_SHAPES)

@@ -9,11 +9,11 @@ from segfcm._auto.filters import with_blur, with_given_filters, with_smoothing, 
 from segfcm._auto.objective import choose_scale, takes_preset
 from segfcm._auto.preset_choice import Denoised, choose_preset
 from segfcm._auto.presets import Recipe
+from segfcm._chain import Preprocessing, WorkingImage
 from segfcm._image.image import Image
 from segfcm._image.pixels import few_values
 from segfcm._image.thumbnail import Scales
 from segfcm._settings import Auto, GivenCenters, Scale, Settings
-from segfcm._steps.chain import Preprocessing, WorkingImage
 from segfcm._steps.step import Correction
 from segfcm._text import Message
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from segfcm._auto.corrections import choose_corrections, drifting, without_shading
 from segfcm._auto.filters import with_blur
-from segfcm._auto.premises import UNMET, Measures
+from segfcm._auto.preconditions import UNMET, Measures
 from segfcm._auto.presets import BY_NAME, PLAIN, ImageSummary, Preset, Recipe, preset_of
 from segfcm._auto.reliability import (
     Edges,
@@ -22,6 +22,7 @@ from segfcm._auto.reliability import (
     smoothed_labels,
     unsure_share,
 )
+from segfcm._chain import Messages, WorkingImage
 from segfcm._fcm.kmeans import Partition
 from segfcm._fcm.shapes import Freedom, fit_shapes, nearest_class
 from segfcm._fcm.starts import (
@@ -48,16 +49,19 @@ from segfcm._image.pixels import (
 from segfcm._image.thumbnail import Scales, Viewport, fitting_factor, has_structure, measure_scales
 from segfcm._image.tiles import boxes
 from segfcm._settings import FREEDOMS, Settings
-from segfcm._steps.chain import Messages, WorkingImage
 from segfcm._steps.step import per_channel_numbers
 from segfcm._steps.texture import OCTAVES, Grid, Texture, TextureBank
 from segfcm._text import Message, rounded
 from segfcm._threads import one_blas_thread, parallel_map, python_map
 
 WEIGHTS_FILE = Path(__file__).with_name("preset_weights.json")  # benchmarks/fit_chooser.py makes it
-_PIXELS, _SAMPLE = 176 * 176, 6000
+_PIXELS = 176 * 176  # of the small copy
+_SAMPLE = 6000  # pixels of it, at which labels are compared
 _MOST_REDUCTION = 3  # or half the objects' scale; a larger image is seen in blocks
-_EDGE_SIGMA, _LEVEL_SIGMA, _FINE_SIGMA, _WIDE_SIGMA = 1.2, 0.6, 1.5, 4  # in the small copy's pixels
+_EDGE_SIGMA = 1.2  # in the small copy's pixels: the blur under which edges are measured
+_LEVEL_SIGMA = 0.6  # the same for the brightness
+_FINE_SIGMA = 1.5  # the same for the features of texture
+_WIDE_SIGMA = 4  # the same for what any smooth labels explain
 _STRETCH = 1.3  # of those pixels, where that saves cutting blocks, which hide the shading
 _KNEE = 0.03  # of the range: edges are measured in the logarithm, so dim objects count too
 _DIM = 0.1  # of white: darker pixels have little color
@@ -70,9 +74,12 @@ _TEXTURE_SIGMA = 4  # in the small copy; the search for the best one is left to 
 _CLOSE_CALL = 4  # points of the score, by which other parts of an image may change a lead
 _TIE = 2  # points of the score
 DIFFERING = 0.1  # of the pixels: two presets that tie are worth a warning if more differ
-_NOISE_MARGIN, _ROUNDING = 1.5, 0.01  # of the noise's variance, and of the gap
-_FEW_UNSURE, _CORRECTED_PIXELS = np.log(0.4), 1 << 16
-_FEWEST_PIXELS, _FEWEST_ROWS = 1024, 16  # in less, the measures are too noisy to leave `plain`
+_NOISE_MARGIN = 1.5  # times the noise's variance: the most that flawless classes have
+_ROUNDING = 0.01  # of the gap: a spread that rounding alone may cause
+_FEW_UNSURE = np.log(0.4)  # with more unsure pixels, no correction leaves a flawless image
+_CORRECTED_PIXELS = 1 << 16  # on which that correction is tried
+_FEWEST_PIXELS = 1024  # in fewer, the measures are too noisy to leave `plain`
+_FEWEST_ROWS = 16  # the same
 
 Denoised = tuple[
     WorkingImage, WorkingImage
@@ -115,7 +122,7 @@ class PresetScorer:
             **{f"{name} explained": np.log(_FLOOR + share) for name, share in shares.items()},
             "is plain": preset is PLAIN,
         }
-        return found | {"premise": preset.premise(labels, found)}
+        return found | {"precondition": preset.precondition(labels, found)}
 
     @cached_property
     def _edges(self) -> Edges:
@@ -136,7 +143,9 @@ class PresetScorer:
             frames = [grid.to_pixels(grid.blurred(x, sigma)) for grid, x in self.textures[1]]
             return values_at(np.stack(frames, axis=1), self.sampled)
 
-        picture, fine, wide = self.picture, of_bank(_FINE_SIGMA), of_bank(_WIDE_SIGMA)
+        picture = self.picture
+        fine = of_bank(_FINE_SIGMA)
+        wide = of_bank(_WIDE_SIGMA)
         kernels = gaussian_kernels(_LEVEL_SIGMA, picture.relative_spacing)
         gray = weighted_mean(picture.values.mean(axis=0, keepdims=True), picture.mask, kernels)
         light = np.maximum(values_at(picture.values, self.sampled), 0)
@@ -177,12 +186,14 @@ def trial(
     preset: Preset, recipe: Recipe, small: WorkingImage, scorer: PresetScorer
 ) -> PresetTrial | None:
     """None if the preset finds too few classes."""
-    features, count = _features(recipe, small, scorer), small.classes
+    features = _features(recipe, small, scorer)
+    count = small.classes
     seen = values_at(features.values, scorer.sampled)
     points, mass = condensed(without_tails(seen), count)
     if len(mass) < count:
         return None
-    centers, shapes = find_weighted_classes(points, mass, count).centers, None
+    centers = find_weighted_classes(points, mass, count).centers
+    shapes = None
     is_rare = recipe.rare_objects and count == 2 and is_unimodal(points, mass, centers)
     freedom = Freedom(FREEDOMS[recipe.class_spread], 1 if is_rare else FREEDOMS[recipe.class_size])
     if freedom.spread or freedom.size:
@@ -213,7 +224,8 @@ def choose_preset(
     images: Sequence[Denoised], settings: Settings, scales: Scales | None = None
 ) -> tuple[Recipe, Messages]:
     """One preset for all these images: the one that is named, or the best."""
-    preset, classes = preset_of(settings.preset), images[0][0].classes
+    preset = preset_of(settings.preset)
+    classes = images[0][0].classes
     plain = Messages(preset=PLAIN.name)
     if preset is not PLAIN:
         summaries = [summary_of(image, classes, scales) for image in images]
@@ -263,9 +275,9 @@ def _tried(
 
 
 def _leads(trials: Sequence[dict[Preset, PresetTrial]], images: int) -> dict[Preset, float]:
-    """An image that has only one of the classes fails a preset's premise, as a full dish does.
+    """An image that has only one of the classes fails a preset's precondition, as a full dish does.
 
-    So such images have no say, if a third of the others meet the premise.
+    So such images have no say, if a third of the others meet the precondition.
     """
     leads = {}
     for preset in BY_NAME.values():

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from segfcm._auto.colors import for_a_rare_color, for_stained_objects
-from segfcm._auto.premises import Measures, has_lines, has_textures
+from segfcm._auto.preconditions import Measures, has_lines, has_textures
 from segfcm._image.image import Array
 from segfcm._image.thumbnail import Scales
 from segfcm._steps.background import Bright, Dark
@@ -28,7 +28,8 @@ from segfcm._steps.transforms import (
 )
 
 # Lengths are multiples of the objects' scale, unless they are said to be pixels.
-_GLOW_BLUR, _CLUMP_WINDOW = 0.035, 4  # the window passes over a clump of two or three
+_GLOW_BLUR = 0.035  # it evens out the grain within an object
+_CLUMP_WINDOW = 4  # it passes over a clump of two or three
 _DARK = 0.4  # of the range: a background is dark if the median lies below this
 
 _GLOW_KNEE = 0.25  # of the range; a lower one would count each object's glow to it
@@ -107,7 +108,7 @@ class Preset:
         has_fixed_classes: Whether its centers are the same in every image.
         has_light_background: Whether an image in which nothing was found is its lightest class.
         sign_of_objects: 1 if they are brighter than their background, and −1 if darker.
-        premise: The points that a trial gains or loses for having what the preset looks for.
+        precondition: The points that a trial gains or loses for having what the preset looks for.
         told_apart_by: What its classes differ in, where that is not their brightness.
     """
 
@@ -120,7 +121,7 @@ class Preset:
     has_fixed_classes: bool = False
     has_light_background: bool = False
     sign_of_objects: int = 0
-    premise: Callable[[Array, Measures], float] = lambda *_: 0
+    precondition: Callable[[Array, Measures], float] = lambda *_: 0
     told_apart_by: Literal["hue", "grain"] | None = None
 
 
@@ -233,7 +234,8 @@ def _ihc(summary: ImageSummary) -> Recipe | None:
     """The classes are fixed, so that a slide may lack any of them."""
     if summary.channels != 3 or summary.classes != 3:
         return None
-    tissue, dab = 2 * _TISSUE, 2 * DAB_DENSITY
+    tissue = 2 * _TISSUE
+    dab = 2 * DAB_DENSITY
     return Recipe(
         blur=0.5,
         transform=(Dab(), Saturate((tissue, dab))),
@@ -268,7 +270,7 @@ _OTHERS = (
         "thin lines on a textured background",
         _lines,
         has_wide_tiles=True,
-        premise=has_lines,
+        precondition=has_lines,
     ),
     Preset(
         "page", "thin strokes on uneven paper", _page, has_pages=True, has_light_background=True
@@ -288,7 +290,7 @@ _OTHERS = (
         "classes that differ in texture",
         _texture,
         has_wide_tiles=True,
-        premise=has_textures,
+        precondition=has_textures,
         told_apart_by="grain",
     ),
 )

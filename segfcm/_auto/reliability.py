@@ -3,6 +3,7 @@
 import numpy as np
 
 from segfcm._auto.presets import preset_of
+from segfcm._chain import WorkingImage
 from segfcm._fcm import kmeans
 from segfcm._fcm.labelling import Labelling
 from segfcm._fcm.shapes import ClassShapes, least_two, nearest_class, within_centers
@@ -12,7 +13,6 @@ from segfcm._image.local import gaussian_kernels, local_mean, weighted_mean
 from segfcm._image.pixels import affordable, sample_indices, values_at
 from segfcm._image.thumbnail import Viewport
 from segfcm._model import FittedModel
-from segfcm._steps.chain import WorkingImage
 
 _CLOSE = 0.5  # a ratio of squared distances, and so with m = 2 of the two best memberships
 
@@ -21,9 +21,12 @@ _CLOSE = 0.5  # a ratio of squared distances, and so with m = 2 of the two best 
 WEIGHTS = {"constant": 8.0, "unsure": -11.5, "unstable": -10.8, "no valley": -21.1, "contrast": 5.4}
 LOW = 50
 _MOST_CLASSES = 256  # more are a quantization, in which no class means anything
-_SAMPLE, _PIXELS, _EDGE_SIGMA = 4096, 176 * 176, 1.2
+_SAMPLE = 4096  # pixels on which the classes are judged
+_PIXELS = 176 * 176  # of the copy in which the borders are judged
+_EDGE_SIGMA = 1.2  # pixels: the blur under which edges are measured
 _ROUNDS = 4
-_EVEN, _BELL = 0.4, 1.4  # of an equal share; and the valley of one bell that is cut in two
+_EVEN = 0.4  # of an equal share: a smaller class is rare
+_BELL = 1.4  # the height of the valley in one bell that is cut in two
 _USUAL_CONTRAST = 3  # it stands in where there are no borders to measure
 
 
@@ -61,7 +64,8 @@ class Edges:
 
 def smoothed_labels(labels: Array) -> Array:
     """The commonest label in each 3×3 window of (frames, z, y, x)."""
-    best, most = np.zeros_like(labels), np.zeros(labels.shape, np.float32)
+    best = np.zeros_like(labels)
+    most = np.zeros(labels.shape, np.float32)
     for label in range(int(labels.max()) + 1):
         votes = local_mean((labels == label).astype(np.float32), None, (0, 1, 1))
         np.maximum(best, label * (votes > most), out=best, casting="unsafe")
@@ -105,7 +109,8 @@ def agreement(first: Array, second: Array) -> float:
     count = int(max(first.max(), second.max())) + 1
     pairs = np.bincount(first.astype(np.intp) * count + second, None, count * count)
     pairs = pairs.reshape(count, count)
-    rows, columns = pairs.sum(axis=1), pairs.sum(axis=0)
+    rows = pairs.sum(axis=1)
+    columns = pairs.sum(axis=0)
     dice = 2 * pairs / np.maximum(rows[:, None] + columns, 1)
     return float(np.r_[dice.max(axis=1)[rows > 0], dice.max(axis=0)[columns > 0]].mean())
 
@@ -142,13 +147,16 @@ def reliability(model: FittedModel, working: WorkingImage, found: Labelling) -> 
 
 
 def measures(model: FittedModel, working: WorkingImage, found: Labelling) -> dict[str, float]:
-    features, shapes = working.image, model.objective.shapes
+    features = working.image
+    shapes = model.objective.shapes
     chosen = sample_indices(features, affordable(_SAMPLE, features.channels * len(found.centers)))
-    points, centers = values_at(features.values, chosen), found.centers
+    points = values_at(features.values, chosen)
+    centers = found.centers
     is_present = np.isin(1 + np.arange(len(centers)), found.ranks.ravel()[chosen])
     is_one_class = is_present.sum() < 2
     if not (is_one_class or is_present.all()):  # an image may lack some of a model's classes
-        centers, shapes = centers[is_present], shapes and shapes.ordered(np.flatnonzero(is_present))
+        centers = centers[is_present]
+        shapes = shapes and shapes.ordered(np.flatnonzero(is_present))
     # The centers of stains are physical constants, which no crop moves.
     is_stable = is_one_class or preset_of(model.messages.preset).has_fixed_classes
     halves = [] if is_stable else _halves(features, chosen)

@@ -36,7 +36,8 @@ _FEW_VALUES = 32  # a drawing has no more, and its rarest value is a class
 _MOST_BETWEEN_BLOCKS = 0.4  # of the variance; with more, objects or shading are wider than blocks
 
 _SIDES_AROUND = (256, 192, 128, 96, 64, 48, 32, 24)  # of blocks around rare things, in pixels
-_FILLED, _LEAST_FILLED = 0.08, 0.015  # of those blocks: what is sought, and what is of any use
+_FILLED = 0.08  # of those blocks: the share of rare things that is sought
+_LEAST_FILLED = 0.015  # the least share that is of any use
 _PIXELS_AROUND = 1 << 17  # for each kind of rare thing, unless its fewest blocks have more
 _EVEN_PLACES = 2048  # over which a field of shading is averaged
 _BLOCKS_AROUND = (4, 32)  # at least and at most
@@ -94,7 +95,8 @@ def even_sample(reader: Reader, budget: int, side: int, also: Sequence[Box] = ()
         return reader.whole()
     tried = budget
     while True:  # a mask may cover little: look closer until enough of it has been met
-        kept, seen = [], 0
+        kept = []
+        seen = 0
         for box in scattered_boxes(reader.shape, tried, side):
             if seen < 2 * budget and (part := reader.read(reader.placed(box))).has_pixels:
                 kept.append(part)
@@ -179,7 +181,8 @@ def around_rare_things(image: Image, standouts: Standouts | None) -> Image:
         lengths = [max(round(side / step), 1) for step in image.relative_spacing]
         sides = np.minimum((1, *lengths), image.shape).tolist()
         count = int(np.clip(_PIXELS_AROUND // math.prod(sides), *_BLOCKS_AROUND))
-        chosen, filled = [], []
+        chosen = []
+        filled = []
         for cells in standouts.rare:
             own = boxes_around(spread_over(cells, count), sides)
             filled.append(np.mean([cells[standouts.in_cells(box)].mean() for box in own]))

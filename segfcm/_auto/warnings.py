@@ -9,13 +9,13 @@ from segfcm._auto.mask import is_frame, is_padded
 from segfcm._auto.preset_choice import DIFFERING
 from segfcm._auto.presets import preset_of
 from segfcm._auto.reliability import LOW, border_contrast, differing_share, off_center
+from segfcm._chain import WorkingImage
 from segfcm._fcm.labelling import Centers, Labelling
 from segfcm._fcm.starts import MOST_CLASSES
 from segfcm._image.image import Array, Image
 from segfcm._image.pixels import affordable, sample_indices, sample_pixels, values_at
 from segfcm._image.thumbnail import has_structure, overview
 from segfcm._model import FittedModel, Result
-from segfcm._steps.chain import WorkingImage
 from segfcm._text import Message
 
 _FEWEST_PIXELS = 1024  # in fewer, none of this can be told
@@ -92,7 +92,8 @@ def warnings_for_prediction(
             return [_UNLIKE_TRAINING]
     elif len(found.centers) <= MOST_CLASSES:
         chosen = sample_indices(working.image, affordable(4096, working.image.channels))
-        points, classes = values_at(working.image.values, chosen), found.ranks.ravel()[chosen] - 1
+        points = values_at(working.image.values, chosen)
+        classes = found.ranks.ravel()[chosen] - 1
         if off_center(points, classes, found.centers) > OFF_CENTER:
             return [_MISFIT]
     return _low_reliability(model, reliability)
@@ -225,7 +226,8 @@ def value_range(image: Image) -> ValueRange:
 def mixed_units_warnings(ranges: list[ValueRange]) -> list[str]:
     """A warning if images that are to share their classes seem to be in different units."""
     ranges = [found for found in ranges if found.top] or ranges
-    low, high = min(ranges, key=lambda r: r.top), max(ranges, key=lambda r: r.top)
+    low = min(ranges, key=lambda r: r.top)
+    high = max(ranges, key=lambda r: r.top)
     if low.units == high.units or high.top <= _UNIT_RATIO * low.top:
         return []
     return [
@@ -237,11 +239,13 @@ def mixed_units_warnings(ranges: list[ValueRange]) -> list[str]:
 
 def other_units_warnings(image: Image, centers: Array) -> list[str]:
     """A warning if an image as it was read seems not to be in the units of the centers."""
-    seen, own = _finite_sample(image), value_range(image)
+    seen = _finite_sample(image)
+    own = value_range(image)
     seen = seen[:, seen.any(axis=0)]  # 0 is the same in all units
     if not seen.size:
         return []
-    low, high = centers.min(axis=0)[:, None], centers.max(axis=0)[:, None]
+    low = centers.min(axis=0)[:, None]
+    high = centers.max(axis=0)[:, None]
     beyond = np.hypot.reduce(np.abs(seen - np.clip(seen, low, high)), axis=0)  # squares overflow
     far = np.median(beyond) > _FAR_SPANS * np.hypot.reduce((high - low).ravel())
     top = float(np.abs(centers).max())

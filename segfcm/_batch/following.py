@@ -107,7 +107,7 @@ def _by_cheapest_explanation(
     if same <= _OWN_LEVELS[shared.shares_centers] and not pixels.lacks_a_class:
         return label(image, *adapted, warnings_in_a_batch, progress)  # nothing else can cost less
 
-    match = shared.profile.match(pixels.points, heeds_ground=True)
+    match = shared.profile.match(pixels.points, heeds_background=True)
     same += _cost_of_ignoring(match, shared.profile, pixels)
     other = _cost_of_other_exposure(match, shared.profile, pixels)
     seen = as_seen(image, bool(shared.asked.gray))
@@ -146,29 +146,29 @@ def _is_of_another_kind(
     """A new hue or texture on the batch's own background is still of the batch's kind."""
     if distance(looks, shared.appearance) <= ALIKE or match.misfit <= MOST_MISFIT:
         return False
-    shift = shared.profile.ground_shift(pixels.points, pixels.classes)
+    shift = shared.profile.background_shift(pixels.points, pixels.classes)
     return _goes_by_brightness(shared) or shift > MOST_SHIFT
 
 
 def _cost_of_same_exposure(shared: BatchReference, pixels: ModelledPixels) -> float:
     """Where shared centers find all their classes, those show the exposure, and haze does not."""
     is_shown = shared.shares_centers and not pixels.lacks_a_class
-    shift = 0 if is_shown else shared.profile.ground_shift(pixels.points, pixels.classes)
-    noise = shared.profile.ground_ratios(pixels.points, pixels.classes)[1]
+    shift = 0 if is_shown else shared.profile.background_shift(pixels.points, pixels.classes)
+    noise = shared.profile.background_ratios(pixels.points, pixels.classes)[1]
     departures = shift / _SHIFT, pixels.off_center / _OFF_CENTER, _log_above(noise) / _MORE_NOISE
     return _SAME_EXPOSURE[shared.shares_centers] + float(np.sum(np.square(departures)))
 
 
 def _cost_of_ignoring(match: Match, profile: ClassModel, pixels: ModelledPixels) -> float:
     """What the best match adds to that: its misfit, and another exposure that shows all classes."""
-    gain = profile.ground_gain(pixels.points, match.classes)
+    gain = profile.background_gain(pixels.points, match.classes)
     departure = np.log(gain) / _OTHER_GAIN if match.present == len(profile.means) else 0
     return max(match.misfit, 0) / _MISFIT + float(departure) ** 2
 
 
 def _cost_of_other_exposure(match: Match, profile: ClassModel, pixels: ModelledPixels) -> float:
     """The classes and the background have to agree on the exposure."""
-    gain = profile.ground_gain(pixels.points, match.classes)
+    gain = profile.background_gain(pixels.points, match.classes)
     departure = np.log(match.gain / gain) / _OTHER_GAIN
     return _OTHER_EXPOSURE + max(match.misfit, 0) / _MISFIT + float(departure) ** 2
 
@@ -180,13 +180,14 @@ def _cost_of_own_levels(
 
     It also gives their contrast, as a share of what the batch's classes promise.
     """
-    profile, count = shared.profile, len(shared.profile.means)
+    profile = shared.profile
+    count = len(shared.profile.means)
     if len(own.centers) < count or (count > 2 and min(own.shares) < _LEAST_SHARE):
         return np.inf, 0
     classes = ranks_of(own)[pixels.places] - 1
     cost = _OWN_LEVELS[shared.shares_centers] + _UNRELIABLE * (1 - (own.reliability or 0) / 100)
     if _goes_by_brightness(shared):
-        gain = profile.ground_gain(pixels.points, match.classes) if is_exposed else 1
+        gain = profile.background_gain(pixels.points, match.classes) if is_exposed else 1
         contrast = profile.contrast(pixels.points, classes) / gain
     elif match.misfit > MOST_MISFIT:
         return cost, 1  # it has a hue or texture that the batch's classes do not describe

@@ -6,11 +6,13 @@ from dataclasses import replace
 from functools import cached_property, partial
 from statistics import median_low
 
-from segfcm._auto.centers import fit_start, settle
+from segfcm._auto.centers import fit_start
 from segfcm._auto.filters import as_seen
 from segfcm._auto.objective import takes_preset
 from segfcm._auto.plan import correct, corrections_of, filter_for_preset, prepare, transform
+from segfcm._auto.settling import settle
 from segfcm._auto.warnings import ValueRange, mixed_units_warnings, value_range
+from segfcm._chain import Preprocessing, WorkingImage
 from segfcm._image.blocks import mosaic, pool_blocks
 from segfcm._image.image import Image
 from segfcm._image.thumbnail import Scales, has_structure
@@ -18,7 +20,6 @@ from segfcm._image.working import with_channels
 from segfcm._model import FittedModel
 from segfcm._pipeline import solve
 from segfcm._settings import Settings
-from segfcm._steps.chain import Preprocessing, WorkingImage
 from segfcm._steps.step import Step
 from segfcm._threads import Progress
 
@@ -31,7 +32,9 @@ class ImagePool:
     def __init__(
         self, images: Sequence[Image | None], progress: Progress, is_empty: Callable[[Image], bool]
     ) -> None:
-        self._images, self._progress, self._is_empty = images, progress, is_empty
+        self._images = images
+        self._progress = progress
+        self._is_empty = is_empty
         self._are_empty: dict[int, bool] = {}
         self.value_ranges: dict[int, ValueRange] = {}
 
@@ -122,7 +125,8 @@ def fit_pooled(
     wholes = partial(pool.representatives, plan.preprocessing)
     plan, working = filter_for_preset(plan, working, scales, wholes)
     working = transform(plan, working)
-    chains, reasons = [], {}
+    chains = []
+    reasons = {}
     for each in wholes(working) if corrections_of(plan) else ():
         corrected = correct(plan, each)
         chains.append(corrected.steps[len(each.steps) :])

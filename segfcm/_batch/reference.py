@@ -24,6 +24,7 @@ from segfcm._auto.standouts import find_standouts
 from segfcm._auto.warnings import mixed_units_warnings, value_range
 from segfcm._batch.pooling import fit_pooled
 from segfcm._batch.sample import Member, folder_sample
+from segfcm._chain import Messages, WorkingImage
 from segfcm._fcm.kmeans import gaps
 from segfcm._fcm.shapes import nearest_class
 from segfcm._fcm.starts import MOST_CLASSES
@@ -33,7 +34,6 @@ from segfcm._image.thumbnail import Scales
 from segfcm._model import FittedModel, darkest_first, ranks_of
 from segfcm._pipeline import adapt, contradicts, predict, segment
 from segfcm._settings import Settings
-from segfcm._steps.chain import Messages, WorkingImage
 from segfcm._threads import Progress, parallel_map, python_map
 
 _MOST_OFF_CENTER = 1 / 9  # of the gap, over all the images that are to share their centers
@@ -201,8 +201,8 @@ def _pooled(
     if not profile:
         return None
     off = _root_mean_square([pixels.off_center for pixels in each])
-    shift = _root_mean_square([profile.ground_shift(g.points, g.classes) for g in each])
-    # Where the ground moves, a class that seems to lack may only be dimmer.
+    shift = _root_mean_square([profile.background_shift(g.points, g.classes) for g in each])
+    # Where the background moves, a class that seems to lack may only be dimmer.
     most_shift = MOST_SHIFT * (1 if any(pixels.lacks_a_class for pixels in each) else 2)
     are_for_all = off < _MOST_OFF_CENTER and shift < most_shift
     found = _Classes(model, profile, model.classes.values, are_for_all)

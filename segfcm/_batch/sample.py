@@ -12,13 +12,13 @@ from segfcm._auto.filters import as_seen
 from segfcm._auto.sample import around_rare_things, sample_of
 from segfcm._auto.standouts import Standouts, find_standouts
 from segfcm._batch.hits import Peak, hits_among, peak_of
+from segfcm._chain import Preprocessing
 from segfcm._image.blocks import survey
 from segfcm._image.image import Image
 from segfcm._image.pixels import Windows, without_tails
 from segfcm._image.reader import Reader
 from segfcm._image.thumbnail import Scales, has_structure, measure_scales
 from segfcm._settings import Settings
-from segfcm._steps.chain import Preprocessing
 from segfcm._threads import Progress, python_map
 
 _MOST_READ = 400  # images

@@ -19,7 +19,7 @@ from segfcm._text import SettingsError, with_flags
 app = typer.Typer(
     name="segfcm",
     rich_markup_mode=None,
-    help="Split an image or volume into classes, with no training set, and measure them.",
+    help="Split an image or volume into classes by fuzzy c-means (pKMFCM), and measure them.",
     epilog="Start with:  segfcm segment scan.png -k 3 --preview",
     no_args_is_help=True,
     pretty_exceptions_enable=False,

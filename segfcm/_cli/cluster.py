@@ -19,6 +19,7 @@ segfcm cluster flowers.csv -k 3 --truth-column species
 segfcm cluster survey.csv --columns age,income -o grouped.csv --memberships
 """
 _SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
+_DELIMITERS: dict[str | None, str] = {"tab": "\t", "space": " "}
 _FOR_IMAGES = ("noise", "gray", "min_size", "reach", "order")
 
 
@@ -57,6 +58,10 @@ def command(
         Literal[".", ","] | None,
         option("--decimal", "MARK", INPUT, "The decimal mark, . or , where it is ambiguous."),
     ] = None,
+    delimiter: Annotated[
+        Literal[",", ";", "|", "tab", "space"] | None,
+        option("--delimiter", "MARK", INPUT, "What parts the cells, if the guess is wrong."),
+    ] = None,
     memberships: Annotated[
         bool, option("--memberships", None, None, "Add a column for each class.")
     ] = False,
@@ -82,7 +87,8 @@ def command(
         raise SettingsError("--min-sa needs a truth; add --truth-column COLUMN")
     if output == "-" and as_json:
         raise SettingsError("-o - and --json both need standard output; name an output file")
-    target, piped = Path(output), str(table) == "-"
+    target = Path(output)
+    piped = str(table) == "-"
     if output != "-" and (
         os.path.isdir(target) or output.endswith("/") or target.suffix.lower() not in _SUFFIXES
     ):
@@ -101,7 +107,8 @@ def command(
     from segfcm._run.planning import Protected
     from segfcm._run.stamps import foreign, is_free
 
-    record, began = records.started(table), time.perf_counter()
+    record = records.started(table)
+    began = time.perf_counter()
     with terminal.working("Clustering", quiet), records.failure_noted(record):
         if target in Protected([table]):
             raise ValueError(f"its output {target} would replace it; choose another -o")
@@ -109,7 +116,12 @@ def command(
             raise ValueError("it is a folder; name one table")
         with decoding():
             data = sys.stdin.buffer.read() if piped else table.read_bytes()
-        rows = read_table(recognize(data, header), columns, truth_column, decimal)
+        rows = read_table(
+            recognize(data, header, _DELIMITERS.get(delimiter, delimiter)),
+            columns,
+            truth_column,
+            decimal,
+        )
         if not (overwrite or output == "-" or is_free(target, rows.first_line)):
             raise foreign(target)
         result = _api.cluster(

@@ -45,6 +45,7 @@ _MEASURES = {
     "xie_beni": "Xie-Beni",
     "partition_coefficient": "PC",
 }
+_COLUMNS = ("rank", *_NAMED, *_MEASURES, *_FURTHER_COLUMNS)
 
 
 @options.with_flags_for()
@@ -93,10 +94,11 @@ def command(
     stem = output / f"{split_name(job.output)[0]}_compare"
     if output.suffix in (".csv", ".png") and not output.is_dir():
         stem = output.with_suffix("")
-    table, sheet = report or Path(f"{stem}.csv"), Path(f"{stem}.png")
+    table = report or Path(f"{stem}.csv")
+    sheet = Path(f"{stem}.png")
     batch.check_apart([("the table", table), ("the contact sheet", sheet)])
     if not overwrite:
-        header = header_pattern(["rank"], [*_NAMED, *_MEASURES, *_FURTHER_COLUMNS])
+        header = header_pattern(_COLUMNS[:1], _COLUMNS[1:])
         require_free(table, "the table", header)
         require_free(sheet, "the contact sheet")
     failure = records.started(image)
@@ -104,7 +106,9 @@ def command(
         if job.problem:
             raise ValueError(job.problem)
         with OpenInput(replace(job, output=sheet), request) as files:
-            source, true, pixels = files.source, files.companion("truth"), files.image()
+            source = files.source
+            true = files.companion("truth")
+            pixels = files.image()
         grid = combinations(given, pixels.ndim)
         look = partial(view_of_plane, source=source, side=SIDE)
         trials = compare(pixels, true, grid, repeats, look, bar.update)
@@ -185,12 +189,7 @@ def _row(
 def _write_table(path: Path, rows: list[records.Record], measures: list[str]) -> None:
     from segfcm._io.writing import atomic_write, write_table
 
-    columns = [
-        "rank",
-        *_NAMED,
-        *(name for name in _MEASURES if name in measures),
-        *_FURTHER_COLUMNS,
-    ]
+    columns = [name for name in _COLUMNS if name in measures or name not in _MEASURES]
     with atomic_write(path) as file:
         write_table(file, columns, rows)
 

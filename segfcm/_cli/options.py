@@ -12,13 +12,22 @@ from typer.core import TyperCommand
 
 from segfcm._io.options import ReadOptions, parse_crop
 from segfcm._run.outputs import SIDE_OUTPUTS
-from segfcm._settings import DECLARATIONS, INPUT, MODEL, PREPARING, SOLVING, Settings, as_flags
+from segfcm._settings import (
+    DECLARATIONS,
+    INPUT,
+    METHOD,
+    MODEL,
+    PREPARING,
+    SOLVING,
+    Settings,
+    as_flags,
+)
 from segfcm._text import SettingsError, flag
 
 OBJECTS, OUTPUT, SCORING = "Objects", "Output", "Scoring"
-MANY, LARGE = "Many images", "Larger than memory"
-_EVERYDAY = (None, OBJECTS)
-_SECTIONS = (*_EVERYDAY, INPUT, OUTPUT, SCORING, MANY, LARGE, PREPARING, SOLVING, MODEL)
+MANY, BEYOND_MEMORY = "Many images", "Larger than memory"
+_EVERYDAY = (None, OBJECTS, METHOD)
+_SECTIONS = (*_EVERYDAY, INPUT, OUTPUT, SCORING, MANY, BEYOND_MEMORY, PREPARING, SOLVING, MODEL)
 _MOST_FLAGS = 20  # a command with no more than these shows them all
 
 
@@ -30,7 +39,7 @@ Function = Callable[..., int]
 
 
 class Command(TyperCommand):
-    """A command whose flags stand in sections, the everyday ones first and the paper's last."""
+    """A command whose flags stand in sections, the everyday ones first."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         flags = args[: args.index("--")] if "--" in args else args
@@ -54,9 +63,7 @@ class Command(TyperCommand):
         formatter.write("\nExamples:\n")
         formatter.write("".join(f"  {line}\n" for line in (self.epilog or "").splitlines()))
         if not shows_all:
-            formatter.write(
-                f"\nFor all flags, the paper's among them: {ctx.command_path} --help-all\n"
-            )
+            formatter.write(f"\nFor all flags: {ctx.command_path} --help-all\n")
 
 
 def _row(parameter: Any) -> tuple[str, str]:
@@ -195,7 +202,7 @@ MaxMemory = Annotated[
 ]
 Recursive = Annotated[bool, option("--recursive", None, INPUT, "Also look in folders below.")]
 Overwrite = Annotated[
-    bool, option("--overwrite", None, OUTPUT, "Replace files that segfcm did not write.")
+    bool, option("--overwrite", None, OUTPUT, "Also replace files that hold work of yours.")
 ]
 Keep = Annotated[
     list[str] | None,
@@ -217,8 +224,7 @@ Scribbles = Annotated[
         "--scribbles",
         "PATH",
         None,
-        "Marks to learn the classes from, or to correct --preset or --load-model: a label "
-        "image, a painted copy, a CSV of points, or a folder of such.",
+        "Marks to learn the classes from, or to correct --preset: a file or a folder.",
     ),
 ]
 Correct = Annotated[
@@ -268,7 +274,8 @@ class InputFlags:
             raise SettingsError("--mask-label picks from a label map; add --mask PATH")
         labels = () if self.mask_label is None else map(str.strip, self.mask_label.split(","))
         reading = ReadOptions.of(self.axes, self.channels, self.spacing, self.raw)
-        crop, limit = parse_crop(self.crop), memory_limit(self.max_memory)
+        crop = parse_crop(self.crop)
+        limit = memory_limit(self.max_memory)
 
         from segfcm._run.jobs import Request
 

@@ -52,8 +52,12 @@ class ResultPrinter:
         stream: IO[str] | None = None,
         verbose: bool = False,
     ) -> None:
-        self._json, self._quiet, self._gates, self._scored = as_json, quiet, gates, scored
-        self._stream, self._several = stream or sys.stdout, len(names) > 1
+        self._json = as_json
+        self._quiet = quiet
+        self._gates = gates
+        self._scored = scored
+        self._stream = stream or sys.stdout
+        self._several = len(names) > 1
         self._verbose = verbose
         widest = max(len(safe(name)) for name in (*names, "input"))
         self._widths = [widest, -7, -6, -6, 1] if scored else [widest, -7, 1]
@@ -73,7 +77,8 @@ class ResultPrinter:
 
     def add(self, record: Record) -> None:
         """The record gets its `failed_gates` here."""
-        name, thumbnail = records.name_of(record), record.get("_thumbnail")
+        name = records.name_of(record)
+        thumbnail = record.get("_thumbnail")
         if "error" not in record and self._gates != Gates():
             record["failed_gates"] = self._gates.complaints(record)
         if self._json:
@@ -145,7 +150,8 @@ class ResultPrinter:
 
     def _row(self, record: Record) -> None:
         if self._done == 1:
-            names, heads = record.get("names"), ["input", "classes"]
+            names = record.get("names")
+            heads = ["input", "classes"]
             heads += ["SA", "Dice"] if self._scored else []
             shares = f"shares of {', '.join(names)}" if names else "shares"
             heads.append(safe(shares) if "shares" in record else "")
@@ -201,7 +207,8 @@ class ResultPrinter:
         shown = [[head, *cells[:_MOST_LISTED]] for head, cells in columns.items() if cells]
         rows = [list(map(safe, row)) for row in zip(*shown, strict=True)]
         numeric = [at for at, head in enumerate(rows[0]) if head not in ("name", "center")]
-        palette, in_color = colors(record["classes"]).tolist(), terminal.colorful(self._stream)
+        palette = colors(record["classes"]).tolist()
+        in_color = terminal.colorful(self._stream)
         for k, line in enumerate(terminal.table(rows, numeric)):
             self._say(
                 (terminal.painted("██ ", palette[k]) if k else "   ") + line if in_color else line
@@ -216,7 +223,8 @@ class ResultPrinter:
 
 def _sizes(record: Record) -> dict[str, list[str]]:
     """The classes' sizes, by their heading."""
-    unit, found = record.get("size_unit", "pixels"), dict[str, list[str]]()
+    unit = record.get("size_unit", "pixels")
+    found = dict[str, list[str]]()
     if "sizes" in record:
         found |= size_columns(record["sizes"], unit)
     if soft := record.get("soft_sizes", record.get("soft_counts")):

@@ -39,7 +39,8 @@ def command(
     quiet: options.Quiet = False,
 ) -> int:
     """Score label maps: SA, and Dice and Jaccard for each true class."""
-    limit, how = options.memory_limit(max_memory), ReadOptions.of(axes)
+    limit = options.memory_limit(max_memory)
+    how = ReadOptions.of(axes)
     if options.named_mask(mask) == "auto":
         raise SettingsError("--mask auto needs the image; --mask nonzero leaves out label 0")
 

@@ -12,7 +12,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from segfcm._cli import options, terminal
-from segfcm._cli.options import LARGE, MANY, OUTPUT, InputFlags, option, path_argument, path_option
+from segfcm._cli.options import (
+    BEYOND_MEMORY,
+    MANY,
+    OUTPUT,
+    InputFlags,
+    option,
+    path_argument,
+    path_option,
+)
 from segfcm._cli.results import Gates, ResultPrinter, tell_of_inputs
 from segfcm._run import records
 from segfcm._run.outputs import SIDE_OUTPUTS
@@ -28,8 +36,7 @@ EXAMPLES = """\
 segfcm segment scan.png -k 3 --preview
 segfcm segment plate/ --preset fluorescence --channels 1 --report qc.html
 segfcm segment t1.nii.gz -k 3 --mask nonzero -o tissue.nii.gz
-segfcm segment slices/ --stack z -k 4 --mask auto -o rock.nrrd
-segfcm segment scans/ --scribbles drawn/ --save-model rock.json
+segfcm segment scan.png -k 3 --model pkmfcm --weight huber --kernel rbf
 """
 
 
@@ -97,12 +104,13 @@ def command(
         option(
             "--scheduler",
             "ADDRESS",
-            LARGE,
+            BEYOND_MEMORY,
             "Spread the files, or the blocks of a .zarr output, over this Dask cluster.",
         ),
     ] = None,
     block_size: Annotated[
-        int | None, option("--block-size", "N", LARGE, "The side of a block, in pixels.", min=8)
+        int | None,
+        option("--block-size", "N", BEYOND_MEMORY, "The side of a block, in pixels.", min=8),
     ] = None,
     **given: Any,
 ) -> int:
@@ -227,7 +235,8 @@ def _run(
     from segfcm._run.segmenting import segment_job
     from segfcm._run.shared_model import with_folder_mask
 
-    jobs, kept = batch.jobs, list[records.Record]()
+    jobs = batch.jobs
+    kept = list[records.Record]()
     for folder in {p.parent for p in (*reports, save_model, *(j.output for j in jobs)) if p}:
         remove_stale_parts(folder)
     with ExitStack() as stack:
@@ -280,7 +289,8 @@ def _joined(pages: Iterable[records.Record], batch: "Batch") -> list[records.Rec
     from segfcm._io.formats.tiff import join_pages
     from segfcm._io.writing import atomic_write
 
-    done, paths = list(pages), [job.output for job in batch.jobs]
+    done = list(pages)
+    paths = [job.output for job in batch.jobs]
     if not batch.joined or any("error" in record for record in done):
         return done
     with atomic_write(batch.joined) as file:

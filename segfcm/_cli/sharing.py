@@ -97,8 +97,10 @@ def with_loaded(request: Request, path: Path) -> Request:
 def loaded(path: Path, settings: Settings, batch: str | None) -> Shared:
     model, reference = models.load(path)
     assert model
-    stored, defaults = model.as_settings().as_dict(), Settings().as_dict()
-    stored["preset"], defaults["preset"] = model.messages.preset, "auto"
+    stored = model.as_settings().as_dict()
+    defaults = Settings().as_dict()
+    stored["preset"] = model.messages.preset
+    defaults["preset"] = "auto"
     asked = reference.asked.as_dict() if reference else {}
     for name, value in settings.as_dict().items():
         agrees = value in (stored.get(name), defaults.get(name), asked.get(name))

@@ -20,7 +20,8 @@ def gathered(
     each: Iterable[Record], total: int, bar: terminal.ProgressBar, as_json: bool, quiet: bool
 ) -> list[Record]:
     """The records, each of which is told of as it comes."""
-    found, told = list[Record](), set[str]()
+    found = list[Record]()
+    told = set[str]()
     for record in each:
         name = records.name_of(record)
         for note in () if quiet else record.get("_notes", ()):
@@ -52,7 +53,8 @@ def print_rows(rows: Sequence[dict[str, str]]) -> None:
 
 def objects_in_words(done: Sequence[Record]) -> Iterator[str]:
     """How many there are, how large, and what was dropped."""
-    diameters, dropped = defaultdict[str, list[float]](list), Counter[str]()
+    diameters = defaultdict[str, list[float]](list)
+    dropped = Counter[str]()
     for counted in (record["_counted"] for record in done if "_counted" in record):
         table = counted.objects
         dropped.update(counted.dropped)

@@ -31,7 +31,8 @@ def colorful(stream: IO[str]) -> bool:
 
 def say(line: str, style: str = "", stream: IO[str] | None = None) -> None:
     """Print one line, which is `safe` already, clear of any progress bar."""
-    stream, bar = stream or sys.stdout, _bar
+    stream = stream or sys.stdout
+    bar = _bar
     if style and colorful(stream):
         from rich.style import Style
 
@@ -87,7 +88,8 @@ class ProgressBar:
     """A bar on a terminal, once the work has taken a moment. No thread, so forks are safe."""
 
     def __init__(self, label: str, wanted: bool) -> None:
-        self._label, self._wanted = label, wanted and sys.stderr.isatty()
+        self._label = label
+        self._wanted = wanted and sys.stderr.isatty()
         self._due = time.monotonic() + 1
 
     def update(self, done: int, total: int) -> None:

@@ -71,7 +71,8 @@ class Segmented:
 
     def label_of(self, word: str | None) -> int | None:
         """The class of the objects. None if the image has only one class, and so no objects."""
-        labels, names = self.result.label_values, self.result.names or []
+        labels = self.result.label_values
+        names = self.result.names or []
         brightness = self.result.centers.sum(axis=1)
         if word is None:
             label = self._label_in_pieces()
@@ -111,7 +112,8 @@ class Segmented:
 
 def estimated_diameter(each: Iterable[Segmented], objects: str | None) -> float | None:
     """In the grids' unit, from the first few that show objects. It is rounded as it is printed."""
-    seen, finest = [], None
+    seen = []
+    finest = None
     for own in each:
         finest = finest or own.grid.finest
         specimens = [*own.specimens(own.label_of(objects))]

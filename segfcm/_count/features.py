@@ -49,7 +49,8 @@ class Describer:
 
     def features(self, labels: Array) -> tuple[Array, Array]:
         """The numbers of the candidates in a map, and a row of `NAMES` for each."""
-        specimen, ndim = self.specimen, labels.ndim
+        specimen = self.specimen
+        ndim = labels.ndim
         self._labels[(slice(_MARGIN, -_MARGIN),) * ndim] = labels
         padded = self._labels.ravel()
         sums = np.zeros((int(labels.max()) + 1, _SUMS))
@@ -63,7 +64,8 @@ class Describer:
         ellipse, elongation = self._shapes(padded, sums, numbers)
 
         all_sides = own[_SIDES] + own[_CUTS] + own[_AT_EDGE]
-        sides, cuts = np.maximum(own[_SIDES], 1e-9), np.maximum(own[_CUTS], 1e-9)
+        sides = np.maximum(own[_SIDES], 1e-9)
+        cuts = np.maximum(own[_CUTS], 1e-9)
         level = own[_GRAY] / pixels
         around = np.where(own[_SIDES] > 0, own[_BEYOND] / sides, own[_AT_CUTS] / cuts)
         spread = np.sqrt(np.maximum(own[_SQUARES] / pixels - level**2, 0))
@@ -105,8 +107,10 @@ class Describer:
 
     def _shapes(self, labels: Array, sums: Array, numbers: Array) -> tuple[Array, Array]:
         """The share of each candidate within the ellipse of its moments, and its elongation."""
-        own, steps = sums[numbers], self.specimen.steps
-        ndim, pixels = len(steps), own[:, _PIXELS, None]
+        own = sums[numbers]
+        steps = self.specimen.steps
+        ndim = len(steps)
+        pixels = own[:, _PIXELS, None]
         middles = own[:, _PLACES:_PRODUCTS] / pixels
         products = (own[:, _PRODUCTS:] / pixels).reshape(-1, 3, 3)
         covariances = products - middles[:, :, None] * middles[:, None] + np.eye(3) / 12
@@ -142,7 +146,8 @@ def _add_up(
                 number = labels[at]
                 if not number:
                     continue
-                own, value = sums[number], np.float64(gray[at])
+                own = sums[number]
+                value = np.float64(gray[at])
                 own[_PIXELS] += 1
                 own[_GRAY] += value
                 own[_SQUARES] += value * value
@@ -156,7 +161,8 @@ def _add_up(
                     for b in range(3):
                         own[_PRODUCTS + 3 * a + b] += place[a] * place[b]
                 for way in range(2 * strides.size):
-                    jump, weight = strides[way // 2] * (1 - 2 * (way % 2)), weights[way // 2]
+                    jump = strides[way // 2] * (1 - 2 * (way % 2))
+                    weight = weights[way // 2]
                     step = (value - gray[at + jump]) * weight
                     if labels[at + jump] == number:
                         own[_ROUGHNESS] += abs(step) / strides.size
@@ -189,7 +195,8 @@ def _count_in_ellipses(
                 at += 1
                 number = labels[at]
                 if number:
-                    own, form = ellipses[number], 0.0
+                    own = ellipses[number]
+                    form = 0.0
                     away = (z - own[0], y - own[1], x - own[2])
                     for a in range(3):
                         for b in range(3):

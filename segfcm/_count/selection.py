@@ -131,7 +131,8 @@ def _owners(every: Scored, labels: Array) -> Array:
 def _take(order: Index1D, ends: Index1D, pixels: Index1D, labels: Label1D, taken: Index1D) -> int:
     count = 0
     for candidate in order:
-        own, lost = pixels[ends[candidate] : ends[candidate + 1]], 0
+        own = pixels[ends[candidate] : ends[candidate + 1]]
+        lost = 0
         for at in own:
             lost += labels[at] > 0
         if lost <= _OVERLAP * own.size:

@@ -74,7 +74,8 @@ class Specimen:
         means = cell_means(padded.reshape(-1, *padded.shape[-2:]), (1, *factors)[-3:])
         region, inside = (subsampled(each, factors) for each in (self.region, self.inside))
         steps = self.steps * factors
-        diameter, steps = diameter / steps.min(), steps / steps.min()
+        diameter = diameter / steps.min()
+        steps = steps / steps.min()
         gray = blurred(means.reshape(region.shape), max(_BLUR * diameter, _LEAST_BLUR), steps)
         return Specimen(gray, region, inside, steps, diameter)
 

@@ -72,7 +72,8 @@ def dot_kernel(xx: Array, xv: Array, vv: f32, d: Array, a: Array, model: Numbers
         for i in range(d.size):
             a[i] = tanh(a[i])
         for i in range(d.size):
-            to_x, to_v = d[i], a[i]
+            to_x = d[i]
+            to_v = a[i]
             t = (kvv - to_v) / (ONE - kvv * to_v)
             both = (to_x + to_v) + TWO * t * to_x * to_v
             a[i] = ONE - t * t
@@ -95,11 +96,13 @@ def dot_kernel(xx: Array, xv: Array, vv: f32, d: Array, a: Array, model: Numbers
 @helper
 def distances(d: Array, x: Array, at: int, center: Array) -> None:
     """‖x−v‖² for the points from `at` on."""
-    xc, v = x[0, at:], center[0]
+    xc = x[0, at:]
+    v = center[0]
     for i in range(d.size):
         d[i] = (xc[i] - v) * (xc[i] - v)
     for c in range(1, center.size):
-        xc, v = x[c, at:], center[c]
+        xc = x[c, at:]
+        v = center[c]
         for i in range(d.size):
             d[i] += (xc[i] - v) * (xc[i] - v)
 
@@ -114,7 +117,9 @@ def shaped_distances(
     for row in range(channels):
         fill(spare, ZERO)
         for c in range(row + 1):
-            xc, v, w = x[c, at:], center[c], metric[row, c]
+            xc = x[c, at:]
+            v = center[c]
+            w = metric[row, c]
             for i in range(d.size):
                 spare[i] += w * (xc[i] - v)
         for i in range(d.size):
@@ -128,7 +133,8 @@ def dots(x: Array, at: int, center: Array, xx: Array, xv: Array, model: Numbers)
     fill(xv, model.theta)
     vv = model.theta
     for c in range(center.size):
-        xc, v = x[c, at:], center[c]
+        xc = x[c, at:]
+        v = center[c]
         vv += model.kernel_beta * v * v
         for i in range(xx.size):
             xx[i] += model.kernel_beta * xc[i] * xc[i]
@@ -146,7 +152,8 @@ class Extent:
 
 def complete(given: Mapping[str, Any], extent: Extent) -> tuple[Objective, list[str]]:
     """The objective with these fields and the default for each other number; and warnings."""
-    sigma, radius = extent.diameter or 1, extent.radius or 1
+    sigma = extent.diameter or 1
+    radius = extent.radius or 1
     if not 1e-12 < sigma < 1e15:
         raise ValueError(
             Message(f"the scaled values span {sigma:.3g}, too far from 1; use `scale=u01`")
@@ -201,7 +208,8 @@ def trusted_distance(objective: Objective, centers: np.ndarray) -> float:
 
 def squared_distance(objective: Objective, x: np.ndarray, z: np.ndarray) -> float:
     """D² between two scaled points."""
-    beta, theta = objective.kernel_beta, objective.kernel_theta
+    beta = objective.kernel_beta
+    theta = objective.kernel_theta
     squared = float(np.square(x - z).sum())
     if objective.kernel in ("linear", "rbf"):
         return squared if objective.kernel == "linear" else -2 * math.expm1(-beta * squared)
@@ -217,7 +225,8 @@ def _check_tanh(objective: Objective, radius: float) -> None:
         return 2 * beta * radius**2 * math.tanh(beta * radius**2 + objective.kernel_theta) < 1
 
     if not works(objective.kernel_beta):
-        low, high = 0.0, 1 / radius**2
+        low = 0.0
+        high = 1 / radius**2
         for _ in range(50):
             middle = (low + high) / 2
             low, high = (middle, high) if works(middle) else (low, middle)

@@ -44,7 +44,8 @@ def gaps(centers: Array) -> Array:
 def nearest(points: Array, centers: Array) -> tuple[Array, Array]:
     """For points (channels, n): the nearest center, and the squared distance to it."""
     points = np.ascontiguousarray(points, f32)
-    labels, work = np.empty(points.shape[1], np.int32), np.empty((2, points.shape[1]), f32)
+    labels = np.empty(points.shape[1], np.int32)
+    work = np.empty((2, points.shape[1]), f32)
     _assign(points, np.ascontiguousarray(centers, float), labels, work)
     return labels, work[0]
 
@@ -52,7 +53,8 @@ def nearest(points: Array, centers: Array) -> tuple[Array, Array]:
 def margins(points: Array, centers: Array) -> Array:
     """For points (channels, n): 0 midway between their two nearest centers, 1 at the nearest."""
     distances = np.array([nearest(points, center[None])[1] for center in centers])
-    first, columns = distances.argmin(axis=0), np.arange(points.shape[1])
+    first = distances.argmin(axis=0)
+    columns = np.arange(points.shape[1])
     least = distances[first, columns]
     distances[first, columns] = np.inf
     second = distances.argmin(axis=0)
@@ -72,8 +74,10 @@ def seeded(points: Array, mass: Array, classes: int, random: np.random.Generator
 
 
 def _run(points: Array, mass: Array, centers: Array, draws: Array, iterations: int) -> Partition:
-    points, mass = np.ascontiguousarray(points, f32), np.ascontiguousarray(mass, f32)
-    labels, work = np.empty(len(mass), np.int32), np.empty((2, len(mass)), f32)
+    points = np.ascontiguousarray(points, f32)
+    mass = np.ascontiguousarray(mass, f32)
+    labels = np.empty(len(mass), np.int32)
+    work = np.empty((2, len(mass)), f32)
     sums = np.empty((len(centers), len(points) + 1))
     residual = _lloyd(points, mass, centers, draws, iterations, labels, work, sums)
     total = sums[:, -1].sum()
@@ -85,7 +89,8 @@ def _distances(points: Array, center: Array, out: Array) -> None:
     for i in range(out.size):
         out[i] = 0
     for c in range(center.size):
-        row, value = points[c], f32(center[c])
+        row = points[c]
+        value = f32(center[c])
         for i in range(out.size):
             out[i] += (row[i] - value) * (row[i] - value)
 
@@ -98,9 +103,11 @@ def _lesser(a: f32, b: f32) -> f32:
 
 @compiled
 def _assign(points: Float2D, centers: Double2D, labels: Label1D, work: Float2D) -> None:
-    least, trial = work[0], work[1]
+    least = work[0]
+    trial = work[1]
     for i in range(least.size):
-        least[i], labels[i] = np.inf, 0
+        least[i] = np.inf
+        labels[i] = 0
     for k in range(centers.shape[0]):
         _distances(points, centers[k], trial)
         for i in range(least.size):
@@ -111,7 +118,8 @@ def _assign(points: Float2D, centers: Double2D, labels: Label1D, work: Float2D) 
 @helper
 def _add_up(points: Array, mass: Array, labels: Array, spare: Array, sums: Array) -> None:
     """For each class, its weighted points and its mass. A pass for each of a few vectorizes."""
-    channels, classes = points.shape[0], sums.shape[0]
+    channels = points.shape[0]
+    classes = sums.shape[0]
     for k in range(classes):
         for c in range(channels + 1):
             sums[k, c] = 0
@@ -122,7 +130,8 @@ def _add_up(points: Array, mass: Array, labels: Array, spare: Array, sums: Array
                 total += spare[i]
             sums[k, channels] = total
             for c in range(channels):
-                row, total = points[c], 0.0
+                row = points[c]
+                total = 0.0
                 for i in range(mass.size):
                     total += np.float64(spare[i]) * row[i]
                 sums[k, c] = total
@@ -146,17 +155,20 @@ def _lloyd(
 ) -> float:
     """Seed the centers if there are `draws`, move them, and return the weighted residual."""
     channels, count = points.shape
-    least, trial = work[0], work[1]
+    least = work[0]
+    trial = work[1]
     total = 0.0
     for i in range(count):
         least[i] = 1e30
         total += 1e30 * mass[i]
     for k in range(draws.shape[0]):
-        best, winner = np.inf, 0
+        best = np.inf
+        winner = 0
         for t in range(draws.shape[1] + 1):
             pick = winner
             if t < draws.shape[1]:
-                pick, left = 0, draws[k, t] * total - float(mass[0]) * least[0]
+                pick = 0
+                left = draws[k, t] * total - float(mass[0]) * least[0]
                 while left >= 0 and pick < count - 1:
                     pick += 1
                     left -= float(mass[pick]) * least[pick]
@@ -168,9 +180,11 @@ def _lloyd(
                 trial[i] = _lesser(trial[i], least[i])
                 cost += float(mass[i]) * trial[i]
             if cost < best:
-                best, winner = cost, pick
+                best = cost
+                winner = pick
         total, least, trial = best, trial, least
-    previous, residual = np.inf, 0.0
+    previous = np.inf
+    residual = 0.0
     for iteration in range(iterations + 1):
         _assign(points, centers, labels, work)
         residual = 0.0

@@ -229,7 +229,8 @@ class Labelling:
 
     def within(self, box: Box) -> "Labelling":
         """Without a halo. The objective is taken to be in proportion to the pixels."""
-        core, memberships = self.with_ranks(self.ranks[box]), self.memberships
+        core = self.with_ranks(self.ranks[box])
+        memberships = self.memberships
         share = sum(core.totals.counts) / (sum(self.totals.counts) or 1)
         totals = replace(core.totals, objective=share * self.totals.objective)
         return replace(core, totals=totals, memberships=lambda: memberships()[:, *box])
@@ -238,7 +239,8 @@ class Labelling:
         """With the class `order[0]` first. It renumbers `ranks` in place, which spoils this one."""
         if np.array_equal(order, np.arange(len(order))):
             return self
-        table, ranks = np.r_[0, 1 + np.argsort(order)].astype(self.ranks.dtype), self.ranks.ravel()
+        table = np.r_[0, 1 + np.argsort(order)].astype(self.ranks.dtype)
+        ranks = self.ranks.ravel()
         parts = [
             ranks[at : at + _RENUMBERED_AT_ONCE] for at in range(0, len(ranks), _RENUMBERED_AT_ONCE)
         ]
@@ -315,7 +317,8 @@ def in_tiles(
     progress: Progress,
 ) -> Labelling:
     """A tile stays in the cache, and stops when it has converged. Its memberships are not kept."""
-    ranks, filled = np.zeros(image.shape, np.min_scalar_type(len(centers))), list[Tile]()
+    ranks = np.zeros(image.shape, np.min_scalar_type(len(centers)))
+    filled = list[Tile]()
 
     def label(tile: Tile) -> Totals:
         if not image.crop(tile.box).has_pixels:
@@ -330,7 +333,8 @@ def in_tiles(
         parallel_map(lambda t: np.copyto(whole[:, *t.box], solved(t).memberships()), filled)
         return whole
 
-    totals, step = Totals([0] * len(centers)), 8 * thread_count() if progress else len(every)
+    totals = Totals([0] * len(centers))
+    step = 8 * thread_count() if progress else len(every)
     for at in range(0, len(every), step):
         totals = sum(parallel_map(label, every[at : at + step]), totals)
         if progress:

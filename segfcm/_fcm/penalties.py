@@ -47,8 +47,12 @@ def penalties(
     for dz in (0, -1, 1):
         if dz and not (0 <= z + dz < layout.depth and taps[1, 0] != ZERO):
             continue
-        plane, at = taps[abs(dz)], row + dz * layout.height
-        own, side, above, corner = plane[0], plane[1], plane[2], plane[3]
+        plane = taps[abs(dz)]
+        at = row + dz * layout.height
+        own = plane[0]
+        side = plane[1]
+        above = plane[2]
+        corner = plane[3]
         mid = ring[at % slots, k, column:]
         up = ring[(at - 1) % slots if above != ZERO and y > 0 else slots, k, column:]
         low = y < layout.height - 1

@@ -33,7 +33,8 @@ def guided(features: Image, memberships: Array, centers: Array, reach: int) -> A
     gap = kmeans.gaps(centers).min()
     if not 0 < gap < np.inf:
         return memberships
-    middle, radii = centers.mean(axis=0), reach_radii(reach, features)
+    middle = centers.mean(axis=0)
+    radii = reach_radii(reach, features)
     flat = _FLAT_WITH_MIDDLE if len(centers) > 2 else _FLAT
     axis = np.linalg.svd(centers - middle, full_matrices=False)[2][0] / gap
     guide = np.einsum("c,c...->...", axis.astype(f32), features.values) - f32(axis @ middle)
@@ -57,12 +58,14 @@ def guided_filter(memberships: Image, guide: Array, radii: Sequence[int], flat: 
 
     # The last membership is what the others leave, so the guide can travel in its place.
     memberships.values[-1] = guide
-    halo, values = [2 * radius for radius in radii], memberships.values
+    halo = [2 * radius for radius in radii]
+    values = memberships.values
     side = _SIDE if memberships.shape[1] == 1 and not memberships.placement else 0
     if values[0].size <= _MOST_AT_ONCE:
         return map_tiles(memberships, of_tile, halo, side=side)
     # In place, band by band. Each is written once the next has read its halo.
-    shape, waiting = memberships.shape, list[tuple[Box, Array]]()
+    shape = memberships.shape
+    waiting = list[tuple[Box, Array]]()
     for box, outer, inner in tiles(shape, (*shape[:2], max(_BAND, 8 * halo[1]), shape[3]), halo):
         done = map_tiles(memberships.crop(outer), of_tile, halo, side=side)[:, *inner]
         for earlier, its_values in waiting:
@@ -92,10 +95,12 @@ def _of_planes(
     values: Array, mask: Array | None, radii: Sequence[int], flat: float, out: Array
 ) -> None:
     """The same for windows that lie in one slice, in one pass over its rows."""
-    (depth, _, width), (down, across) = values.shape[1:], radii[1:]
+    (depth, _, width) = values.shape[1:]
+    (down, across) = radii[1:]
     guides = np.clip(values[-1], -_FARTHEST, _FARTHEST)
     weights = np.ones((1, 1, width), f32) if mask is None else mask.astype(f32)
-    ring, means = np.empty((2 * down + 2, 3, width), f32), np.empty((5, width), f32)
+    ring = np.empty((2 * down + 2, 3, width), f32)
+    means = np.empty((5, width), f32)
     for k, z in np.ndindex(len(values) - 1, depth):
         given = np.ascontiguousarray(values[k, z]), guides[z], weights[z % len(weights)]
         buffers = np.zeros((7, width)), np.zeros((1, width + 2 * across), f32), ring, means
@@ -110,7 +115,10 @@ def _sum_across(columns: Array, padded: Array, radius: int, out: Array) -> None:
         out[x] = middle[x]
     for tap in range(1, radius + 1, 2):
         far = min(tap + 1, radius)
-        a, b, c, d = padded[radius - tap :], middle[tap:], padded[radius - far :], middle[far:]
+        a = padded[radius - tap :]
+        b = middle[tap:]
+        c = padded[radius - far :]
+        d = middle[far:]
         share = f32(far - tap)
         for x in range(out.size):
             out[x] += (a[x] + b[x]) + share * (c[x] + d[x])
@@ -135,13 +143,24 @@ def _guide_plane(
     Those wait in the `ring`, with one over their windows' weights. `weights` may have one row.
     """
     height, width = guide.shape
-    count, g, gg, u, ug = means[0], means[1], means[2], means[3], means[4]
+    count = means[0]
+    g = means[1]
+    gg = means[2]
+    u = means[3]
+    ug = means[4]
     for ahead in range(height + 2 * down):
         for turn in range(2):  # a row enters the window, and one leaves it
-            y, sign = ahead - turn * (2 * down + 1), 1.0 - 2 * turn
+            y = ahead - turn * (2 * down + 1)
+            sign = 1.0 - 2 * turn
             if 0 <= y < height:
-                own, seen, weight = membership[y], guide[y], weights[y % weights.shape[0]]
-                a, b, c, d, e = sums[0], sums[1], sums[2], sums[3], sums[4]
+                own = membership[y]
+                seen = guide[y]
+                weight = weights[y % weights.shape[0]]
+                a = sums[0]
+                b = sums[1]
+                c = sums[2]
+                d = sums[3]
+                e = sums[4]
                 for x in range(width):
                     a[x] += sign * weight[x]
                     b[x] += sign * weight[x] * seen[x]
@@ -153,8 +172,11 @@ def _guide_plane(
         if 0 <= y < height:
             for at in range(5):
                 _sum_across(sums[at], padded[0], across, means[at])
-            slot, weight = ring[y % ring.shape[0]], weights[y % weights.shape[0]]
-            slope, level, share = slot[0], slot[1], slot[2]
+            slot = ring[y % ring.shape[0]]
+            weight = weights[y % weights.shape[0]]
+            slope = slot[0]
+            level = slot[1]
+            share = slot[2]
             for x in range(width):
                 share[x] = f32(1) / max(count[x], f32(1))
                 g[x] *= share[x]
@@ -165,16 +187,21 @@ def _guide_plane(
             for x in range(width):
                 level[x] = weight[x] * u[x] - slope[x] * g[x]
         for turn in range(4):
-            y, sign = ahead - down - turn // 2 * (2 * down + 1), 1.0 - turn // 2 * 2
+            y = ahead - down - turn // 2 * (2 * down + 1)
+            sign = 1.0 - turn // 2 * 2
             if 0 <= y < height:
-                total, row = sums[5 + turn % 2], ring[y % ring.shape[0], turn % 2]
+                total = sums[5 + turn % 2]
+                row = ring[y % ring.shape[0], turn % 2]
                 for x in range(width):
                     total[x] += sign * row[x]
         y = ahead - 2 * down
         if y >= 0:
             for at in range(2):
                 _sum_across(sums[5 + at], padded[0], across, means[at])
-            slopes, levels = means[0], means[1]
-            target, seen, share = out[y], guide[y], ring[y % ring.shape[0], 2]
+            slopes = means[0]
+            levels = means[1]
+            target = out[y]
+            seen = guide[y]
+            share = ring[y % ring.shape[0], 2]
             for x in range(width):
                 target[x] = (slopes[x] * seen[x] + levels[x]) * share[x]

@@ -85,7 +85,8 @@ class Freedom:
 
 def best_cuts(values: Array, mass: Array, centers: Array, freedom: Freedom) -> Array:
     """Where classes begin and end in sorted values, each cut in turn moved to its least cost."""
-    values, count = values.astype(float), len(centers)
+    values = values.astype(float)
+    count = len(centers)
     moments = [np.r_[0, np.cumsum(mass * values**power)] / mass.sum() for power in range(3)]
     floor = _VARIANCE_FLOOR * (moments[2][-1] - moments[1][-1] ** 2)
     levels = np.sort(centers.ravel())
@@ -95,7 +96,9 @@ def best_cuts(values: Array, mass: Array, centers: Array, freedom: Freedom) -> A
         trials[moving] = cuts[moving - 1] + 1 + np.arange(trials.shape[1])
         shares, sums, squares = (np.diff(moment[trials], axis=0) for moment in moments)
         if (fair := shares.min(axis=0) >= _LEAST_SHARE).any():
-            shares, sums, squares = shares[:, fair], sums[:, fair], squares[:, fair]
+            shares = shares[:, fair]
+            sums = sums[:, fair]
+            squares = squares[:, fair]
             variances = np.maximum(squares / shares - (sums / shares) ** 2, 0) + floor
             cuts = trials[:, fair][:, freedom.cost(shares, variances).argmin()]
     return cuts
@@ -118,7 +121,8 @@ def fit_shapes(
         if move:
             centers = np.where(shares > 0, weights @ points.T / np.maximum(shares, 1e-300), centers)
         shapes = measure_shapes(points, weights, centers, freedom)
-        before, labels = labels, nearest_class(points, centers, shapes)
+        before = labels
+        labels = nearest_class(points, centers, shapes)
         smallest = np.bincount(labels, mass, len(centers)).min()
         if np.array_equal(before, labels) or smallest < _LEAST_SHARE * mass.sum():
             break
@@ -137,7 +141,9 @@ def nearest_class(points: Array, centers: Array, shapes: ClassShapes | None) -> 
 
 def least_two(rows: Array) -> tuple[Array, Array, Array]:
     """For each column, its least row, that value and the next. `argmin` takes ten times as long."""
-    which, least, second = np.zeros(rows.shape[1], np.intp), rows[0], np.full_like(rows[0], np.inf)
+    which = np.zeros(rows.shape[1], np.intp)
+    least = rows[0]
+    second = np.full_like(rows[0], np.inf)
     for at, row in enumerate(rows[1:], 1):
         which = np.maximum(which, at * (row < least))
         second = np.minimum(second, np.maximum(least, row))
@@ -154,7 +160,8 @@ def within_centers(points: Array, centers: Array) -> Array:
 
 def measure_shapes(points: Array, weights: Array, centers: Array, freedom: Freedom) -> ClassShapes:
     """The shapes around these centers, from weights (k, n) that sum to 1."""
-    channels, shares = len(points), np.maximum(weights.sum(axis=1), _LEAST_SHARE / 10)
+    channels = len(points)
+    shares = np.maximum(weights.sum(axis=1), _LEAST_SHARE / 10)
     offsets = (points - center[:, None] for center in centers)
     own = np.array([(d * w) @ d.T for d, w in zip(offsets, weights, strict=True)])
     total = np.trace(np.atleast_2d(np.cov(points, aweights=weights.sum(axis=0), bias=True)))

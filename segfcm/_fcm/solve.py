@@ -73,8 +73,10 @@ class Sweep:
         self, points: Points, objective: Objective, classes: int, tol: float = 0.0
     ) -> None:
         channels, count = points.values.shape
-        self._objective, threads = objective, thread_count()
-        self._numbers, self._metrics = _numbers(objective, tol), _metrics(objective)
+        self._objective = objective
+        threads = thread_count()
+        self._numbers = _numbers(objective, tol)
+        self._metrics = _metrics(objective)
         lean = (
             objective.weight == "l2"
             and objective.fuzziness == 2
@@ -114,7 +116,9 @@ class Sweep:
 
         They end early when no membership moves by the tolerance.
         """
-        u, width, rows_apart = state.memberships, self._layout.width, self._layout.rows_apart
+        u = state.memberships
+        width = self._layout.width
+        rows_apart = self._layout.rows_apart
         centers = state.centers.astype(np.float32, order="C")
         shared = (*self._data, u, centers, self._metrics, self._numbers)
         calls: list[tuple[Any, ...]] = [
@@ -130,7 +134,8 @@ class Sweep:
         done = max(parallel_map(lambda call: self._run(*call), calls))
         update_centers(centers, self._sums, self._numbers, moved := np.empty(centers.shape))
         fit, roughness = self._sums[0, :, :2].sum(axis=0).tolist()
-        state.fit, state.roughness = fit, roughness / (2 if self._objective.penalty == "s1" else 1)
+        state.fit = fit
+        state.roughness = roughness / (2 if self._objective.penalty == "s1" else 1)
         state.centers = moved if move_centers else state.centers
         state.iterations += abs(done)
         return done > 0
@@ -142,7 +147,8 @@ class Solver:
     def __init__(
         self, points: Points, objective: Objective, classes: int, stopping: Stopping
     ) -> None:
-        self._shape, self._limit = (classes, points.values.shape[1]), stopping.max_iter
+        self._shape = (classes, points.values.shape[1])
+        self._limit = stopping.max_iter
         self._sweep = self._first = Sweep(points, objective, classes, stopping.tol)
         if objective.penalized or objective.weight != "l2" or points.held is not None:
             plain = replace(objective.unpenalized(), weight="l2")
@@ -231,8 +237,11 @@ def search_gamma(
 
     state = solve(replace(training, held=None), objective.unpenalized(), centers, stopping)
     # So weak a penalty changes no membership, and its term is γ times the S of γ = 1.
-    gamma, faint, fit = 0.0, max(1e-6 * state.fit / count, 1e-20), state.fit
-    start, curve = state.centers.copy(), []
+    gamma = 0.0
+    faint = max(1e-6 * state.fit / count, 1e-20)
+    fit = state.fit
+    start = state.centers.copy()
+    curve = []
     roughness = terms(replace(training, held=None), faint, state).roughness / faint
     for _ in range(_STEPS):
         if fit <= 0 or roughness <= 0:
@@ -240,6 +249,7 @@ def search_gamma(
         del state  # one set of memberships at a time
         gamma = rounded(gamma + 0.1 * fit / roughness, 4)
         state = solve(training, replace(objective, gamma=gamma), start, stopping)
-        fit, roughness = state.fit, state.roughness / gamma
+        fit = state.fit
+        roughness = state.roughness / gamma
         curve.append((gamma, terms(validation, gamma, state).fit))
     return curve

@@ -154,7 +154,9 @@ def split_and_merge(
     """Cut the points finely, then merge pieces for as long as there are too many."""
     fine = kmeans.seeded(points, mass, min(2 * classes + 4, len(mass)), random)
     kept = fine.shares > 0
-    centers, shares, variance = fine.centers[kept], fine.shares[kept], fine.variance + 1e-30
+    centers = fine.centers[kept]
+    shares = fine.shares[kept]
+    variance = fine.variance + 1e-30
     while len(shares) > classes:
         joint = shares[:, None] + shares
         added = np.outer(shares, shares) / joint * np.square(centers[:, None] - centers).sum(axis=2)
@@ -164,8 +166,10 @@ def split_and_merge(
         np.fill_diagonal(change, np.inf)
         a, b = np.unravel_index(change.argmin(), change.shape)
         centers[a] = (shares[a] * centers[a] + shares[b] * centers[b]) / joint[a, b]
-        shares[a], variance = joint[a, b], variance + added[a, b]
-        centers, shares = np.delete(centers, b, axis=0), np.delete(shares, b)
+        shares[a] = joint[a, b]
+        variance = variance + added[a, b]
+        centers = np.delete(centers, b, axis=0)
+        shares = np.delete(shares, b)
     if len(shares) < classes:
         return best_means(points, mass, classes, random)
     return kmeans.refine(points, mass, centers)

@@ -101,7 +101,8 @@ def _sweep(
     """
     channels, points = x.shape
     classes = u.shape[0]
-    width, rows_apart = layout.width, layout.rows_apart
+    width = layout.width
+    rows_apart = layout.rows_apart
     rows = (points + width - 1) // width
     group = (rows + sums.shape[0] - 1) // sums.shape[0]
     robust = GENERAL and model.weight != L2
@@ -111,13 +112,17 @@ def _sweep(
         if model.penalty != NO_PENALTY and ahead < rows:
             # What each point of the row ahead costs its neighbors.
             slot = ring[ahead % (ring.shape[0] - 1)]
-            source, start = u, ahead * width
+            source = u
+            start = ahead * width
             if ahead < first:
-                source, start = before, before.shape[1] - (first - ahead) * width
+                source = before
+                start = before.shape[1] - (first - ahead) * width
             elif ahead >= last:
-                source, start = after, (ahead - last) * width
+                source = after
+                start = (ahead - last) * width
             for k in range(classes):
-                old, t = source[k, start : start + width], slot[k, LINE : LINE + width]
+                old = source[k, start : start + width]
+                t = slot[k, LINE : LINE + width]
                 if GENERAL and curved:
                     power(t, old, model.m, model.penalty == S2)
                 else:
@@ -137,12 +142,17 @@ def _sweep(
         end = min((row + 1) * width, points)
         for at in range(row * width, end, CHUNK):
             n = min(CHUNK, end - at)
-            norm, g, spare = work[0, 0, :n], work[0, 1, :n], work[0, 2, :n]
+            norm = work[0, 0, :n]
+            g = work[0, 1, :n]
+            spare = work[0, 2, :n]
             soon = at + (rows_apart + 1) * width
             fill(norm, ZERO)
             for k in range(classes):
                 mine = work[k + 1]
-                d, a, p, cost = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
+                d = mine[0, :n]
+                a = mine[1, :n]
+                p = mine[2, :n]
+                cost = mine[3, :n]
                 _fetch(u[k], soon)
                 if metrics.size:
                     shaped_distances(d, spare, x, at, centers[k], metrics[k])
@@ -164,11 +174,13 @@ def _sweep(
                 _fetch(u[k], soon + 3 * CHUNK // 4)
                 seen = d
                 if held.size:
-                    seen, hide = spare, held[at:]
+                    seen = spare
+                    hide = held[at:]
                     for i in range(n):
                         seen[i] = d[i] * (ONE - f32(hide[i]))
                 if GENERAL:
-                    w, old = mine[4, :n], u[k, at:]
+                    w = mine[4, :n]
+                    old = u[k, at:]
                     if robust:
                         robust_weights(w, old, seen, model)
                     for i in range(n):
@@ -189,7 +201,10 @@ def _sweep(
                     norm[i] *= f32(keep[i])
             for k in range(classes):
                 mine = work[k + 1]
-                d, a, p, ratio = mine[0, :n], mine[1, :n], mine[2, :n], mine[3, :n]
+                d = mine[0, :n]
+                a = mine[1, :n]
+                p = mine[2, :n]
+                ratio = mine[3, :n]
                 old = u[k, at:]
                 _fetch(x[k // 4 % channels], at + CHUNK + k % 4 * CHUNK // 4)
                 count = ZERO
@@ -212,8 +227,13 @@ def _sweep(
                     w = mass[at:]
                     for i in range(n):
                         g[i] *= w[i]
-                fit, rough, plain, pulled, pull = ZERO, ZERO, ZERO, ZERO, ZERO
-                xc, v = x[0, at:], centers[k, 0]
+                fit = ZERO
+                rough = ZERO
+                plain = ZERO
+                pulled = ZERO
+                pull = ZERO
+                xc = x[0, at:]
+                v = centers[k, 0]
                 for i in range(n):
                     fit += g[i] * d[i]
                     rough += g[i] * p[i]
@@ -227,7 +247,8 @@ def _sweep(
                 total[k, SUM_B] += pulled if model.kernel <= RBF else plain * mine[5, 0]
                 total[k, PULL] += pull
                 for c in range(1, channels):
-                    xc, v = x[c, at:], centers[k, c]
+                    xc = x[c, at:]
+                    v = centers[k, c]
                     pull = ZERO
                     for i in range(n):
                         pull += g[i] * a[i] * (xc[i] - v)
@@ -246,7 +267,8 @@ def update_centers(centers: Float2D, sums: Double3D, model: Numbers, out: Double
     # The full step of the poly kernel oscillates; 1/d of it has the same fixed point.
     damping = model.degree if model.kernel == POLY else 1
     for k in range(centers.shape[0]):
-        a, b = total[k, SUM_A], total[k, SUM_B]
+        a = total[k, SUM_A]
+        b = total[k, SUM_B]
         for c in range(centers.shape[1]):
             step = (total[k, PULL + c] + centers[k, c] * (a - b)) / b if b > 0 else 0.0
             out[k, c] = centers[k, c] + step / damping
@@ -319,7 +341,8 @@ lean_sweeps = with_constants(sweeps, GENERAL=False)
 @helper
 def _ratios(work: Array, n: int, exponent: f32) -> None:
     """Turn costs into (least cost / cost)^exponent, which cannot overflow, and sum those."""
-    norm, least = work[0, 0, :n], work[0, 1, :n]
+    norm = work[0, 0, :n]
+    least = work[0, 1, :n]
     spare = work[0, 2, :n]
     fill(least, f32(3e38))
     for k in range(1, work.shape[0]):
@@ -328,7 +351,8 @@ def _ratios(work: Array, n: int, exponent: f32) -> None:
             spare[i] = min(least[i], cost[i])
         least, spare = spare, least
     for k in range(1, work.shape[0]):
-        ratio, share = work[k, 3, :n], work[k, 6, :n]
+        ratio = work[k, 3, :n]
+        share = work[k, 6, :n]
         for i in range(n):
             share[i] = least[i] / ratio[i]
         if exponent == ONE:

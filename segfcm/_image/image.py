@@ -128,7 +128,8 @@ class Image:
     @cached_property
     def limits(self) -> tuple[Array, Array]:
         """The least and greatest value of each channel of a working copy."""
-        flat, inside = self.flat, None if self.mask is None else self.mask.ravel()
+        flat = self.flat
+        inside = None if self.mask is None else self.mask.ravel()
         step = max(_CHUNK // self.channels, 1 << 10)
 
         def of_chunk(at: int) -> tuple[Array, Array]:

@@ -38,12 +38,14 @@ def gaussian_kernels(sigma: float, spacing: Sequence[float]) -> Kernels:
 
 def _convolve(values: Array, kernels: Kernels, normalize: bool = False) -> Array:
     """A float32 copy, convolved along the last three axes with zeros beyond the tile."""
-    result, is_copy = np.ascontiguousarray(values, f32), False
+    result = np.ascontiguousarray(values, f32)
+    is_copy = False
     for axis, kernel in zip((-3, -2, -1), kernels, strict=True):
         if len(kernel) > 1 and values.shape[axis] > 1:
             weights, scales = _weights(tuple(kernel), values.shape[axis], normalize)
             lines = _as_lines(result, axis)
-            result, is_copy = np.empty(values.shape, f32), True
+            result = np.empty(values.shape, f32)
+            is_copy = True
             padded = np.zeros(
                 max(len(scales) + 2 * len(weights), lines.shape[1] // len(scales)), f32
             )
@@ -74,28 +76,34 @@ def _convolve_lines(
 
     `padded` arrives as zeros.
     """
-    length, reach = scales.size, weights.size - 1
+    length = scales.size
+    reach = weights.size - 1
     width = lines.shape[1] // length
     is_last_axis = width == 1
     for line in range(lines.shape[0]):
-        source, target = lines[line], out[line]
+        source = lines[line]
+        target = out[line]
         if is_last_axis:
             middle = padded[reach:]
             for i in range(length):
                 middle[i] = source[i]
         for at in range(1 if is_last_axis else length):
             total = target if is_last_axis else target[at * width : (at + 1) * width]
-            here, scale = source[at * width :], f32(1) if is_last_axis else scales[at]
+            here = source[at * width :]
+            scale = f32(1) if is_last_axis else scales[at]
             for tap in range(1, reach, 2):
                 if is_last_axis:
-                    a, b = padded[reach - tap :], padded[reach + tap :]
-                    c, d = padded[reach - tap - 1 :], padded[reach + tap + 1 :]
+                    a = padded[reach - tap :]
+                    b = padded[reach + tap :]
+                    c = padded[reach - tap - 1 :]
+                    d = padded[reach + tap + 1 :]
                 else:
                     a = source[(at - tap) * width :] if at >= tap else padded
                     b = source[(at + tap) * width :] if at + tap < length else padded
                     c = source[(at - tap - 1) * width :] if at > tap else padded
                     d = source[(at + tap + 1) * width :] if at + tap + 1 < length else padded
-                near, far = weights[tap] * scale, weights[tap + 1] * scale
+                near = weights[tap] * scale
+                far = weights[tap + 1] * scale
                 if tap == 1:
                     for i in range(total.size):
                         total[i] = scale * here[i] + near * (a[i] + b[i]) + far * (c[i] + d[i])
@@ -126,7 +134,8 @@ def median_of(items: Sequence[Array]) -> Array:
     for _ in range(len(items) // 2 + 1):
         top = rest.pop()
         for i, other in enumerate(rest):
-            rest[i], top = np.minimum(top, other), np.maximum(top, other)
+            rest[i] = np.minimum(top, other)
+            top = np.maximum(top, other)
     return top
 
 
@@ -149,7 +158,8 @@ def extreme(values: Array, mask: Array | None, upper: bool, radii: Sequence[int]
         length = values.shape[axis]
         if radius := min(radius, length - 1):
             lines = _as_lines(np.ascontiguousarray(values, f32), axis)
-            values, width = np.empty(values.shape, f32), lines.shape[1] // length
+            values = np.empty(values.shape, f32)
+            width = lines.shape[1] // length
             extremes = _extremes_along if width == 1 else _extremes_across
             spare = np.empty((2, max(length + 2 * radius, width)), f32)
             extremes(lines, _as_lines(values, axis), length, radius, sign, spare)
@@ -167,21 +177,28 @@ def _extremes_along(
     window = 2 * radius + 1
     for row in range(rows.shape[0]):
         now = spare[0]
-        source, middle, after = rows[row], now[radius:], now[radius + length :]
+        source = rows[row]
+        middle = now[radius:]
+        after = now[radius + length :]
         for i in range(radius):
             now[i] = after[i] = -np.inf
         for i in range(length):
             middle[i] = sign * source[i]
-        covered, turn = 1, 1
+        covered = 1
+        turn = 1
         while covered < window:
-            now, later = spare[1 - turn], spare[turn]
+            now = spare[1 - turn]
+            later = spare[turn]
             last = min(3 * covered, window - covered)
-            a, b, c = now[min(covered, last) :], now[min(2 * covered, last) :], now[last:]
+            a = now[min(covered, last) :]
+            b = now[min(2 * covered, last) :]
+            c = now[last:]
             covered += last
             for i in range(length + window - covered):
                 later[i] = max(max(now[i], a[i]), max(b[i], c[i]))
             turn = 1 - turn
-        source, target = spare[1 - turn], out[row]
+        source = spare[1 - turn]
+        target = out[row]
         for i in range(length):
             target[i] = sign * source[i]
 
@@ -194,8 +211,10 @@ def _extremes_across(
 
     The windows of a block of rows all hold one row. An extreme runs up from it, and one down.
     """
-    width, window = lines.shape[1] // length, 2 * radius + 1
-    now, later = spare[0], spare[1]
+    width = lines.shape[1] // length
+    window = 2 * radius + 1
+    now = spare[0]
+    later = spare[1]
     for line in range(lines.shape[0]):
         for first in range(0, length, window):
             for i in range(width):

@@ -57,9 +57,11 @@ def channel_quantiles(image: Image, tail: float = 0.01) -> tuple[np.ndarray, np.
     low, high = np.quantile(sample_pixels(image), (tail, 1 - tail), axis=1)
     if np.all(high <= low):
         low, high = image.limits
-    low, high = image.to_input(low), image.to_input(high)
+    low = image.to_input(low)
+    high = image.to_input(high)
     if not image.separate_units:
-        low, high = np.full_like(low, low.min()), np.full_like(high, high.max())
+        low = np.full_like(low, low.min())
+        high = np.full_like(high, high.max())
     return low, np.where(high > low, high, np.maximum(low + image.unit, np.nextafter(low, np.inf)))
 
 
@@ -152,7 +154,8 @@ def condensed(points: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]
         bins = max(_BINS, 8 * classes)
         # The odd shift keeps the edges of the bins away from the round values that images hold.
         index = ((points[0] - points.min()) * ((bins - 1) / width) + 0.4142).astype(np.intp)
-        mass, sums = np.bincount(index), np.bincount(index, points[0])
+        mass = np.bincount(index)
+        sums = np.bincount(index, points[0])
         if np.count_nonzero(mass) >= 8 * classes:
             return (sums[mass > 0] / mass[mass > 0])[None].astype(np.float32), mass[mass > 0]
     blend = np.sqrt(np.arange(2.0, len(points) + 2))

@@ -69,10 +69,12 @@ class Viewport:
     """Which pixels make an image's small copy. A flipped image gives nearly the flipped copy."""
 
     def __init__(self, image: Image, factor: int, budget: int, blocks_across: int = 3) -> None:
-        axes, lengths = (0, *picture_axes(image)), picture_shape(image)
+        axes = (0, *picture_axes(image))
+        lengths = picture_shape(image)
         factors = [min(factor, size) for size in lengths]
         sides = [size // f for size, f in zip(lengths, factors, strict=True)]
-        slices, side = image.shape[axes[1]], max(sides)
+        slices = image.shape[axes[1]]
+        side = max(sides)
         pictures = image.shape[0] * slices
         if pictures * math.prod(sides) > budget and math.prod(sides) > budget / min(
             pictures, blocks_across
@@ -99,7 +101,8 @@ class Viewport:
         values = np.zeros((image.channels, *self.shape), np.float32)
         inside = np.ones(self.shape, bool)
         mask = np.empty(0, bool) if image.mask is None else image.mask.ravel()
-        flat, out = np.ascontiguousarray(image.flat), (values[:, :, 0], inside[:, 0].view(np.uint8))
+        flat = np.ascontiguousarray(image.flat)
+        out = (values[:, :, 0], inside[:, 0].view(np.uint8))
         _average(flat, mask.view(np.uint8), self._starts, self._taps, self._steps, *out)
         spacing = (max(self._spacing), *self._spacing)
         found = replace(image.with_values(values), layers={}, spacing=spacing, ndim=2)
@@ -128,7 +131,8 @@ def _average(
     share = np.float32(1 / taps.size)
     for block in range(starts.size):
         for y in range(out.shape[2]):
-            first, kept = starts[block] + y * steps[0], inside[block, y]
+            first = starts[block] + y * steps[0]
+            kept = inside[block, y]
             for tap in taps[: taps.size if mask.size else 0]:
                 for x in range(kept.size):
                     kept[x] &= mask[first + tap + x * steps[1]]
@@ -188,7 +192,8 @@ def measure_scales(image: Image) -> Scales:
         return _bands(octave, np.arcsinh((octave.values.mean(axis=0) - np.float32(middle)) / knee))
 
     levels = range((max(picture_shape(image)) // _SMALLEST_SIDE).bit_length())
-    slopes, skews = list[float](), list[float]()
+    slopes = list[float]()
+    skews = list[float]()
     for bands in takewhile(bool, parallel_map(bands_of, levels)):
         energies = [np.sqrt(np.mean(np.square(band))) + 1e-9 for band in bands]
         slopes += np.diff(np.log(energies)).tolist()
@@ -200,7 +205,8 @@ def measure_scales(image: Image) -> Scales:
 
 def _bands(octave: Image, values: Array) -> list[Array]:
     """Three differences of Gaussians, at every other pixel inside the mask."""
-    mask, blurred = octave.mask, []
+    mask = octave.mask
+    blurred = []
     for sigma in _BLURS:
         values = values if mask is None else values * mask
         values = weighted_mean(values, mask, gaussian_kernels(sigma, octave.relative_spacing))
@@ -222,7 +228,8 @@ def _scale_of(band: float) -> float:
 
 def _first_peak(slopes: Array) -> float:
     """The first scale at which the energy has risen and levels off. Noise falls from the start."""
-    energy, rise = np.r_[0, np.cumsum(slopes)], slopes - _LEVELED_OFF
+    energy = np.r_[0, np.cumsum(slopes)]
+    rise = slopes - _LEVELED_OFF
     if _NOISE_FALL < rise[0] <= 0 and energy.max() < _MINOR_PEAK / 2:
         return _FINEST
     for band in range(1, len(rise)):
@@ -248,7 +255,8 @@ def has_structure(image: Image) -> bool:
     fine = _differences(_values(reduced(image, 1, budget)))
     if fine.size < _FEWEST_DIFFERENCES:
         return True
-    noise, verdicts = np.sqrt(np.mean(fine**2)) + _ROUNDING * np.ptp(image.limits), []
+    noise = np.sqrt(np.mean(fine**2)) + _ROUNDING * np.ptp(image.limits)
+    verdicts = []
     for factor in {4, max(fitting_factor(image, budget), 4)}:
         values = _values(reduced(image, factor, budget))  # means of 4×4 pixels, whatever the factor
         for side in (4, 8, 16):

@@ -46,7 +46,8 @@ class Tile(NamedTuple):
     @classmethod
     def around(cls, box: Box, halo: Sequence[int], shape: Sequence[int]) -> "Tile":
         """The halo is along z, y and x."""
-        outer, inner = [], []
+        outer = []
+        inner = []
         for part, extra, size in zip(box, (0, *halo), shape, strict=True):
             start = max(part.start - extra, 0)
             outer.append(slice(start, min(part.stop + extra, size)))
@@ -112,7 +113,8 @@ def map_placed_tiles(
         mask = None if image.mask is None else image.mask[outer][0]
         if mask is not None and not mask[inner[1:]].any():
             return
-        values, target = image.values[:, *outer][:, 0], out[:, *box][:, 0]
+        values = image.values[:, *outer][:, 0]
+        target = out[:, *box][:, 0]
         corner = np.array([part.start for part in outer[1:]])
         if image.placement:
             corner += image.placement.corners[outer[0].start]
@@ -128,7 +130,8 @@ def map_placed_tiles(
 
 def map_rows(function: Callable[[Box], None], shape: Sequence[int], channels: int) -> None:
     """Run a function on boxes of whole rows, each small enough to stay in the cache."""
-    sides, left = [], max(_ROW_VALUES // channels, 1)
+    sides = []
+    left = max(_ROW_VALUES // channels, 1)
     for size in shape[::-1]:
         sides.append(min(size, left))
         left = max(left // size, 1)
@@ -154,7 +157,8 @@ def interpolated(cells: Array, strides: Sequence[int], box: Sequence[slice]) -> 
     needed = (slice(first, part.stop // stride + 2) for first, part, stride in along)
     cells = crop_layer(cells, tuple(needed))
     for axis in (-1, -2, -3):
-        stride, skipped = strides[axis], firsts[axis] * strides[axis]
+        stride = strides[axis]
+        skipped = firsts[axis] * strides[axis]
         part = slice(box[axis].start - skipped, box[axis].stop - skipped)
         place = (np.arange(part.start, part.stop) + 0.5) / stride - 0.5
         place = place.clip(0, cells.shape[axis] - 1)

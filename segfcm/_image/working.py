@@ -52,7 +52,8 @@ def crop_to_mask(image: Image) -> tuple[Image, Crop]:
     whole = tuple(slice(0, size) for size in image.shape)
     crop = Crop(whole if image.mask is None else bounds(image.mask), image.shape)
     image = image.crop(crop.box)
-    values, layers = image.values, dict(image.layers)
+    values = image.values
+    layers = dict(image.layers)
     if values.dtype == bool:
         values = values.astype(np.uint8)
     if (mask := layers.pop("mask", None)) is not None and not mask.all():
@@ -104,10 +105,12 @@ def working_copy(image: Image, separate_units: bool = False) -> Image:
     With `separate_units`, each channel is measured in its `channel_units`, so that whatever is
     estimated on the copy does not depend on the channels' units.
     """
-    stored, separate_units = image.values, separate_units and image.channels > 1
+    stored = image.values
+    separate_units = separate_units and image.channels > 1
     small_integers = stored.dtype.kind in "iu" and stored.itemsize <= 2
     if small_integers and not separate_units:
-        origin, unit = np.zeros(image.channels), np.ones(image.channels)
+        origin = np.zeros(image.channels)
+        unit = np.ones(image.channels)
     else:
         origin, unit = _origin_and_unit(stored, separate_units)
         if separate_units:
@@ -151,7 +154,8 @@ def _origin_and_unit(stored: Array, separate_units: bool) -> tuple[Array, Array]
     flat = high <= low
     if flat.all() or (separate_units and flat.any()):
         least, most = (limit(stored, axis=(1, 2, 3, 4)) for limit in (np.min, np.max))
-        low, high = np.where(flat, least, low), np.where(flat, most, high)
+        low = np.where(flat, least, low)
+        high = np.where(flat, most, high)
     spreads = high / 2 - low / 2
     origin = np.where(np.abs(middle) > _LARGEST_OFFSET * spreads, middle, 0)
     if separate_units:
@@ -196,7 +200,8 @@ def fit_intervals(image: Image, kind: str, given: Intervals) -> Intervals:
     width = np.where(width > 0, width, 1)
     if kind == "to":
         ((start, end),) = given
-        low, width = low - start * width / (end - start), width / (end - start)
+        low = low - start * width / (end - start)
+        width = width / (end - start)
     start, end = image.to_input([low, low + width])
     return tuple(zip(start.tolist(), np.maximum(end, np.nextafter(start, np.inf)).tolist()))  # noqa: B905
 
@@ -204,7 +209,8 @@ def fit_intervals(image: Image, kind: str, given: Intervals) -> Intervals:
 def scale_in_place(image: Image, intervals: Intervals) -> Image:
     """A working copy in scaled units. It takes over the buffer, which spoils the one given."""
     start, end = np.broadcast_to(np.array(intervals).T, (2, image.channels))
-    shift, factor = per_channel(image.from_input(start)), per_channel(image.unit / (end - start))
+    shift = per_channel(image.from_input(start))
+    factor = per_channel(image.unit / (end - start))
 
     def scale(box: Box) -> None:
         values = image.values[:, *box]
@@ -233,7 +239,8 @@ def add_noise(
     and as many to the maximum.
     """
     kept = values if mask is None else values[:, mask]
-    low, high = float(kept.min()), float(kept.max())
+    low = float(kept.min())
+    high = float(kept.max())
     noisy = values.astype(np.result_type(values.dtype, np.float32), order="C")
     flat = noisy.reshape(len(noisy), -1)
     random = np.random.default_rng(seed)

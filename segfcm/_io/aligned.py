@@ -47,7 +47,10 @@ class AlignedFile:
         reading: ReadOptions | None = None,
         convert: Callable[[Source], Source] | None = None,
     ) -> None:
-        self._path, self._role, self._like, self._limit = path, role, like, limit
+        self._path = path
+        self._role = role
+        self._like = like
+        self._limit = limit
         self._whole: Array | None = None
         self.warnings: list[str] = []
         with blamed_on(role, path):
@@ -108,7 +111,8 @@ class AlignedFile:
         return False
 
     def _read_whole(self) -> Array:
-        source, like = self.source, self._like
+        source = self.source
+        like = self._like
         check_memory(source, self._limit)
         if self._shift is not None:
             return self._plane(*orientation.shifted(*source.read(), self._shift, like), True)
@@ -178,7 +182,8 @@ class LabelMap:
     def __init__(self, source: Source, limit: int | None) -> None:
         if source.lossy:
             raise FileProblem("it is a JPEG, whose values are no labels; give the PNG or TIFF")
-        self.stored, self._limit = source.stamp, limit
+        self.stored = source.stamp
+        self._limit = limit
         self.source = source.with_indices(must_number=source.has_gray_palette)
         count = len(self.stored.get("counts", ()))
         self.classes: list[int] = self.stored.get("label_values") or [*range(1, count + 1)]
@@ -283,7 +288,8 @@ class LabelMap:
 
     def as_mask(self, words: Sequence[str]) -> Source:
         """A source that is not 0 at the classes of `--mask-label`."""
-        wanted, source = [self.label_of(word, "--mask-label") for word in words], self.source
+        wanted = [self.label_of(word, "--mask-label") for word in words]
+        source = self.source
 
         def decode(stored: Array) -> tuple[Array, None]:
             return np.isin(self._labels(*source.decode(stored)), wanted)[None], None

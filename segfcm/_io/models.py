@@ -13,6 +13,7 @@ from msgspec import Meta
 from segfcm._auto.class_model import ClassModel
 from segfcm._batch.modes import Shared
 from segfcm._batch.reference import BatchReference
+from segfcm._chain import Messages, Preprocessing
 from segfcm._fcm.labelling import Centers
 from segfcm._fcm.objective import FIELDS, Objective, Stopping
 from segfcm._fcm.shapes import ClassShapes
@@ -21,7 +22,6 @@ from segfcm._image.thumbnail import Scales
 from segfcm._io.writing import atomic_write
 from segfcm._model import Classes, FittedModel, shapes_from_numbers
 from segfcm._settings import ClassNumbers, Settings, parse
-from segfcm._steps.chain import Messages, Preprocessing
 from segfcm._steps.step import (
     STEPS,
     Cleanup,
@@ -146,8 +146,10 @@ def save(path: Path, shared: Shared) -> None:
 def as_stored(shared: Shared) -> dict[str, Any]:
     model, reference = shared
     assert model
-    classifier, messages = model.classifier, model.messages
-    objective, settings = model.objective.used_fields(), model.as_settings().as_dict()
+    classifier = model.classifier
+    messages = model.messages
+    objective = model.objective.used_fields()
+    settings = model.as_settings().as_dict()
     if shapes := model.objective.shapes:
         objective |= {"covariances": shapes.covariances, "sizes": shapes.sizes}
     settings.pop("init", None)
@@ -186,7 +188,8 @@ def as_stored(shared: Shared) -> dict[str, Any]:
 
 def _of_learned(learned: Any) -> dict[str, Any]:
     """Nearness to the marks is never stored."""
-    features, context = learned.features, learned.context
+    features = learned.features
+    context = learned.context
     stored = {"rank": features.ndim, "exposure": features.usual, "smoothing": learned.smoothing}
     for name in ("profile", "tolerance", "appearances", "channel_weights", "colors", "spans"):
         stored[name] = getattr(features, name)
@@ -233,7 +236,8 @@ def load(path: Path) -> Shared:
 
 def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
     """From any version to the newest."""
-    version, stored = stored["version"], dict(stored)
+    version = stored["version"]
+    stored = dict(stored)
     if version not in range(1, NEWEST + 1):
         raise KeyError("a version")
     if version <= 3:
@@ -269,7 +273,9 @@ def _parts_from_settings(stored: dict[str, Any]) -> dict[str, Any]:
     if "learned" in stored:  # these versions forgot whether the channels have separate units
         return parts
     centers = stored["transformed_centers" if settings.transform else "centers"]
-    scale, spread, size = settings.scale, settings.class_spread, settings.class_size
+    scale = settings.scale
+    spread = settings.class_spread
+    size = settings.class_size
     if not scale or scale.kind != "from":
         raise KeyError("the numbers of its scale")
     if spread or size:
@@ -356,7 +362,8 @@ def _objective(stored: dict[str, Any], shape: tuple[int, ...]) -> Objective:
 
 
 def _centers(stored: _Model) -> Centers:
-    centers, (low, high) = np.array(stored.transformed_centers), np.reshape(stored.scale, (-1, 2)).T
+    centers = np.array(stored.transformed_centers)
+    (low, high) = np.reshape(stored.scale, (-1, 2)).T
     require(
         centers.ndim == 2
         and centers.size
@@ -371,10 +378,8 @@ def _centers(stored: _Model) -> Centers:
 
 def _class_model(stored: _ClassModel, count: int, channels: int) -> ClassModel:
     size = ClassModel.size_for(channels)
-    means, covariances = (
-        _shaped(stored.means, count, size),
-        _shaped(stored.covariances, count, size, size),
-    )
+    means = _shaped(stored.means, count, size)
+    covariances = _shaped(stored.covariances, count, size, size)
     require(stored.low < stored.high and np.linalg.eigvalsh(covariances).min() > 0)
     shares = _shaped(stored.shares, count)
     return ClassModel(stored.low, stored.high, means, covariances, shares, stored.usual_cost)
@@ -401,7 +406,9 @@ def _learned(stored: _Learned, labels: tuple[int, ...]) -> "Learned":
     from segfcm._scribbles.features import Multiscale
     from segfcm._scribbles.regression import Additive
 
-    count, channels, exposure = len(labels), len(stored.channel_weights), stored.exposure
+    count = len(labels)
+    channels = len(stored.channel_weights)
+    exposure = stored.exposure
     features = Multiscale(
         stored.ndim,
         np.array(stored.channel_weights),
@@ -413,7 +420,9 @@ def _learned(stored: _Learned, labels: tuple[int, ...]) -> "Learned":
         tolerance=stored.tolerance,
     )
     require(features.usual.range > 1e-300)
-    size, context, smoothing = len(features.reaches), None, None
+    size = len(features.reaches)
+    context = None
+    smoothing = None
     additive = Additive(
         _shaped(stored.knots, size, 2),
         _shaped(stored.weights, size, 3, count),

@@ -47,7 +47,8 @@ def check_extent(source: Source, extent: tuple[int, ...], like: Source) -> None:
 
 
 def is_same_grid(affine: Array, like: Source) -> bool:
-    columns, slack = [*range(like.ndim), 3], _OVERLAY * min(like.steps)
+    columns = [*range(like.ndim), 3]
+    slack = _OVERLAY * min(like.steps)
     return np.allclose(affine[:, columns], like.affine()[:, columns], atol=slack)
 
 
@@ -55,7 +56,8 @@ def reoriented(values: Array, source: Source, like: Source) -> tuple[Array, bool
     """(..., t, z, y, x) of `source` in the voxel order of `like`; and whether they overlay."""
     from nibabel import orientations
 
-    ours, theirs = source.affine(like.unit), like.affine()
+    ours = source.affine(like.unit)
+    theirs = like.affine()
     turn = orientations.io_orientation(np.linalg.pinv(theirs) @ ours)
     if np.isnan(turn).any():
         return values, False
@@ -82,17 +84,17 @@ def shifted(
     values: Array, visible: Array | None, corner: tuple[int, int], like: Source
 ) -> tuple[Array, Array]:
     """A map's pixels on the grid of `like`, in which its first lies at `corner` (y, x)."""
-    there, here = [], []
+    there = []
+    here = []
     for at, size, extent in zip(corner, values.shape[-2:], like.extent[2:], strict=True):
-        start, stop = max(at, 0), min(at + size, extent)
+        start = max(at, 0)
+        stop = min(at + size, extent)
         if start >= stop:
             raise FileProblem("it does not overlay the image; give a map of the same place")
         there.append(slice(start, stop))
         here.append(slice(start - at, stop - at))
-    placed, covered = (
-        np.zeros((len(values), *like.extent), values.dtype),
-        np.zeros(like.extent, bool),
-    )
+    placed = np.zeros((len(values), *like.extent), values.dtype)
+    covered = np.zeros(like.extent, bool)
     placed[:, :, :, *there] = values[:, :, :, *here]
     covered[:, :, *there] = True if visible is None else visible[:, :, *here]
     return placed, covered
@@ -135,7 +137,8 @@ def slice_names(pattern: str, count: int | None = None) -> list[str] | None:
 
 def laid_out(output: Output, unit: str | None) -> tuple[Array, str, Array, Array]:
     """The values and their axes, slowest first; and `geometry`'s steps and origin, in `unit`."""
-    values, like = output.in_colors().values, output.like
+    values = output.in_colors().values
+    like = output.like
     affine = LPS_TO_RAS @ like.affine(unit)
     is_flat = like.size("z") == like.size("t") == 1 and not affine[2, [0, 1, 3]].any()
     ndim = 2 if is_flat and "z" not in like.axes else 3

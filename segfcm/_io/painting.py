@@ -67,7 +67,8 @@ def color_key(paintings: Iterable[Painting]) -> tuple[Paint, ...]:
     for painting in paintings:
         for paint, level in zip(painting.paints, painting.levels, strict=True):
             if (place := _place(paint, key)) < 0:
-                place, key = len(key), [*key, paint]
+                place = len(key)
+                key = [*key, paint]
             levels.setdefault(place, []).append(level)
     return tuple(key[at] for at in sorted(levels, key=lambda at: float(np.mean(levels[at]))))
 
@@ -87,19 +88,24 @@ def read_painting(colors: Array, opacity: Array | None, image: Array) -> Paintin
     paints = _paints(colors[painted & (strength >= 0.97 * peak)])
     strokes = _strokes(colors, painted, paints)
     if (kept := _without_fringes(paints, strokes)) != paints:
-        paints, strokes = kept, _strokes(colors, painted, kept)
-    numbers, under = strokes[painted], np.nan_to_num(image[painted].mean(axis=-1))
+        paints = kept
+        strokes = _strokes(colors, painted, kept)
+    numbers = strokes[painted]
+    under = np.nan_to_num(image[painted].mean(axis=-1))
     levels = np.bincount(numbers, under) / np.maximum(np.bincount(numbers), 1)
     return Painting(paints, strokes, tuple(np.resize(levels, len(paints) + 1)[1:].tolist()))
 
 
 def _strokes(colors: Array, painted: Array, paints: Sequence[Paint]) -> Array:
     """For each pixel, the number from 1 of the nearest paint that it matches."""
-    seen, strokes = colors[painted], np.zeros(painted.shape, np.uint8)
-    numbers, least = np.zeros(len(seen), np.uint8), np.full(len(seen), np.inf)
+    seen = colors[painted]
+    strokes = np.zeros(painted.shape, np.uint8)
+    numbers = np.zeros(len(seen), np.uint8)
+    least = np.full(len(seen), np.inf)
     for number, paint in enumerate(paints, 1):
         distances = np.where(paint.matches(seen), paint.distances(seen), np.inf)
-        numbers[distances < least], least = number, np.minimum(distances, least)
+        numbers[distances < least] = number
+        least = np.minimum(distances, least)
     strokes[painted] = numbers
     return strokes
 
@@ -108,7 +114,8 @@ def _without_fringes(paints: Sequence[Paint], strokes: Array) -> tuple[Paint, ..
     """A duller shade that clings to a paint of like hue is its soft edge, or JPEG's."""
     from scipy.ndimage import maximum_filter
 
-    chroma, kept = _chroma(np.reshape([paint.color for paint in paints], (-1, 3))), []
+    chroma = _chroma(np.reshape([paint.color for paint in paints], (-1, 3)))
+    kept = []
     for at, own in enumerate(chroma):
         alike = np.abs(np.angle(chroma * own.conj(), deg=True)) < _FRINGE_HUE
         if (stronger := np.r_[False, alike & (abs(chroma) > abs(chroma)[at])]).any():
@@ -131,7 +138,8 @@ def _canvases(colors: Array, image: Array) -> Iterable[Array]:
 
 def _as_displayed(colors: Array, image: Array) -> Array:
     """The image under whatever curve turned it into these bytes."""
-    shown, pixels = colors.reshape(-1, 3), image.reshape(-1, image.shape[-1])
+    shown = colors.reshape(-1, 3)
+    pixels = image.reshape(-1, image.shape[-1])
     is_gray = abs(_chroma(shown)) < _VISIBLE
     usable = np.flatnonzero(is_gray | (image.shape[-1] > 1 or not is_gray.any()))
     usable = usable[:: 1 + len(usable) // 100_000]
@@ -161,7 +169,8 @@ def _paints(cores: Array) -> tuple[Paint, ...]:
             break
         if counts[alike].sum() >= least or (exact and _is_no_blend(paint, paints)):
             paints.append(paint)
-        colors, counts = colors[~alike], counts[~alike]
+        colors = colors[~alike]
+        counts = counts[~alike]
     return tuple(paints)
 
 

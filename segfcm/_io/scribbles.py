@@ -41,7 +41,9 @@ class Scribbles:
         limit: int | None,
         stack: ExitStack,
     ) -> None:
-        self._path, self._like, self._key = path, like, key
+        self._path = path
+        self._like = like
+        self._key = key
         self._points: tuple[Array, Array] | None = None
         self.painting: Painting | None = None
         self.warnings: list[str] = []
@@ -105,8 +107,10 @@ class MarkedSlices:
     def __init__(
         self, paths: Mapping[int, Path], like: Stack, open_one: Callable[[Path, Source], Scribbles]
     ) -> None:
-        self._extent, letter = like.extent, like.geometry["joined"]
-        self._axis, self._parts = "tzyx".index(letter), []
+        self._extent = like.extent
+        letter = like.geometry["joined"]
+        self._axis = "tzyx".index(letter)
+        self._parts = []
         starts = np.cumsum([0, *(part.source.size(letter) for part in like.parts)]).tolist()
         for at, path in paths.items():
             with like.parts[at].opener() as source:
@@ -115,10 +119,12 @@ class MarkedSlices:
         self.warnings = [each for *_, marks in self._parts for each in marks.warnings]
 
     def read(self, box: Box | None = None) -> Array:
-        box, axis = box or tuple(slice(0, size) for size in self._extent), self._axis
+        box = box or tuple(slice(0, size) for size in self._extent)
+        axis = self._axis
         found = np.zeros([part.stop - part.start for part in box], np.int32)
         for start, stop, marks in self._parts:
-            low, high = max(start, box[axis].start), min(stop, box[axis].stop)
+            low = max(start, box[axis].start)
+            high = min(stop, box[axis].stop)
             if low < high:
                 own = (*box[:axis], slice(low - start, high - start), *box[axis + 1 :])
                 target = np.moveaxis(found, axis, 0)[low - box[axis].start : high - box[axis].start]
@@ -175,7 +181,8 @@ def _is_paper(gray: Array) -> bool:
 
 def read_points(data: bytes, like: Source, names: Sequence[str]) -> tuple[Array, Array]:
     """Places (n, 4) along t, z, y and x in the image, and labels, which `names` may spell."""
-    layout, extent = recognize(data, None), dict(zip("tzyx", like.extent, strict=True))
+    layout = recognize(data, None)
+    extent = dict(zip("tzyx", like.extent, strict=True))
     if layout.header:  # every row below it is a point, however it looks
         rows = (row for _, row in layout.all_rows())
         above = (at for at, row in enumerate(rows) if row[:2] == layout.header[:2])
@@ -188,7 +195,9 @@ def read_points(data: bytes, like: Source, names: Sequence[str]) -> tuple[Array,
         columns = ", ".join(needed)
         raise FileProblem(f"it has no column {missing[0]}; name its columns {columns} and label")
     axes = needed + "t" * ("t" in heads and extent["t"] > 1)
-    mark, places, labels = "." if layout.delimiter == "," else None, [], []
+    mark = "." if layout.delimiter == "," else None
+    places = []
+    labels = []
     for line, row in layout.rows():
         texts = dict(zip(heads, (cell.strip() for cell in row), strict=False))
         place = {axis: _number(texts[axis], mark) for axis in axes}

@@ -135,7 +135,8 @@ class Source:
 
     def _features(self, box: tuple[slice, ...] | None) -> tuple[Array, Array | None]:
         stored = self.load() if box is None else self._sliceable[self.index(box, self.axes)]
-        values, shown = to_canonical(np.asarray(stored), self.axes), []
+        values = to_canonical(np.asarray(stored), self.axes)
+        shown = []
         if self.alphas:
             shown.append(values[self.alphas[0]] != 0)
             values = np.delete(values, self.alphas, axis=0)
@@ -430,10 +431,8 @@ def stamp_text(content: Mapping[str, Any]) -> str:
 
 def brief_stamp(record: str, keys: Collection[str] = ()) -> str:
     """For a header with little room: what tells whether the file may be replaced, and `keys`."""
-    found, kept = (
-        json.loads(record or "{}"),
-        ("version", "labels", "place", "is_named", "drawn_on", *keys),
-    )
+    found = json.loads(record or "{}")
+    kept = ("version", "labels", "place", "is_named", "drawn_on", *keys)
     return json.dumps({key: found[key] for key in kept if key in found})
 
 

@@ -172,12 +172,15 @@ class Stack(Source):
 
     def _features(self, box: tuple[slice, ...] | None) -> Pixels:
         letter = self.geometry["joined"]
-        axis, start, found = CANONICAL.index(letter), 0, []
+        axis = CANONICAL.index(letter)
+        start = 0
+        found = []
         for part in self.parts:
             if box is None or letter == "c":
                 found.append(part.read(box))
                 continue
-            wanted, size = box[axis - 1], part.source.size(letter)
+            wanted = box[axis - 1]
+            size = part.source.size(letter)
             own = slice(max(wanted.start - start, 0), min(wanted.stop - start, size))
             start += size
             if own.start < own.stop:
@@ -216,7 +219,8 @@ class _Spill:
     """Decoded files in one temporary file, so that boxes need no second decoding."""
 
     def __init__(self, stack: ExitStack) -> None:
-        self._stack, self._lock = stack, threading.Lock()
+        self._stack = stack
+        self._lock = threading.Lock()
         self._file: Any = None
         self._places: dict[Path, list[Any]] = {}
 

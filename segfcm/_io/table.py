@@ -55,7 +55,8 @@ def choose_columns(
 
 
 def _kind(column: list[str], name: str | None, at: int) -> str:
-    numbers, texts = sum(map(is_number, column)), sum(map(is_text, column))
+    numbers = sum(map(is_number, column))
+    texts = sum(map(is_text, column))
     if numbers <= texts:
         return "text" if texts else "empty"
     filled = [re.sub(r"[.,]0$", "", cell.strip()) for cell in column if is_number(cell)]
@@ -162,7 +163,9 @@ def read_table(
     chosen, truth_at = choose_columns(layout.header, seen, wanted, truth_column, warnings)
     samples = [[row[i] for row in seen] for i in chosen]
     marks = [mark] * len(chosen) if mark else decimal_marks(samples, layout.delimiter)
-    blocks, truths, classes = [], [], dict[str, int]()
+    blocks = []
+    truths = []
+    classes = dict[str, int]()
     for lines, rows in _chunks(layout):
         blocks.append(_numbers(lines, rows, dict(zip(chosen, marks, strict=True)), shown))
         if truth_at is not None:
@@ -191,7 +194,8 @@ def _numbers(
     lines: Sequence[int], rows: Sequence[Row], marks: dict[int, str], shown: list[str]
 ) -> Array:
     """The columns in `marks`. A footnote's row is all NaN; text among numbers is an error."""
-    block, texts = np.empty((len(rows), len(marks))), []
+    block = np.empty((len(rows), len(marks)))
+    texts = []
     for out, (at, mark) in zip(block.T, marks.items(), strict=True):
         column = [row[at] for row in rows]
         try:
@@ -214,7 +218,7 @@ def _numbers(
         ):
             raise FileProblem(
                 f"line {lines[i]} has {rows[i][at][:40]!r} under {shown[at]}, which is no number "
-                f"with the decimal mark {marks[at]!r}; mend the cell, or choose --columns"
+                f"with the decimal mark {marks[at]!r}; correct the cell, or choose --columns"
             )
     return block
 

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -29,10 +30,10 @@ _SPELLINGS = {
 
 
 Row = list[str]
-_DELIMITERS = "\t;|, "
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _PADDING = re.compile(r"\0+(?=[\t;|, \"\r\n]|$)")  # as fixed-width exports leave after a text
 _CONTROLS = re.compile("[\x01-\x08]")  # no text has these
+_SNIFFED = 1 << 16  # letters from which the delimiter is judged
 _LOOK = 200  # rows from which the layout is judged
 
 
@@ -67,11 +68,14 @@ def decimal_marks(columns: Sequence[Sequence[str]], delimiter: str) -> list[str]
 
     If both marks read every cell, and to different numbers, that is an error.
     """
-    leanings, unclear, bare = [], "", False
+    leanings = []
+    unclear = ""
+    bare = False
     for column in columns:
         leanings.append(0)
         for cell in column:
-            point, comma = cell_number(cell, "."), cell_number(cell, ",")
+            point = cell_number(cell, ".")
+            comma = cell_number(cell, ",")
             if (point is None) != (comma is None):
                 leanings[-1] += 1 if comma is None else -1
             elif point is not None and point == point:
@@ -115,7 +119,7 @@ class TableLayout:
                     yield previous, row
         except csv.Error as error:
             raise FileProblem(
-                f"line {previous + 1} cannot be read ({error}); mend its quotes"
+                f"line {previous + 1} cannot be read ({error}); correct its quotes"
             ) from None
 
     def rows(self) -> Iterator[tuple[int, Row]]:
@@ -131,13 +135,11 @@ class TableLayout:
             yield line, row
 
 
-def recognize(data: bytes, has_header: bool | None) -> TableLayout:
+def recognize(data: bytes, has_header: bool | None, delimiter: str | None = None) -> TableLayout:
     if not data.strip():
         raise FileProblem("it is empty; save the table again")
     layout = TableLayout(*_decoded(data))
-    named = re.match(r'"?sep=(.)"?[\r\n]', layout.text)
-    options = [replace(layout, delimiter=mark) for mark in (named[1] if named else _DELIMITERS)]
-    layout = max(options, key=_fitness)
+    layout = replace(layout, delimiter=delimiter or _sniffed_delimiter(layout.text))
     rows = [row for _, row in islice(layout.all_rows(), _LOOK)]
     body = rows[len(rows) // 2 :]
     numeric = [
@@ -158,7 +160,8 @@ def recognize(data: bytes, has_header: bool | None) -> TableLayout:
     if header is None and (
         has_header or (has_header is None and _counts_up(rows[first:], numeric))
     ):
-        header, first = first, first + 1
+        header = first
+        first = first + 1
     if has_header is False:
         header = None
     if header is None and layout.delimiter == "," and _is_one_column(rows, first):
@@ -196,22 +199,17 @@ def _decoded(data: bytes) -> tuple[str, bool]:
     return text, found.encoding in ("ascii", "utf_8") and not found.bom
 
 
-def _fitness(layout: TableLayout) -> float:
-    """The share of cells that are numbers in rows of one width. A comma may be a decimal mark."""
-    try:
-        rows = [row for _, row in islice(layout.all_rows(), 60)]
-    except FileProblem:
-        return -1
-    rows = rows[len(rows) // 3 :]
-    if not rows:
-        return -1
-    width, times = Counter(map(len, rows)).most_common(1)[0]
-    cells = [cell for row in rows for cell in row]
-    numbers = sum(map(is_number, cells)) / len(cells)
-    rare = layout.delimiter in "\t;|"
-    if width == 1:
-        return 0.9 * numbers * (layout.delimiter == ",")
-    return (numbers > 0) * (times / len(rows)) * (2 * rare + (layout.delimiter == ",") + numbers)
+def _sniffed_delimiter(text: str) -> str:
+    """From the rows below any title. A comma may be a decimal mark, and a space may be anything."""
+    if named := re.match(r'"?sep=(.)"?[\r\n]', text):
+        return named[1]
+    lines = [line for line in islice(io.StringIO(text, newline=None), _LOOK) if line.strip()]
+    rows = [re.sub(" +", " ", line.strip(" \n")) for line in lines[len(lines) // 3 :]]
+    sample = "\n".join(filter(re.compile(r"\d").search, rows))[:_SNIFFED]
+    for delimiters in ("\t;|", ",", " "):
+        with suppress(csv.Error):
+            return csv.Sniffer().sniff(sample, delimiters).delimiter
+    return ","
 
 
 def _filled(row: Row) -> int:

@@ -42,7 +42,8 @@ def dispatcher(loop: Loop, folder: Path | None, announce: Callable[[], None]) ->
     """Numba's own, compiled already, with its cache in `folder` unless that fails."""
     if numba.config.DISABLE_JIT:
         return _function(loop)
-    usual, called = numba.config.CACHE_DIR, {"nogil": True, "no_cpython_wrapper": False}
+    usual = numba.config.CACHE_DIR
+    called = {"nogil": True, "no_cpython_wrapper": False}
     signature = tuple(map(_numba_type, loop.kinds))
     with suppress(Exception):  # no folder is writable, or a file in it is damaged
         try:
@@ -89,7 +90,8 @@ def _function(loop: Loop, **more: Any) -> Any:
 @intrinsic
 def _prefetch(_: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: object, arguments: Any) -> None:
-        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        pointer = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         fetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
         builder.call(fetch, [builder.inttoptr(arguments[0], pointer), word(0), word(2), word(1)])
@@ -123,8 +125,10 @@ def _module_of(loop: Loop) -> Any:
 
 def _object_code(module: Any, level: str) -> bytes | None:
     """None if it needs more than the C library."""
-    machine, tuning = machine_code.target_machine(level), llvm.create_pipeline_tuning_options(3)
-    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    machine = machine_code.target_machine(level)
+    tuning = llvm.create_pipeline_tuning_options(3)
+    tuning.loop_vectorization = True
+    tuning.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
     needed = [v.name for v in (*module.functions, *module.global_variables) if v.is_declaration]

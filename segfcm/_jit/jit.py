@@ -54,7 +54,7 @@ ENTRY_POINTS = (
     *_FOR_SCRIBBLES,
     *_FOR_OBJECTS,
     "_steps.borders._move",
-    "_auto.premises._squared_lengths",
+    "_auto.preconditions._squared_lengths",
     "_fcm.kmeans._assign",
     "_fcm.sweep.update_centers",
 )
@@ -177,7 +177,8 @@ def compiled_files(names: Sequence[str], levels: Sequence[str]) -> dict[str, byt
             ",".join(levels),
             *names,
         ]
-        workers, nowhere = [], subprocess.DEVNULL
+        workers = []
+        nowhere = subprocess.DEVNULL
         for _ in range(min(usable_cores(), _MOST_WORKERS, len(names))):
             worker = subprocess.Popen(
                 words, env=settings, stdin=nowhere, stdout=nowhere, stderr=nowhere

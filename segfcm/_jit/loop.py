@@ -47,7 +47,8 @@ class Loop:
     @cached_property
     def files(self) -> dict[str, dict[str, Any]]:
         """The globals of its file, and of each one whose helpers it can reach, by path."""
-        found, todo = dict[str, dict[str, Any]](), [self.function]
+        found = dict[str, dict[str, Any]]()
+        todo = [self.function]
         for function in todo:
             if (path := function.__code__.co_filename) not in found:
                 found[path] = function.__globals__

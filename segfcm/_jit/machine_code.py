@@ -36,7 +36,8 @@ def levels() -> list[str]:
         return ["generic"]
     import llvmlite.binding as llvm
 
-    features, found = llvm.get_host_cpu_features(), ["x86-64"]
+    features = llvm.get_host_cpu_features()
+    found = ["x86-64"]
     for level, needed in _X86_LEVELS.items():
         if not all(map(features.get, needed.split())):
             break

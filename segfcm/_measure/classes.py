@@ -38,14 +38,16 @@ class Moments:
 
     def __add__(self, other: "Moments") -> "Moments":
         """Chan, Golub and LeVeque's update, which loses no precision far from 0."""
-        counts, step = self.counts + other.counts, other.means - self.means
+        counts = self.counts + other.counts
+        step = other.means - self.means
         share = other.counts / np.maximum(counts, 1)
         squares = self.squares + other.squares + step**2 * self.counts * share
         return Moments(counts, self.means + step * share, squares)
 
     def columns(self) -> dict[str, Array]:
         """`mean_1`, `sd_1` and so on; NaN for a group with no finite pixel."""
-        counts, found = np.where(self.counts > 0, self.counts, np.nan), dict[str, Array]()
+        counts = np.where(self.counts > 0, self.counts, np.nan)
+        found = dict[str, Array]()
         for number, (n, mean, squares) in enumerate(
             zip(counts, self.means, self.squares, strict=True), 1
         ):
@@ -63,7 +65,8 @@ class ClassTally:
     def add(self, labels: Array, image: Array | None) -> None:
         """A box of whole numbers, and the same box of the image as (channels, ...)."""
         if labels.dtype.kind == "u" and labels.itemsize <= 2:
-            values, groups = np.arange(int(labels.max()) + 1), labels.ravel()
+            values = np.arange(int(labels.max()) + 1)
+            groups = labels.ravel()
         else:
             values, groups = np.unique(labels.ravel(), return_inverse=True)
         counts = np.bincount(groups)

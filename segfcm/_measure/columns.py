@@ -58,7 +58,10 @@ class Regions:
     def __init__(
         self, labels: Array, grid: Grid, image: Array | None = None, outside: Array | None = None
     ) -> None:
-        self.labels, self.grid, self.image, self.outside = labels, grid, image, outside
+        self.labels = labels
+        self.grid = grid
+        self.image = image
+        self.outside = outside
         self.ndim = labels.ndim
         self.count = int(labels.max())
         self._flat = np.flatnonzero(labels.ravel() > 0)
@@ -70,7 +73,8 @@ class Regions:
 
     @cached_property
     def places(self) -> list[Array]:
-        found, rest = [], self._flat
+        found = []
+        rest = self._flat
         for size in self.labels.shape[:0:-1]:
             outer = rest // size
             found.append(rest - outer * size)

@@ -43,11 +43,14 @@ def _along_first_axis(region: Byte2D, squares: Float2D, step: float) -> None:
 @compiled
 def _lower_envelopes(squares: Float3D, step: float, places: Index1D, spare: Double1D) -> None:
     """Along the middle axis. Each run between two pixels of background is done by itself."""
-    length, weight = squares.shape[1], step * step
-    heights, starts = spare[:length], spare[length:]
+    length = squares.shape[1]
+    weight = step * step
+    heights = spare[:length]
+    starts = spare[length:]
     for outer in range(squares.shape[0]):
         for inner in range(squares.shape[2]):
-            line, end = squares[outer, :, inner], 0
+            line = squares[outer, :, inner]
+            end = 0
             while end < length:
                 first = end
                 while first < length and line[first] == 0:
@@ -57,7 +60,8 @@ def _lower_envelopes(squares: Float3D, step: float, places: Index1D, spare: Doub
                     end += 1
                 count = 0  # parabolas in the envelope
                 for at in range(max(first - 1, 0), min(end + 1, length) if first < end else 0):
-                    height, start = line[at] + weight * at * at, -1.0
+                    height = line[at] + weight * at * at
+                    start = -1.0
                     while count:
                         start = (height - heights[count - 1]) / (
                             2 * weight * (at - places[count - 1])
@@ -65,7 +69,8 @@ def _lower_envelopes(squares: Float3D, step: float, places: Index1D, spare: Doub
                         if start > starts[count - 1]:
                             break
                         count -= 1
-                    places[count], heights[count] = at, height
+                    places[count] = at
+                    heights[count] = height
                     starts[count] = start if count else -1.0
                     count += 1
                 lowest = 0

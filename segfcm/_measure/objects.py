@@ -80,7 +80,8 @@ def objects_of(
         is_kept &= np.bincount(grown.ravel(), None, len(sizes)) > 0
     elif rules.gap:
         grown = _without_rims(grown, rules.gap, grid.steps)
-    labels, numbers = renumbered(grown, is_kept), np.flatnonzero(is_kept)
+    labels = renumbered(grown, is_kept)
+    numbers = np.flatnonzero(is_kept)
 
     regions = Regions(labels, grid, image, outside)
     table = table_of(regions) | {"touches_border": at_border[numbers]}
@@ -89,7 +90,8 @@ def objects_of(
     if rules.keep:
         passes = np.logical_and.reduce([condition.holds_for(table) for condition in rules.keep])
         dropped["failing a rule"] = np.count_nonzero(~passes)
-        labels, numbers = renumbered(labels, np.r_[False, passes]), numbers[passes]
+        labels = renumbered(labels, np.r_[False, passes])
+        numbers = numbers[passes]
         table = {name: column[passes] for name, column in table.items()}
         table["object"] = np.arange(1, len(numbers) + 1)
     if rules.positive:
@@ -168,7 +170,8 @@ def _without_rims(objects: Array, gap: int, steps: Array) -> Array:
     depth = distance_map(objects > 0, steps)
     seams = np.zeros(objects.shape, bool)
     for axis in range(objects.ndim):
-        lines, marks = np.moveaxis(objects, axis, 0), np.moveaxis(seams, axis, 0)
+        lines = np.moveaxis(objects, axis, 0)
+        marks = np.moveaxis(seams, axis, 0)
         touch = (lines[1:] != lines[:-1]) & (lines[1:] > 0) & (lines[:-1] > 0)
         marks[1:] |= touch
         marks[:-1] |= touch

@@ -22,7 +22,8 @@ def border_sizes(labels: Array, basis: Array) -> Array:
 
     Counting pixels' sides would make a disk's outline over a quarter too long.
     """
-    ndim, reach = labels.ndim, _REACH[labels.ndim]
+    ndim = labels.ndim
+    reach = _REACH[labels.ndim]
     every = itertools.product(range(-reach, reach + 1), repeat=ndim)
     steps = np.array([step for step in every if step > (0,) * ndim and math.gcd(*step) == 1])
     vectors = steps @ basis.T
@@ -41,7 +42,8 @@ def _directions(ndim: int) -> Array:
     along = (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
     if ndim == 2:
         return np.c_[np.sin(np.pi * along), np.cos(np.pi * along)]
-    turns, radii = np.arange(_DIRECTIONS) * np.pi * (3 - 5**0.5), np.sqrt(1 - along**2)
+    turns = np.arange(_DIRECTIONS) * np.pi * (3 - 5**0.5)
+    radii = np.sqrt(1 - along**2)
     return np.c_[along, radii * np.sin(turns), radii * np.cos(turns)]
 
 
@@ -99,7 +101,8 @@ def _turn(y: Index1D, x: Index1D, first: int, second: int, third: int) -> int:
 
 @helper
 def _length(y: Index1D, x: Index1D, first: int, second: int, basis: Double2D) -> float:
-    down, across = y[second] - y[first], x[second] - x[first]
+    down = y[second] - y[first]
+    across = x[second] - x[first]
     along = basis[0, 0] * down + basis[0, 1] * across
     beside = basis[1, 0] * down + basis[1, 1] * across
     return math.sqrt(along * along + beside * beside)
@@ -112,7 +115,9 @@ def _measure_hulls(
     """Andrew's monotone chain, on each object's sorted points."""
     unit_area = abs(basis[0, 0] * basis[1, 1] - basis[0, 1] * basis[1, 0])
     for own in range(starts.size - 1):
-        first, count, size = starts[own], starts[own + 1] - starts[own], 0
+        first = starts[own]
+        count = starts[own + 1] - starts[own]
+        size = 0
         kept = 1  # corners that the way back may not take off
         for step in range(2 * count - 1):
             point = first + (step if step < count else 2 * count - 2 - step)
@@ -122,9 +127,13 @@ def _measure_hulls(
                 size -= 1
             stack[size] = point
             size += 1
-        area, longest, narrowest = 0, 0.0, 1e300
+        area = 0
+        longest = 0.0
+        narrowest = 1e300
         for side in range(size - 1):
-            start, end, height = stack[side], stack[side + 1], 0
+            start = stack[side]
+            end = stack[side + 1]
+            height = 0
             area += _turn(y, x, stack[0], start, end)
             for corner in stack[: size - 1]:
                 height = max(height, _turn(y, x, start, end, corner))

@@ -36,7 +36,8 @@ def score(
     of their values, so that swapped classes count as wrong.
     """
     hidden = [np.ma.getmaskarray(a) for a in (labels, truth, mask) if np.ma.isMaskedArray(a)]
-    labels, truth = np.asarray(labels), np.asarray(truth)
+    labels = np.asarray(labels)
+    truth = np.asarray(truth)
     if truth.shape[:-1] == labels.shape and truth.ndim:
         truth = color_classes(truth)
     elif labels.shape[:-1] == truth.shape and labels.ndim:
@@ -65,16 +66,19 @@ def color_classes(colors: np.ndarray) -> np.ndarray:
 def tally(labels: np.ndarray, truth: np.ndarray, inside: np.ndarray | None = None) -> Tally:
     """Count the pairs, a chunk at a time."""
     pairs: Tally = Counter()
-    labels, truth = labels.ravel(), truth.ravel()
+    labels = labels.ravel()
+    truth = truth.ravel()
     inside = None if inside is None else inside.ravel()
     for start in range(0, labels.size, _CHUNK):
         part = slice(start, start + _CHUNK)
-        found, true = labels[part], truth[part]
+        found = labels[part]
+        true = truth[part]
         keep = true == true
         if inside is not None:
             keep &= (inside[part] != 0) & (inside[part] == inside[part])
         found = np.nan_to_num(found, nan=-np.inf) if found.dtype.kind == "f" else found
-        (names, rows), (classes, columns) = _numbered(found[keep]), _numbered(true[keep])
+        (names, rows) = _numbered(found[keep])
+        (classes, columns) = _numbered(true[keep])
         codes = rows.astype(np.int64) * len(classes) + columns
         if len(names) * len(classes) <= 1 << 16:
             counts = np.bincount(codes)
@@ -140,7 +144,9 @@ def score_tally(pairs: Tally, as_numbered: bool = False) -> Score:
     for (label, true), count in pairs.items():
         found[label] += count
         wanted[true] += count
-    dice, jaccard, right = [], [], 0
+    dice = []
+    jaccard = []
+    right = 0
     for true in sorted(wanted):
         both = pairs[partner[true], true] if true in partner else 0
         sizes = wanted[true] + (found[partner[true]] if true in partner else 0)

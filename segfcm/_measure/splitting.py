@@ -74,8 +74,10 @@ def on_border(labels: Array, outside: Array | None = None) -> Array:
 
 def neighbors_of(first: Array, second: Array) -> Array:
     """(2, n): the distinct pairs of numbers above 0, of two maps, whose pixels share a side."""
-    found, base = [], int(second.max()) + 1
-    in_first, in_second = first > 0, second > 0
+    found = []
+    base = int(second.max()) + 1
+    in_first = first > 0
+    in_second = second > 0
     for axis in range(first.ndim):
         ahead = (*[slice(None)] * axis, slice(1, None))
         behind = (*[slice(None)] * axis, slice(-1))
@@ -116,7 +118,8 @@ def typical(values: Array, sizes: Array, ndim: int) -> float:
 def distances_of(pieces: Array, steps: Array) -> tuple[Array, float]:
     """To the background, and the typical piece's greatest."""
     region = pieces > 0
-    distance, owners = distance_map(region, steps), pieces[region]
+    distance = distance_map(region, steps)
+    owners = pieces[region]
     radii = np.zeros(pieces.max() + 1, np.float32)
     np.maximum.at(radii, owners, distance[region])
     return distance, typical(radii[1:], np.bincount(owners)[1:], pieces.ndim)
@@ -203,7 +206,8 @@ def _flood(
         if is_mixed:
             for offset in offsets:
                 if basins[at + offset]:
-                    higher, lower = _root(parents, own), _root(parents, basins[at + offset])
+                    higher = _root(parents, own)
+                    lower = _root(parents, basins[at + offset])
                     if heights[summits[lower]] > heights[summits[higher]]:
                         higher, lower = lower, higher
                     summit = heights[summits[lower]]

@@ -60,7 +60,8 @@ def shown(plane: Array, source: Source, like: Array | None = None) -> Array:
 
     Each band is stretched by itself. An 8-bit picture in gray or color stays as it is.
     """
-    plane, like = plane[:3], (plane if like is None else like)[:3]
+    like = (plane if like is None else like)[:3]
+    plane = plane[:3]
     is_picture = plane.dtype == np.uint8 and source.size("c") - len(source.alphas) in (1, 3)
     limits = np.array([(0, 255)] * 3) if is_picture else limits_of(like, is_rgb(source, len(plane)))
     return np.asarray(composite(plane.astype(float), limits).convert("RGB"))
@@ -124,11 +125,13 @@ def sheet(grid: Sequence[Sequence[Panel]], below: Sequence[Sequence[Panel]] = ()
         lengths = (int(font.getlength(line)) for line in panel[0].split("\n"))
         return GAP + max(panel[1].shape[1], *lengths)
 
-    rows, column = [*grid, *below], max((width(p) for row in grid for p in row), default=0)
+    rows = [*grid, *below]
+    column = max((width(p) for row in grid for p in row), default=0)
     widths = [[column] * len(row) for row in grid] + [list(map(width, row)) for row in below]
     top = GAP // 2 + LINE * (1 + max(caption.count("\n") for row in rows for caption, _ in row))
     heights = [top + GAP + max(picture.shape[0] for _, picture in row) for row in rows]
-    (page, pen), y = canvas(GAP + max(map(sum, widths)), GAP + sum(heights)), GAP
+    (page, pen) = canvas(GAP + max(map(sum, widths)), GAP + sum(heights))
+    y = GAP
     for row, lengths, height in zip(rows, widths, heights, strict=True):
         for (caption, picture), x in zip(row, np.cumsum([GAP, *lengths]).tolist(), strict=False):
             pen.text((x, y), caption, "black", spacing=3)
@@ -163,7 +166,8 @@ def histogram(
     counts: Array, edges: Array, colors: Array, size: tuple[int, int], marks: Sequence[float] = ()
 ) -> Array:
     """Stacked bars from counts (groups, bins), with a line at each of the values `marks`."""
-    (page, pen), floor = canvas(*size), size[1] - LINE - 2
+    (page, pen) = canvas(*size)
+    floor = size[1] - LINE - 2
 
     def x(value: float) -> float:
         return float((value - edges[0]) / (edges[-1] - edges[0]) * (size[0] - 1))
@@ -188,7 +192,8 @@ def limits_of(values: Array, is_color: bool) -> Array:
     ndim = sum(size > 1 for size in values.shape[1:]) or 1
     stride = int((values[0].size / _SAMPLE) ** (1 / ndim)) or 1
     strides = (slice(None, None, min(stride, -(-size // 4))) for size in values.shape[1:])
-    sample, found = values[:, *strides].reshape(len(values), -1).astype(float), []
+    sample = values[:, *strides].reshape(len(values), -1).astype(float)
+    found = []
     for seen in [sample] * len(sample) if is_color else sample:
         finite = seen[np.isfinite(seen)]
         low, most, high = np.quantile(finite, _LEVELS) if finite.size else (0, 1, 1)
@@ -225,7 +230,8 @@ def informative_channels(planes: Array, labels: Array) -> list[int]:
     """Up to three: those in which the classes explain the largest share of the variance."""
     if len(planes) <= 3:
         return list(range(len(planes)))
-    inside, shares = labels > 0, []
+    inside = labels > 0
+    shares = []
     sizes = np.maximum(np.bincount(labels[inside]), 1)
     for plane in planes:
         centered = plane[inside] - plane[inside].mean(dtype=float)

@@ -48,13 +48,17 @@ def draw_preview(
 
     With scribbles, also the marks and the least certain places. The slices then go through marks.
     """
-    ranks, marks = ranks_of(result), image.layers.get("scribbles")
-    colors, at = palette.colors(len(result.counts)), _place(marks, source)
+    ranks = ranks_of(result)
+    marks = image.layers.get("scribbles")
+    colors = palette.colors(len(result.counts))
+    at = _place(marks, source)
     partner = np.full(len(colors), np.nan)
     if truth is not None:
         pairs = scoring.matching(scoring.tally(result.labels, truth, ranks), as_numbered)
         partner[1:] = [pairs.get(label, np.nan) for label in result.label_values]
-    grid, is_volume, frames = [], source.size("z") > 1, source.size("t")
+    grid = []
+    is_volume = source.size("z") > 1
+    frames = source.size("t")
     bands = informative_channels(
         *(view_of_plane(each, source, at=at) for each in (image.values, ranks))
     )
@@ -67,7 +71,8 @@ def draw_preview(
         def cut(values: Array, axis: int = axis, frame: int = frame) -> Array:
             return view_of_plane(values, source, axis, at=[frame, *at[1:]])
 
-        picture, labels = shown(cut(values), source, cut(values, 0)), cut(ranks)
+        picture = shown(cut(values), source, cut(values, 0))
+        labels = cut(ranks)
         words = ["input", *[f"t = {frame}"] * (frames > 1)]
         words += [f"{'zyx'[axis]} = {at[1 + axis]}"] * is_volume
         if len(bands) < image.channels:
@@ -76,7 +81,8 @@ def draw_preview(
         caption = ", ".join(words)
         marked = picture
         if marks is not None:
-            strokes, caption = cut(marks), f"{caption}, with the scribbles"
+            strokes = cut(marks)
+            caption = f"{caption}, with the scribbles"
             paints = palette.by_label(result.label_values)
             marked = np.where(strokes[..., None] > 0, paints.take(strokes, 0, mode="clip"), picture)
         row = [
@@ -129,10 +135,12 @@ def _histogram(image: Image, result: Result, colors: Array, width: int) -> Panel
     def brightness(points: Array) -> Array:
         return to_gray(Image(points[:, None, None, None].astype(float))).flat[0]
 
-    values, ranks = brightness(values_at(image.values, chosen)), ranks_of(result).ravel()[chosen]
+    values = brightness(values_at(image.values, chosen))
+    ranks = ranks_of(result).ravel()[chosen]
     centers = brightness(result.centers.T)
     low, high = np.quantile(values, (0.001, 0.999))
-    low, high = min(low, centers.min()), max(high, centers.max())
+    low = min(low, centers.min())
+    high = max(high, centers.max())
     edges = np.linspace(low, high if high > low else low + max(abs(low), 1), _BINS + 1)
     if image.values.dtype.kind in "iu":  # or some bins would hold one value more than others
         step = max(np.ceil((high - low) / _BINS), 1)
@@ -146,8 +154,11 @@ def _histogram(image: Image, result: Result, colors: Array, width: int) -> Panel
 
 def _strip(values: Array, ranks: Array, source: Source, at: list[int], width: int) -> Panel:
     """The part of a slice that has the most outline, beside itself with that outline."""
-    plane, labels, width = values[:, at[0], at[1]], ranks[at[0], at[1]], (width - GAP) // 2
-    borders, box = labels[:-1, :-1] != labels[1:, 1:], list[slice]()
+    plane = values[:, at[0], at[1]]
+    labels = ranks[at[0], at[1]]
+    width = (width - GAP) // 2
+    borders = labels[:-1, :-1] != labels[1:, 1:]
+    box = list[slice]()
     for axis, length in enumerate((_STRIP_HEIGHT, width)):
         totals = np.r_[0, np.cumsum(borders[*box].sum(axis=1 - axis))]
         start = int((totals[length:] - totals[:-length]).argmax()) if len(totals) > length else 0
@@ -173,7 +184,8 @@ def draw_contact_sheet(
     """The input, the truth, and the candidates, each with the settings that set it apart."""
     drawn = [("input", shown(view_of_plane(values, source, side=SIDE), source))]
     if truth is not None:
-        true, inside = view_of_plane(truth, source, side=SIDE), ranked[0].view != 0
+        true = view_of_plane(truth, source, side=SIDE)
+        inside = ranked[0].view != 0
         classes, which = np.unique(true[inside], return_inverse=True)
         # True classes take their colors as labels do, darkest first.
         brightness = np.bincount(which, drawn[0][1].mean(axis=2)[inside]) / np.bincount(which)
@@ -191,11 +203,11 @@ def draw_contact_sheet(
     return sheet([drawn[at : at + across] for at in range(0, len(drawn), across)])
 
 
-def _caption(ndim: int, measures: dict[str, float], settings: dict[str, object]) -> str:
+def _caption(rank: int, measures: dict[str, float], settings: dict[str, object]) -> str:
     words = []
     for name, value in settings.items():
         text = shortest(value) if isinstance(value, float) else str(value)
         words.append(text if name in _SELF_EXPLAINING else f"{name}={text}")
     scored = "sa" in measures
     score = f"SA {measures['sa']:.2f}" if scored else f"score {measures['score']:.1f}"
-    return "\n".join([f"{ndim}. {score}", *textwrap.wrap(" ".join(words), 36)])
+    return "\n".join([f"{rank}. {score}", *textwrap.wrap(" ".join(words), 36)])

@@ -33,7 +33,8 @@ class Loaded:
 
     @property
     def channel_names(self) -> list[str]:
-        source, count = self.source, self.image.channels
+        source = self.source
+        count = self.image.channels
         names = dict(enumerate(source.channel_names)) if count > 1 else {}
         return [names.get(at, str(at + 1)) for at in source.chosen or range(count)][:count]
 
@@ -88,7 +89,8 @@ class PaintedInputs:
             self.keep_folder()
             if is_unfinished(self.project.folder):
                 return
-            before, self._listed = self._listed, self._listing()
+            before = self._listed
+            self._listed = self._listing()
             written = {path for marks in self._marks.values() for path in marks.paths}
             try:
                 if (before ^ self._listed) - written:
@@ -101,7 +103,8 @@ class PaintedInputs:
     def _pair_anew(self) -> None:
         planned = {job.input: job for job in self._plan()}
         for index, old in enumerate(self._marked_jobs):
-            job, held = planned.get(old.input, old), self._marks.get(index)
+            job = planned.get(old.input, old)
+            held = self._marks.get(index)
             self._marked_jobs[index] = replace(job, output=old.output)
             if held and job.companions.get("scribbles", old.output) not in held.paths:
                 del self._marks[index]
@@ -141,7 +144,8 @@ class PaintedInputs:
 
     def loaded(self, index: int) -> Loaded:
         with self._loading:
-            found, marked = self.read(index), self.marked()
+            found = self.read(index)
+            marked = self.marked()
             kept = {at: each for at, each in self._loaded.items() if at != index} | {index: found}
             dropped = [at for at in kept if at not in marked][:-_UNMARKED_KEPT]
             self._loaded = {at: each for at, each in kept.items() if at not in dropped}
@@ -221,9 +225,11 @@ def _without_marks(job: Job) -> Job:
 
 def _check_places(jobs: Sequence[Job]) -> None:
     """No marks may be written over an input, and no two inputs may find the same ones."""
-    inputs, seen = Protected([path for job in jobs for path in job.input.files]), dict[str, Path]()
+    inputs = Protected([path for job in jobs for path in job.input.files])
+    seen = dict[str, Path]()
     for job in jobs:
-        path, marks = job.input.path, job.companions.get("scribbles", job.output)
+        path = job.input.path
+        marks = job.companions.get("scribbles", job.output)
         if marks in inputs or job.output in inputs:
             raise ValueError(f"{path}: its scribbles would be an input; choose other --scribbles")
         key = os.path.join(job.output.parent, job.stem).casefold()

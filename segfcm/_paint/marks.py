@@ -38,10 +38,12 @@ class Stroke:
     def along(cls, points: Array, width: int, label: int, plane: Box) -> "Stroke":
         """Through pixels (n, 2) as y and x, as far as it lies in the slice `plane`."""
         last = [part.stop - 1 for part in plane[2:]]
-        first, last = ((points.min(0) - width).clip(0, last), (points.max(0) + width).clip(0, last))
+        first = (points.min(0) - width).clip(0, last)
+        last = (points.max(0) + width).clip(0, last)
         pen = ImageDraw.Draw(picture := Picture.new("1", tuple((last - first + 1)[::-1].tolist())))
         places = (points - first)[:, ::-1]
-        before, after = (width - 1) // 2, width // 2
+        before = (width - 1) // 2
+        after = width // 2
         for start, end in _clipped(places, -width, np.add(picture.size, width)):
             pen.line([*start, *end], 1, width)
             for x, y in (start, end):
@@ -53,9 +55,11 @@ class Stroke:
 
 def _clipped(points: Array, low: int, high: Array) -> list[list[list[int]]]:
     """The ends of a path's segments, as far as they lie in a box (Liang and Barsky 1984)."""
-    starts, steps = points, np.diff(points, axis=0, append=points[-1:]) + 1e-9
+    starts = points
+    steps = np.diff(points, axis=0, append=points[-1:]) + 1e-9
     crossings = np.sort([(low - starts) / steps, (high - starts) / steps], axis=0)
-    enters, leaves = crossings[0].max(axis=1).clip(min=0), crossings[1].min(axis=1).clip(max=1)
+    enters = crossings[0].max(axis=1).clip(min=0)
+    leaves = crossings[1].min(axis=1).clip(max=1)
     ends = starts[:, None] + np.c_[enters, leaves][..., None] * steps[:, None]
     return list(ends[enters <= leaves].round().astype(int).tolist())
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from segfcm._auto.sample import sample_of
 from segfcm._batch.modes import Shared
+from segfcm._chain import Messages
 from segfcm._image.blocks import survey
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.reader import Reader
@@ -26,9 +27,8 @@ from segfcm._run.jobs import Request
 from segfcm._run.stamps import is_own_output, require_free
 from segfcm._scribbles.classifier import Learned
 from segfcm._scribbles.features import FeatureCache
-from segfcm._scribbles.training import LARGE, Training, train
+from segfcm._scribbles.training import LARGE_FOR_TRAINING, Training, train
 from segfcm._settings import Settings
-from segfcm._steps.chain import Messages
 from segfcm._threads import thread_limit
 
 SCRIBBLES = "scribbles"  # in the place of a preset's name
@@ -57,14 +57,14 @@ class PageResults:
     """Any thread may call it, and one computes at a time. `using` is SCRIBBLES or a preset."""
 
     def __init__(self, inputs: PaintedInputs) -> None:
-        self._inputs, self._lock = inputs, Lock()
+        self._inputs = inputs
+        self._lock = Lock()
         self._cache = FeatureCache(min(machine_memory() // 4, _MOST_CACHED), keeps_fine=True)
         self._training: tuple[int, dict[int, Image], Training] | None = None
-        self._requests, self._choices = dict[Settings, Request](), dict[Hashable, FittedModel]()
-        self._shown, self._uncorrected = (
-            dict[Hashable, ShownLabels](),
-            dict[Hashable, ShownLabels](),
-        )
+        self._requests = dict[Settings, Request]()
+        self._choices = dict[Hashable, FittedModel]()
+        self._shown = dict[Hashable, ShownLabels]()
+        self._uncorrected = dict[Hashable, ShownLabels]()
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -163,7 +163,8 @@ class PageResults:
         return _kept(self._uncorrected, (index, settings), anew)
 
     def _by_preset(self, index: int, settings: Settings, most_whole: int) -> ShownLabels:
-        image, request = self._inputs.loaded(index).image, self._request(settings)
+        image = self._inputs.loaded(index).image
+        request = self._request(settings)
         if image.values[0].size <= most_whole:
             return ShownLabels.of(image, *request.label(image))
         sample = sample_of(Reader.of(image), request.shared.settings_for(settings))
@@ -181,7 +182,8 @@ class PageResults:
 
     def _learned(self, index: int) -> ShownLabels:
         images, training = self._trained()
-        image, is_last = images.get(index) or self._inputs.loaded(index).image, index == max(images)
+        image = images.get(index) or self._inputs.loaded(index).image
+        is_last = index == max(images)
         if is_last and training.working:
             return ShownLabels.at_once(image, training.model, training.working)
         model = training.model
@@ -189,7 +191,7 @@ class PageResults:
             model = model.for_other_images() if index in images else training.for_other_images
         assert isinstance(model.classifier, Learned)
         model = replace(model, classifier=model.classifier.caching(self._cache))
-        if image.values[0].size <= LARGE:
+        if image.values[0].size <= LARGE_FOR_TRAINING:
             return ShownLabels.of(image, *predict(model, image))
         if not is_last:
             whole = model.preprocessing.apply(matched(model, image)[0]).image
@@ -197,7 +199,8 @@ class PageResults:
         return ShownLabels(image, model)
 
     def _trained(self) -> tuple[dict[int, Image], Training]:
-        inputs, revision = self._inputs, self._inputs.drawings
+        inputs = self._inputs
+        revision = self._inputs.drawings
         if not self._training or self._training[0] != revision:
             if len(inputs.taught_labels()) < 2:
                 raise ValueError("mark two classes or more first")
@@ -226,9 +229,9 @@ class PageResults:
 
     def preview(self, index: int, preset: str, box: Box) -> Array:
         """What a click on a preset gives before any stroke. It does not hold up the others."""
-        return self._by_preset(index, self._asked(preset, self._inputs.project.entry), LARGE).read(
-            box, False
-        )
+        return self._by_preset(
+            index, self._asked(preset, self._inputs.project.entry), LARGE_FOR_TRAINING
+        ).read(box, False)
 
     def would_lose(self, using: str, path: Path) -> str | None:
         """What the file holds, if that is a model which this one is no later state of."""

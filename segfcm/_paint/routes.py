@@ -74,7 +74,9 @@ class Page:
 
     def _tile(self, fields: Fields) -> tuple[Box, int]:
         """A box in one slice, and the step between its samples."""
-        plane, step, parts = self._plane(fields), number_in(fields, "step", 1, 1 << 16), []
+        plane = self._plane(fields)
+        step = number_in(fields, "step", 1, 1 << 16)
+        parts = []
         for axis, length, whole in zip("yx", ("height", "width"), plane[2:], strict=True):
             start = number_in(fields, axis, 0, whole.stop - 1)
             most = min(math.ceil((whole.stop - start) / step), _MOST_SIDE)
@@ -127,7 +129,8 @@ class Page:
         }
 
     def picture(self, fields: Fields) -> Reply:
-        loaded, (box, step) = self.inputs.loaded(self._index(fields)), self._tile(fields)
+        loaded = self.inputs.loaded(self._index(fields))
+        (box, step) = self._tile(fields)
         every = [str(at) for at in range(loaded.image.channels)]
         shown = parsed(fields, "channels", lambda text: [*map(every.index, text.split(","))][:12])
         black, white = (parsed(fields, name, finite) for name in ("black", "white"))
@@ -152,8 +155,11 @@ class Page:
         return self.command("segment", settings, bool(self.inputs.marked())) + output
 
     def result(self, fields: Fields) -> Fields:
-        index, using, results = self._index(fields), using_of(fields), self.results
-        version, labelled = results.version(using), results.labelled(index, using)
+        index = self._index(fields)
+        using = using_of(fields)
+        results = self.results
+        version = results.version(using)
+        labelled = results.labelled(index, using)
         return {
             "version": str(version),
             "labels": labelled.classes.labels,
@@ -171,7 +177,8 @@ class Page:
         }
 
     def labels(self, fields: Fields) -> Reply:
-        (box, step), is_uncertainty = self._tile(fields), "uncertainty" in fields
+        (box, step) = self._tile(fields)
+        is_uncertainty = "uncertainty" in fields
         values = self.results.read(self._index(fields), using_of(fields), box, is_uncertainty)
         return _deflated(values[0, 0, ::step, ::step])
 
@@ -180,7 +187,8 @@ class Page:
 
     def thumbnail(self, fields: Fields) -> Reply:
         """A preset's labels for the middle of a slice."""
-        index, plane = self._index(fields), self._plane(fields)
+        index = self._index(fields)
+        plane = self._plane(fields)
         margins = [max(part.stop - _PREVIEW_SIDE, 0) // 2 for part in plane[2:]]
         middle = (slice(m, part.stop - m) for m, part in zip(margins, plane[2:], strict=True))
         labels = self.results.preview(index, using_of(fields), (*plane[:2], *middle))[0, 0]
@@ -286,7 +294,8 @@ class Page:
 
     def save(self, fields: Fields) -> Fields:
         """Another model is replaced only once the user has said so."""
-        using, path = using_of(fields), self.model_path
+        using = using_of(fields)
+        path = self.model_path
         if not fields.get("replace") and (held := self.results.would_lose(using, path)):
             return {"path": str(path), "holds": held}
         differs = self.results.save(using, path, self._index({"image": 0} | fields))

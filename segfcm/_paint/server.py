@@ -43,8 +43,10 @@ class Server(socketserver.ThreadingTCPServer):
     request_queue_size = 64
 
     def __init__(self, routes: Routes, port: int, between_requests: Callable[[], None]) -> None:
-        self.routes, self.token = routes, secrets.token_urlsafe(24)
-        self._between_requests, self._passes = between_requests, list[str]()
+        self.routes = routes
+        self.token = secrets.token_urlsafe(24)
+        self._between_requests = between_requests
+        self._passes = list[str]()
         try:
             super().__init__((_OWN_HOSTS[0], port), _Handler)
         except OSError as error:
@@ -76,14 +78,17 @@ class Server(socketserver.ThreadingTCPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: Server
-    protocol_version, timeout, disable_nagle_algorithm = "HTTP/1.1", 60, True
+    protocol_version = "HTTP/1.1"
+    timeout = 60
+    disable_nagle_algorithm = True
 
     def do_GET(self) -> None:
         url = urlsplit(self.path)
         fields: dict[str, Any] = dict(parse_qsl(url.query))
         route = self.server.routes.get((self.command, url.path))
         length = self.headers.get("Content-Length", "0")
-        token, is_own_page = fields.pop("token", ""), self._is_from_own_page()
+        token = fields.pop("token", "")
+        is_own_page = self._is_from_own_page()
         if is_own_page and url.path == "/" and self.server.redeem(token):
             self._send(HTTPStatus.SEE_OTHER, Reply(b""), Location=f"/?token={self.server.token}")
         elif not (

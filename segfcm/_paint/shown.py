@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from segfcm._auto.warnings import warnings_for_own_fit
+from segfcm._chain import WorkingImage
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.tiles import Tile
 from segfcm._model import Classes, FittedModel, Result
@@ -19,7 +20,6 @@ from segfcm._scribbles.correcting import (
     with_strokes_near,
 )
 from segfcm._settings import Settings
-from segfcm._steps.chain import WorkingImage
 
 _SLAB = 32  # slices of a volume that are labelled together
 _MOST_KEPT = 1 << 28  # pixels
@@ -107,7 +107,8 @@ class ShownLabels:
         return np.asarray((block.uncertainty() if is_uncertainty else block.labels)[*inner])
 
     def _computed(self, box: Box) -> Block:
-        image, first = self.image.placed(), box[1].start // _SLAB * _SLAB
+        image = self.image.placed()
+        first = box[1].start // _SLAB * _SLAB
         box = (box[0], slice(first, min(first + _SLAB, image.shape[1])), *box[2:])
         tile = Tile.around(box, self.model.halo(image), image.shape)
         if "scribbles" in image.layers and not image.layers["scribbles"][tile.outer].any():

@@ -83,10 +83,12 @@ class BlockRun:
 def segment(job: Job, request: Request, origin: Record, progress: Progress) -> Record:
     names = ("labels", *request.side_outputs)
     targets = dict(zip(names, job.outputs(request.side_outputs), strict=True))
-    output, job = job.output, job.absolute()
+    output = job.output
+    job = job.absolute()
     with claimed(output) as folder, OpenInput(job, request) as files:
         run, record = _fitted(files, job, request, folder, origin)
-        source, sides = files.source, _sides(files.source, request, run.halo, run.is_by_slices)
+        source = files.source
+        sides = _sides(files.source, request, run.halo, run.is_by_slices)
         with unless_resumed(folder, run.token) as is_new:
             if is_new:
                 _create_stores(run, source, sides)
@@ -95,7 +97,8 @@ def segment(job: Job, request: Request, origin: Record, progress: Progress) -> R
         todo = [block for block in every if not run.receipt(block.box).exists()]
         share_files(run.token, files)
         try:
-            address, count = request.scheduler, _threads(source, sides, run)
+            address = request.scheduler
+            count = _threads(source, sides, run)
             with executor.cluster(address) if address else executor.threads(count) as workers:
                 futures = workers.finished(partial(label_block, run=run), todo)
                 for done, future in enumerate(futures, len(every) - len(todo) + 1):
@@ -171,7 +174,8 @@ def _as_picture(image: Image) -> Image:
     picture = replace(image.crop(box), ndim=2)
     if not picture.placement:
         return picture
-    corners, extent = picture.placement.corners * (0, 1, 1), (1, *picture.extent[1:])
+    corners = picture.placement.corners * (0, 1, 1)
+    extent = (1, *picture.extent[1:])
     return replace(picture, placement=Placement(corners, extent))
 
 
@@ -209,7 +213,8 @@ def _sides(
         height = 2 ** int(math.log2(_BLOCK_PIXELS / depth) / 2)
         wanted = (depth, height, 2 ** int(math.log2(_BLOCK_PIXELS / depth / height)))
     extent = np.array(source.extent[1:])
-    sides, spanned = np.minimum(wanted, extent), np.greater_equal(halo, extent)
+    sides = np.minimum(wanted, extent)
+    spanned = np.greater_equal(halo, extent)
     growth = np.prod(extent[spanned] / sides[spanned])
     sides[spanned] = extent[spanned]
     if not request.block_size and (free := np.flatnonzero(~spanned)).size:
@@ -238,7 +243,9 @@ def _summed(
     every: list[Tile], run: BlockRun, record: Record, source: Source
 ) -> tuple[Record, scoring.Tally]:
     classes = len(run.model.classes)
-    totals, sums, pairs = Totals([0] * classes), np.zeros(classes), Counter[tuple[float, float]]()
+    totals = Totals([0] * classes)
+    sums = np.zeros(classes)
+    pairs = Counter[tuple[float, float]]()
     written = LabelSums(source.extent)
     for block in every:
         receipt = json.loads(run.receipt(block.box).read_text())
@@ -255,7 +262,8 @@ def _summed(
 
 def label_block(block: Tile, run: BlockRun) -> None:
     """Running it twice does no harm, so a lost worker's blocks can be run again."""
-    files, box = _files(run), block.box
+    files = _files(run)
+    box = block.box
     receipt: dict[str, Any] = {"totals": asdict(Totals([0] * len(run.model.classes))), "pairs": []}
     if run.request.scribbles_correct and files.scribbles:
         halo = [0, *run.correction_halo[1:]] if run.is_by_slices else run.correction_halo

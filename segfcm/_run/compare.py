@@ -14,6 +14,7 @@ from segfcm._auto.plan import prepare
 from segfcm._auto.preset_choice import PresetScorer, score
 from segfcm._auto.presets import preset_of
 from segfcm._auto.reliability import unsure_share
+from segfcm._chain import Preprocessing
 from segfcm._fcm import kmeans
 from segfcm._fcm.objective import KERNELS, NEIGHBORS, NUMBERS, PENALTIES
 from segfcm._image.image import Array, Image
@@ -24,7 +25,6 @@ from segfcm._model import FittedModel
 from segfcm._pipeline import adapt, segment
 from segfcm._run import executor
 from segfcm._settings import DECLARATIONS, MODELS, STARTS, Settings, parse
-from segfcm._steps.chain import Preprocessing
 from segfcm._text import SettingsError, flag, with_flags
 from segfcm._threads import thread_limit, usable_cores
 
@@ -114,11 +114,12 @@ def compare(
     look: Callable[[Array], Array],
     progress: Callable[[int, int], None],
 ) -> list[Combination]:
-    """Try each combination, and ndim them.
+    """Try each combination, and rank them.
 
     Where k is left open, all get the one that `segment` takes: for a named preset, if there is one.
     """
-    first, open_k = grid[0], [s for s in grid if s.classes == "auto" and not s.centers]
+    first = grid[0]
+    open_k = [s for s in grid if s.classes == "auto" and not s.centers]
     if open_k:
         leading = next((s for s in open_k if preset_of(s.preset).classes), open_k[0])
         with thread_limit(first.threads):
@@ -167,7 +168,8 @@ def _attempt(
     look: Callable[[Array], Array],
 ) -> Combination:
     """Means over the seeds. A combination that cannot work becomes a row with its `error`."""
-    trial, runs = Combination(settings), []
+    trial = Combination(settings)
+    runs = []
     for seed in range(settings.seed, settings.seed + repeats):
         began = time.perf_counter()
         try:

@@ -117,7 +117,8 @@ def _every_channel(job: Job, request: Request, source: Source, segmented: Array)
 
 def _numbered_through(frames: Sequence[Frame]) -> Array:
     """One map of all the time points. The numbers go on from each to the next, in its table too."""
-    maps, before = [], 0
+    maps = []
+    before = 0
     for objects, _ in frames:
         maps.append(np.where(objects.labels > 0, objects.labels + before, 0).astype(np.uint32))
         objects.table["object"] += before

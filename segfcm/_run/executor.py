@@ -42,7 +42,8 @@ class Workers:
 
     def finished(self, work: Callable[[T], R], items: Iterable[T]) -> Iterator[Future[R]]:
         """A future for each item, in their order, once it is done."""
-        todo, waiting = iter(items), deque[Future[R]]()
+        todo = iter(items)
+        waiting = deque[Future[R]]()
         while True:
             self.check()
             with _interrupt_deferred():
@@ -136,7 +137,9 @@ class _Watch:
     """Raises ClusterLost once the scheduler is gone, or has had no worker for a while."""
 
     def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address, self._last_seen = client, address, time.monotonic()
+        self._client = client
+        self._address = address
+        self._last_seen = time.monotonic()
 
     def __call__(self) -> None:
         lost = None

@@ -19,7 +19,7 @@ from segfcm._io.formats.tiff import count_pages
 from segfcm._io.reading import Input, all_files, opened, split_member
 from segfcm._io.source import FileProblem, Format, decoding
 from segfcm._io.stacks import in_order, numbers_of
-from segfcm._run.stamps import glance_at
+from segfcm._run.stamps import start_of_file
 
 _HEADERS = {".img": ".hdr", ".img.gz": ".hdr.gz"}  # of the pixels of a pair
 
@@ -58,7 +58,8 @@ class Finder:
 
     def find(self, inputs: Sequence[Path]) -> list[InputFile]:
         """Each image once, also if it is named twice or spread over several files."""
-        found, seen = [], set[tuple[str, str | None]]()
+        found = []
+        seen = set[tuple[str, str | None]]()
         for item in (item for path in _expanded(inputs) for item in self._named(path)):
             member = split_member(item.input.path)[1]
             if (os.path.abspath(item.input.files[0]), member) not in seen:
@@ -79,7 +80,8 @@ class Finder:
                 return [_piped(path, stem, path.read_bytes())]
             if (header := _header_beside(path)) and not self.raw:
                 return self._named(header)
-            head, suffix = head_of(file), split_name(path)[1]
+            head = head_of(file)
+            suffix = split_name(path)[1]
             return [
                 InputFile(
                     Input(path), Path(), stem, self._suffix(path, head, recognize(head, suffix))
@@ -104,13 +106,14 @@ class Finder:
             problem = "the folder may not be read; check its permissions"
             yield InputFile(Input(folder), place, folder.name, ".png", True, problem)
             return
-        dicoms, below = [], []
+        dicoms = []
+        below = []
         for path in paths:
             stem, suffix = split_name(path)
             if os.path.isdir(path) and not is_zarr(path):
                 below.append(path)
                 continue
-            head, known, is_own, may_have_scenes = glance_at(path)
+            head, known, is_own, may_have_scenes = start_of_file(path)
             suffixes = (*READABLE, *UNREAD, *RAW * self.raw)
             named = suffix in suffixes or os.path.isdir(path)
             if not named and (not known or known.needs_suffix):
@@ -221,10 +224,15 @@ def _joined(group: list[InputFile], axis: str) -> InputFile:
     if all(item.listed for item in group) or (axis != "c" and numbers_of(_paths(group))):
         ranks = {path: rank for rank, path in enumerate(in_order(_paths(group)))}
         group = sorted(group, key=lambda item: ranks[item.input.path])
-    first, folder = group[0], group[0].input.path.parent
-    path, stem, place = first.input.path, first.stem, first.place
+    first = group[0]
+    folder = group[0].input.path.parent
+    path = first.input.path
+    stem = first.stem
+    place = first.place
     if first.listed and not first.input.slices:
-        path, stem, place = folder, os.path.basename(os.path.abspath(folder)), place.parent
+        path = folder
+        stem = os.path.basename(os.path.abspath(folder))
+        place = place.parent
     suffix = ".tif" if first.suffix == ".png" and axis != "c" else first.suffix
     problem = next((f"{i.input.path.name}: {i.problem}" for i in group if i.problem), None)
     parts = tuple(item.input for item in group)
@@ -297,7 +305,8 @@ def _are_neighbors(paths: list[Path]) -> bool:
 def paged(found: list[InputFile], with_pages: bool = False) -> Iterator[InputFile]:
     """Each scene as an image of its own; and perhaps each page of a TIFF file."""
     for item in found:
-        count, given = 1, item.input
+        count = 1
+        given = item.input
         is_single = given.parts or given.data or not (with_pages or item.may_have_scenes)
         known = None if is_single else recognize(head_of(given.path))
         if known and known.scenes:

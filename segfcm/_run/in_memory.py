@@ -23,11 +23,14 @@ from segfcm._threads import Progress
 
 
 def segment(job: Job, request: Request, origin: Record, progress: Progress) -> Record:
-    style, suffix = request.labels_as, split_name(job.output)[1]
+    style = request.labels_as
+    suffix = split_name(job.output)[1]
     if style == "binary" and suffix not in ("", ".png", ".bmp", ".tif", ".tiff"):
         raise FileProblem(f"a {suffix} file has no 1-bit form; write .png or .tif")
     with OpenInput(job, request) as files:
-        source, truth, image = files.source, files.companion("truth"), files.image()
+        source = files.source
+        truth = files.companion("truth")
+        image = files.image()
     model, result = request.label(image, progress)
     record = records.of_result(result, source, files.warnings)
     if request.wants_memberships:
@@ -87,7 +90,8 @@ def _painted(result: Result, style: str, dtype: np.dtype) -> tuple[Array, Array 
         if dtype.kind == "f":
             return table.astype(np.result_type(dtype, np.float32))[:, labels], None
         if dtype.kind == "b":
-            table, dtype = table * 255, np.dtype(np.uint8)
+            table = table * 255
+            dtype = np.dtype(np.uint8)
         table = table.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
         return table.astype(dtype.name)[:, labels], None
     colors = palette.by_label(result.label_values) if style == "palette" else None
@@ -101,7 +105,8 @@ def recall(job: Job, request: Request) -> Record:
     if "counts" in stored and "truth" not in job.companions:
         return records.reported(stored)
     with OpenInput(job, request) as files:
-        labels, truth = files.open(job.output, "label map").read(), files.companion("truth")
+        labels = files.open(job.output, "label map").read()
+        truth = files.companion("truth")
         inside = labels != 0 if request.labels_as == "ids" else files.image().mask
     if "counts" not in stored:  # the format has no room for them
         counts = np.unique(labels if inside is None else labels[inside], return_counts=True)[1]

@@ -66,8 +66,11 @@ def opened_input(job: Job, request: Request) -> Iterator[Source]:
 
 def memory_needed(job: Job, request: Request, source: Source, extent: Sequence[int] = ()) -> int:
     """The peak bytes for labelling the input, or a block of it with this `extent`."""
-    extent, channels, itemsize = extent or source.extent, source.size("c"), source.dtype.itemsize
-    pixels, maps = math.prod(extent), 0
+    extent = extent or source.extent
+    channels = source.size("c")
+    itemsize = source.dtype.itemsize
+    pixels = math.prod(extent)
+    maps = 0
     need = min(4 * pixels, _KEPT_BY_MALLOC)
     for role, path in job.companions.items():
         if role.startswith("prior"):
@@ -128,7 +131,9 @@ class OpenInput:
     """The files of a job. They stay open until its context ends."""
 
     def __init__(self, job: Job, request: Request) -> None:
-        self._job, self._request, self._companions = job, request, dict[str, AlignedFile]()
+        self._job = job
+        self._request = request
+        self._companions = dict[str, AlignedFile]()
         self._found_in_pixels: dict[str, str] = {}
         self._most_pixels = math.inf
         with ExitStack() as self._stack:
@@ -167,7 +172,8 @@ class OpenInput:
 
     def open(self, path: Path, role: str) -> AlignedFile:
         """A further file that goes with this image."""
-        limit, numbered = self._request.max_memory, role == "truth" and self._request.as_numbered
+        limit = self._request.max_memory
+        numbered = role == "truth" and self._request.as_numbered
         words = self._request.mask_labels if role == "mask" else ()
         convert = (lambda source: LabelMap(source, limit).as_mask(words)) if words else None
         return AlignedFile(path, role, self.source, limit, self._stack, numbered, convert=convert)
@@ -261,7 +267,8 @@ class OpenInput:
     @cached_property
     def automatic_mask(self) -> AutomaticMask | None:
         """Found in an overview of the first frame, which is gathered box by box."""
-        extent, strides = self.source.extent[1:], overview_strides(self.source.extent[1:])
+        extent = self.source.extent[1:]
+        strides = overview_strides(self.source.extent[1:])
         lengths = [-(-size // stride) for size, stride in zip(extent, strides, strict=True)]
         sides = [max(1, _OVERVIEW_SIDES[self.source.ndim] // stride) for stride in strides]
         values = None
@@ -280,7 +287,8 @@ class OpenInput:
 
     def _sample(self) -> Image:
         """The pixels on which the model is fitted. Scribbles that teach add their own blocks."""
-        request, source = self._request, self.source
+        request = self._request
+        source = self.source
         region = self._crop or tuple(slice(0, size) for size in source.extent)
         limit = request.max_memory or reading.machine_memory()
         for_all = memory_needed(self._job, request, source) / math.prod(source.extent)

@@ -70,7 +70,8 @@ def count_objects(
         if label is None:
             pieces, ids = _instances(plane, rules, warnings)
         else:
-            pieces, ids = pieces_by(rules, plane == label, grid), None
+            pieces = pieces_by(rules, plane == label, grid)
+            ids = None
         series = _images_for(values, at, len(found))
         # One map serves a whole series, so its rules are judged on the mean over time.
         image = None if series is None else grid.squeezed(_mean_over_time(series))
@@ -123,18 +124,21 @@ def _instances(plane: Array, rules: Rules, warnings: list[str]) -> tuple[Array, 
 
     if plane.min() < 0 or plane.max() >= 1 << 32:
         raise FileProblem("some of its values are no objects' numbers; use 0 to 4,294,967,295")
-    is_object, objects = plane != 0, np.zeros(plane.shape, np.int32)
+    is_object = plane != 0
+    objects = np.zeros(plane.shape, np.int32)
     values, ranks = np.unique(plane[is_object], return_inverse=True)
     objects[is_object] = ranks + 1
     ids: Array | None = np.r_[0, values.astype(np.int64)]
     pieces = label(objects, connectivity=connectivity_of(rules, plane.ndim))
     sizes = np.bincount(pieces[is_object])
-    owners, largest = np.zeros(len(sizes), int), np.zeros(len(values))
+    owners = np.zeros(len(sizes), int)
+    largest = np.zeros(len(values))
     owners[pieces[is_object]] = ranks
     np.maximum.at(largest, owners[1:], sizes[1:])
     whole = int(np.sum(sizes[1:] >= _FRAGMENT * largest[owners[1:]]))
     if whole >= 2 * len(values) > 0:
-        objects, ids = pieces, None
+        objects = pieces
+        ids = None
         warnings.append(
             f"its {len(values)} values lie in {whole} pieces, so each piece is one object"
         )

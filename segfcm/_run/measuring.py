@@ -63,12 +63,11 @@ def with_values(jobs: Sequence[Job], asked: Measuring) -> Measuring:
 def measure(asked: Measuring, job: Job, request: Request, progress: Progress = None) -> Record:
     """With `objects`, it also writes their map to the job's output."""
     with _opened(job, asked) as labels, ExitStack() as stack:
-        others, like = dict[str, AlignedFile](), labels.source
+        others = dict[str, AlignedFile]()
+        like = labels.source
         if path := job.companions.get("image"):
-            like, how = (
-                _over_time(like, path, asked.per),
-                ReadOptions(channels=asked.reading.channels),
-            )
+            like = _over_time(like, path, asked.per)
+            how = ReadOptions(channels=asked.reading.channels)
             others["image"] = AlignedFile(path, "image", like, asked.max_memory, stack, reading=how)
         if path := job.companions.get("parents"):
             others["parents"] = AlignedFile(path, "parents", labels.source, asked.max_memory, stack)
@@ -78,7 +77,8 @@ def measure(asked: Measuring, job: Job, request: Request, progress: Progress = N
         labels.source = source = _with_pixel_size(labels, image, asked)
         if asked.names:
             labels.take_names(asked.names, asked.values)
-        label, counted = _label_of_objects(labels, asked.objects), None
+        label = _label_of_objects(labels, asked.objects)
+        counted = None
         axis = _axis_of_rows(like, asked.per)
         needs_places = (
             image or asked.per or (asked.objects and label in (None, *labels.classes[1:]))
@@ -164,7 +164,8 @@ def _axis_of_rows(source: Source, per: str | None) -> int | None:
 
 def _with_pixel_size(labels: LabelMap, image: AlignedFile | None, asked: Measuring) -> Source:
     """The user's, or what segfcm knew when it wrote the map, or the file's, or its image's."""
-    source, stored = labels.source, labels.stored
+    source = labels.source
+    stored = labels.stored
     if given := asked.reading.spacing:
         source = with_spacing(source, given)
         return source if given.sizes else replace(source, spacing={})
@@ -208,9 +209,11 @@ def _class_rows(
 ) -> Iterator[Record]:
     """The tally is over so many `frames`, and a size is the mean of those."""
     labelled = sum(tally.pixels.get(label, 0) for label in labels)
-    (each, unit), total = source.pixel_size or (1, "pixel"), math.fsum(tally.pixels.values())
+    (each, unit) = source.pixel_size or (1, "pixel")
+    total = math.fsum(tally.pixels.values())
     for label in labels:
-        pixels, moments = tally.pixels.get(label, 0), tally.moments.get(label)
+        pixels = tally.pixels.get(label, 0)
+        moments = tally.moments.get(label)
         row: Record = {"label": label, "name": names.get(label), "pixels": pixels}
         row |= {"share": 100 * pixels / max(labelled, 1), "size_unit": unit}
         row["size"] = pixels * each / frames if source.pixel_size else pixels

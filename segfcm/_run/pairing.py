@@ -34,12 +34,16 @@ class PartnerFinder:
     """
 
     def __init__(self, path: Path, role: str, recursive: bool, inputs: Sequence[InputFile]) -> None:
-        self.path, self._role, self._is_alone = path, role, len(inputs) == 1
+        self.path = path
+        self._role = role
+        self._is_alone = len(inputs) == 1
         self._by_stem: dict[tuple[Path, str], list[Path]] | None = None
-        self.files, around = files_named(path), _pattern_of(path)
+        self.files = files_named(path)
+        around = _pattern_of(path)
         self._pattern = around and Pattern(*around, inputs)
         self.warnings = self._pattern.warnings if self._pattern else []
-        is_folder, found = os.path.isdir(path) and not is_zarr(path), []
+        is_folder = os.path.isdir(path) and not is_zarr(path)
+        found = []
         if is_folder or os.path.isfile(path):
             listed = Finder(recursive, own_outputs=role != "image").find([path])
             found = [item for item in paged(listed) if not item.problem]
@@ -146,7 +150,9 @@ class Pattern:
     """
 
     def __init__(self, before: str, after: str, inputs: Sequence[InputFile]) -> None:
-        self._before, self._after, self._prefix = before, after, os.path.basename(before)
+        self._before = before
+        self._after = after
+        self._prefix = os.path.basename(before)
         self.warnings: list[str] = []
         stems = [(item, item.stem) for item in inputs]
         stems += [(item, _stem(part.path)) for item in inputs for part in item.input.parts]
@@ -170,7 +176,8 @@ class Pattern:
         self, item: InputFile, path: Path, stems: list[tuple[InputFile, str]]
     ) -> None:
         """More words go than the pattern puts back, so the file may be another sample's."""
-        dropped, own = self._dropped, item.input.path
+        dropped = self._dropped
+        own = item.input.path
         ending = _SEPARATOR.split(item.stem)[-1] + split_name(own)[1]
         neighbors = [(item, _stem(other)) for other in own.parent.glob(f"*{glob.escape(ending)}")]
         self._fewest_dropped([*stems, *neighbors])

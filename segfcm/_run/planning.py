@@ -115,63 +115,88 @@ def plan_batch(
     `writes` says whether those outputs will be written.
     """
     given = {role: path for role, path in inputs.companions.items() if path}
-    target, to_file = Path(output), names_a_file(output)
+    target = Path(output)
+    to_file = names_a_file(output)
+    is_segmented = writes and not inputs.are_label_maps
     avoided = [target, *given.values()]
     finder = Finder(inputs.recursive, avoided, inputs.are_label_maps, bool(request.reading.raw))
     everything = finder.find(inputs.paths)
     found = _without_companions(everything, inputs, finder.skipped)
-    stale = superseded([i.input.path for i in found if i.listed]) if inputs.are_label_maps else []
-    found = [item for item in found if item.input.path not in stale]
-    is_segmented = writes and not inputs.are_label_maps
+    found, warnings = _without_stale(found, inputs)
     slices = folder_of_slices(found) if is_segmented and not inputs.stack else None
-    if inputs.stack:
-        found = stacked(found, inputs.stack)
-    elif not inputs.are_label_maps:
-        found = list(paged(found))
-    if to_file and len(found) > 1:
-        first = found[0].input
-        way = f"pick one scene as {first.address}" if first.page else "join them with --stack"
-        raise SettingsError(
-            f"-o {output} is one file, but there are {len(found)} inputs; name a folder, or {way}"
-        )
-    if is_segmented and request.has_pages and not (inputs.stack or request.reading.axes):
-        found = [
-            each
-            for item in found
-            for each in ([item] if item.input.page else paged([item], with_pages=True))
-        ]
-    joined = target if to_file and len(found) > 1 else None
+    found = _as_images(found, inputs)
     if to_file:
-        outputs = _page_outputs(found, target) if joined else [target]
-    else:
-        outputs = distinct_outputs(
-            [_renamed(i, ending) for i in found], target, request.side_outputs
-        )
+        _check_single(found, output)
+    if is_segmented and request.has_pages and not (inputs.stack or request.reading.axes):
+        found = _as_pages(found)
+    joined = target if to_file and len(found) > 1 else None
+    outputs = _outputs(found, target, to_file, ending, request)
+
     finders = {
         role: PartnerFinder(path, role, inputs.recursive, found) for role, path in given.items()
     }
     stems = Counter(item.stem for item in found)
     jobs = [_job(*pair, finders, stems, inputs) for pair in zip(found, outputs, strict=True)]
     protected = _protected(everything, jobs, finders)
-    if joined and joined in protected:
-        raise SettingsError(f"-o {output} would replace an input, mask or truth; choose another")
+    if joined:
+        _check_joined(joined, request, protected)
     if writes:
         jobs = [_guarded(replace(job, is_named=to_file), request, protected) for job in jobs]
     if is_segmented and not to_file:
         jobs = _with_namesakes(jobs, request)
-    if joined and not request.overwrite:
-        _check_joined(joined, request)
-    used = {job.companions.get("scribbles") for job in jobs} | {i.input.path for i in found}
-    used |= {path for job in jobs for path in job.marked_parts.values()}
-    marks = finders["scribbles"].files if "scribbles" in finders else []
-    unused = [path for path in marks if path not in used]
-    warnings = unquoted_pattern_warnings(inputs.paths, given.values())
+
+    warnings += unquoted_pattern_warnings(inputs.paths, given.values())
     warnings += [warning for each in finders.values() for warning in each.warnings]
-    if stale:
-        names = ", ".join(map(str, stale))
-        warnings.append(f"passed over, since a newer map of the same input lies beside it: {names}")
+    unused = _unused_scribbles(jobs, finders)
     unread = [path for path in finder.unread if path not in protected]
     return Batch(jobs, finder.skipped, protected, unused, slices, joined, warnings, unread)
+
+
+def _without_stale(found: list[InputFile], inputs: Inputs) -> tuple[list[InputFile], list[str]]:
+    """Without the label maps that newer ones have replaced, and a warning that names those."""
+    listed = [item.input.path for item in found if item.listed]
+    if not (inputs.are_label_maps and (stale := superseded(listed))):
+        return found, []
+    names = ", ".join(map(str, stale))
+    warning = f"passed over, since a newer map of the same input lies beside it: {names}"
+    return [item for item in found if item.input.path not in stale], [warning]
+
+
+def _as_images(found: list[InputFile], inputs: Inputs) -> list[InputFile]:
+    """Files that are stacked become one image, and a file of several scenes becomes several."""
+    if inputs.stack:
+        return stacked(found, inputs.stack)
+    return found if inputs.are_label_maps else list(paged(found))
+
+
+def _as_pages(found: list[InputFile]) -> list[InputFile]:
+    each = ([item] if item.input.page else paged([item], with_pages=True) for item in found)
+    return [page for pages in each for page in pages]
+
+
+def _check_single(found: list[InputFile], output: str) -> None:
+    if len(found) > 1:
+        first = found[0].input
+        way = f"pick one scene as {first.address}" if first.page else "join them with --stack"
+        raise SettingsError(
+            f"-o {output} is one file, but there are {len(found)} inputs; name a folder, or {way}"
+        )
+
+
+def _outputs(
+    found: list[InputFile], target: Path, to_file: bool, ending: str, request: Request
+) -> list[Path]:
+    if to_file:
+        return _page_outputs(found, target) if len(found) > 1 else [target]
+    renamed = [_renamed(item, ending) for item in found]
+    return distinct_outputs(renamed, target, request.side_outputs)
+
+
+def _unused_scribbles(jobs: list[Job], finders: Mapping[str, PartnerFinder]) -> list[Path]:
+    used = {job.companions.get("scribbles") for job in jobs} | {job.input.path for job in jobs}
+    used |= {path for job in jobs for path in job.marked_parts.values()}
+    marks = finders["scribbles"].files if "scribbles" in finders else []
+    return [path for path in marks if path not in used]
 
 
 def _without_companions(
@@ -209,7 +234,8 @@ def _job(
     """With its companions. Scribbles may be missing, and one file of them serves one input."""
     if item.problem:
         return Job(item.input, output, problem=item.problem)
-    matched, marked_parts = {}, {}
+    matched = {}
+    marked_parts = {}
     for role, finder in finders.items():
         # The label maps of several methods, in folders of their own, may share one truth.
         unique = stems[item.stem] == 1 or (
@@ -290,7 +316,8 @@ def distinct_outputs(
                 owners.setdefault(claim, []).append(i)
         if not (clashes := {tuple(group) for group in owners.values() if len(group) > 1}):
             break
-        mark, renamed = marks.pop(0) if marks else None, dict[int, str]()
+        mark = marks.pop(0) if marks else None
+        renamed = dict[int, str]()
         for group in sorted(clashes):
             tags = [mark(found[i]) if mark else str(n) for n, i in enumerate(group, 1)]
             if len({tag.casefold() for tag in tags}) > 1:
@@ -318,8 +345,12 @@ def _guarded(job: Job, request: Request, protected: Protected) -> Job:
     return job
 
 
-def _check_joined(target: Path, request: Request) -> None:
+def _check_joined(target: Path, request: Request, protected: Protected) -> None:
     """The one file for all the pages may hold nothing of the user's."""
+    if target in protected:
+        raise SettingsError(f"-o {target} would replace an input, mask or truth; choose another")
+    if request.overwrite:
+        return
     require_free(target, "-o")
     if target.is_file() and target.stat().st_size:
         whole = InputFile(Input(target), Path(), target.stem, target.suffix, False)

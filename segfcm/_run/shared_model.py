@@ -105,7 +105,8 @@ class _JobImages(Sequence[Image | None]):
     """Each job's image, read whenever it is asked for, so that only one is in memory."""
 
     def __init__(self, jobs: Sequence[Job], request: Request) -> None:
-        self._jobs, self._request = jobs, request
+        self._jobs = jobs
+        self._request = request
 
     def __len__(self) -> int:
         return len(self._jobs)

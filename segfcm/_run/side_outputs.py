@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from segfcm._chain import WorkingImage
 from segfcm._image.image import Array, Image, per_channel
 from segfcm._io.formats import write
 from segfcm._io.source import Output, Source
@@ -12,7 +13,6 @@ from segfcm._pipeline import Labelled, matched
 from segfcm._run.jobs import Job, Request
 from segfcm._run.outputs import SIDE_OUTPUTS
 from segfcm._run.stamps import foreign, is_free
-from segfcm._steps.chain import WorkingImage
 from segfcm._steps.step import Correction
 
 
@@ -72,7 +72,8 @@ def unshaded_image(model: FittedModel, image: Image) -> Array:
 
 def removed_field(model: FittedModel, image: Image) -> Array:
     """The field of the model's last correction; 1 if there is none."""
-    working, field = _working_copy(model, image), np.ones((1,) * 5, np.float32)
+    working = _working_copy(model, image)
+    field = np.ones((1,) * 5, np.float32)
     for step in model.steps:
         if isinstance(step, Correction):
             field = step.field(working.image)

@@ -31,10 +31,10 @@ _MOST_HASHED = 1 << 30  # bytes; larger inputs are known by their files' sizes a
 
 
 def is_own_output(path: Path) -> bool:
-    return glance_at(path).is_own
+    return start_of_file(path).is_own
 
 
-class Glance(NamedTuple):
+class FileStart(NamedTuple):
     """What one look at a file's start tells."""
 
     head: bytes
@@ -43,7 +43,7 @@ class Glance(NamedTuple):
     may_have_scenes: bool
 
 
-def glance_at(path: Path) -> Glance:
+def start_of_file(path: Path) -> FileStart:
     head = head_of(path)
     known = recognize(head, split_name(path)[1])
     is_own = STAMP.encode() in (unzipped(head) or head) or bool(_MODEL.match(head))
@@ -53,13 +53,13 @@ def glance_at(path: Path) -> Glance:
         is_own = any(STAMP.encode() in f.read_bytes() for f in notes if head_of(f))
     with suppress(FileProblem), decoding():  # a bad file fails when its turn comes
         if known and known.name == "TIFF" and not is_own:
-            from segfcm._io.formats.tiff import glance
+            from segfcm._io.formats.tiff import stamp_and_scenes
 
-            is_own, may_have_scenes = glance(path)
+            is_own, may_have_scenes = stamp_and_scenes(path)
         elif known and known.name in ("NumPy", "NRRD") and not is_own:
             with opened(Input(path)) as source:
                 is_own = source.record is not None
-    return Glance(head, known, is_own, may_have_scenes)
+    return FileStart(head, known, is_own, may_have_scenes)
 
 
 def is_free(path: Path, header: str | None = None) -> bool:
@@ -132,7 +132,8 @@ def of_file(path: Path) -> str:
 
 
 def digest_of(values: Iterable[object], paths: Iterable[Path] = ()) -> str:
-    digest, files = hashlib.sha256(), [file for path in paths for file in _files_in(path)]
+    digest = hashlib.sha256()
+    files = [file for path in paths for file in _files_in(path)]
     for path in [file for file in files if file.name in ("zarr.json", ".zmetadata")]:
         if b"consolidated" in (text := path.read_bytes()):  # that changes with each label image
             files.remove(path)

@@ -84,7 +84,8 @@ class Learned:
 
     def is_unlike_training(self, read: Image, gray: bool) -> bool:
         """An image that only lacks a class looks different too, but the others explain it."""
-        match, known = self.features.match, self.features.appearances
+        match = self.features.match
+        known = self.features.appearances
         is_explained = (
             match and match.misfit < MOST_MISFIT and abs(np.log(match.gain)) < _USUAL_GAIN
         )
@@ -157,10 +158,12 @@ class Learned:
         return probabilities.with_layer("known", known)
 
     def _fine_log_odds(self, image: Image) -> Array:
-        count, additive = len(self.labels), self.additive
+        count = len(self.labels)
+        additive = self.additive
         # The last class's log odds are held at 0, which saves its share of the work.
         weights = (additive.weights - additive.weights[..., -1:])[..., :-1].astype(np.float32)
-        bias, knots = additive.bias - additive.bias[-1], additive.knots.astype(np.float32)
+        bias = additive.bias - additive.bias[-1]
+        knots = additive.knots.astype(np.float32)
 
         def of_tile(values: Array, mask: Array | None) -> Array:
             odds = np.empty((count, *values.shape[1:]), np.float32)
@@ -180,7 +183,8 @@ class Learned:
         return np.asarray(np.einsum("c,c...->...", slopes.astype(np.float32), image.values))
 
     def _ranks_of(self, marks: Array) -> Array:
-        ranks, marked = np.zeros(marks.shape, np.uint8), marks > 0
+        ranks = np.zeros(marks.shape, np.uint8)
+        marked = marks > 0
         if unknown := set(np.unique(marks[marked]).tolist()) - set(self.labels):
             raise ValueError(
                 f"its scribbles have the label {min(unknown)}, which the model lacks; "
@@ -192,9 +196,13 @@ class Learned:
 
 @compiled
 def _add_terms(feature: Float1D, knots: Float1D, weights: Float2D, odds: Float2D) -> None:
-    first, second = knots[0], knots[1]
+    first = knots[0]
+    second = knots[1]
     for k in range(weights.shape[1]):
-        row, a, b, c = odds[k], weights[0, k], weights[1, k], weights[2, k]
+        row = odds[k]
+        a = weights[0, k]
+        b = weights[1, k]
+        c = weights[2, k]
         for i in range(row.size):
             x = feature[i]
             row[i] += a * x + b * abs(x - first) + c * abs(x - second)
@@ -242,7 +250,8 @@ def _in_frame(image: Image, frame: int, guide: Array, known: Array, strength: fl
     each = parallel_map(factors_of, range(len(values)))
 
     def weigh(rows: Box) -> None:
-        part, inner = values[:, *rows], placed_in(box, rows)
+        part = values[:, *rows]
+        inner = placed_in(box, rows)
         for shares, factors in zip(part, each, strict=True):
             shares *= interpolated(factors, strides, inner)
         part /= np.maximum(part.sum(axis=0), f32(1e-30))

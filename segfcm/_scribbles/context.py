@@ -78,12 +78,15 @@ class Maps:
 
     def at(self, places: Array) -> Array:
         """(n, features) for places (3, n) in the window, linearly between the cells' middles."""
-        found, places = [], places + [[part.start] for part in self.box]
+        found = []
+        places = places + [[part.start] for part in self.box]
         for layer, strides in zip(self.layers, self.strides, strict=True):
-            cells, taps = np.moveaxis(layer, 0, -1), []
+            cells = np.moveaxis(layer, 0, -1)
+            taps = []
             for along, stride, size in zip(places, strides, layer.shape[1:], strict=True):
                 place = ((along + 0.5) / stride - 0.5).clip(0, size - 1).astype(f32)
-                before, share = place.astype(int), place % 1
+                before = place.astype(int)
+                share = place % 1
                 pair = (before, 1 - share), (np.minimum(before + 1, size - 1), share)
                 taps.append(pair[: 1 + (stride > 1)])
             corners = itertools.product(*taps)
@@ -132,7 +135,8 @@ class TextureFeatures:
         return [math.ceil(reach / step) for step in image.relative_spacing]
 
     def windows(self, image: Image) -> list[Window]:
-        found, side = [], TILE_SIDES[image.ndim]
+        found = []
+        side = TILE_SIDES[image.ndim]
         for box, outer, inner in tiles(image.shape, (1, side, side, side), self.halo(image)):
             shares = [np.zeros(part.stop - part.start, f32) for part in outer[1:]]
             for share, part in zip(shares, inner[1:], strict=True):
@@ -141,9 +145,11 @@ class TextureFeatures:
         return found
 
     def maps(self, fine: Multiscale, window: Image) -> Maps:
-        exposure, window = fine.exposure, in_one_unit(window, fine.channel_weights)
+        exposure = fine.exposure
+        window = in_one_unit(window, fine.channel_weights)
         assert exposure and window.placement
-        middle, floors = exposure.black + exposure.range / 2, [_FLOOR * exposure.range] * OCTAVES
+        middle = exposure.black + exposure.range / 2
+        floors = [_FLOOR * exposure.range] * OCTAVES
         bank = TextureBank((middle, exposure.range / 4, *floors))
         mask = None if window.mask is None or window.mask.all() else window.mask[0]
         corner = window.placement.corners[0].tolist()
@@ -175,7 +181,8 @@ class DeepFeatures:
 
     def windows(self, image: Image) -> list[Window]:
         self.load()  # before several threads ask for the weights
-        placement, found = image.placed().placement, []
+        placement = image.placed().placement
+        found = []
         assert placement
         for frame, corner in enumerate(placement.corners.tolist()):
             down, across = (
@@ -183,7 +190,8 @@ class DeepFeatures:
                 for axis in (1, 2)
             )
             for z, y, x in itertools.product(range(image.shape[1]), down, across):
-                plane, shares = (slice(frame, frame + 1), slice(z, z + 1)), np.ones(1, f32)
+                plane = (slice(frame, frame + 1), slice(z, z + 1))
+                shares = np.ones(1, f32)
                 found.append(
                     Window((*plane, y[0], x[0]), (*plane, y[1], x[1]), [shares, y[2], x[2]])
                 )
@@ -232,13 +240,16 @@ def context_features(name: str, digests: Mapping[str, str]) -> ContextFeatures:
 
 def _spans(start: int, size: int, extent: int) -> Iterator[tuple[slice, slice, Array]]:
     """Along one axis, for the `size` pixels from `start`: each window's core, whole and shares."""
-    patches, count = -(-extent // _PATCH), -(-extent // _CORE)
+    patches = -(-extent // _PATCH)
+    count = -(-extent // _CORE)
     cuts = [_PATCH * (patches * number // count) for number in range(count + 1)]
     for low, high in itertools.pairwise(cuts):
-        first, last = max(low - _MARGIN, start), min(high + _MARGIN, start + size)
+        first = max(low - _MARGIN, start)
+        last = min(high + _MARGIN, start + size)
         if first >= last:
             continue
-        places, shares = np.arange(first, last) + 0.5, np.ones(last - first, f32)
+        places = np.arange(first, last) + 0.5
+        shares = np.ones(last - first, f32)
         for is_shared, depth in ((low > 0, places - low), (high < extent, high - places)):
             if is_shared:
                 shares *= np.sin(np.pi / 4 * (1 + np.minimum(depth / _MARGIN, 1))) ** 2
@@ -285,7 +296,8 @@ class Context:
     @one_blas_thread()
     def add_log_odds(self, fine: Multiscale, image: Image, odds: Array) -> None:
         """To `odds` (k, frames, z, y, x), in the same order for any number of threads."""
-        placed, windows = image.placed(), self.features.windows(image)
+        placed = image.placed()
+        windows = self.features.windows(image)
         if image.mask is not None:
             windows = [each for each in windows if image.mask[_counted(each)[0]].any()]
         step = _WINDOWS_FOR_THREAD * thread_count()
@@ -296,7 +308,8 @@ class Context:
                 odds[:, *_counted(window)[0]] += terms[:, None]
 
     def _of_window(self, fine: Multiscale, image: Image, window: Window) -> Array:
-        maps, inner = self.features.maps(fine, image.crop(window.outer)), _counted(window)[1]
+        maps = self.features.maps(fine, image.crop(window.outer))
+        inner = _counted(window)[1]
         cells = maps.mixed(self.weights) + per_channel(self.bias, 4)
         cells -= cells.max(axis=0)
         cells -= np.log(np.exp(np.maximum(cells, -30)).sum(axis=0))

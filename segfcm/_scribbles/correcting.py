@@ -208,7 +208,8 @@ def _strokes(is_marked: Array, halo: list[int]) -> Iterator[tuple[Box, tuple[Arr
         return
     within_frame = np.zeros((3, 3, 3, 3), bool)
     within_frame[1] = True
-    numbers, marked = np.zeros(is_marked.shape, np.int32), bounds(is_marked)
+    numbers = np.zeros(is_marked.shape, np.int32)
+    marked = bounds(is_marked)
     numbers[marked] = ndimage.label(is_marked[marked], within_frame)[0]
     for number, box in enumerate(ndimage.find_objects(numbers[marked]), 1):
         outer = Tile.around(placed_in(marked, box), halo, is_marked.shape).outer
@@ -218,9 +219,11 @@ def _strokes(is_marked: Array, halo: list[int]) -> Iterator[tuple[Box, tuple[Arr
 def _patch(part: Image, is_inside: Array, is_open: Array, is_stroke: Array) -> Array:
     """How far each pixel of the patch is from the stroke; infinite for the others."""
     costs = np.where(is_open, 1 + _UNLIKE_COST * _unlikeness(part, is_inside, is_stroke), _WALL)
-    seeds, steps = np.array(is_stroke.nonzero()), np.minimum(part.relative_spacing, _WALL)
+    seeds = np.array(is_stroke.nonzero())
+    steps = np.minimum(part.relative_spacing, _WALL)
     size = min(seeds.shape[1] / _FULL_DAB, 1) ** 0.5
-    near, farthest = size * _NEAR[part.ndim], size * _FARTHEST[part.ndim]
+    near = size * _NEAR[part.ndim]
+    farthest = size * _FARTHEST[part.ndim]
     away = distances(costs, seeds, steps, np.inf, farthest + 1)
     areas = np.cumsum(np.bincount(away.astype(int).ravel(), minlength=int(farthest) + 1))
     reaches = np.arange(int(near), int(farthest / _SPAN))
@@ -233,9 +236,11 @@ def _patch(part: Image, is_inside: Array, is_open: Array, is_stroke: Array) -> A
 
 def _remnants(is_taken: Array, is_open: Array) -> Array:
     """The rims and specks that a patch would leave behind: its edges look unlike its middle."""
-    found, box = np.zeros_like(is_taken), bounds(is_taken[None])
+    found = np.zeros_like(is_taken)
+    box = bounds(is_taken[None])
     box = Tile.around(box, (_RIM + 1,) * 3, (1, *found.shape)).outer[1:]
-    is_taken, is_left = is_taken[box], is_open[box] & ~is_taken[box]
+    is_left = is_open[box] & ~is_taken[box]
+    is_taken = is_taken[box]
     pieces, count = ndimage.label(is_left)
     is_remnant = np.zeros(count + 1, bool)
     is_remnant[pieces[ndimage.binary_dilation(is_taken)]] = True
@@ -246,7 +251,8 @@ def _remnants(is_taken: Array, is_open: Array) -> Array:
 
 def _unlikeness(part: Image, is_inside: Array, is_stroke: Array) -> Array:
     """In level and in grain: the squares of the deviations from the stroke, beyond the first."""
-    mask, spacing = None if is_inside.all() else is_inside, part.relative_spacing
+    mask = None if is_inside.all() else is_inside
+    spacing = part.relative_spacing
     values = part.values[:, 0]
     values = np.where(is_inside, values - values[:, is_stroke].mean(axis=1).reshape(-1, 1, 1, 1), 0)
     values = (values / (np.abs(values).max() or 1)).astype(f32)
@@ -255,7 +261,8 @@ def _unlikeness(part: Image, is_inside: Array, is_stroke: Array) -> Array:
     grain = np.sqrt(weighted_mean(grain, mask, gaussian_kernels(3, spacing)))
     found = np.zeros(is_inside.shape, f32)
     for features in (levels, grain):
-        own, around = features[:, is_stroke], features[:, is_inside]
+        own = features[:, is_stroke]
+        around = features[:, is_inside]
         variances = own.var(axis=1) + _LEAST_SPREAD**2 * around.var(axis=1) + 1e-12
         squares = np.square(features - own.mean(axis=1).reshape(-1, 1, 1, 1))
         deviations = np.sqrt((squares / variances.reshape(-1, 1, 1, 1)).mean(axis=0))

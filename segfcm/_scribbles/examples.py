@@ -75,7 +75,8 @@ class ContextExamples(NamedTuple):
 
 def examples_of(image: Image, features: Multiscale, images: int, classes: int) -> Examples:
     """One image's share among so many. Only the tiles that have marks are looked at."""
-    marks, side = image.marks, TILE_SIDES[image.ndim]
+    marks = image.marks
+    side = TILE_SIDES[image.ndim]
     chosen = covering_tiles(boxes(image.shape, (1, side, side, side)), marks.__getitem__)
     seen = np.concatenate([marks[box][marks[box] > 0] for box in chosen])
     wanted = max(_MARKS / (images * classes), _FEWEST_OF_CLASS)
@@ -87,9 +88,12 @@ def examples_of(image: Image, features: Multiscale, images: int, classes: int) -
 
     def of_tile(number: int) -> Examples:
         box, outer, inner = Tile.around(chosen[number], features.halo(image), image.shape)
-        tile, own, random = image.crop(outer), marks[box][0], np.random.default_rng(seeds[number])
+        tile = image.crop(outer)
+        own = marks[box][0]
+        random = np.random.default_rng(seeds[number])
         mask = None if tile.mask is None or tile.mask.all() else tile.mask[0]
-        places, strokes = [], []
+        places = []
+        strokes = []
         for label in np.unique(own[own > 0]):
             is_own = own == label
             places.append(np.flatnonzero(is_own)[:: strides[label]])
@@ -112,7 +116,8 @@ def examples_of(image: Image, features: Multiscale, images: int, classes: int) -
 
         groups = features.of_tile(image, tile.values[:, 0], mask)
         rows = np.transpose([*chain(*parallel_map(sampled, groups))])
-        count, corner = len(flat), [part.start for part in outer]
+        count = len(flat)
+        corner = [part.start for part in outer]
         return Examples(
             marked=rows[:count],
             nearby=rows[count : 2 * count],
@@ -140,7 +145,8 @@ def context_examples(
     image: Image, fine: Multiscale, context: ContextFeatures, examples: Examples, images: int
 ) -> ContextExamples:
     """For some of an image's `examples`, from a few windows."""
-    places, labels = examples.places, examples.labels
+    places = examples.places
+    labels = examples.labels
 
     def are_in(box: Box) -> Array:
         starts, stops = ([getattr(part, end) for part in box] for end in ("start", "stop"))
@@ -148,15 +154,18 @@ def context_examples(
 
     windows = context.windows(image)
     cores = covering_tiles((window.core for window in windows), lambda box: labels[are_in(box)])
-    is_covered, chosen = np.any([*map(are_in, cores)], axis=0), np.zeros(len(labels), bool)
+    is_covered = np.any([*map(are_in, cores)], axis=0)
+    chosen = np.zeros(len(labels), bool)
     wanted = max(_CONTEXT_MARKS // (images * len(np.unique(labels))), _FEWEST_OF_CLASS)
     for label in np.unique(labels):
         own = np.flatnonzero(is_covered & (labels == label))
         chosen[np.random.default_rng(0).permutation(own)[:wanted]] = True
-    marked, placed = np.empty((len(labels), context.count(fine)), np.float32), image.placed()
+    marked = np.empty((len(labels), context.count(fine)), np.float32)
+    placed = image.placed()
 
     def of_window(window: Window) -> Array:
-        maps, own = context.maps(fine, placed.crop(window.outer)), chosen & are_in(window.core)
+        maps = context.maps(fine, placed.crop(window.outer))
+        own = chosen & are_in(window.core)
         marked[own] = maps.at((places[own] - [part.start for part in window.outer]).T[1:])
         return maps.variances()
 
@@ -181,7 +190,8 @@ def covering_tiles(
     every: Iterable[Box], marks: Callable[[Box], Array], most: int = _MOST_TILES
 ) -> list[Box]:
     """A few marked tiles from all over the image, and one more for each label that they miss."""
-    tiles, labels = [], []
+    tiles = []
+    labels = []
     for box in every:
         if (inside := marks(box)).any():
             tiles.append(box)
@@ -203,15 +213,18 @@ class ImageStatistics:
 
     def __init__(self, image: Image, cache: FeatureCache) -> None:
         unit = image.unit if image.separate_units else np.ones(image.channels)
-        self.ndim, self.channel_weights = image.ndim, unit.min() / unit
+        self.ndim = image.ndim
+        self.channel_weights = unit.min() / unit
         self.pixels = image.to_input(sample_pixels(image, 1024).T).T
         image = in_one_unit(image, self.channel_weights)
-        gray, marks = image.brightness(), image.marks.ravel()
+        gray = image.brightness()
+        marks = image.marks.ravel()
         inputs = gray.values, gray.mask, gray.unit, gray.origin
         (numbers,) = cache.get(gray.spacing, inputs, lambda: [np.array(astuple(Exposure.of(gray)))])
         self.exposure = Exposure(*numbers.tolist())
         marked = np.flatnonzero(marks > 0)
-        values, unit = gray.flat[0, marked].astype(float), gray.unit[0]
+        values = gray.flat[0, marked].astype(float)
+        unit = gray.unit[0]
         noise = self.exposure.noise / unit
         self.levels: dict[int, tuple[float, float]] = {}
         for label in np.unique(marks[marked]).tolist():
@@ -265,13 +278,16 @@ def shortened(values: Array) -> Array:
 
 def outlines_follow_edges(image: Image) -> bool:
     """Whether the image changes wherever the marks end. Beside a stroke it mostly does not."""
-    marks, width, steps = image.marks.ravel(), image.shape[-1], []
+    marks = image.marks.ravel()
+    width = image.shape[-1]
+    steps = []
     marked = np.flatnonzero(marks > 0)
     marked = marked[:: 1 + len(marked) // (50 * _MOST_PAIRS)]
     for label in np.unique(marks[marked]):
         own = marked[marks[marked] == label]
         ways = np.repeat([1, -1, width, -width], len(own))
-        first, second = np.tile(own, 4), np.tile(own, 4) + _STEP * ways
+        first = np.tile(own, 4)
+        second = np.tile(own, 4) + _STEP * ways
         first, second = (np.clip(each, 0, marks.size - 1) for each in (first - ways, second))
         first = np.where(marks[first] == label, first, np.tile(own, 4))
         is_inside = image.mask is None or image.mask.ravel()[second]

@@ -48,7 +48,9 @@ class FeatureCache:
     """
 
     def __init__(self, limit: int = 0, keeps_fine: bool = False) -> None:
-        self.limit, self._lock, self.keeps_fine = limit, Lock(), keeps_fine
+        self.limit = limit
+        self._lock = Lock()
+        self.keeps_fine = keeps_fine
         self._kept: dict[Hashable, list[Array]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -116,7 +118,8 @@ class Multiscale:
         if self.exposure:
             return self
         image = in_one_unit(image, self.channel_weights)
-        own, marks = Exposure.of(image), image.layers.get("scribbles")
+        own = Exposure.of(image)
+        marks = image.layers.get("scribbles")
         marked = 0 if marks is None else len(np.unique(marks[image.marks > 0]))
         guess = own if marked == len(self.spans) else matched_exposure(own, self.usual, self.spans)
         if marked or not self.profile:  # a marked image keeps the exposure that it was trained at
@@ -155,7 +158,8 @@ class Multiscale:
 
         An envelope may be flat in one image and not in the next, so it counts as less flat.
         """
-        spreads, first = pixels.std(axis=0), len(_LEVEL_SIGMAS) + 4 * len(_LOG_SIGMAS)
+        spreads = pixels.std(axis=0)
+        first = len(_LEVEL_SIGMAS) + 4 * len(_LOG_SIGMAS)
         envelopes = spreads[first : first + 2 * len(_WINDOWS[self.ndim])]
         envelopes[:] = np.maximum(envelopes, _ENVELOPE_SPREAD * spreads[len(_LEVEL_SIGMAS)])
         return spreads
@@ -173,7 +177,8 @@ class Multiscale:
         return [iter(self.cache.get((self.exposure, image.relative_spacing), inputs, every))]
 
     def _groups(self, image: Image, values: Array, mask: Array | None) -> list[Iterator[Array]]:
-        exposure, spacing = self.exposure, image.relative_spacing
+        exposure = self.exposure
+        spacing = image.relative_spacing
         assert exposure
         image = in_one_unit(image, self.channel_weights)
         # The brightness, from the image's black (0) to its white (1).
@@ -201,7 +206,8 @@ class Multiscale:
     ) -> Iterator[Array]:
         if not len(self.colors):
             return
-        zero, spacing = min(exposure.black, 0), image.relative_spacing
+        zero = min(exposure.black, 0)
+        spacing = image.relative_spacing
         light = values * per_channel(image.unit / (exposure.white - zero), 4)
         light += per_channel((image.origin - zero) / (exposure.white - zero), 4)
         axes = self.colors - self.colors.mean(axis=1, keepdims=True)
@@ -269,14 +275,14 @@ def _differentiate(values: Float1D, strides: Index1D, scales: Float1D, out: Floa
         margin += stride
     for start in range(margin, values.size - margin, 1024):
         stop = min(start + 1024, values.size - margin)
-        trace, norm, slope = out[0, start:stop], out[1, start:stop], out[2, start:stop]
+        trace = out[0, start:stop]
+        norm = out[1, start:stop]
+        slope = out[2, start:stop]
         here = values[start:]
         for a in range(strides.size):
-            ahead, behind, scale = (
-                values[start + strides[a] :],
-                values[start - strides[a] :],
-                scales[a],
-            )
+            ahead = values[start + strides[a] :]
+            behind = values[start - strides[a] :]
+            scale = scales[a]
             for i in range(trace.size):
                 second = (ahead[i] + behind[i] - f32(2) * here[i]) * (scale * scale)
                 first = (ahead[i] - behind[i]) * (f32(0.5) * scale)
@@ -284,9 +290,12 @@ def _differentiate(values: Float1D, strides: Index1D, scales: Float1D, out: Floa
                 norm[i] += second * second
                 slope[i] += first * first
             for b in range(a):
-                both, across = strides[a] + strides[b], strides[a] - strides[b]
-                p, q = values[start + both :], values[start - both :]
-                r, s = values[start + across :], values[start - across :]
+                both = strides[a] + strides[b]
+                across = strides[a] - strides[b]
+                p = values[start + both :]
+                q = values[start - both :]
+                r = values[start + across :]
+                s = values[start - across :]
                 weight = f32(0.25) * scale * scales[b]
                 for i in range(trace.size):
                     mixed = (p[i] + q[i] - r[i] - s[i]) * weight
@@ -295,4 +304,6 @@ def _differentiate(values: Float1D, strides: Index1D, scales: Float1D, out: Floa
         for i in range(trace.size):
             mean = trace[i] * share
             rest = np.sqrt(max(norm[i] - trace[i] * mean, f32(0)) * f32(0.5))
-            trace[i], norm[i], slope[i] = mean + rest, mean - rest, np.sqrt(np.sqrt(slope[i]))
+            trace[i] = mean + rest
+            norm[i] = mean - rest
+            slope[i] = np.sqrt(np.sqrt(slope[i]))

@@ -21,7 +21,8 @@ def distances(costs: Array, seeds: Array, steps: Array, growth_length: float, fa
     inner = found[1:-1, 1:-1, 1:-1]
     inner[*seeds] = 0
     lengths = np.array([steps[0], steps[1], steps[2], math.hypot(*steps[1:])], f32)
-    costs, growths = np.ascontiguousarray(costs, f32), 1 + lengths / f32(growth_length)
+    costs = np.ascontiguousarray(costs, f32)
+    growths = 1 + lengths / f32(growth_length)
     for direction in (1, -1) * _ROUNDS:
         _scan(found, costs, lengths, growths, direction)
     return inner
@@ -37,8 +38,10 @@ def _scan(
         z = plane if direction > 0 else depth - 1 - plane
         for line in range(height):
             y = line if direction > 0 else height - 1 - line
-            row, cost = found[z + 1, y + 1], costs[z, y]
-            behind, above = found[z + 1 - direction, y + 1], found[z + 1, y + 1 - direction]
+            row = found[z + 1, y + 1]
+            cost = costs[z, y]
+            behind = found[z + 1 - direction, y + 1]
+            above = found[z + 1, y + 1 - direction]
             for x in range(width):
                 straight = min(
                     behind[x + 1] * growths[0] + cost[x] * lengths[0],

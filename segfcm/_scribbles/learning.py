@@ -67,7 +67,8 @@ def learn(
     """
     classes = np.searchsorted(labels, examples.labels)
     cells = np.c_[classes, examples.strokes, examples.places // (1, 1, _CELL, _CELL)]
-    support, folds = np.bincount(np.unique(cells, axis=0)[:, 0]), _folds(classes, examples.strokes)
+    support = np.bincount(np.unique(cells, axis=0)[:, 0])
+    folds = _folds(classes, examples.strokes)
     detail = min(float(support.mean()) / _FULL_SUPPORT, 1)
     chosen, marked = (np.concatenate([each[at] for each in of_images]) for at in (0, 1))
     variances = np.mean([each.variances for each in of_images], axis=0)
@@ -137,7 +138,8 @@ def _guesses(
     is_wrong = memberships(marked).argmax(axis=1) != classes
     errors = np.mean(np.bincount(numbers, is_wrong) / np.bincount(numbers)) + _LEAST_ERROR_RATE
     weight = scarcity * float(np.interp(errors, _AGREES_AND_FAILS, (1, 0)))
-    are_sure, picks = memberships(unmarked) > _SURE_MEMBERSHIP, []
+    are_sure = memberships(unmarked) > _SURE_MEMBERSHIP
+    picks = []
     for k, count in enumerate(counts):
         sure = np.random.default_rng(0).permutation(np.flatnonzero(are_sure[:, k]))
         picks.append(np.resize(sure, int(_GUESSES_FOR_MARK * weight * count) if sure.size else 0))

@@ -143,7 +143,8 @@ class ResNet:
     def _convolved(self, maps: Array, name: str, stride: int) -> Array:
         """With its batch normalization."""
         kernel, bias = self._layers[name]
-        side, margin = len(kernel), len(kernel) // 2
+        side = len(kernel)
+        margin = len(kernel) // 2
         padded = np.pad(maps, [(margin, margin), (margin, margin), (0, 0)])
         windows = sliding_window_view(padded, kernel.shape[:3])[::stride, ::stride, 0]
         result = np.empty((*windows.shape[:2], len(bias)), np.float32)
@@ -182,7 +183,8 @@ class Dinov2:
 
     def _embedded(self, patches: Array, patch: int) -> Array:
         """The class token, and then each patch's, with their positions."""
-        name, resize = "embeddings.patch_embeddings.projection", _resizing(patch, PATCH)
+        name = "embeddings.patch_embeddings.projection"
+        resize = _resizing(patch, PATCH)
         kernel = resize.T @ self._tensors[f"{name}.weight"] @ resize
         tokens = patches @ kernel.reshape(len(kernel), -1).T + self._tensors[f"{name}.bias"]
         positions = self._tensors["embeddings.position_embeddings"][0]
@@ -238,7 +240,9 @@ def _resizing(old: int, new: int) -> Array:
     places = (np.arange(new) + 0.5) * old / new - 0.5
     taps = np.floor(places)[:, None] + np.arange(-1, 3)
     x = np.abs(taps - places[:, None])
-    near, far = ((_CUBIC + 2) * x - _CUBIC - 3) * x * x + 1, _CUBIC * (((x - 5) * x + 8) * x - 4)
-    matrix, sources = np.zeros((new, old), f32), taps.clip(0, old - 1).astype(int)
+    near = ((_CUBIC + 2) * x - _CUBIC - 3) * x * x + 1
+    far = _CUBIC * (((x - 5) * x + 8) * x - 4)
+    matrix = np.zeros((new, old), f32)
+    sources = taps.clip(0, old - 1).astype(int)
     np.add.at(matrix, (np.arange(new)[:, None], sources), np.where(x <= 1, near, far))
     return matrix

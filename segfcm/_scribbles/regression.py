@@ -37,7 +37,8 @@ class Regression:
 
     def __init__(self, terms: Array, classes: Array, count: int, ridge: float) -> None:
         self._design = np.c_[terms, np.ones(len(terms))].astype(np.float32)
-        self._classes, self._ridge = classes, ridge
+        self._classes = classes
+        self._ridge = ridge
         start = np.zeros((self._design.shape[1], count))
         self.weights = _newton(self._design, classes, start, ridge, _NEWTON_STEPS)
 
@@ -67,13 +68,15 @@ def fit_additive(
     spread = np.maximum(features.spreads(unmarked), 0.05 * marked.std(axis=0)) + 1e-4
     scale = 1 / (spread * np.maximum(features.reaches / _FINE, 1) ** _REACH_POWER)
     scale *= np.where(features.are_levels, 1, detail)
-    scales, terms = scale[:, None] * [1, _KNOT_SCALE, _KNOT_SCALE], _terms(marked, knots)
+    scales = scale[:, None] * [1, _KNOT_SCALE, _KNOT_SCALE]
+    terms = _terms(marked, knots)
     means = terms.mean(axis=0)
     design = ((terms - means) * scales).reshape(len(terms), -1)
     fitted = Regression(design, classes, int(classes.max()) + 1, _RIDGE)
     weights = fitted.weights[:-1].reshape(*scales.shape, -1) * scales[..., None]
     bias = fitted.weights[-1] - np.einsum("ft,ftk->k", means, weights)
-    odds, shift = Additive(knots, weights, bias).log_odds(unmarked), 0.0
+    odds = Additive(knots, weights, bias).log_odds(unmarked)
+    shift = 0.0
     for _ in range(3):
         shift = _PRIOR_WEIGHT * np.log(softmax(odds + shift).mean(axis=0) + 1e-3)
     return Additive(knots, weights, bias + shift), fitted
@@ -115,7 +118,8 @@ def _newton(design: Array, classes: Array, weights: Array, penalty: float, steps
     """Ridge-penalized multinomial logistic regression in which each class counts the same."""
     size, count = weights.shape
     mass = 1 / (count * np.bincount(classes, minlength=count)[classes])
-    ridge, wanted = np.r_[np.full(size - 1, penalty), 1e-6], np.eye(count)[classes]
+    ridge = np.r_[np.full(size - 1, penalty), 1e-6]
+    wanted = np.eye(count)[classes]
     # Log odds matter only up to a constant, so the steps stay among weights that sum to 0.
     basis = np.linalg.qr(np.eye(count) - 1 / count)[0][:, : count - 1]
 
@@ -128,7 +132,8 @@ def _newton(design: Array, classes: Array, weights: Array, penalty: float, steps
         shares = softmax(design @ weights.astype(np.float32))
         errors = ((shares - wanted) * mass[:, None]).astype(np.float32)
         slope = (design.T @ errors + ridge[:, None] * weights) @ basis
-        curvature, along = np.diag(np.tile(ridge, count - 1)), shares @ basis
+        curvature = np.diag(np.tile(ridge, count - 1))
+        along = shares @ basis
         blocks = curvature.reshape(count - 1, size, count - 1, size)
         for a, b in zip(*np.triu_indices(count - 1), strict=True):
             curving = mass * (shares @ (basis[:, a] * basis[:, b]) - along[:, a] * along[:, b])
@@ -137,7 +142,8 @@ def _newton(design: Array, classes: Array, weights: Array, penalty: float, steps
         step = np.linalg.solve(curvature, slope.T.ravel()).reshape(count - 1, size).T @ basis.T
         while (now := loss(weights - step)) > least and np.abs(step).max() > _SETTLED:
             step /= 2
-        weights, least = weights - step, now
+        weights = weights - step
+        least = now
         if np.abs(step).max() <= _SETTLED:
             break
     return weights

@@ -16,6 +16,7 @@ from segfcm._auto.objective import (
     with_gamma,
 )
 from segfcm._auto.sample import sample_of
+from segfcm._chain import Messages, Preprocessing, WorkingImage
 from segfcm._fcm.objective import Objective
 from segfcm._image.blocks import mosaic
 from segfcm._image.image import Array, Image
@@ -42,14 +43,11 @@ from segfcm._scribbles.features import NO_CACHE, TILE_SIDES, FeatureCache, in_on
 from segfcm._scribbles.learning import FEWEST_STROKES, Learning, learn
 from segfcm._scribbles.regression import softmax
 from segfcm._settings import MAX_TRAINED_CLASSES, Settings
-from segfcm._steps.chain import Messages, Preprocessing, WorkingImage
 from segfcm._text import Message
 from segfcm._threads import one_blas_thread
 
-LARGE, _TILES_FOR_LARGE = (
-    1 << 22,
-    {2: 4, 3: 1},
-)  # pixels; and by the number of axes, the tiles that stand in
+LARGE_FOR_TRAINING = 1 << 22  # pixels; a larger image is trained on some of its tiles
+_TILES_FOR_LARGE = {2: 4, 3: 1}  # by the number of axes
 _KEPT_BYTES = {"basic": 0, "deep": 1 << 28}  # of features, from training to predicting
 _MOST_APPEARANCES = 32
 _PIXELS_FOR_MEDIAN = 2000  # of one class in one image
@@ -99,16 +97,21 @@ def train(
     A `cache` holds features from earlier fits to the same images.
     """
     training_set = TrainingSet(images, settings)
-    labels, gray = training_set.labels, training_set.preprocessing.gray
+    labels = training_set.labels
+    gray = training_set.preprocessing.gray
     context = DeepFeatures() if settings.features == "deep" else TextureFeatures()
     cache = cache or FeatureCache(_KEPT_BYTES[context.name])
-    statistics, marked_pixels = [], {label: list[Array]() for label in labels}
+    statistics = []
+    marked_pixels = {label: list[Array]() for label in labels}
     for sample in training_set:
         statistics.append(ImageStatistics(sample.image, cache))
         for label, pixels in _marked_pixels(sample, gray):
             marked_pixels[label].append(pixels)
     features = replace(normalization_for(statistics, labels), cache=cache)
-    found, coarse, names, is_mask = [], [], [], False
+    found = []
+    coarse = []
+    names = []
+    is_mask = False
     for sample, seen in zip(training_set, statistics, strict=True):
         is_known = len(seen.levels) == len(labels) and np.all(features.channel_weights == 1)
         features = replace(features, exposure=seen.exposure if is_known else None)
@@ -145,7 +148,7 @@ def train(
         Classes(medians, labels),
         messages=working.messages,
     )
-    is_whole = sample.image.values[0].size <= LARGE
+    is_whole = sample.image.values[0].size <= LARGE_FOR_TRAINING
     return Training(images, model.with_settings(settings), working if is_whole else None, check)
 
 
@@ -153,7 +156,7 @@ def _objective_for(
     learned: Learned, sample: WorkingImage, settings: Settings
 ) -> tuple[Objective, WorkingImage]:
     """It is chosen before nearness counts, so that it suits any image."""
-    is_large = sample.image.values[0].size > LARGE
+    is_large = sample.image.values[0].size > LARGE_FOR_TRAINING
     image = marked_part(sample.image) if is_large else sample.image
     sample = replace(sample, image=learned.probabilities(image))
     objective, sample = objective_without_gamma(sample, settings, learned.centers)
@@ -173,9 +176,12 @@ def marked_part(image: Image) -> Image:
 
 def _with_class_model(model: FittedModel, images: Iterable[Image]) -> FittedModel:
     """A trained model that knows what its images and their classes look like."""
-    learned, count = model.classifier, len(model.classes)
+    learned = model.classifier
+    count = len(model.classes)
     assert isinstance(learned, Learned)
-    features, profile, appearances = learned.features, None, []
+    features = learned.features
+    profile = None
+    appearances = []
     for read in islice(images, _MOST_APPEARANCES):
         read = with_channels(read, model.classes.channels)
         seen = as_seen(read, model.preprocessing.gray)
@@ -202,7 +208,9 @@ class TrainingSet:
         if overruled := overruled + ["preset"] * bool(settings.named_preset):
             said = f"a model is learned from `scribbles`; leave `{overruled[0]}` out, or them"
             raise ValueError(Message(said))
-        labels, separate_units, self._channels = set[int](), not settings.gray, 1
+        labels = set[int]()
+        separate_units = not settings.gray
+        self._channels = 1
         for image in filter(None, images):
             marks = crop_to_mask(image)[0].marks
             labels.update(np.unique(marks[marks > 0]).tolist())
@@ -212,7 +220,8 @@ class TrainingSet:
         settings.check_names(len(labels))
         self.labels = tuple(sorted(labels))
         self.preprocessing = Preprocessing.of(settings, separate_units)
-        self._images, self._steps = images, settings.steps
+        self._images = images
+        self._steps = settings.steps
         self._only: WorkingImage | None = None
 
     def __iter__(self) -> Iterator[WorkingImage]:
@@ -283,17 +292,20 @@ def check_strokes(
     learning: Learning, examples: Examples, place_of: Callable[[int], tuple[str, str]]
 ) -> Messages:
     """`place_of` gives the name of a mark's image, and in words where it lies in that."""
-    learned, chosen = learning.classifier, learning.chosen
+    learned = learning.classifier
+    chosen = learning.chosen
     assert learned.context
 
     shares = softmax(learning.fine_odds[chosen] + learned.context.strength * learning.coarse_odds)
-    classes, labels = learning.classes[chosen], learned.labels
+    classes = learning.classes[chosen]
+    labels = learned.labels
     odd = _contradicting(examples.marked[chosen], shares, classes, examples.strokes[chosen])
     slips = np.flatnonzero(learning.slips[chosen])
     slips = slips[np.unique(np.c_[classes, examples.strokes[chosen]][slips], True, axis=0)[1]]
     warnings = []
     for at in (slips if slips.size else odd)[:_MOST_NAMED]:
-        own, likely = labels[classes[at]], labels[shares[at].argmax()]
+        own = labels[classes[at]]
+        likely = labels[shares[at].argmax()]
         name, place = place_of(np.flatnonzero(chosen)[at])
         if own != likely:
             said = f"the mark of label {own} at {place} looks like label {likely}"
@@ -332,7 +344,8 @@ def _contradicting(features: Array, shares: Array, classes: Array, strokes: Arra
     members = (numbers.ravel() == np.arange(len(pairs))[:, None]) / np.bincount(numbers.ravel())[
         :, None
     ]
-    means, owners = members @ (features / (features.std(axis=0) + 1e-4)), pairs[:, 0]
+    means = members @ (features / (features.std(axis=0) + 1e-4))
+    owners = pairs[:, 0]
     squares = np.square(means).sum(axis=1)
     distances = np.sqrt(np.abs(squares[:, None] + squares - 2 * means @ means.T))
     np.fill_diagonal(distances, np.inf)

@@ -66,7 +66,8 @@ def object_window(image: Image, dark_objects: bool) -> int | None:
     windows = [window for window in _WINDOWS if window <= edges.longest_side / _WINDOWS_IN_IMAGE]
     if not (windows and len(edges.places)):
         return None
-    order, batch = [windows[-1], *windows[:-1]], thread_count()
+    order = [windows[-1], *windows[:-1]]
+    batch = thread_count()
     batches = (
         parallel_map(edges.shares_kept, order[at : at + batch])
         for at in range(0, len(order), batch)
@@ -92,7 +93,9 @@ def widened(image: Image, dark_objects: bool, window: int) -> int:
 
 def _gradient_size(image: Image, values: Array, chosen: Array) -> Array:
     """The size of the gradient at the chosen pixels, over two pixels to either side."""
-    flat, total, stride = values.ravel(), np.zeros(len(chosen)), 1
+    flat = values.ravel()
+    total = np.zeros(len(chosen))
+    stride = 1
     for length, spanned in zip(image.shape[:0:-1], image.window_radii[::-1], strict=True):
         if spanned:
             at = chosen // stride % length

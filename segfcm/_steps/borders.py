@@ -2,7 +2,7 @@
 
 One cut that finds dim objects lies low on the slopes of bright ones, and high on those of the
 dimmest. So a pixel near a border looks up its own slope to the object's plateau, and belongs to the
-object if it lies high enough between that and the ground nearby.
+object if it lies high enough between that and the background nearby.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ from segfcm._threads import parallel_map
 _GROWTH = 3  # pixels; with more, specks would become objects
 _RUN = 32
 _GENTLE = f32(0.2)  # of the steepest place: there the slope has ended
-_OUTSIDE, _GROUND, _OBJECT, _SETTLED = 0, 1, 2, 4  # the states of a pixel; the last is added
+_OUTSIDE, _BACKGROUND, _OBJECT, _SETTLED = 0, 1, 2, 4  # the states of a pixel; the last is added
 _USUAL: dict[str, Any] = {"reach": 8, "sigma": 0.7, "height": 0.5}
 _HEIGHTS = (3.5, 15), (0.5, 0.36)  # by radius
 _TILE_SIDES = {2: (1, 1, 640, 1280), 3: (1, 96, 128, 128)}
@@ -39,7 +39,7 @@ _TILE_SIDES = {2: (1, 1, 640, 1280), 3: (1, 96, 128, 128)}
 class Borders(Cleanup):
     """REACH is how far a border may move, and SIGMA the blur under which slopes are measured.
 
-    The border lies at the share HEIGHT of the way from the ground to the plateau.
+    The border lies at the share HEIGHT of the way from the background to the plateau.
     """
 
     takes_first_numbers = True
@@ -74,7 +74,8 @@ class Borders(Cleanup):
     def relabel(self, ranks: Array, image: Image, brightness: Array) -> Array:
         if len(brightness) < 2:
             return ranks
-        order, moved = 1 + np.argsort(self.sign * brightness), ranks.copy()
+        order = 1 + np.argsort(self.sign * brightness)
+        moved = ranks.copy()
 
         def move(tile: Tile) -> None:
             found = self._of_tile(ranks[tile.outer][0], image.crop(tile.outer), *order[:2])
@@ -83,13 +84,14 @@ class Borders(Cleanup):
         parallel_map(move, tiles(ranks.shape, _TILE_SIDES[image.ndim], self.halo(image)))
         return moved
 
-    def _of_tile(self, ranks: Array, image: Image, ground: int, faintest: int) -> Array:
-        """What is gained joins the `faintest` class above the `ground`."""
+    def _of_tile(self, ranks: Array, image: Image, background: int, faintest: int) -> Array:
+        """What is gained joins the `faintest` class above the `background`."""
         is_inside = ranks > 0
-        was_object = is_inside & (ranks != ground)
+        was_object = is_inside & (ranks != background)
         if not 0 < np.count_nonzero(was_object) < np.count_nonzero(is_inside):
             return ranks
-        mask, blur = None if is_inside.all() else is_inside, self._blur(image)
+        mask = None if is_inside.all() else is_inside
+        blur = self._blur(image)
         gray = image.values[:, 0].sum(axis=0, dtype=np.result_type(image.values.dtype, f32))
         gray = self.sign * (gray - gray.flat[is_inside.argmax()])
         if gray.dtype != f32:  # its range may be beyond float32's
@@ -121,8 +123,9 @@ class Borders(Cleanup):
         is_changed = (is_object != was_object) & (
             is_object == (weighted_mean(is_object, mask, blur) > 0.5)
         )
-        ranks, changed = ranks.copy(), np.flatnonzero(is_changed)
-        ranks.ravel()[changed] = np.where(is_object.ravel()[changed], faintest, ground)
+        ranks = ranks.copy()
+        changed = np.flatnonzero(is_changed)
+        ranks.ravel()[changed] = np.where(is_object.ravel()[changed], faintest, background)
         return ranks
 
 
@@ -157,7 +160,7 @@ def _move(
     `steps` lead to half of a pixel's neighbors, those along the `axes` first.
     """
     for turn in range(2):
-        old, new = (_OBJECT, _GROUND) if turn == 0 else (_GROUND, _OBJECT)
+        old, new = (_OBJECT, _BACKGROUND) if turn == 0 else (_BACKGROUND, _OBJECT)
         first = last = 0
         for axis in range(axes):
             step = -steps[axis]
@@ -169,10 +172,12 @@ def _move(
                     if (states[at] ^ states[at + step]) & 3 == 3:
                         own = at if states[at] & old else at + step
                         if states[own] == old:
-                            states[own], queue[last] = old + _SETTLED, own
+                            states[own] = old + _SETTLED
+                            queue[last] = own
                             last += 1
         for _ in range(reach if turn == 0 else _GROWTH):
-            layer, first = first, last
+            layer = first
+            first = last
             for at in queue[layer:first]:
                 top = _plateau(gray, states, at, steps, slopes, reach)
                 level = lowest[at] + height * (gray[top] - lowest[at])
@@ -181,7 +186,8 @@ def _move(
                     for axis in range(axes):
                         for near in (at - steps[axis], at + steps[axis]):
                             if states[near] == old:
-                                states[near], queue[last] = old + _SETTLED, near
+                                states[near] = old + _SETTLED
+                                queue[last] = near
                                 last += 1
 
 
@@ -199,15 +205,18 @@ def _plateau(
     gray: Float1D, states: Byte1D, at: int, steps: Index1D, slopes: Float1D, reach: int
 ) -> int:
     """Where the slope ends, straight uphill from a pixel."""
-    steepest, uphill = f32(0), 0
+    steepest = f32(0)
+    uphill = 0
     for way in range(steps.size):
         rise = (gray[at + steps[way]] - gray[at - steps[way]]) * slopes[way]
         if abs(rise) > steepest:
-            steepest, uphill = abs(rise), steps[way] if rise > 0 else -steps[way]
+            steepest = abs(rise)
+            uphill = steps[way] if rise > 0 else -steps[way]
     steepest = max(gray[at] - gray[at - uphill], f32(0))
     for _ in range(reach):
         rise = gray[at + uphill] - gray[at]
         if not states[at + uphill] or rise <= _GENTLE * steepest:
             break
-        at, steepest = at + uphill, max(steepest, rise)
+        at = at + uphill
+        steepest = max(steepest, rise)
     return at

@@ -43,7 +43,8 @@ class MinSize(Cleanup):
         ranks, classes = ranks.copy(), int(ranks.max()) + 1
         for _ in range(_ROUNDS):
             places = np.nonzero(is_small[pieces])
-            owners, votes = pieces[places], []
+            owners = pieces[places]
+            votes = []
             for axis in np.flatnonzero(np.array(ranks.shape) > 1):
                 for step in (-1, 1):
                     others = list(places)

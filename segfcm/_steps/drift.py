@@ -78,7 +78,8 @@ def fit_levels(gray: Image, axes: int, classes: int) -> LineLevels | None:
     if len(lines) < 2:
         return None
     middles = np.median(lines, axis=1, keepdims=True)
-    aligned, levels = lines - middles + middles.mean(), None
+    aligned = lines - middles + middles.mean()
+    levels = None
     for _ in range(_REFERENCE_ROUNDS + 1):
         if levels:
             gain, offset = fit_lines(lines, levels)
@@ -151,7 +152,8 @@ class DriftCorrection(Correction):
         levels = self.levels.in_units(-gray.origin[0] / gray.unit[0], 1 / gray.unit[0])
         lines, usable = sample_lines(gray, self.axes)
         shape = (*image.shape[: self.axes], *[1] * (4 - self.axes))
-        gain, offset = np.ones(shape, np.float32), np.zeros(shape, np.float32)
+        gain = np.ones(shape, np.float32)
+        offset = np.zeros(shape, np.float32)
         for at in range(0, len(lines), _LINES_AT_ONCE):
             part = slice(at, at + _LINES_AT_ONCE)
             gain.flat[usable[part]], offset.flat[usable[part]] = fit_lines(lines[part], levels)

@@ -49,7 +49,8 @@ _MOST_DRAWN, _STRAYS = 0.06, 0.003  # of the pixels
 def extremes(image: Image) -> tuple[Array, Array]:
     """Each channel's least and greatest value, in the input's units; the least is lower."""
     low, high = (_readable(image, limit) for limit in image.limits)
-    low, high = _shared(image, low, np.min), _shared(image, high, np.max)
+    low = _shared(image, low, np.min)
+    high = _shared(image, high, np.max)
     return low, np.where(high > low, high, np.nextafter(low, np.inf))
 
 
@@ -61,7 +62,8 @@ def _at_extremes(image: Image, windows: Windows) -> tuple[Array, Array]:
 
 def impulse_density(image: Image, windows: Windows) -> float:
     """The share of pixels at the commoner extreme, away from areas that have that value."""
-    middle, density = len(windows.offsets) // 2, 0.0
+    middle = len(windows.offsets) // 2
+    density = 0.0
     for side in _at_extremes(image, windows):
         if (sparse := side.sum(axis=1) - side[:, middle] < middle).any():
             density = max(density, float(side[:, middle][sparse].mean()))
@@ -70,7 +72,8 @@ def impulse_density(image: Image, windows: Windows) -> float:
 
 def lone_extreme_share(image: Image, windows: Windows) -> float:
     """The share of pixels that have an extreme value, far from those of all their neighbors."""
-    sides, middle = _at_extremes(image, windows), len(windows.offsets) // 2
+    sides = _at_extremes(image, windows)
+    middle = len(windows.offsets) // 2
     lone = [side[:, middle] & (side.sum(axis=1) == 1) for side in sides]
     if np.count_nonzero(lone) <= 2:  # every image has its two extremes
         return np.count_nonzero(lone) / windows.middle.size
@@ -88,7 +91,8 @@ def hot_pixel_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
     """
 
     def span(low: Array, high: Array) -> tuple[Array, Array]:
-        low, high = image.to_input(low), image.to_input(high)
+        low = image.to_input(low)
+        high = image.to_input(high)
         return _shared(image, low, np.min), _shared(image, high, np.max)
 
     least, most = span(*image.limits)
@@ -105,9 +109,11 @@ def hot_pixel_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
     if not has_distinct_classes(means[:, in_bulk], classes):
         # A class has pixels that two neighbors support.
         ranked = np.sort(windows.values, axis=1)
-        rank, skip = min(2, ranked.shape[1] // 2), int(ranked.shape[2] * _SUPPORTED_TAIL)
+        rank = min(2, ranked.shape[1] // 2)
+        skip = int(ranked.shape[2] * _SUPPORTED_TAIL)
         lows, highs = span(np.sort(ranked[:, rank])[:, skip], np.sort(ranked[:, ~rank])[:, ~skip])
-        low, high = np.minimum(low, lows), np.maximum(high, highs)
+        low = np.minimum(low, lows)
+        high = np.maximum(high, highs)
     margin = (high - low) / 2
     if not np.any((margin > 0) & ((least < low - margin) | (most > high + margin))):
         return None
@@ -128,7 +134,8 @@ def drawn_limits(image: Image, classes: int) -> tuple[Array, Array] | None:
         return None
     offsets = window_offsets(image.window_radii, 2)
     values = neighborhoods(image, offsets, 16_384)[0]
-    middle, is_near = len(offsets) // 2, np.abs(offsets).max(axis=1) < 2
+    middle = len(offsets) // 2
+    is_near = np.abs(offsets).max(axis=1) < 2
     brightness = values[0] if len(values) == 1 else values.mean(axis=0)
     for sign in signs:
         gray = sign * brightness
@@ -175,7 +182,8 @@ def has_specks(image: Image, windows: Windows) -> bool:
     others = np.delete(windows.values, len(windows.offsets) // 2, axis=1)
     if not others.size:
         return False
-    above, below = windows.middle - others.max(axis=1), others.min(axis=1) - windows.middle
+    above = windows.middle - others.max(axis=1)
+    below = others.min(axis=1) - windows.middle
     height = max(_LONE_SIGMAS * windows.noise_sigma(), _least_height(image))
     lone = np.maximum(above, below).max(axis=0) > height
     return bool(np.count_nonzero(lone) > max(_SPECK_SHARE * len(lone), _FEWEST_SPECKS))
@@ -227,7 +235,8 @@ class Impulse(Filter):
     def beyond(cls, image: Image, low: PerChannel, high: PerChannel, density: float) -> "Impulse":
         """The filter that asks more of a structure than impulses so dense gather by chance."""
         around = len(_surroundings(image.window_radii))
-        count, tail = 0, 1.0
+        count = 0
+        tail = 1.0
         while tail > _CHANCE_STRUCTURES and count < around / 2:
             tail -= math.comb(around, count) * density**count * (1 - density) ** (around - count)
             count += 1
@@ -272,13 +281,15 @@ def _remove(
     present = np.pad(np.ones(values.shape[1:], bool) if mask is None else mask, margins)
     jumps = offsets @ np.array(present.strides)
     squared = np.square(offsets).sum(axis=1)
-    weights, adjacent = 1.0 / squared**2.0, np.abs(offsets).max(axis=1) == 1
+    weights = 1.0 / squared**2.0
+    adjacent = np.abs(offsets).max(axis=1) == 1
     out = np.empty_like(values)
     for channel, cleaned, least, most in zip(values, out, low, high, strict=True):
         padded = np.pad(channel, margins)
         side = ((padded >= most).view(np.int8) - (padded <= least).view(np.int8)).ravel()
         suspects = np.flatnonzero(side * present.ravel())
-        trusted, spare = present.ravel().copy(), np.empty((2, len(jumps)))
+        trusted = present.ravel().copy()
+        spare = np.empty((2, len(jumps)))
         _clean(
             padded.ravel(),
             side,
@@ -309,7 +320,9 @@ def _clean(
     spare: Double2D,
 ) -> None:
     for at in suspects:
-        around, alike, touching = 0, 0, 0
+        around = 0
+        alike = 0
+        touching = 0
         for j in range(jumps.size):
             other = at + jumps[j]
             same = present[other] & (side[other] == side[at])
@@ -320,10 +333,12 @@ def _clean(
     for at in suspects:
         if trusted[at]:
             continue
-        count, total = 0, 0.0
+        count = 0
+        total = 0.0
         for j in range(jumps.size):  # an insertion sort of values, with their weights
             if trusted[at + jumps[j]]:
-                value, i = values[at + jumps[j]], count
+                value = values[at + jumps[j]]
+                i = count
                 while i > 0 and spare[0, i - 1] > value:
                     spare[0, i], spare[1, i] = spare[0, i - 1], spare[1, i - 1]
                     i -= 1

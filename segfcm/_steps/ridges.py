@@ -43,7 +43,8 @@ class Ridges(Transform):
         return cls(rounded(max(_SIGMA_PER_SCALE * scale, _LEAST_SIGMA), 2))
 
     def apply(self, image: Image) -> Image:
-        gray, spacing = image.brightness(), image.relative_spacing
+        gray = image.brightness()
+        spacing = image.relative_spacing
 
         def blurred(values: Array, mask: Array | None, sigmas: float) -> Array:
             kernels = gaussian_kernels(sigmas * self.sigma, spacing)

@@ -60,7 +60,8 @@ class Shading:
             (2 * at + 1) / size - 1
             for at, size in zip(image.places(pixels), image.extent, strict=True)
         ]
-        field, values = legval3d(z, y, x, self.coefficients), image.flat[:, pixels]
+        field = legval3d(z, y, x, self.coefficients)
+        values = image.flat[:, pixels]
         if not self.is_gain:
             return (values - field).astype(np.float32)
         zero = image.from_input(0)[:, None]
@@ -85,7 +86,9 @@ class ShadingFitter:
 
     def __init__(self, image: Image, is_gain: bool, classes: int) -> None:
         chosen = sample_indices(image, max(affordable(_SAMPLE, image.channels), 20 * classes))
-        self._image, self._gain, self._classes = image, is_gain, classes
+        self._image = image
+        self._gain = is_gain
+        self._classes = classes
         self._position = image.places(chosen)
         self._evenly = image.placement.evenly if image.placement else None
         self._points = image.flat[:, chosen].astype(float)
@@ -96,7 +99,8 @@ class ShadingFitter:
 
     def fits(self) -> Iterator[Fit]:
         """The fits of total degree 1, 2, 3 and 4. Each starts from the one before."""
-        corrected, partition = self._points, self._plain
+        corrected = self._points
+        partition = self._plain
         for degree in range(1, self.HIGHEST_DEGREE + 1):
             fit = self._alternate(degree, corrected, partition)
             if degree == 2 and (even := self._flattened) is not None:
@@ -104,7 +108,8 @@ class ShadingFitter:
                 better = other.partition.overlap < _FLATTENED_START_WINS * fit.partition.overlap
                 fit = other if better else fit
             yield fit
-            corrected, partition = fit.corrected, fit.partition
+            corrected = fit.corrected
+            partition = fit.partition
 
     def of_degree(self, degree: int) -> Fit:
         return next(itertools.islice(self.fits(), degree - 1, None))
@@ -123,7 +128,8 @@ class ShadingFitter:
 
         Where one class fills the image, k-means cuts its shading into bands, which then hide it.
         """
-        basis, mass = self._terms(2)[1], self._mass
+        basis = self._terms(2)[1]
+        mass = self._mass
         middle = np.median(self._points, axis=1, keepdims=True)
         expected = np.broadcast_to(middle, self._points.shape)
         before = np.median(np.square(self._points - middle).sum(axis=0))
@@ -146,7 +152,8 @@ class ShadingFitter:
                 weights /= weights @ usual or 1
             else:
                 weights[0] -= weights @ usual
-            corrected, before = self._undone(weights @ basis), partition.variance
+            corrected = self._undone(weights @ basis)
+            before = partition.variance
             partition = kmeans.refine(corrected, self._mass, partition.centers, 2)
             if partition.variance > before * _STALLED:
                 # A class that shading had split in two is now free to go where it is needed.
@@ -201,7 +208,8 @@ class ShadingFitter:
             weight = np.square(light).sum(axis=0)
             target = (light * (self._points - self._zero)).sum(axis=0)
         else:
-            weight, target = self._mass, (self._points - expected).mean(axis=0)
+            weight = self._mass
+            target = (self._points - expected).mean(axis=0)
         normal = (basis * (weight * mass)) @ basis.T
         return np.linalg.lstsq(normal, basis @ (target * mass), rcond=1e-9)[0]
 
@@ -244,7 +252,8 @@ class ShadingCorrection(Correction):
 
 def without_field(image: Image, departure: Array, unit: Array | None) -> Image:
     """A working copy less `departure` times `unit`; with no unit, divided by 1 + `departure`."""
-    out, field = np.empty_like(image.values), np.broadcast_to(departure, (1, *image.shape))
+    out = np.empty_like(image.values)
+    field = np.broadcast_to(departure, (1, *image.shape))
 
     def fill(box: Box) -> None:
         remove_field(image, image.values[:, *box], field[:, *box], out[:, *box], unit)

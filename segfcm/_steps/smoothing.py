@@ -126,7 +126,8 @@ class TotalVariation(Filter):
 
 def _denoise(values: Array, mask: Array | None, steps: tuple[float, ...], weights: Array) -> Array:
     """Denoise a tile (channels, z, y, x) whose axes have the step lengths `steps`."""
-    shape, size = values.shape[1:], values[0].size
+    shape = values.shape[1:]
+    size = values[0].size
     axes = [axis for axis in range(3) if shape[axis] > 1 and steps[axis] < np.inf]
     if not axes:
         return values
@@ -134,7 +135,8 @@ def _denoise(values: Array, mask: Array | None, steps: tuple[float, ...], weight
     slopes = np.array([1 / steps[axis] for axis in axes], f32)
     linked = np.zeros((len(axes), *shape), np.uint8)
     for links, axis in zip(linked, axes, strict=True):
-        here, ahead = (*[slice(None)] * axis, slice(-1)), (*[slice(None)] * axis, slice(1, None))
+        here = (*[slice(None)] * axis, slice(-1))
+        ahead = (*[slice(None)] * axis, slice(1, None))
         links[here] = 1 if mask is None else mask[here] & mask[ahead]
     # In units of the weights, the dual variable lies in the unit ball.
     noisy = np.multiply(values, per_channel(1 / weights, 4), order="C").reshape(len(values), size)
@@ -142,7 +144,8 @@ def _denoise(values: Array, mask: Array | None, steps: tuple[float, ...], weight
     leap = np.zeros((len(values), size + margin), f32)
     leap[:, :size] = noisy
     dual = np.zeros((len(axes), len(values), margin + size), f32)
-    u, norm = noisy.copy(), np.empty(_CHUNK, f32)
+    u = noisy.copy()
+    norm = np.empty(_CHUNK, f32)
     _descend(
         noisy, u, leap, dual, linked.reshape(len(axes), size), strides, slopes, norm, _ITERATIONS
     )
@@ -163,12 +166,14 @@ def _descend(
     iterations: int,
 ) -> None:
     """`leap` is the extrapolated u, with a margin after it; `dual` has its margin before it."""
-    size, margin = noisy.shape[1], strides[0]
+    size = noisy.shape[1]
+    margin = strides[0]
     bound = 0.0
     for a in range(slopes.size):
         bound += 4.0 * slopes[a] * slopes[a]
     # An iteration follows the one before it as closely as it can, so the pixels stay in the cache.
-    lag, first_tau = -(-margin // _CHUNK) * _CHUNK, 1.0
+    lag = -(-margin // _CHUNK) * _CHUNK
+    first_tau = 1.0
     for _ in range(0, iterations, _AT_ONCE):
         for front in range(0, size + lag * (_AT_ONCE - 1), _CHUNK):
             tau = first_tau
@@ -196,19 +201,29 @@ def _step(
 ) -> None:
     """One iteration on the chunk that starts `at`."""
     channels, size = noisy.shape
-    margin, (sigma, share, over) = strides[0], steps
+    margin = strides[0]
+    (sigma, share, over) = steps
     n = min(_CHUNK, size - at)
     if channels == 1 and slopes.size == 2:  # the same, in two loops that do more at once
-        p, q = dual[0, 0, margin + at :], dual[1, 0, margin + at :]
-        here, below, beside = leap[0, at:], leap[0, at + margin :], leap[0, at + 1 :]
-        down, across, dy, dx = linked[0, at:], linked[1, at:], slopes[0], slopes[1]
+        p = dual[0, 0, margin + at :]
+        q = dual[1, 0, margin + at :]
+        here = leap[0, at:]
+        below = leap[0, at + margin :]
+        beside = leap[0, at + 1 :]
+        down = linked[0, at:]
+        across = linked[1, at:]
+        dy = slopes[0]
+        dx = slopes[1]
         for i in range(n):
             y = p[i] + sigma * dy * f32(down[i]) * (below[i] - here[i])
             x = q[i] + sigma * dx * f32(across[i]) * (beside[i] - here[i])
             shrink = f32(1) / np.sqrt(max(y * y + x * x, f32(1)))
-            p[i], q[i] = y * shrink, x * shrink
-        above, before = dual[0, 0, at:], dual[1, 0, margin + at - 1 :]
-        mine, given = u[0, at:], noisy[0, at:]
+            p[i] = y * shrink
+            q[i] = x * shrink
+        above = dual[0, 0, at:]
+        before = dual[1, 0, margin + at - 1 :]
+        mine = u[0, at:]
+        given = noisy[0, at:]
         for i in range(n):
             flow = dy * (p[i] - above[i]) + dx * (q[i] - before[i])
             change = share * (given[i] - mine[i] + flow)
@@ -218,24 +233,26 @@ def _step(
     for i in range(n):
         norm[i] = 0
     for a in range(slopes.size):
-        links, step = linked[a, at:], sigma * slopes[a]
+        links = linked[a, at:]
+        step = sigma * slopes[a]
         for c in range(channels):
-            p, here, ahead = (
-                dual[a, c, margin + at :],
-                leap[c, at:],
-                leap[c, at + strides[a] :],
-            )
+            p = dual[a, c, margin + at :]
+            here = leap[c, at:]
+            ahead = leap[c, at + strides[a] :]
             for i in range(n):
                 p[i] += step * f32(links[i]) * (ahead[i] - here[i])
                 norm[i] += p[i] * p[i]
     for i in range(n):
         norm[i] = f32(1) / np.sqrt(max(norm[i], f32(1)))
     for c in range(channels):
-        goal, mine, given = leap[c, at:], u[c, at:], noisy[c, at:]
+        goal = leap[c, at:]
+        mine = u[c, at:]
+        given = noisy[c, at:]
         for i in range(n):
             goal[i] = given[i] - mine[i]
         for a in range(slopes.size):
-            p, slope = dual[a, c, margin + at :], slopes[a]
+            p = dual[a, c, margin + at :]
+            slope = slopes[a]
             behind = dual[a, c, margin + at - strides[a] :]
             for i in range(n):
                 p[i] *= norm[i]

@@ -78,7 +78,8 @@ def _tried(gray: Image, sigma: float) -> tuple[float, float, float]:
     levels = _MARGIN * pits[(_FALSE_SHARE * np.arange(len(peaks))).astype(int)]
     if not (count := int(np.max(np.flatnonzero(peaks > levels), initial=-1)) + 1):
         return 0, sigma, _MARGIN * float(pits[0])
-    level, typical = float(levels[count - 1]), float(np.median(peaks[:count]))
+    level = float(levels[count - 1])
+    typical = float(np.median(peaks[:count]))
     return float(np.log(peaks[:count] / level).sum()), sigma, max(level, _OF_TYPICAL * typical)
 
 
@@ -100,9 +101,12 @@ def _peaks_and_pits(
 
 def _curvatures(values: Array, oblong: float = 1) -> Array:
     """The least curvature down, and the least up, by the Hessian's eigenvalues; 0 at a saddle."""
-    middle, up, down = values[:, 1:-1, 1:-1], values[:, :-2], values[:, 2:]
+    middle = values[:, 1:-1, 1:-1]
+    up = values[:, :-2]
+    down = values[:, 2:]
     yy = up[..., 1:-1] + down[..., 1:-1] - 2 * middle
     xx = values[:, 1:-1, :-2] + values[:, 1:-1, 2:] - 2 * middle
     xy = up[..., :-2] + down[..., 2:] - up[..., 2:] - down[..., :-2]
-    mean, spread = (xx + yy) / 2, np.sqrt(np.square(xx - yy) / 4 + np.square(xy) / 16)
+    mean = (xx + yy) / 2
+    spread = np.sqrt(np.square(xx - yy) / 4 + np.square(xy) / 16)
     return np.maximum([-mean - oblong * spread, mean - oblong * spread], 0)

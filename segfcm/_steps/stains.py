@@ -52,7 +52,8 @@ class HematoxylinDab(Transform):
         if not self.is_open:
             return self
         near, white = image.to_input(np.quantile(sample_pixels(image), (0.9, 0.99), axis=1))
-        full, is_dim = full_scale(image), False
+        full = full_scale(image)
+        is_dim = False
         is_even = np.all(white < _GLASS_EVENNESS * near) and white.max() < _MOST_TINT * white.min()
         is_gray = white.max() < _GLASS_TINT * white.min()
         if not (is_gray or (is_even and white.max() > _BRIGHT * full)):
@@ -79,10 +80,8 @@ class Dab(HematoxylinDab):
     name = "dab"
 
     def _amounts(self, light: Array) -> Array:
-        amounts, by_hue = (
-            super()._amounts(light),
-            (_WITH_GRAY[1] + _BLUER * _WITH_GRAY[0]).astype(np.float32),
-        )
+        amounts = super()._amounts(light)
+        by_hue = (_WITH_GRAY[1] + _BLUER * _WITH_GRAY[0]).astype(np.float32)
         veiled = -np.log10(np.maximum(light, 0) + _VEIL)
         np.minimum(amounts[1], np.einsum("c,cn->n", by_hue, veiled) * _ROOM, out=amounts[1])
         return amounts

@@ -204,7 +204,8 @@ def parse_step(family: type[Step], text: str) -> Any:
 
 def step_with(kind: Any, numbers: dict[str, Any]) -> Any:
     """A step with these numbers, or lists of them. Raises ValueError if they make no sense."""
-    slots, given = _number_fields(kind), dict[str, Any]()
+    slots = _number_fields(kind)
+    given = dict[str, Any]()
     require(len(numbers) in (0, len(slots)) or kind.takes_first_numbers)
     require(set(numbers) == {slot.name for slot in slots[: len(numbers)]})
     for slot in slots[: len(numbers)]:

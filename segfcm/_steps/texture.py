@@ -96,7 +96,8 @@ class Grid:
     def blurred(self, cells: Array, sigma: float) -> Array:
         """σ is in the finest pixels."""
         sizes = [step * stride for step, stride in zip(self.spacing, self.strides, strict=True)]
-        kernels, coverage = gaussian_kernels(sigma, sizes), self.coverage
+        kernels = gaussian_kernels(sigma, sizes)
+        coverage = self.coverage
         if coverage is None:
             return weighted_mean(cells, None, kernels)
         return _ratio(*(weighted_mean(x, None, kernels) for x in (cells * coverage, coverage)))
@@ -119,7 +120,8 @@ def feature_count(ndim: int, channels: int) -> int:
 
 def energies(grid: Grid, gray: Array, ndim: int) -> Array:
     """(octaves, directions, cells): the mean size of the second differences of a padded tile."""
-    found, inside = [], grid.inside
+    found = []
+    inside = grid.inside
     for octave in range(OCTAVES):
         strides = _strides(grid.spacing, octave)
         if octave:
@@ -157,7 +159,8 @@ def _octave_energies(
 ) -> Array:
     """A direction that cannot be seen gets the mean of the others."""
     margins = [(int(seen),) * 2 for seen in is_seen]
-    padded, twice = np.pad(gray, margins, "reflect"), gray + gray
+    padded = np.pad(gray, margins, "reflect")
+    twice = gray + gray
     usable = None if inside is None else np.pad(inside > 0.25, margins, "edge")
 
     def shifted(values: Array, step: Sequence[int], sign: int) -> Array:
@@ -274,7 +277,8 @@ class TextureBank:
         """The bank for a working copy, and the features of each of its frames."""
         gray = image.brightness()
         seen = sample_pixels(gray)
-        mean, deviation = gray.to_input(seen.mean()).item(), (seen.std() or 1) * gray.unit.item()
+        mean = gray.to_input(seen.mean()).item()
+        deviation = (seen.std() or 1) * gray.unit.item()
         bank = cls(
             (rounded(mean, 12) if gray.origin.any() else rounded(mean, 4), rounded(deviation))
         )
@@ -362,7 +366,8 @@ class Texture(Transform):
             return np.concatenate(blurred, axis=1)[:, chosen].astype(float)
 
         blurs = [sigmas[0] / 2, *sigmas]
-        samples, trials = parallel_map(sampled, blurs), []
+        samples = parallel_map(sampled, blurs)
+        trials = []
         emphasis = np.r_[np.ones(len(samples[0]) - 1), _BRIGHTNESS_AT_START]
         for sigma, finer, points in zip(sigmas, samples, samples[1:], strict=False):
             axes, clarity = discriminant_axes(points, finer - points, emphasis, classes)
@@ -378,10 +383,8 @@ class Texture(Transform):
         return [math.ceil(reach / step) for step in image.relative_spacing]
 
     def apply(self, image: Image) -> Image:
-        bank, count = (
-            TextureBank(self.levels),
-            feature_count(image.ndim, image.channels),
-        )
+        bank = TextureBank(self.levels)
+        count = feature_count(image.ndim, image.channels)
         if len(self.weights) % count:
             raise ValueError(
                 "its texture was fitted on an image with other channels or dimensions; "
@@ -392,7 +395,8 @@ class Texture(Transform):
             grid = Grid.of(values.shape[1:], corner, image.relative_spacing, mask)
             return self.of_features(grid, bank.features(image, values, grid))
 
-        channels, side = len(self.weights) // count, _TILE_SIDES[image.ndim]
+        channels = len(self.weights) // count
+        side = _TILE_SIDES[image.ndim]
         return image.in_new_units(
             map_placed_tiles(image, of_tile, self.halo(image), channels, side)
         )

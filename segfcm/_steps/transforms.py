@@ -38,7 +38,8 @@ def mapped(
     image: Image, function: Callable[[Array], Array], unit: ArrayLike = 1, origin: ArrayLike = 0
 ) -> Image:
     """A working copy in new units, after a function of pixels (channels, n)."""
-    flat, mask = image.flat, None if image.mask is None else image.mask.ravel()
+    flat = image.flat
+    mask = None if image.mask is None else image.mask.ravel()
     out = np.empty((len(function(flat[:, :1])), flat.shape[1]), np.float32)
     step = max(_CHUNK_VALUES // len(flat), 1 << 10)
 
@@ -54,7 +55,8 @@ def mapped(
 
 def share_of(image: Image, full: ArrayLike) -> Callable[[Array], Array]:
     """A function from working values (channels, n) to shares of `full` in the input's units."""
-    slope, offset = per_channel(image.unit / full, 2), per_channel(image.origin / full, 2)
+    slope = per_channel(image.unit / full, 2)
+    offset = per_channel(image.origin / full, 2)
     return lambda values: values * slope + offset
 
 
@@ -85,10 +87,8 @@ class Logarithm(Transform):
         return Logarithm(readable_numbers(low, knee), readable_numbers(knee, knee))
 
     def apply(self, image: Image) -> Image:
-        zero, knee = (
-            per_channel(image.from_input(self.zero), 2),
-            per_channel(self.knee / image.unit, 2),
-        )
+        zero = per_channel(image.from_input(self.zero), 2)
+        knee = per_channel(self.knee / image.unit, 2)
         found = mapped(image, lambda values: np.log(np.maximum(values - zero, 0) / knee + 1))
         return replace(found, logarithmic=True)
 

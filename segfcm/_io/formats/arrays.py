@@ -45,8 +45,11 @@ def read(file: IO[bytes]) -> Source:
 
 
 def read_raw(file: IO[bytes], layout: RawLayout) -> Source:
-    shape, dtype, offset = layout.shape, np.dtype(layout.dtype), layout.offset
-    wanted, size = offset + math.prod(shape) * dtype.itemsize, file.seek(0, os.SEEK_END)
+    shape = layout.shape
+    dtype = np.dtype(layout.dtype)
+    offset = layout.offset
+    wanted = offset + math.prod(shape) * dtype.itemsize
+    size = file.seek(0, os.SEEK_END)
     if size != wanted:
         raise FileProblem(
             f"it has {size:,} bytes, but --raw describes {wanted:,}; check the shape and the type"
@@ -82,15 +85,20 @@ class _Remapped:
 
 def write(file: IO[bytes], output: Output) -> None:
     """Write in the input's order of axes, with `leading` channels first."""
-    values, like = output.in_colors().values, output.like
+    values = output.in_colors().values
+    like = output.like
     if output.leading:
-        axes, shape = "c" + like.label_axes, (len(values), *like.label_shape)
+        axes = "c" + like.label_axes
+        shape = (len(values), *like.label_shape)
     elif len(values) > 1:
-        axes, shape = like.label_axes + "c", (*like.label_shape, len(values))
+        axes = like.label_axes + "c"
+        shape = (*like.label_shape, len(values))
         if like.size("c") == len(values):
-            axes, shape = like.axes, like.shape
+            axes = like.axes
+            shape = like.shape
     else:
-        axes, shape = like.label_axes, like.label_shape
+        axes = like.label_axes
+        shape = like.label_shape
     np.save(file, from_canonical(values, axes, shape), allow_pickle=False)
     if output.record is not None:
         file.write(_TRAILER + output.record.encode())

@@ -50,13 +50,15 @@ def planes(file: Any) -> list[Array]:
         stored = _with_imagecodecs(data, syntax)
     if data.PhotometricInterpretation == "PALETTE COLOR":
         stored = pixels.apply_color_lut(stored, data)[..., :3]
-    found, frames = [], frames_of(data)
+    found = []
+    frames = frames_of(data)
     for frame, plane in zip(frames, stored if len(frames) > 1 else [stored], strict=True):
         slope, intercept = (
             float(frame.find(name, "PixelValueTransformationSequence") or default)
             for name, default in (("RescaleSlope", 1), ("RescaleIntercept", 0))
         )
-        padding, floats = _padding(data, plane), np.float32 if plane.itemsize <= 2 else float
+        padding = _padding(data, plane)
+        floats = np.float32 if plane.itemsize <= 2 else float
         if data.get("ModalityLUTSequence"):
             plane = pixels.apply_modality_lut(plane, data)
         elif (slope, intercept) != (1, 0):
@@ -315,7 +317,9 @@ def _warnings(gaps: Array, step: Array | None, normal: Array) -> list[str]:
 
 def _stacked(first: Frame, order: Array, step: Any, load: Callable[[], list[Array]]) -> Source:
     """`order` is (echo, t, z): the number of each plane."""
-    header, (row, column), origin = first.header, first.directions, first.position
+    header = first.header
+    (row, column) = first.directions
+    origin = first.position
     given = first.find("PixelSpacing", "PixelMeasuresSequence") or header.get("ImagerPixelSpacing")
     down, across = map(float, given or (1, 1))
     if step is None:

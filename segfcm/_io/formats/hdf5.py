@@ -65,10 +65,8 @@ def _decoded(array: Any, values: Array) -> tuple[Array, Array | None]:
     missing = [n for key in ("_FillValue", "missing_value") for n in np.ravel(notes.get(key, ()))]
     visible = np.asarray(~np.isin(values, missing).any(axis=0)) if missing else None
     if "scale_factor" in notes or "add_offset" in notes:
-        scale, offset = (
-            np.ravel(notes.get("scale_factor", 1))[0],
-            np.ravel(notes.get("add_offset", 0))[0],
-        )
+        scale = np.ravel(notes.get("scale_factor", 1))[0]
+        offset = np.ravel(notes.get("add_offset", 0))[0]
         values = values * float(scale) + float(offset)
     return values, visible
 
@@ -111,7 +109,8 @@ def _imaris(root: Any, member: str | None) -> Source:
         level = root[_IMARIS]
         times = (level[f"TimePoint {t}"] for t in range(len(level)))
         arrays = [[time[f"Channel {c}/Data"] for c in range(len(time))] for time in times]
-    first, notes = arrays[0][0], root["DataSetInfo/Image"].attrs
+    first = arrays[0][0]
+    notes = root["DataSetInfo/Image"].attrs
     sizes = [int(_text(first.parent.attrs[f"ImageSize{axis}"])) for axis in "XYZ"]
     ends = [[float(_text(notes[f"Ext{end}{at}"])) for at in range(3)] for end in ("Min", "Max")]
     _check_filters(first)

@@ -40,7 +40,8 @@ def read(file: IO[bytes], kind: str) -> Source:
         )
         holder.fileobj = None if holder.filename else stream
         image = getattr(nibabel, f"{kind}Image").from_file_map({"image": holder}, mmap=False)
-    shape, dtype = tuple(map(int, image.shape)), image.get_data_dtype()
+    shape = tuple(map(int, image.shape))
+    dtype = image.get_data_dtype()
     time_first = kind.startswith("Minc") and len(shape) == 4
     if time_first:
         shape = (*shape[1:], shape[0])
@@ -58,7 +59,8 @@ def read(file: IO[bytes], kind: str) -> Source:
         return np.moveaxis(values, 0, -1) if time_first else values
 
     header = image.header if isinstance(image.header, nibabel.Nifti1Header) else None
-    unit, record = "mm", None
+    unit = "mm"
+    record = None
     if header is not None:
         unit = _UNITS.get(header.get_xyzt_units()[0] if header["xyzt_units"] % 8 < 4 else "", "mm")
         if header["descrip"].item().startswith(STAMP.encode()):
@@ -95,14 +97,18 @@ def write(file: IO[bytes], output: Output, suffix: str) -> None:
     """Write with the channels on the last axis."""
     import nibabel
 
-    values, like = output.in_colors().values, output.like
-    axes, shape = like.label_axes, like.label_shape
+    values = output.in_colors().values
+    like = output.like
+    axes = like.label_axes
+    shape = like.label_shape
     if not like.geometry.get("voxel_order"):
         ndim = 4 if like.size("t") > 1 else 3 if "affine" in like.geometry or "z" in axes else 2
-        axes, shape = "xyzt"[:ndim], like.extent[::-1][:ndim]
+        axes = "xyzt"[:ndim]
+        shape = like.extent[::-1][:ndim]
     if len(values) > 1 or output.leading:
         padding = max(3 - len(axes), 0)
-        axes, shape = axes + "t" * padding + "c", (*shape, *[1] * padding, len(values))
+        axes = axes + "t" * padding + "c"
+        shape = (*shape, *[1] * padding, len(values))
     data = from_canonical(values, axes, shape)
     if suffix == ".mgz":
         if data.ndim > 4:

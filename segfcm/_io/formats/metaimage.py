@@ -40,21 +40,25 @@ def read(file: IO[bytes]) -> Source:
             (header[key].lower() in ("true", "t", "1") for key in keys if key in header), False
         )
 
-    sizes, channels = numbers("DimSize").astype(int), int(header.get("ElementNumberOfChannels", 1))
-    count, ndim = len(sizes), min(len(sizes), 3)
+    sizes = numbers("DimSize").astype(int)
+    channels = int(header.get("ElementNumberOfChannels", 1))
+    count = len(sizes)
+    ndim = min(len(sizes), 3)
     shape = (*sizes[::-1].tolist(), *[channels] * (channels > 1))
     order = ">" if is_set("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<"
     dtype = np.dtype(order + _TYPES[header["ElementType"][4:].removesuffix("_ARRAY")])
-    files, start = _data_files(header["ElementDataFile"], file, int(sizes[-1])), file.tell()
-    length, skip = math.prod(shape) * dtype.itemsize, int(header.get("HeaderSize", 0))
-    is_text, is_packed = (
-        "BinaryData" in header and not is_set("BinaryData"),
-        is_set("CompressedData"),
-    )
+    files = _data_files(header["ElementDataFile"], file, int(sizes[-1]))
+    start = file.tell()
+    length = math.prod(shape) * dtype.itemsize
+    skip = int(header.get("HeaderSize", 0))
+    is_text = "BinaryData" in header and not is_set("BinaryData")
+    is_packed = is_set("CompressedData")
     if len(files) == 1 and not files[0].exists() and (zipped := Path(f"{files[0]}.gz")).exists():
-        files, is_packed = [zipped], True
+        files = [zipped]
+        is_packed = True
     if skip > 0 and not files:  # it counts from the start of the file
-        start, skip = skip, 0
+        start = skip
+        skip = 0
 
     def unpacked(data: bytes) -> bytes:
         if is_packed:

@@ -42,7 +42,8 @@ def _source(
             f"it has an axis of {kept[letter]} {_UNUSED.get(letter, f'steps called {letter}')}, "
             "for which segfcm has no use; export one of them, or fuse them first"
         )
-    axes, shape = "".join(map(_AXES.__getitem__, kept)), tuple(kept.values())
+    axes = "".join(map(_AXES.__getitem__, kept))
+    shape = tuple(kept.values())
     spacing = {axis: size for axis, size in microns.items() if axis in axes and size > 0}
     channels = math.prod(size for letter, size in kept.items() if _AXES[letter] == "c")
     names = ("red", "green", "blue", "alpha")[: kept["S"]] if kept.get("S") in (3, 4) else names
@@ -61,7 +62,8 @@ def _source(
 
 def _czi_scenes(file: IO[bytes]) -> tuple[Any, list[list[Any]]]:
     """The file, and each scene's tiles at full resolution, in the order in which they overlap."""
-    czi, scenes = _reader("czifile").CziFile(file, multifile=False), dict[int, list[Any]]()
+    czi = _reader("czifile").CziFile(file, multifile=False)
+    scenes = dict[int, list[Any]]()
     tiles = sorted(czi.subblock_directory, key=lambda tile: tile.mosaic_index or 0)
     # Not every writer marks the reduced tiles of a pyramid, so their stored size tells.
     details = [math.prod(tile.stored_shape) / math.prod(tile.shape) for tile in tiles]
@@ -76,7 +78,8 @@ def _czi_scenes(file: IO[bytes]) -> tuple[Any, list[list[Any]]]:
 def read_czi(file: IO[bytes], scene: int = 1) -> Source:
     czi, scenes = _czi_scenes(file)
     tiles = scenes[scene - 1]
-    starts, lengths = np.array([t.start for t in tiles]), np.array([t.shape for t in tiles])
+    starts = np.array([t.start for t in tiles])
+    lengths = np.array([t.shape for t in tiles])
     starts -= starts.min(axis=0)
     shape = (starts + lengths).max(axis=0).tolist()
     dtype = np.result_type(*{np.dtype(tile.dtype).base for tile in tiles})

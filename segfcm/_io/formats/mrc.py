@@ -39,7 +39,8 @@ def read(file: IO[bytes]) -> Source:
     stream: Any = gzip.GzipFile(fileobj=file) if zipped else file
     first = io.BytesIO(stream.read(1024))
     header = MrcInterpreter(first, permissive=True, header_only=True).header.copy()
-    dtype, offset = utils.data_dtype_from_header(header), header.nbytes + int(header.nsymbt)
+    dtype = utils.data_dtype_from_header(header)
+    offset = header.nbytes + int(header.nsymbt)
     mark, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_AT)
     if dtype == np.int8 and (not flags & 1 if mark == _IMOD else header.dmax > 127):
         dtype = np.dtype(np.uint8)
@@ -52,9 +53,12 @@ def read(file: IO[bytes]) -> Source:
         return np.frombuffer(stream.read(), dtype, np.prod(shape)).reshape(shape)
 
     path = None if zipped else path_of(file)
-    group, depth, guess = int(header.ispg), max(int(header.mz), 1), None
+    group = int(header.ispg)
+    depth = max(int(header.mz), 1)
+    guess = None
     if group in _STACKS_OF_VOLUMES and shape[0] % depth == 0:
-        shape, axes = (shape[0] // depth, depth, *shape[1:]), "t" + axes
+        shape = (shape[0] // depth, depth, *shape[1:])
+        axes = "t" + axes
     elif (group, depth) == (0, 1) or (path and path.suffix.lower() in (".mrcs", ".st")):
         axes = axes.replace("z", "t") if shape[0] > 1 else axes  # separate pictures
     elif group == 0 and shape[0] > 1:  # as many older volumes have
@@ -84,7 +88,8 @@ def read(file: IO[bytes]) -> Source:
 def write(file: IO[bytes], output: Output) -> None:
     import mrcfile
 
-    values, like = output.in_colors().values, output.like
+    values = output.in_colors().values
+    like = output.like
     if len(values) > 1 and (min(like.extent[:2]) > 1 or not output.leading):
         raise FileProblem("an MRC file holds no colors, and at most 4 axes; write .tif or .nrrd")
     original = like.geometry.get("mrc_header")
@@ -93,7 +98,8 @@ def write(file: IO[bytes], output: Output) -> None:
         axes = axes.replace("t" if like.size("t") == 1 and "z" in axes else "z", "")
     shape = tuple(map(like.size, axes))
     if len(values) > 1:
-        axes, shape = "c" + axes, (len(values), *shape)
+        axes = "c" + axes
+        shape = (len(values), *shape)
     data = from_canonical(values, axes, shape)
     narrow = (kind for kind in ("i1", "i2", "u2") if np.array_equal(data.astype(kind), data))
     data = data.astype("f4" if data.dtype.kind == "f" else next(narrow, "f4"), order="C")
@@ -113,7 +119,8 @@ def _place(image: Any, output: Output) -> None:
     if original is not None:
         for name in (*_PLACE, *_GRID * has_its_shape):
             image.header[name] = original[name]
-    like, affine = output.like, LPS_TO_RAS @ output.like.affine("Å")
+    like = output.like
+    affine = LPS_TO_RAS @ output.like.affine("Å")
     if original is None or not has_its_shape:
         is_known = [
             bool(like.unit) and (axis in like.spacing or like.size(axis) == 1) for axis in "xyz"
@@ -127,7 +134,8 @@ def _stamp(header: Any, record: str | None) -> None:
     """The ten labels can hold where a result came from, but not the result."""
     brief = brief_stamp(record or "", ["made_from"])
     labels = [] if record is None else [STAMP, *textwrap.wrap(brief, 80, break_on_hyphens=False)]
-    header.label[:], header.nlabl = [*labels, *[""] * (10 - len(labels))], len(labels)
+    header.label[:] = [*labels, *[""] * (10 - len(labels))]
+    header.nlabl = len(labels)
 
 
 _SUFFIXES = (".mrc", ".mrcs", ".rec", ".st", ".mrc.gz", ".map.gz")

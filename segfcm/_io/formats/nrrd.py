@@ -25,8 +25,10 @@ _TYPES |= {"u2": "ushort|uint16|unsigned short", "i2": "short|int16|signed short
 def read(file: IO[bytes]) -> Source:
     import nrrd
 
-    (header, names), path = _header(file), path_of(file)
-    start, sizes = file.tell(), [int(size) for size in header["sizes"]]
+    (header, names) = _header(file)
+    path = path_of(file)
+    start = file.tell()
+    sizes = [int(size) for size in header["sizes"]]
 
     def load() -> np.ndarray:
         file.seek(start)
@@ -65,7 +67,8 @@ def _header(file: IO[bytes]) -> tuple[dict[str, Any], list[str]]:
     """With the names of its data files. pynrrd reads neither lists of those, nor µ or Å."""
     import nrrd
 
-    lines, names = [], list[str]()
+    lines = []
+    names = list[str]()
     while line := file.readline().decode("utf-8", "surrogateescape").rstrip():
         field, _, value = line.partition(": ")
         if field in ("data file", "datafile"):
@@ -81,8 +84,10 @@ def _header(file: IO[bytes]) -> tuple[dict[str, Any], list[str]]:
 
 def _in_space(header: dict[str, Any], rows: list[Any]) -> Placed:
     """From the directions of the spatial axes."""
-    space, named = header.get("space", "").lower(), header.get("space units") or header.get("units")
-    count, symbols = len(rows[0]), [unit_symbol(each) for each in named or ["mm" * bool(space)]]
+    space = header.get("space", "").lower()
+    named = header.get("space units") or header.get("units")
+    count = len(rows[0])
+    symbols = [unit_symbol(each) for each in named or ["mm" * bool(space)]]
     unit = next(filter(None, symbols), None)
     signs = _TOWARD_LPS.get(space.removesuffix("-time"), (1, 1, 1))
     factors = np.multiply([unit_factor(own, unit) for own in [*symbols, unit, unit][:3]], signs)[
@@ -99,7 +104,8 @@ def _along_axes(header: dict[str, Any], axes: str) -> Placed:
     own = {field: dict(zip(axes, header.get(field, ()), strict=False)) for field in _FIELDS}
     sizes = {a: size for a, size in own["spacings"].items() if a in "xyz" and np.isfinite(size)}
     signed, unit = in_one_unit({a: (size, own["units"].get(a)) for a, size in sizes.items()})
-    spacing, mins = {axis: abs(size) for axis, size in signed.items()}, own["axis mins"]
+    spacing = {axis: abs(size) for axis, size in signed.items()}
+    mins = own["axis mins"]
     if signed.keys() != set(axes) & set("xyz") or (signed == spacing and not mins):
         return spacing, unit, {}
     origin = [
@@ -122,13 +128,15 @@ def _segments(layers: Source, header: dict[str, Any]) -> Source:
         return labels
 
     said = f"its {count} segments in layers count from 1, and where two overlap the later wins"
-    shape, dtype = layers.shape[:-1], np.dtype(np.uint16)
+    shape = layers.shape[:-1]
+    dtype = np.dtype(np.uint16)
     return replace(layers, shape=shape, dtype=dtype, axes="zyx", load=load, warnings=(said,))
 
 
 def _axes(header: dict[str, Any], sizes: list[int], steps: list[Any]) -> str:
     """Fastest first. A list is channels, unless it comes last, as a sequence's frames do."""
-    spatial, axes = iter("xyz"), ""
+    spatial = iter("xyz")
+    axes = ""
     has_steps = any(step is not None for step in steps)
     for kind, step in zip(header.get("kinds") or ["domain"] * len(sizes), steps, strict=True):
         if kind.lower() in _SPATIAL and (step is not None or not has_steps):

@@ -101,7 +101,8 @@ def read(file: IO[bytes]) -> Source:
 def _checked_png(file: IO[bytes], image: Any) -> bytes:
     """The file, once each chunk has met its checksum, which the decoders verify only in part."""
     file.seek(0)
-    data, at = memoryview(file.read()), 8
+    data = memoryview(file.read())
+    at = 8
     while at < len(data) and data[at + 4 : at + 8] != b"IEND":
         end = at + 8 + int.from_bytes(data[at : at + 4])
         if zlib.crc32(data[at + 4 : end]).to_bytes(4) != data[end : end + 4]:
@@ -125,9 +126,11 @@ def _decode(image: Any, file: IO[bytes], mode: str) -> Array:
 def _netpbm(image: Any, file: IO[bytes]) -> Array:
     """The numbers as they are stored. Pillow would rescale them, and cut color to 8 bits."""
     file.seek(0)
-    header, data = file.read(image.tile[0].offset), file.read()
+    header = file.read(image.tile[0].offset)
+    data = file.read()
     magic, *_, top = re.sub(rb"#[^\r\n]*", b"", header).split()
-    count, kind = image.width * image.height * len(image.getbands()), f"u{1 + (int(top) > 255)}"
+    count = image.width * image.height * len(image.getbands())
+    kind = f"u{1 + (int(top) > 255)}"
     if magic in (b"P2", b"P3"):
         values = np.array(re.sub(rb"#[^\r\n]*", b"", data).split()[:count], int)
     else:
@@ -148,7 +151,10 @@ def write(file: IO[bytes], output: Output, suffix: str) -> None:
     from PIL import Image
 
     output = output.in_colors()
-    values, like, record, palette = output.values, output.like, output.record, output.palette
+    values = output.values
+    like = output.like
+    record = output.record
+    palette = output.palette
     channels, frames, depth = values.shape[:3]
     if frames * depth > 1:
         raise FileProblem(f"a {suffix} file holds one picture, not a stack; write .tif or .nii.gz")

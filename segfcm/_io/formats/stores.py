@@ -100,7 +100,8 @@ def _of_pyramid(group: Any) -> Source:
     source = _pixels(array, [kinds.get(a.get("type", ""), a["name"].lower()) for a in described])
     levels = []
     for dataset in (each for each in pyramid["datasets"] if each["path"] in group):
-        scale, shift = np.ones(array.ndim), np.zeros(array.ndim)
+        scale = np.ones(array.ndim)
+        shift = np.zeros(array.ndim)
         # From version 0.6 on, the pyramid's own lead to further coordinate systems.
         for holder in (dataset,) if "coordinateSystems" in pyramid else (dataset, pyramid):
             for whole in holder.get("coordinateTransformations", ()):
@@ -133,7 +134,8 @@ def create_array(path: Path, like: Source, sides: Sequence[int], dtype: Any, map
 
     `sides` are those of a chunk, along (t, z, y, x).
     """
-    leading, axes = (maps,) * bool(maps), like.label_axes
+    leading = (maps,) * bool(maps)
+    axes = like.label_axes
     zarr.create_array(
         str(path),
         shape=leading + like.label_shape,
@@ -189,7 +191,8 @@ def create_labels(path: Path, target: Path, like: Source, sides: Sequence[int], 
     like = _in_map_units(like)
     own = Level(dict(zip("tzyx", like.extent, strict=True)), {}, _origin(like))
     if like.is_map and own.translation:  # its rows run south, from the corner of a pixel
-        x, y = own.translation["x"] + like.steps[2] / 2, own.translation["y"] - like.steps[1] / 2
+        x = own.translation["x"] + like.steps[2] / 2
+        y = own.translation["y"] - like.steps[1] / 2
         own = Level(own.shape, {"y": -1}, {"x": x, "y": y})
     described, levels, version = like.geometry.get("ome", ({}, [own], 3))
     letters = [axis for axis in "tzyx" if axis in like.axes or axis in "yx"]
@@ -215,11 +218,10 @@ def create_labels(path: Path, target: Path, like: Source, sides: Sequence[int], 
         datasets.append({"path": str(number), "coordinateTransformations": changes})
     label: dict[str, Any] = {}
     if image := labelled_store(target):
-        label, version = (
-            {"source": {"image": "../../"}},
-            zarr.open(str(image), mode="r").metadata.zarr_format,
-        )
-    pyramid, layout = {"axes": axes, "datasets": datasets}, dict[str, Any]()
+        label = {"source": {"image": "../../"}}
+        version = zarr.open(str(image), mode="r").metadata.zarr_format
+    pyramid = {"axes": axes, "datasets": datasets}
+    layout = dict[str, Any]()
     if version == 2:
         notes = {
             "multiscales": [pyramid | {"version": "0.4"}],
@@ -257,7 +259,8 @@ def finish_store(path: Path, record: str) -> None:
     """Fill each coarser level with the nearest labels of the one before, and stamp the store."""
     node = zarr.open(str(path), mode="r+")
     for number in range(1, 0 if isinstance(node, zarr.Array) else len(list(node.array_keys()))):
-        fine, coarse = node[str(number - 1)], node[str(number)]
+        fine = node[str(number - 1)]
+        coarse = node[str(number)]
         for corner in np.ndindex(coarse.cdata_shape):
             along = zip(corner, coarse.chunks, coarse.shape, fine.shape, strict=True)
             at = [

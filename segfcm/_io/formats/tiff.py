@@ -44,17 +44,24 @@ def write(file: IO[bytes], output: Output) -> None:
     if output.values.dtype == bool:
         _write_group_4(file, output)
         return
-    values, like, palette, leading = output.values, output.like, output.palette, output.leading
+    values = output.values
+    like = output.like
+    palette = output.palette
+    leading = output.leading
     flavor = like.geometry.get("tiff_flavor")
-    axes, shape = like.label_axes, like.label_shape
+    axes = like.label_axes
+    shape = like.label_shape
     if not (flavor and axes.endswith("yx") and len(set(axes)) == len(axes)):
         kept = [(a, n) for a, n in zip("tzyx", like.extent, strict=True) if n > 1 or a in "yx"]
-        axes, shape = "".join(a for a, _ in kept), tuple(n for _, n in kept)
+        axes = "".join(a for a, _ in kept)
+        shape = tuple(n for _, n in kept)
     color = len(values) == 3 and not leading
     if color:
-        axes, shape = axes + "c", (*shape, 3)
+        axes = axes + "c"
+        shape = (*shape, 3)
     elif len(values) > 1 or leading:
-        axes, shape = "c" + axes, (len(values), *shape)
+        axes = "c" + axes
+        shape = (len(values), *shape)
     letters = axes.upper().replace("XC", "XS")
     options: dict[str, Any] = {"metadata": {"axes": letters}, "ome": False}
     options |= _resolution(like)
@@ -95,9 +102,11 @@ def _resolution(like: Source) -> dict[str, Any]:
     if "tiff_resolution" in like.geometry:
         dots, unit = like.geometry["tiff_resolution"]
     elif like.dpi:
-        dots, unit = [each / 2.54 for each in like.dpi], "CENTIMETER"
+        dots = [each / 2.54 for each in like.dpi]
+        unit = "CENTIMETER"
     else:
-        dots, unit = [1 / like.spacing.get(axis, np.inf) for axis in "xy"], "NONE"
+        dots = [1 / like.spacing.get(axis, np.inf) for axis in "xy"]
+        unit = "NONE"
     return (
         {"resolution": dots, "resolutionunit": unit} if 0 < min(dots) <= max(dots) < 2**32 else {}
     )
@@ -120,7 +129,8 @@ def _write_group_4(file: IO[bytes], output: Output) -> None:
     }
     notes[_SOFTWARE] = _software(output)
     size = {"dpi": output.like.dpi} if output.like.dpi else {}
-    page, encoded = Image.fromarray(output.values[0, 0, 0]), io.BytesIO()
+    page = Image.fromarray(output.values[0, 0, 0])
+    encoded = io.BytesIO()
     page.save(encoded, "tiff", compression="group4", tiffinfo=notes, **size)
     file.write(encoded.getbuffer())
 
@@ -162,7 +172,8 @@ def read(file: IO[bytes], page: int | None = None) -> Source:
 
     with _complaints_raised():
         tiff = tifffile.TiffFile(file)
-        every, scenes = tiff.series, _scenes(tiff)
+        every = tiff.series
+        scenes = _scenes(tiff)
         if len(scenes) > 1:
             every = [scenes[(page or 1) - 1]]
         elif page:
@@ -208,7 +219,7 @@ def count_scenes(file: IO[bytes]) -> int:
     return count if count > 1 else 0  # or its first page would pass for its one scene
 
 
-def glance(path: Path) -> tuple[bool, bool]:
+def stamp_and_scenes(path: Path) -> tuple[bool, bool]:
     """Whether it has segfcm's stamp, and whether it may hold scenes. Only one page is read."""
     import tifffile
 
@@ -232,8 +243,10 @@ def _pages(tiff: Any) -> list[Any]:
 
 def _pixels(tiff: Any, used: list[Any]) -> Source:
     """One series, or a stack of several that are alike."""
-    series, stacked = used[0], len(used) > 1
-    shape, letters = (len(used),) * stacked + series.shape, "I" * stacked + series.axes
+    series = used[0]
+    stacked = len(used) > 1
+    shape = (len(used),) * stacked + series.shape
+    letters = "I" * stacked + series.axes
 
     def load() -> Array:
         _check_whole(tiff, used)
@@ -293,12 +306,14 @@ def _axes(letters: str, shape: tuple[int, ...]) -> tuple[str, str | None]:
     """Unnamed axes are z, then channels, then time, from the innermost outward."""
     known = {"X": "x", "Y": "y", "Z": "z", "T": "t", "C": "c", "S": "c", "E": "c", "H": "c"}
     spare = [axis for axis in "zc" if axis not in map(known.get, letters)]
-    axes, guess = "", None
+    axes = ""
+    guess = None
     for letter, size in zip(letters[::-1], shape[::-1], strict=True):
         if letter in known:
             axes = known[letter] + axes
         elif letter in "QI" and size > 1:
-            axes, guess = (spare.pop(0) if spare else "t") + axes, "it does not name its axes"
+            axes = (spare.pop(0) if spare else "t") + axes
+            guess = "it does not name its axes"
         else:
             axes = "t" + axes
     return axes, guess

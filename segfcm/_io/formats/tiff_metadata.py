@@ -156,7 +156,8 @@ def color_table(tiff: Any, page: Any) -> Array | None:
 
 def alpha_bands(page: Any, channels: int) -> tuple[int, ...]:
     """Many writers call any fourth band alpha, so one that is full of data is none."""
-    samples, extras = page.samplesperpixel, page.extrasamples
+    samples = page.samplesperpixel
+    extras = page.extrasamples
     own = [samples - len(extras) + i for i, extra in enumerate(extras) if extra in (1, 2)]
     own = [band for band in own if not _holds_data(page, band)]
     return tuple(i for i in range(channels) if i % samples in own and channels % samples == 0)
@@ -166,7 +167,8 @@ def _holds_data(page: Any, band: int) -> bool:
     """In a few strips or tiles. What a mask shows is nearly all opaque, or evenly faint."""
     is_planar = page.planarconfig == _SEPARATE_PLANES
     count = len(page.dataoffsets) // (page.samplesperpixel if is_planar else 1)
-    file, seen = page.parent.filehandle, []
+    file = page.parent.filehandle
+    seen = []
     for index in np.unique(np.linspace(0, count - 1, _SEGMENTS_SEEN).astype(int)).tolist():
         index += band * count * is_planar
         if size := page.databytecounts[index]:
@@ -186,8 +188,11 @@ def calibration_warnings(tiff: Any) -> tuple[str, ...]:
 
 def decoder(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | None]]:
     """The function for `Source.decode`."""
-    kind, top, colors = page.photometric, 2**page.bitspersample - 1, color_table(tiff, page)
-    notes, no_data = tiff.imagej_metadata if tiff.is_imagej else {}, page.tags.valueof(NO_DATA)
+    kind = page.photometric
+    top = 2**page.bitspersample - 1
+    colors = color_table(tiff, page)
+    notes = tiff.imagej_metadata if tiff.is_imagej else {}
+    no_data = page.tags.valueof(NO_DATA)
     terms = (
         [notes.get(f"c{i}", 0) for i in range(notes["cf"] + 2)]
         if notes.get("cf") in _POLYNOMIALS
@@ -197,7 +202,8 @@ def decoder(tiff: Any, page: Any) -> Callable[[Array], tuple[Array, Array | None
     scales = _gdal_scales(page)
 
     def decode(values: Array) -> tuple[Array, Array | None]:
-        visible, is_unsigned = None, values.dtype.kind == "u"
+        visible = None
+        is_unsigned = values.dtype.kind == "u"
         if no_data is not None:
             is_data = values != float(str(no_data).replace(",", "."))
             is_color = values.dtype == np.uint8 and len(values) in (3, 4)  # pure red has two zeros
@@ -261,7 +267,8 @@ def map_spacing(page: Any) -> AxisSizes:
 
 def _mercator_stretch(page: Any, height: float) -> float:
     """How much too long Mercator draws lengths, at this share of the way down; 1 on other maps."""
-    keys, grid = page.geotiff_tags or {}, grid_of({tag.code: tag.value for tag in page.tags})
+    keys = page.geotiff_tags or {}
+    grid = grid_of({tag.code: tag.value for tag in page.tags})
     is_named = keys.get("ProjectedCSTypeGeoKey") in _MERCATOR_CODES
     if grid is None or not (is_named or keys.get("ProjCoordTransGeoKey") == _MERCATOR_METHOD):
         return 1.0
@@ -291,13 +298,15 @@ def grid_of(tags: Mapping[int, Any]) -> np.ndarray | None:
         return np.reshape(tags[_TRANSFORMATION], (4, 4))[np.ix_((0, 1, 3), (0, 1, 3))]
     if _SCALE not in tags or _TIE_POINTS not in tags:
         return None
-    (width, height, *_), (x, y, _, east, north, *_) = tags[_SCALE], tags[_TIE_POINTS]
+    (width, height, *_) = tags[_SCALE]
+    (x, y, _, east, north, *_) = tags[_TIE_POINTS]
     return np.array([(width, 0, east - x * width), (0, -height, north + y * height), (0, 0, 1)])
 
 
 def shift_between(source: Source, like: Source) -> tuple[int, int] | None:
     """Where one map's first pixel lies in another (y, x). None unless they are maps that differ."""
-    grids, systems = [], set()
+    grids = []
+    systems = set()
     for each in (source, like):
         tags = {tag[0]: tag[3] for tag in each.geometry.get("tiff_tags", ())}
         if (grid := grid_of(tags)) is None:
@@ -326,14 +335,14 @@ def lerc_mask(page: Any) -> Source | None:
 
         height = page.tilelength or page.rowsperstrip
         width = page.tilewidth or page.imagewidth
-        rows, columns = -(-page.imagelength // height), -(-page.imagewidth // width)
-        valid, file = np.ones((rows * height, columns * width), bool), page.parent.filehandle
+        rows = -(-page.imagelength // height)
+        columns = -(-page.imagewidth // width)
+        valid = np.ones((rows * height, columns * width), bool)
+        file = page.parent.filehandle
         for data, at in file.read_segments(page.dataoffsets, page.databytecounts):
             if data and (masks := lerc_decode(data, masks=True)[1]) is not None:
-                own, (row, column) = (
-                    masks.reshape(-1, *masks.shape[-2:]).all(axis=0),
-                    divmod(at % (rows * columns), columns),
-                )
+                own = masks.reshape(-1, *masks.shape[-2:]).all(axis=0)
+                (row, column) = divmod(at % (rows * columns), columns)
                 valid[row * height :, column * width :][: own.shape[0], : own.shape[1]] &= own
         return valid[: page.imagelength, : page.imagewidth]
 

@@ -10,8 +10,11 @@ Measures = dict[str, float]
 UNMET = -20.0  # points of a preset's score
 _LINE_LENGTH = 8  # widths
 # Logarithms of the shares that labels explain, and the points for each unit above the usual.
-_USUAL_BRIGHTNESS, _PER_BRIGHTNESS = -2.0, -2.5
-_USUAL_TEXTURE, _PER_TEXTURE, _LEAST_TEXTURE = -1.0, 4.0, -1.4
+_USUAL_BRIGHTNESS = -2.0
+_PER_BRIGHTNESS = -2.5
+_USUAL_TEXTURE = -1.0
+_PER_TEXTURE = 4.0
+_LEAST_TEXTURE = -1.4  # labels that explain less do not follow a texture
 
 
 def has_lines(labels: Array, measures: Measures) -> float:
@@ -39,18 +42,22 @@ def _squared_lengths(pixels: Byte1D, width: int, stack: Index1D) -> float:
     for seed in range(pixels.size):
         if not pixels[seed]:
             continue
-        pixels[seed], stack[0], waiting = 0, seed, 1
+        pixels[seed] = 0
+        stack[0] = seed
+        waiting = 1
         top = bottom = seed // width
         left = right = seed % width
         while waiting:
             waiting -= 1
             at = stack[waiting]
             bottom = max(bottom, at // width)
-            left, right = min(left, at % width), max(right, at % width)
+            left = min(left, at % width)
+            right = max(right, at % width)
             for row in range(at - width, at + width + 1, width):
                 for near in range(row - 1, row + 2):
                     if pixels[near]:
-                        pixels[near], stack[waiting] = 0, near
+                        pixels[near] = 0
+                        stack[waiting] = near
                         waiting += 1
         total += (bottom - top + 1) ** 2 + (right - left + 1) ** 2
     return total
