@@ -27,6 +27,7 @@ from segfcm._auto.warnings import (
 from segfcm._chain import WorkingImage
 from segfcm._fcm.labelling import Labelling, in_tiles, solve_image
 from segfcm._fcm.starts import MOST_CLASSES
+from segfcm._image.blocks import survey
 from segfcm._image.image import Array, Box, Image
 from segfcm._image.reader import Reader
 from segfcm._image.thumbnail import Scales
@@ -45,6 +46,8 @@ _HALOS_IN_SIDE = 8  # at least, so that the halo is a small part of a tile
 _LOOSE_TOLERANCES = (1, 0.2)  # that are tried for a large picture
 _TRIED_STRIDE = 6  # they are tried on one of so many blocks
 _SETTLED = 0.998  # the mean Dice with the settled labels that they have to reach
+_RIVAL_PIXELS = 1 << 19  # on which a preset that nearly won is compared, for a warning
+_RIVAL_SIDE = 256  # pixels, of the blocks that hold those
 _FITTED_AGAIN = "The preset {} missed objects that clearly stand out, so plain was used."
 _TURNED_GRAY = Message(
     "it is in color and the model is for one channel, so its brightness was used; "
@@ -80,9 +83,11 @@ def _fit_and_check(image: Image, settings: Settings, fit: Fit) -> Labelled:
     standouts = find_standouts(image, settings)
     blocks = around_rare_things(image, standouts)
 
-    def with_preset(preset: str | None) -> Labelled:
+    def with_preset(preset: str | None, labelled: Image = image) -> Labelled:
+        if blocks is image:
+            return fit(labelled, replace(settings, preset=preset))
         model, result = fit(blocks, replace(settings, preset=preset))
-        return (model, result) if blocks is image else label_whole(model, image, result, None)
+        return label_whole(model, labelled, result, None)
 
     are_levels = standouts and standouts.are_levels
     model, result = with_preset(settings.named_preset or ("plain" if are_levels else None))
@@ -93,7 +98,9 @@ def _fit_and_check(image: Image, settings: Settings, fit: Fit) -> Labelled:
         reasons = [_FITTED_AGAIN.format(result.preset), *other.reasons]
         return again, replace(other, reasons=reasons)
     if model.messages.rival:
-        said = rival_warnings(result, with_preset(model.messages.rival)[1])
+        some = survey(image, _RIVAL_PIXELS, _RIVAL_SIDE)
+        chosen = result if some is image else label_whole(model, some, result, None)[1]
+        said = rival_warnings(chosen, with_preset(model.messages.rival, some)[1])
         return model, replace(result, warnings=[*result.warnings, *said])
     return model, result
 

@@ -276,7 +276,7 @@ class Settings:
     )
     order: str | None = _choice(ORDERS, SOLVING, "Which class gets label 1: {}, as in --init.")
     model: str = _choice(
-        MODELS, METHOD, "{}. With auto, the default, what you do not give is chosen.", "auto"
+        MODELS, METHOD, "{}. The default, auto, chooses what you do not give.", "auto"
     )
     weight: str | None = _choice(WEIGHTS, METHOD, "Robust weight: {}.")
     weight_beta: float | None = _setting(

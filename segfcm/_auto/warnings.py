@@ -161,7 +161,7 @@ def rival_warnings(chosen: Result, rival: Result) -> list[str]:
     shares = ", ".join(f"{share:.1f}%" for share in rival.shares)
     said = (
         f"`preset={rival.preset}` suits it about as well as {chosen.preset}, which was used, and "
-        f"gives the shares {shares}; look at both, and name the right one"
+        f"gives shares of about {shares}; look at both, and name the right one"
     )
     return [Message(said)]
 

@@ -220,12 +220,7 @@ Report = Annotated[
 ]
 Scribbles = Annotated[
     Path | None,
-    path_option(
-        "--scribbles",
-        "PATH",
-        None,
-        "Marks to learn the classes from, or to correct --preset: a file or a folder.",
-    ),
+    path_option("--scribbles", "PATH", None, "Marks that teach the classes, or correct --preset."),
 ]
 Correct = Annotated[
     bool,
@@ -233,7 +228,7 @@ Correct = Annotated[
         "--correct", None, INPUT, "Let --scribbles correct the result of auto too, and add classes."
     ),
 ]
-LoadModel = Annotated[Path | None, path_option("--load-model", "FILE", None, "Use saved classes.")]
+LoadModel = Annotated[Path | None, path_option("--load-model", "FILE", MANY, "Use saved classes.")]
 Json = Annotated[bool, option("--json", None, None, "Print one line of JSON for each result.")]
 Quiet = Annotated[bool, option("--quiet -q", None, OUTPUT, "Print only errors, and JSON if asked.")]
 Verbose = Annotated[

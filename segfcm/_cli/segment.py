@@ -95,7 +95,7 @@ def command(
     save_model: Annotated[
         Path | None,
         path_option(
-            "--save-model", "FILE", None, "Fit one set of classes to all inputs, and save it."
+            "--save-model", "FILE", MANY, "Fit one set of classes to all inputs, and save it."
         ),
     ] = None,
     load_model: options.LoadModel = None,
