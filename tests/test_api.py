@@ -16,7 +16,7 @@ BOTH = pytest.mark.parametrize("model", ["auto", "mfcm", "pkmfcm"])
 
 
 def test_the_public_names():
-    functions = ["cluster", "fit", "objects", "score", "segment", "segment_batch"]
+    functions = ["cluster", "count", "fit", "objects", "score", "segment", "segment_batch"]
     assert segfcm.__all__ == ["Model", "Objects", "Result", "Score", *functions]
     assert all(getattr(segfcm, name).__doc__ for name in segfcm.__all__)
 

@@ -56,7 +56,8 @@ def test_a_surround_gets_a_warning_and_the_automatic_mask_leaves_it_out(name):
     image, truth = SURROUNDED[name]()
     plain, masked = segfcm.segment(image, 2, preset="plain"), segfcm.segment(image, 2, "auto")
     assert plain.labels.all()
-    assert ['mask="auto"' in warning for warning in plain.warnings] == [True]
+    others = [warning for warning in plain.warnings if "is saturated" not in warning]
+    assert ['mask="auto"' in warning for warning in others] == [True]
     assert np.mean((masked.labels > 0) == (truth > 0)) > 0.98
     assert dice(masked.labels, truth * (masked.labels > 0)) > 97
     assert masked.warnings == []

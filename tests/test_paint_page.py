@@ -104,7 +104,7 @@ def test_a_third_class_the_eraser_and_the_least_certain_image(browser, folder):
             page.draw(label, *places)
         page.click("#learn")
         assert page.shares == pytest.approx([33.3] * 3, abs=3)
-        assert "'pore,clay,class 3'" in page["#command"].text
+        assert "'pore,class 2,clay'" in page["#command"].text
         page.press("e")
         page.press("]]]]]]")
         page.gesture("mouse", BRIGHT)
@@ -258,13 +258,14 @@ def test_any_class_can_be_moved_cleared_and_removed(browser, folder):
         page.click("#up")
         assert texts(page, "#classes input", "value") == ["pore", "quartz", "clay"]
         assert marks()[60, 25:146:60].tolist() == [1, 3, 2]
-        for button, left in (("#remove", [0, 2, 1]), ("#clear", [0, 2, 0])):
+        for button, left in (("#remove", [0, 2, 1]), ("#clear", [0, 1, 0])):
             page.press("1")
             page[button].click()
             browser.switch_to.alert.accept()
             until(lambda left=left: marks()[60, 25:146:60].tolist() == left)
             page.settle()
-        assert texts(page, "#classes input", "value") == ["quartz", "clay"]
+        names = texts(page, "#classes input", "value")
+        assert names == ["clay", "quartz"], "auto takes over, and numbers them from the darkest"
 
 
 def test_a_name_fixes_no_k_and_is_in_the_command_that_is_copied(browser, folder):

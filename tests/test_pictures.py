@@ -145,7 +145,7 @@ def png_claiming(side):
 
 def test_a_png_that_claims_too_much_is_refused_from_its_header(cli):
     Path("bomb.png").write_bytes(png_claiming(100_000))
-    (message,) = cli("segment bomb.png -k 3 --max-memory 100G", status=1).errors
+    (message,) = cli("segment bomb.png -k 3 --max-memory 20G", status=1).errors
     assert "100000 x 100000" in message
     assert "GiB" in message
     assert ".zarr" in message

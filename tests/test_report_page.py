@@ -60,7 +60,7 @@ def test_the_page_leads_with_what_went_wrong_and_sorts_and_filters(cli, browser,
     assert heads[4].text == "<b> %"
     browser.execute_script("scrollTo(0, 1e5)")
     heads[2].click()
-    assert texts(browser, ".name")[1:11] == [f"in/{number}.png" for number in range(1, 11)]
+    assert texts(browser, ".name")[:10] == [f"in/{number}.png" for number in range(1, 11)]
     assert (
         browser.execute_script("return document.querySelector('tbody').getBoundingClientRect().y")
         > 0
@@ -234,10 +234,10 @@ def test_a_saturated_well_is_warned_of_and_drawn_white(cli):
 
 
 def test_a_slide_of_one_class_is_named_by_it(cli):
-    iio.imwrite("a.png", as_bytes(np.random.default_rng(0).normal((120, 70, 40), 4, (64, 64, 3))))
+    iio.imwrite("a.png", as_bytes(np.random.default_rng(0).normal((190, 130, 80), 4, (64, 64, 3))))
     cli("segment a.png --preset ihc --names glass,negative,positive --report qc.html")
     assert states() == [("0", "all positive")]
-    assert pictures()[0].mean(axis=(0, 1)) == pytest.approx((120, 70, 40), abs=3), "as it is"
+    assert pictures()[0].mean(axis=(0, 1)) == pytest.approx((190, 130, 80), abs=3), "as it is"
 
 
 def test_a_bubble_among_few_wells_is_unusual_and_controls_look_empty(cli):

@@ -7,7 +7,7 @@ import pytest
 from images import phantom
 
 import segfcm
-from segfcm._auto.objective import Borders, kernel_beta, measure_borders, penalty_needs
+from segfcm._auto.objective import BorderMeasures, kernel_beta, measure_borders, penalty_needs
 from segfcm._image.image import Image
 
 
@@ -160,7 +160,9 @@ CALM = {"share": 0.06, "thinnest_share": 0.1, "variance": 0.01, "noise_sigma": 0
 )
 def test_each_flaw_raises_the_penalty_unless_the_shapes_cannot_bear_it(flaw, needy, spared):
     def need(smoothed=0, impulses=False, count=3, **measured):
-        return penalty_needs(Borders(**CALM | measured), smoothed, impulses, count).get(flaw, 0)
+        return penalty_needs(BorderMeasures(**CALM | measured), smoothed, impulses, count).get(
+            flaw, 0
+        )
 
     assert need(**needy) > 1 > need(**spared)
 

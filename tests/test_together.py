@@ -165,7 +165,7 @@ def test_the_fit_reads_a_bounded_sample_from_all_over(cli, monkeypatch):
     monkeypatch.setattr(
         shared_model._JobImages, "__getitem__", lambda *given: seen.append(given[1]) or read(*given)
     )
-    cli("segment in -k 2")
+    cli("segment in -k 2 --threads 1")
     assert len(set(seen)) == 12
     assert np.diff([0, *sorted(seen), 60]).max() < 15
 

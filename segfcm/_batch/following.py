@@ -151,11 +151,13 @@ def _is_of_another_kind(
 
 
 def _cost_of_same_exposure(shared: BatchReference, pixels: ModelledPixels) -> float:
-    """Where shared centers find all their classes, those show the exposure, and haze does not."""
-    is_shown = shared.shares_centers and not pixels.lacks_a_class
-    shift = 0 if is_shown else shared.profile.background_shift(pixels.points, pixels.classes)
+    """Haze lifts the background too, so its shift counts only as far as the classes confirm it."""
+    off_center = pixels.off_center / _OFF_CENTER
+    shift = shared.profile.background_shift(pixels.points, pixels.classes) / _SHIFT
+    if shared.shares_centers and not pixels.lacks_a_class:
+        shift = min(shift, off_center)
     noise = shared.profile.background_ratios(pixels.points, pixels.classes)[1]
-    departures = shift / _SHIFT, pixels.off_center / _OFF_CENTER, _log_above(noise) / _MORE_NOISE
+    departures = shift, off_center, _log_above(noise) / _MORE_NOISE
     return _SAME_EXPOSURE[shared.shares_centers] + float(np.sum(np.square(departures)))
 
 

@@ -60,7 +60,8 @@ def objects_in_words(done: Sequence[Record]) -> Iterator[str]:
         dropped.update(counted.dropped)
         if len(table["object"]):
             # One map over a time series has each object in every frame.
-            columns = (table[name] for name in ("object", "centroid_x", "equivalent_diameter"))
+            places = [name for name in table if name.startswith("centroid_")]
+            columns = (table[name] for name in ("object", *places, "equivalent_diameter"))
             distinct = set(zip(*columns, strict=True))
             diameters[table["length_unit"][0]] += [float(row[-1]) for row in distinct]
     for unit, each in diameters.items():

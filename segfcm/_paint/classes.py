@@ -169,9 +169,16 @@ class ClassEditor:
         label = min(set(range(1, MOST_LABEL + 1)) - set(labels))
         return Edit(self._entry.renamed({label: ""}), {label: label})
 
-    def clear(self, label: int) -> Edit:
+    def clear(self, label: int, image: int) -> Edit:
         """Its strokes go, and the class stays."""
+        if self._ends_learning(label):
+            return self._matched(self._entry.but(using="auto"), image)._replace(cleared=label)
         return Edit(self._entry, {}, cleared=label)
+
+    def _ends_learning(self, label: int) -> bool:
+        """Whether too few classes have strokes without this one, so that `auto` takes over."""
+        others = set(self._inputs.taught_labels()) - {label}
+        return self._results.using == SCRIBBLES and len(others) < 2
 
     def remove(self, label: int, image: int) -> Edit:
         labels = self.labels(image)
@@ -182,8 +189,13 @@ class ClassEditor:
             return self._with_classes(own - 1, image, removed=label)
         if label <= own:
             raise ValueError("a preset has at least two classes; remove one that you added")
+        entry = self._entry
+        if not own and entry.classes:
+            entry = entry.but(classes=len(labels) - 1)
+        if self._ends_learning(label):
+            return self._matched(entry.but(using="auto"), image, label)
         moves = {each: each - (each > label) for each in labels}
-        return Edit(self._entry, moves | {label: 0})
+        return Edit(entry, moves | {label: 0})
 
     def swap(self, label: int, other: int) -> Edit:
         if self._results.using != SCRIBBLES:

@@ -262,7 +262,7 @@ class Page:
 
     def clear(self, fields: Fields) -> Fields:
         label = number_in(fields, "label", 1, MOST_LABEL)
-        return self._edit(fields, lambda _: self.classes.clear(label))
+        return self._edit(fields, lambda image: self.classes.clear(label, image))
 
     def remove(self, fields: Fields) -> Fields:
         label = number_in(fields, "label", 1, MOST_LABEL)
