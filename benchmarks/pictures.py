@@ -9,7 +9,10 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import imageio.v3 as iio
 import numpy as np
@@ -56,21 +59,55 @@ def remedies() -> None:
     sheet(rows).quantize(64).save(DOCS / "remedies.png", optimize=True)
 
 
-def paint_page() -> None:
+@contextlib.contextmanager
+def in_a_browser(width: int, height: int) -> Iterator[tuple[ModuleType, Any]]:
+    """The tests' helpers and a browser, in an empty folder with the sample images."""
     sys.path.append(str(ROOT / "tests"))
     import browsers
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        shutil.copy(SAMPLES / "retina.png", ".")
+        shutil.copytree(SAMPLES, "sample_images")
+        with browsers.start("chromium") as browser:
+            browser.set_window_size(width, height)
+            yield browsers, browser
+
+
+def save_screen(browser: Any, picture: str) -> None:
+    browser.execute_script("document.querySelector('#where')?.remove()")  # a temporary folder
+    shot = Image.open(io.BytesIO(browser.get_screenshot_as_png())).convert("RGB")
+    shot.save(DOCS / picture, quality=85, subsampling=0)
+
+
+def learning() -> None:
+    with in_a_browser(1180, 900) as (browsers, browser):
         Path("scribbles").mkdir()
         shutil.copy(SAMPLES / "retina_scribbles.png", "scribbles")
-        server = browsers.Server("retina.png", "--names", "background,vessel", "--overwrite")
-        with server, browsers.start("chromium") as browser:
-            browser.set_window_size(1180, 860)
+        words = ["sample_images/retina.png", "--names", "background,vessel", "--overwrite"]
+        with browsers.Server(*words) as server:
             page = browsers.Page(browser, server, ())
             browsers.until(lambda: page["#presets [value=texture] img"].get_attribute("src"))
-            shot = Image.open(io.BytesIO(browser.get_screenshot_as_png())).convert("RGB")
-    shot.save(DOCS / "paint.jpg", quality=88, subsampling=0)
+            save_screen(browser, "paint.jpg")
+
+
+def correcting() -> None:
+    words = ["sample_images/wells", "--names", "background,nuclei"]
+    with in_a_browser(1180, 900) as (browsers, browser), browsers.Server(*words) as server:
+        page = browsers.Page(browser, server, (256, 256))
+        page.click("#next")
+        page.draw(1, (46, 202), (58, 202))
+        page.press("2")
+        page.click("#count")
+        browsers.until(lambda: page["#count-command"].text)
+        browsers.until(lambda: page["#presets [value=texture] img"].get_attribute("src"))
+        save_screen(browser, "corrected.jpg")
+
+
+def report() -> None:
+    with in_a_browser(1180, 1100) as (_, browser):
+        words = "segment sample_images/wells --names background,nuclei --report wells.html"
+        subprocess.run([sys.executable, "-m", "segfcm", *words.split()], check=True)
+        browser.get(Path("wells.html").absolute().as_uri())
+        save_screen(browser, "report.jpg")
 
 
 if __name__ == "__main__":
@@ -88,5 +125,8 @@ if __name__ == "__main__":
         "retina_preview.png",
         "scribbles.png",
     )
+    from_command("count sample_images/wells --preview", "A2_objects_preview.png", "counted.png")
     remedies()
-    paint_page()
+    learning()
+    correcting()
+    report()

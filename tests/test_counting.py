@@ -14,8 +14,8 @@ from scipy import ndimage
 import segfcm
 
 
-def rows_of(name):
-    with open(f"counts/{name}.csv", newline="", encoding="utf-8") as file:
+def rows_of(name, folder="counts"):
+    with open(f"{folder}/{name}.csv", newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
 
@@ -206,3 +206,23 @@ def test_an_absurd_diameter_does_not_break_it(diameter):
 def test_the_shared_cases(cli, data, name, flags, count):
     record = cli(f"count {flags} --json", data / "faults/counts" / name).record
     assert record["count"] == pytest.approx(count, rel=0.05)
+
+
+def test_the_maps_find_their_images_again(cli, plate):
+    cli("count plate")
+    cli("measure counts --objects all --image plate")
+    assert rows_of("objects", "tables")[-1]["mean_1"] == rows_of("objects")[-1]["mean_1"]
+
+
+def test_the_ratio_of_nucleus_to_cytoplasm(cli, data):
+    plate = data / "faults/counts/nucleus_to_cytoplasm/plate"
+    cli("count", *sorted(plate.glob("*_dapi.tif")))
+    means = []
+    for flags in ("-o inner", "-o outer --grow 4 --ring"):
+        cli(f"measure counts --objects all --gap 2 {flags} --image", plate / "*_gfp.tif")
+        rows = rows_of("objects", flags.split()[1])
+        means.append(np.array([float(row["mean_1"]) - 120 for row in rows]))
+    ratios = means[0] / means[1]
+    is_treated = np.array(["treated" in row["input"] for row in rows])
+    assert np.median(ratios[is_treated]) == pytest.approx(3, rel=0.15)
+    assert np.median(ratios[~is_treated]) == pytest.approx(0.5, rel=0.15)

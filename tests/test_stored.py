@@ -122,15 +122,21 @@ def test_earlier_reports_and_models_are_replaced(cli):
     assert "a.npy" in Path("report-v1.csv").read_text()
 
 
-def test_the_tables_of_version_1_keep_their_columns_and_values(cli):
-    shutil.copytree(FIXTURES / "tables-v1", "tables")
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_tables_of_every_version_keep_their_columns_and_values(cli, version):
+    shutil.copytree(FIXTURES / f"tables-v{version}", "tables")
     iio.imwrite("a.png", lattice(40) + np.uint8(1))
     cli("measure a.png --image a.png --objects 2")
-    for table in ("classes", "objects"):
-        with open(FIXTURES / f"tables-v1/{table}.csv", newline="") as file:
+    for path in (FIXTURES / f"tables-v{version}").iterdir():
+        with open(path, newline="") as file:
             earlier = list(csv.DictReader(file))
         for name in earlier[0]:
-            assert column(name, table, str) == [row[name] for row in earlier]
+            stored = [_as_number(row[name]) for row in earlier]
+            assert column(name, path.stem, _as_number) == pytest.approx(stored, rel=1e-6)
+
+
+def _as_number(cell):
+    return float(cell) if cell[:1].isdigit() else cell
 
 
 def test_a_version_2_label_map_is_still_reported(cli):

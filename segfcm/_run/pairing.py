@@ -104,11 +104,14 @@ class PartnerFinder:
         if self._by_stem is None:
             return self.path
         stem = image.stem.removesuffix(".ome")
+        stems = [stem + ending for ending in _ENDINGS.get(self._role, ("",))]
+        if self._role == "image":
+            stems.append(stem.removesuffix("_objects"))
         for place in (image.place, Path()) if unique else (image.place,):
-            for ending in _ENDINGS.get(self._role, ("",)):
+            for name in stems:
                 matches = [
                     path
-                    for path in self._by_stem.get((place, stem + ending), ())
+                    for path in self._by_stem.get((place, name), ())
                     if os.path.realpath(path) != os.path.realpath(image.input.path)
                 ]
                 if (
