@@ -1,5 +1,7 @@
 """What anyone could label comes out right, however rare its objects, and by whichever route."""
 
+import importlib
+
 import easy
 import imageio.v3 as iio
 import numpy as np
@@ -225,3 +227,21 @@ def test_a_series_from_an_empty_dish_to_a_full_one_is_told_apart_by_texture():
     results = segfcm.segment_batch(images, 2)
     assert results[0].preset == "texture"
     assert [max(results[0].shares), max(results[-1].shares)] == pytest.approx([100, 100], abs=2)
+
+
+def test_clear_stained_objects_keep_their_size():
+    numbers = ndimage.label(disks((200, 200), RANDOM(0).integers(15, 185, (8, 2)), 7))[0]
+    light = 215 - np.r_[0, RANDOM(1).uniform(62, 88, 8)][numbers]
+    result = segfcm.segment(photographed(light, noise=2), preset="stain")
+    assert result.counts[0] == pytest.approx(np.count_nonzero(numbers), rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("scene", 5402), ("folder", 5031), ("folder", 5080), ("folder", 5091)],
+    ids=["JPEG blocks", "JPEG blocks in a folder", "three exposures", "a clipped blank"],
+)
+def test_shared_scenes_that_mislead(data, monkeypatch, kind, seed):
+    monkeypatch.syspath_prepend(data.parent / "tools")
+    verdicts = getattr(importlib.import_module("scenes"), f"judged_{kind}")(seed)
+    assert [wrong for method, wrong, *_ in verdicts if "Otsu" not in method] == [False, False]

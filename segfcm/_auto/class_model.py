@@ -196,9 +196,13 @@ class ClassModel:
         """The lesser of the exposures that those suggest.
 
         A camera's noise grows with the gain, and that of light with its root; this lies between.
+        A bright background that is clipped has lost its noise, and is no sign of a weak exposure.
         """
         level, noise = self.background_ratios(points, classes)
-        return float(min(level, noise**1.5))
+        gray = points[:-1].mean(axis=0)
+        usual_noise = self.means[np.bincount(classes).argmax(), -1] * (self.high - self.low)
+        is_clipped = level >= 1 and gray.max() - np.median(gray) < usual_noise
+        return level if is_clipped else float(min(level, noise**1.5))
 
     def as_one_class(self, points: Array, match: Match) -> Match:
         """For an empty image: the exposure at which all of it is the class that it is most like."""

@@ -8,10 +8,11 @@ import numpy as np
 
 from segfcm._auto.colors import for_a_rare_color, for_stained_objects
 from segfcm._auto.preconditions import Measures, has_lines, has_textures
+from segfcm._fcm.starts import find_classes
 from segfcm._image.image import Array
 from segfcm._image.thumbnail import Scales
 from segfcm._steps.background import Bright, Dark
-from segfcm._steps.borders import BrightBorders
+from segfcm._steps.borders import BrightBorders, DarkBorders
 from segfcm._steps.outliers import Specks
 from segfcm._steps.ridges import BrightRidges, DarkRidges
 from segfcm._steps.spots import Spots
@@ -34,6 +35,9 @@ _DARK = 0.4  # of the range: a background is dark if the median lies below this
 
 _GLOW_KNEE = 0.25  # of the range; a lower one would count each object's glow to it
 _CHROMATIN_BLUR = 0.2
+# An overlap of the classes. With less, no stroma lies between the objects and their background,
+# and the cut that keeps stroma out would shrink the objects.
+_CLEAR = 0.04
 _LETTER_WINDOW = 8  # it passes over bold letters and blots
 _LUMA = (0.299, 0.587, 0.114)  # in which a yellow highlight is nearly white
 _COLOR_BLUR = 0.8  # pixels: cameras and JPEG record color more coarsely than brightness
@@ -162,8 +166,11 @@ def _stain(summary: ImageSummary) -> Recipe:
     has_color = bool(np.ptp(summary.pixels, axis=0).any())
     if summary.classes > 2:
         return Recipe(blur=blur / 2, transform=(OpticalDensity(),), bias=(), is_candidate=has_color)
+    gray = summary.pixels.mean(axis=0, keepdims=True)
+    is_clear = find_classes((gray / (np.ptp(gray) or 1)).astype(np.float32), 2).overlap < _CLEAR
     return Recipe(
         blur=blur,
+        borders=(DarkBorders.at_scale(summary.scales.objects),) if is_clear else (),
         transform=for_stained_objects(summary.pixels),
         bias=(),
         class_spread="half",

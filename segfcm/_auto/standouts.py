@@ -30,6 +30,7 @@ _LEAST_NOISE = 0.002  # of the greatest contrast, so that a clean drawing has a 
 _FEWEST_TOGETHER = 3  # cells in one 3×3 window; a hot pixel lifts only one
 _UNCUT = 0.75  # of a plain background, which one class has to hold
 _FEWEST_FOUND = 0.3  # of the clearest objects' cells: the other class has to hold as many
+_FAINT = 0.15  # of the objects' height: the blocks of a JPEG stand out too, but by less
 _PLATEAU = 0.8  # of the greatest contrast nearby: a cell with less lies on an object's rim
 _CRISP = 0.13  # of the gap: half of each class lies so near to its center
 _OTHER_CLASS = 0.4  # of the gap between classes: a cell so far from them is in none of them
@@ -71,7 +72,9 @@ class Standouts:
         if on_background.max() < _UNCUT * on_background.sum():
             return True
         # The other class may hold something else that stands out, as ink does on a highlight.
-        apart = np.count_nonzero((ranks != on_background.argmax()) & (ranks > 0) & ~self.background)
+        is_high = self.heights > _FAINT * np.quantile(self.heights[self.objects], 0.9)
+        is_apart = (ranks != on_background.argmax()) & (ranks > 0)
+        apart = np.count_nonzero(is_apart & is_high & ~self.background)
         return bool(apart < _FEWEST_FOUND * np.count_nonzero(self.objects))
 
     def in_cells(self, box: Box) -> Box:

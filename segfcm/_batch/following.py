@@ -193,6 +193,8 @@ def _cost_of_own_levels(
         contrast = profile.contrast(pixels.points, classes) / gain
     elif match.misfit > MOST_MISFIT:
         return cost, 1  # it has a hue or texture that the batch's classes do not describe
+    elif match.present == count > 2 and preset_of(shared.settings.preset).told_apart_by == "grain":
+        return cost, 1  # no texture is missing, and the distances between textures vary widely
     else:
         contrast = pixels.gap_between(classes)
     sizes = np.bincount(classes, minlength=count)

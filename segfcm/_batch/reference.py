@@ -39,6 +39,7 @@ from segfcm._threads import Progress, parallel_map, python_map
 _MOST_OFF_CENTER = 1 / 9  # of the gap, over all the images that are to share their centers
 _STILL = 1.5  # deviations of the background, within which all the images have one exposure
 MOST_SHIFT = 2  # the same, for images that fit the same centers
+_MORE_CONTRAST = 2  # times the distance between the classes
 _PER_MISFIT = 20  # points of reliability
 _AS_BRIGHT = 0.1  # of the brightness
 _GREENER = 0.05  # of the brightness, in the second channel
@@ -142,6 +143,7 @@ def fit_together(
     scales = scales.for_size(settings.diameter)
     said = choose_preset(pairs, settings)[1] if takes_preset(settings, 2) else Messages()
     pairs.clear()
+    said = _checked_preset(said, middle.image, with_count, scales)
     order = settings.order or (None if settings.named_preset else "darkest")
     common = replace(with_count, preset=said.preset, order=order)
 
@@ -188,11 +190,9 @@ def _pooled(
     fitted = informative if are_hits else informative + 1 + informative // 2
     model = fit_pooled(images[:fitted], settings, None, scales)
     levels = [np.median(member.described.points[:-1]) for member in members[:informative]]
-    for at in {int(np.argmin(levels)), int(np.argmax(levels))}:
-        standouts = find_standouts(images[at], settings)
-        is_clear = standouts and standouts.objects.any()
-        if is_clear and contradicts(standouts, predict(model, images[at])[1], settings):
-            return None  # the classes are the images' exposures
+    extremes = {int(np.argmin(levels)), int(np.argmax(levels))}
+    if any(_misses_its_objects(model, images[at], settings) for at in extremes):
+        return None  # the classes are the images' exposures
     each = parallel_map(lambda image: ModelledPixels.of(*adapt(model, image)), images)
     described = each[:fitted] if are_hits else each
     points = np.hstack([pixels.points for pixels in described])
@@ -207,6 +207,37 @@ def _pooled(
     are_for_all = off < _MOST_OFF_CENTER and shift < most_shift
     found = _Classes(model, profile, model.classes.values, are_for_all)
     return found if are_for_all or shift < _STILL else None
+
+
+def _misses_its_objects(model: FittedModel, image: Image, settings: Settings) -> bool:
+    """Whether the labels contradict an image, or give one class to one with far more contrast."""
+    if not (standouts := find_standouts(image, settings)):
+        return False
+    gap = np.ptp(model.classes.values, axis=0).max()
+    has_more_contrast = np.quantile(standouts.heights, 0.99) > _MORE_CONTRAST * gap
+    if not (has_more_contrast or standouts.objects.any()):
+        return False
+    result = predict(model, image)[1]
+    is_level = not preset_of(settings.preset).told_apart_by
+    is_one_class = max(result.shares) > 100 * (1 - PRESENT)
+    return contradicts(standouts, result, settings) or bool(
+        is_level and is_one_class and has_more_contrast
+    )
+
+
+def _checked_preset(said: Messages, image: Image, settings: Settings, scales: Scales) -> Messages:
+    """As for a single image, `plain` replaces a chosen preset that misses what is plain to see."""
+    if settings.named_preset or not preset_of(said.preset).told_apart_by:
+        return said  # the others are checked with the pooled model
+    standouts = find_standouts(image, settings)
+    if not (standouts and standouts.objects.any()):
+        return said
+
+    def fails(preset: str | None) -> bool:
+        result = segment(image, replace(settings, preset=preset), scales=scales)[1]
+        return contradicts(standouts, result, settings)
+
+    return Messages(preset="plain") if fails(said.preset) and not fails("plain") else said
 
 
 def _root_mean_square(values: Sequence[float]) -> float:
