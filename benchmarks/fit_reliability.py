@@ -34,7 +34,9 @@ def runs_of(case: Case, kind: str) -> np.ndarray:
         if preset not in rows:
             with mock.patch.object(reliability, "measures", wraps=reliability.measures) as spy:
                 found = segfcm.segment(case.image, case.classes, **case.keywords, preset=preset)
-            measures = reliability.measures(*spy.call_args.args)
+            calls = [call.args for call in spy.call_args_list]  # a rival preset may be among them
+            own = next(args for args in calls if args[0].messages.preset == found.preset)
+            measures = reliability.measures(*own)
             rows[found.preset] = [case.dice(found.labels), *measures.values()]
     return np.array(list(rows.values()))
 
