@@ -232,7 +232,8 @@ def splitting(folder: Path, data: Path) -> Iterator[Row]:
 def together(folder: Path, data: Path) -> Iterator[Row]:
     for kind in ("nih3t3", "tissue"):
         fill(folder / kind, data, [kind], 200)
-        words = (*SEGFCM, "segment", folder / kind, "-k", 2, "-o", folder / "labels", "--batch")
+        output = folder / f"{kind}_labels"
+        words = (*SEGFCM, "segment", folder / kind, "-k", 2, "-o", output, "--batch")
         runs = (process(*words, batch) for batch in ("together", "separate"))
         what = f"200 `{kind}` images together, compared with `--batch separate`"
         yield row(what, *side_by_side(*runs, repeats=3))

@@ -77,7 +77,7 @@ def check_replaceable(job: Job, request: Request, content: str) -> Record:
         return {}
     if request.overwrite:
         return stamp
-    check_unchanged(Input(job.output), request.max_memory)
+    check_unchanged(Input(job.output))
     is_elsewhere = stamp.get("place") not in (None, place_of(job))
     if is_elsewhere and _content_of(stamp) != content and not job.is_named:
         raise FileProblem(
@@ -87,14 +87,17 @@ def check_replaceable(job: Job, request: Request, content: str) -> Record:
     return stamp
 
 
-def check_unchanged(label_map: Input, limit: int | None) -> None:
-    """Raise if a map no longer has the labels that its stamp tells of."""
+def check_unchanged(label_map: Input) -> None:
+    """Raise if a map no longer has the labels that its stamp tells of.
+
+    `--max-memory` does not apply: reading a map takes less than labelling its input.
+    """
     with opened(label_map) as source:
         if not (written := source.stamp.get("labels")):
             return
         stored = source.without_guessed_channels().with_indices()
         sums = LabelSums(stored.extent)
-        for box in LabelMap(stored, limit).boxes():
+        for box in LabelMap(stored, None).boxes():
             values = np.nan_to_num(stored.read(box)[0].max(axis=0))
             sums.add(sums_of(np.rint(values) if values.dtype.kind == "f" else values), box)
     if sums.digest != written:

@@ -356,7 +356,7 @@ def _check_joined(target: Path, request: Request, protected: Protected) -> None:
         whole = InputFile(Input(target), Path(), target.stem, target.suffix, False)
         try:
             for page in paged([whole], with_pages=True):
-                check_unchanged(page.input, request.max_memory)
+                check_unchanged(page.input)
         except FileProblem as problem:
             raise SettingsError(str(problem)) from None
 
