@@ -81,7 +81,8 @@ def test_a_wide_reach_counts_toward_the_memory_limit(cli, output):
 def test_a_large_picture_is_refused_only_for_the_memory_of_its_own_route(cli):
     np.save("a.npy", as_bytes(noisy((3000, 3000), noise=0.2)[0]))
     cli("segment a.npy -k 3 -o free.npy")
-    cli("segment a.npy -k 3 -o tight.npy --max-memory 160M")
+    for _ in range(2):  # the second run also checks the earlier map
+        cli("segment a.npy -k 3 -o tight.npy --max-memory 160M")
     assert np.array_equal(np.load("free.npy"), np.load("tight.npy"))
     for flags in ("--model mfcm", "--memberships", "--max-memory 60M"):
         said = cli(f"segment a.npy -k 3 --max-memory 160M {flags}", status=1).errors[0]

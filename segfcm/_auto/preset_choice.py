@@ -328,7 +328,7 @@ def summary_of(image: Denoised, classes: int, scales: Scales | None = None) -> I
             scales = replace(scales, objects=measure_scales(smooth).objects)
     weights = per_channel_numbers(map(rounded, smooth.unit.min() / smooth.unit))
     pixels = smooth.to_input(sample_pixels(smooth, 4096).T).T
-    return ImageSummary(scales, pixels, classes, weights, image[0].impulse_share)
+    return ImageSummary(scales, pixels, classes, weights, image[0].impulse_share, smooth.ndim == 3)
 
 
 def try_presets(image: Denoised, summary: ImageSummary | None) -> dict[Preset, PresetTrial]:

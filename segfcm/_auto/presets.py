@@ -57,6 +57,7 @@ class ImageSummary:
     classes: int
     channel_weights: tuple[float, ...] = (1.0,)
     impulse_share: float = 0.0
+    is_volume: bool = False
 
     @property
     def channels(self) -> int:
@@ -189,6 +190,7 @@ def _page(summary: ImageSummary) -> Recipe:
         transform=(Mix(_LUMA),) if to_gray else (),
         bias=(background(spare_window=summary.window(_LETTER_WINDOW)),),
         rare_objects=True,
+        is_candidate=not summary.is_volume,
     )
 
 
