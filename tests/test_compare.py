@@ -1,5 +1,7 @@
 import csv
 import shlex
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -106,3 +108,9 @@ def test_compare_ranks_a_plain_bright_object_by_the_score_of_auto(cli):
     assert rows[0]["preset"] == "plain"
     assert [row["score"] for row in rows] == sorted((row["score"] for row in rows), reverse=True)
     assert rows[0]["xie_beni"] > 0
+
+
+def test_a_preset_that_finds_nothing_ranks_last(cli):
+    shutil.copy(Path(__file__).parent.parent / "sample_images/retina.png", ".")
+    rows = cli("compare retina.png -k 2 --preset spots,plain,lines --json").records
+    assert [row["preset"] for row in rows] == ["lines", "plain", "spots"]

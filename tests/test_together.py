@@ -364,8 +364,8 @@ def test_the_soil_keeps_its_label_and_the_summary_names_the_colors(cli):
         iio.imwrite(f"in/{number}.png", tray)
     done = cli("segment in --preset color --names plant,soil --json")
     assert [record["shares"][1] for record in done.records] == pytest.approx([11] * 5, abs=3)
-    assert "label 1 (plant) is brown" in done.err
-    assert "label 2 (soil) is green" in done.err
+    assert "label 1 (plant) is typically brown" in done.err
+    assert "label 2 (soil) is typically green" in done.err
 
 
 def test_a_map_that_was_made_alone_is_made_again_in_its_folder(cli):

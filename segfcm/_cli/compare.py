@@ -138,8 +138,8 @@ def command(
             _show([row for row in rows if "error" not in row])
         if not truth:
             terminal.note(
-                "Ranked by the score with which auto chooses. It is no measure of accuracy: "
-                "look at the contact sheet."
+                "Ranked by the score with which auto chooses, and blank results last. "
+                "It is no measure of accuracy: look at the contact sheet."
             )
         terminal.note(f"wrote {table} and {sheet}")
     return int(any("error" in row for row in rows))

@@ -140,7 +140,8 @@ class ResultPrinter:
         from segfcm._pages.palette import in_words
 
         for label, name, center, is_rgb in islice(self.centers or (), _MOST_LISTED):
-            line = safe(f"label {label}{name and f' ({name})'} is {in_words(center, is_rgb)}")
+            usual = in_words(center, is_rgb)
+            line = safe(f"label {label}{name and f' ({name})'} is typically {usual}")
             if is_rgb and terminal.colorful(sys.stderr):
                 line += terminal.painted(" ██", [*map(round, center)])
             say(line, "", sys.stderr)

@@ -29,6 +29,7 @@ from segfcm._text import SettingsError, flag, with_flags
 from segfcm._threads import thread_limit, usable_cores
 
 _MOST = 5000
+_BLANK = 99.9  # percent in one class; the score takes such labels for perfectly smooth and sure
 
 
 _WORST = 1e9  # for centers that coincide; JSON has no infinity
@@ -104,6 +105,7 @@ class Combination:
     resolved: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     measures: dict[str, float] = field(default_factory=dict)
+    is_blank: bool = False
 
 
 def compare(
@@ -190,6 +192,7 @@ def _attempt(
         runs.append(measures)
         if trial.view is None:
             trial.view = look(result.labels)
+            trial.is_blank = max(result.shares) > _BLANK
             trial.resolved = result.settings | {"preset": result.preset}
             trial.warnings = list(map(with_flags, result.warnings))
     trial.measures = {name: float(np.mean([run[name] for run in runs])) for name in runs[0]}
@@ -198,11 +201,13 @@ def _attempt(
     return trial
 
 
-def _rank(trial: Combination) -> tuple[float, int]:
+def _rank(trial: Combination) -> tuple[bool, float, int]:
     """By SA where there is one, else by the score. Of two equals, one may be a fallback."""
     if trial.error:
-        return np.inf, 0
-    return -trial.measures["sa" if "sa" in trial.measures else "score"], len(trial.warnings)
+        return True, np.inf, 0
+    if "sa" in trial.measures:
+        return False, -trial.measures["sa"], len(trial.warnings)
+    return trial.is_blank, -trial.measures["score"], len(trial.warnings)
 
 
 def validity(features: Image, centers: Array, memberships: Array) -> dict[str, float]:
