@@ -7,7 +7,7 @@ imported on first use, so that the command line starts without NumPy or Numba.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__version__ = "2.0.0"
+__version__ = "3.0.0"
 __all__ = [
     "Model",
     "Objects",

@@ -13,6 +13,8 @@ import pytest
 import typer
 
 from segfcm._cli.app import app
+from segfcm._measure.columns import COLUMNS
+from segfcm._run.tables import IMAGES
 from segfcm._settings import DECLARATIONS
 
 ROOT = Path(__file__).parent.parent
@@ -26,6 +28,16 @@ def blocks(page, language):
 def shell(script, folder):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     subprocess.run(["bash", "-ec", script], cwd=folder, env=os.environ | {"PATH": path}, check=True)
+
+
+def words_of(line, as_number=float):
+    parts = [word.removesuffix("%") for word in line.split()]
+    return [as_number(float(word)) if re.fullmatch(r"[\d.]+", word) else word for word in parts]
+
+
+def about(number):
+    """It may differ a little between processors."""
+    return pytest.approx(number, rel=0.02)
 
 
 def code_in(text):
@@ -64,7 +76,7 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
             assert anchor in [
-                heading.lower().replace(" ", "-").replace("`", "") for heading in headings
+                re.sub("[`.]", "", heading.lower().replace(" ", "-")) for heading in headings
             ]
 
 
@@ -76,10 +88,31 @@ def test_the_batches(tmp_path):
     assert (tmp_path / "later/2.tif").read_bytes() == (tmp_path / "together/2.tif").read_bytes()
 
 
-def test_the_readme_command(tmp_path):
+@pytest.mark.parametrize(
+    ("page", "made"),
+    [
+        ("README.md", "labels/coins_preview.png labels/text.png wells.html counts/objects.csv"),
+        ("docs/tutorial.md", "compare/retina_compare.png wells.csv counts/A2_objects_preview.png"),
+    ],
+)
+def test_a_page_s_commands_print_what_it_shows(tmp_path, capfd, page, made):
     shutil.copytree(ROOT / "sample_images", tmp_path / "sample_images")
-    shell(blocks("README.md", "sh")[0].split("&&")[-1], tmp_path)
-    assert sorted(os.listdir(tmp_path / "labels")) == ["coins.png", "coins_preview.png"]
+    steps = re.findall(r"```sh\n([^`]*)```(?:\n```text\n([^`]*)```)?", PAGES[ROOT / page])
+    assert sum(bool(shown) for _, shown in steps) >= 4
+    for script, shown in steps:
+        if "pytest" not in script:
+            shell(script.removeprefix("pip install . && "), tmp_path)
+            printed = capfd.readouterr()
+            assert "warning" not in printed.err
+            lines = [words_of(line) for line in printed.out.splitlines()]
+            for line in shown.splitlines():
+                assert words_of(line, about) in lines
+    assert all((tmp_path / name).is_file() for name in made.split())
+
+
+def test_every_column_of_the_tables_is_documented():
+    documented = code_in(PAGES[ROOT / "docs/counting.md"])
+    assert {each.name.format(axis="x", channel=1) for each in (*COLUMNS, *IMAGES)} <= documented
 
 
 def test_the_python_example():

@@ -87,7 +87,7 @@ def test_counts(follow):
         light = through_a_lens(nuclei(count, seed)[1], 1.5)
         tifffile.imwrite(f"plate/{seed}.tif", counted(np.array([light, light / 2])), imagej=True)
     follow(1)
-    assert column("counts/classes.csv", "objects", label="2") == [12, 0, 16]
+    assert column("counts/images.csv", "count") == [12, 0, 16]
     assert column("counts/objects.csv", "pixels") == pytest.approx([253] * 28, rel=0.1)
     first, second = (np.array(column("counts/objects.csv", f"mean_{c}")) - 100 for c in (1, 2))
     assert second / first == pytest.approx(0.5, abs=0.02)
