@@ -131,12 +131,20 @@ def test_the_tables_of_every_version_keep_their_columns_and_values(cli, version)
         with open(path, newline="") as file:
             earlier = list(csv.DictReader(file))
         for name in earlier[0]:
-            stored = [_as_number(row[name]) for row in earlier]
-            assert column(name, path.stem, _as_number) == pytest.approx(stored, rel=1e-6)
+            stored = [_as_expected(row[name]) for row in earlier]
+            assert column(name, path.stem, _as_number) == stored
 
 
 def _as_number(cell):
-    return float(cell) if cell[:1].isdigit() else cell
+    try:
+        return float(cell)
+    except ValueError:
+        return cell
+
+
+def _as_expected(cell):
+    value = _as_number(cell)
+    return value if isinstance(value, str) else pytest.approx(value, rel=1e-6)
 
 
 def test_a_version_2_label_map_is_still_reported(cli):
