@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import ndimage
 
 from segfcm._image.image import Array
 from segfcm._measure.classes import Moments
 from segfcm._measure.outlines import Hulls, border_sizes, hulls
+from segfcm._measure.runs import Runs
 from segfcm._measure.splitting import on_border
 
 Table = dict[str, Array]
@@ -64,22 +64,21 @@ class Regions:
         self.outside = outside
         self.ndim = labels.ndim
         self.count = int(labels.max())
-        self._flat = np.flatnonzero(labels.ravel() > 0)
-        self.owners = labels.ravel()[self._flat].astype(np.intp) - 1
-        self.pixels = self.sums(None)
+        self.runs = Runs.of(labels)
+        self.pixels = self._over_runs(1).astype(np.intp)
 
-    def sums(self, values: Array | None) -> Array:
-        return np.bincount(self.owners, values, self.count)
+    def _over_runs(self, means: Array | float) -> Array:
+        """Each object's sum, from the mean of each run."""
+        return np.bincount(self.runs.owners, means * self.runs.lengths, self.count)
 
     @cached_property
-    def places(self) -> list[Array]:
-        found = []
-        rest = self._flat
-        for size in self.labels.shape[:0:-1]:
-            outer = rest // size
-            found.append(rest - outer * size)
-            rest = outer
-        return [rest, *found[::-1]]
+    def owners(self) -> Array:
+        """The object of each pixel that is in one, from 0 and in reading order."""
+        return np.repeat(self.runs.owners, self.runs.lengths)
+
+    def sums(self, values: Array) -> Array:
+        """Each object's sum, from the values of those pixels."""
+        return np.bincount(self.owners, values, self.count)
 
     @cached_property
     def sizes(self) -> Array:
@@ -91,19 +90,28 @@ class Regions:
 
     @cached_property
     def centroids(self) -> list[Array]:
-        return [self.sums(along) / self.pixels for along in self.places]
+        return [self._over_runs(along) / self.pixels for along in self.runs.middles]
 
-    @cached_property
-    def boxes(self) -> list[tuple[slice, ...]]:
-        return list(ndimage.find_objects(self.labels))
+    def start(self, axis: int) -> Array:
+        found = np.full(self.count, self.labels.shape[axis])
+        np.minimum.at(found, self.runs.owners, self.runs.firsts[axis])
+        return found
+
+    def stop(self, axis: int) -> Array:
+        found = np.zeros(self.count, int)
+        np.maximum.at(found, self.runs.owners, self.runs.lasts[axis] + 1)
+        return found
 
     @cached_property
     def covariances(self) -> Array:
-        pairs = zip(self.places, self.centroids, strict=True)
-        away = [along - middles[self.owners] for along, middles in pairs]
+        runs = self.runs
+        pairs = zip(runs.middles, self.centroids, strict=True)
+        away = [along - centroids[runs.owners] for along, centroids in pairs]
         found = np.zeros((self.count, self.ndim, self.ndim))
         for a, b in itertools.combinations_with_replacement(range(self.ndim), 2):
-            found[:, a, b] = found[:, b, a] = self.sums(away[a] * away[b]) / self.pixels
+            found[:, a, b] = found[:, b, a] = self._over_runs(away[a] * away[b]) / self.pixels
+        variances_within = (np.square(runs.lengths) - 1) / 12
+        found[:, -1, -1] += self._over_runs(variances_within) / self.pixels
         return np.asarray(self.grid.basis @ found @ self.grid.basis.T)
 
     @cached_property
@@ -117,8 +125,7 @@ class Regions:
         return border_sizes(self.labels, self.grid.basis)
 
     def hulls(self, by_corners: bool) -> Hulls:
-        rows, columns = self.places
-        return hulls(rows, columns, self.owners, self.grid.basis, by_corners)
+        return hulls(self.runs, self.grid.basis, by_corners)
 
     @cached_property
     def calipers(self) -> Hulls:
@@ -128,7 +135,7 @@ class Regions:
     def values(self) -> Array:
         """(channels, pixels)"""
         assert self.image is not None
-        return self.image.reshape(len(self.image), -1)[:, self._flat]
+        return self.image.reshape(len(self.image), -1)[:, np.flatnonzero(self.labels > 0)]
 
     @cached_property
     def moments(self) -> Table:
@@ -191,16 +198,8 @@ COLUMNS = (
     Column("equivalent_diameter", "that of a disk or ball of its size", lambda r: r.diameters),
     Column("length_unit", "the unit of lengths"),
     Column("centroid_{axis}", "its middle, in pixels", lambda r, at: r.centroids[at]),
-    Column(
-        "start_{axis}",
-        "where its box begins, in pixels",
-        lambda r, at: np.array([box[at].start for box in r.boxes], int),
-    ),
-    Column(
-        "stop_{axis}",
-        "one past the end of its box",
-        lambda r, at: np.array([box[at].stop for box in r.boxes], int),
-    ),
+    Column("start_{axis}", "where its box begins, in pixels", Regions.start),
+    Column("stop_{axis}", "one past the end of its box", Regions.stop),
     Column("major_axis", "the longest axis of its ellipse or ellipsoid", lambda r: r.axes[0]),
     Column("middle_axis", "the middle one", lambda r: r.axes[1], 3),
     Column("minor_axis", "the shortest one", lambda r: r.axes[-1]),

@@ -12,6 +12,7 @@ import numpy as np
 from segfcm._image.image import Array
 from segfcm._jit.jit import compiled, helper
 from segfcm._jit.loop import Double1D, Double2D, Index1D, Label1D
+from segfcm._measure.runs import Runs
 
 _REACH = {2: 2, 3: 1}  # of the steps along which crossings are counted: 8 and 13 directions
 _DIRECTIONS = 4000  # that are shared out among those steps
@@ -66,23 +67,20 @@ class Hulls(NamedTuple):
     narrowest: Array
 
 
-def hulls(rows: Array, columns: Array, owners: Array, basis: Array, by_corners: bool) -> Hulls:
-    """From the objects' pixels in reading order, with `owners` from 0.
-
-    A hull goes around the pixels' corners, or else around the middles of their sides.
-    """
+def hulls(runs: Runs, basis: Array, by_corners: bool) -> Hulls:
+    """A hull goes around the pixels' corners, or else around the middles of their sides."""
+    # Only the two ends of a run can be on a hull.
+    rows, columns = np.hstack([runs.firsts, runs.lasts])
+    owners = np.tile(runs.owners, 2)
     count = int(owners.max(initial=-1)) + 1
     width = int(columns.max(initial=0)) + 2
-    # Only the two ends of a run of pixels can be on a hull.
-    is_cut = (np.diff(rows * width + columns) != 1) | (np.diff(owners) != 0)
-    is_end = (np.r_[True, is_cut] | np.r_[is_cut, True])[: len(rows)]
     around = (
         [(-1, -1), (-1, 1), (1, -1), (1, 1)] if by_corners else [(-1, 0), (0, -1), (0, 1), (1, 0)]
     )
     down, across = np.transpose(around)
-    y = (2 * rows[is_end, None] + down + 1).ravel()  # in half pixels
-    x = (2 * columns[is_end, None] + across + 1).ravel()
-    own = np.repeat(owners[is_end].astype(np.int64), len(around))
+    y = (2 * rows[:, None] + down + 1).ravel()  # in half pixels
+    x = (2 * columns[:, None] + across + 1).ravel()
+    own = np.repeat(owners.astype(np.int64), len(around))
     order = np.argsort((own * (int(y.max(initial=0)) + 1) + y) * 2 * width + x)
     starts = np.searchsorted(own[order], np.arange(count + 1))
     found = np.zeros((3, count))
