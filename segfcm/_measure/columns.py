@@ -65,19 +65,20 @@ class Regions:
         self.ndim = labels.ndim
         self.count = int(labels.max())
         self.runs = Runs.of(labels)
-        self.pixels = self._over_runs(1).astype(np.intp)
+        self.pixels = np.bincount(self.runs.owners, self.runs.lengths, self.count).astype(np.intp)
 
-    def _over_runs(self, means: Array | float) -> Array:
-        """Each object's sum, from the mean of each run."""
-        return np.bincount(self.runs.owners, means * self.runs.lengths, self.count)
+    def _means(self, run_means: Array) -> Array:
+        """The mean of a quantity over each object, given its mean over each run."""
+        sums = np.bincount(self.runs.owners, run_means * self.runs.lengths, self.count)
+        return np.asarray(sums / self.pixels)
 
     @cached_property
     def owners(self) -> Array:
-        """The object of each pixel that is in one, from 0 and in reading order."""
+        """For each pixel of the objects, in reading order, the index of its object."""
         return np.repeat(self.runs.owners, self.runs.lengths)
 
     def sums(self, values: Array) -> Array:
-        """Each object's sum, from the values of those pixels."""
+        """The sum over each object of `values`, which are in the order of `owners`."""
         return np.bincount(self.owners, values, self.count)
 
     @cached_property
@@ -90,7 +91,7 @@ class Regions:
 
     @cached_property
     def centroids(self) -> list[Array]:
-        return [self._over_runs(along) / self.pixels for along in self.runs.middles]
+        return [self._means(along) for along in self.runs.middles]
 
     def start(self, axis: int) -> Array:
         found = np.full(self.count, self.labels.shape[axis])
@@ -109,9 +110,9 @@ class Regions:
         away = [along - centroids[runs.owners] for along, centroids in pairs]
         found = np.zeros((self.count, self.ndim, self.ndim))
         for a, b in itertools.combinations_with_replacement(range(self.ndim), 2):
-            found[:, a, b] = found[:, b, a] = self._over_runs(away[a] * away[b]) / self.pixels
-        variances_within = (np.square(runs.lengths) - 1) / 12
-        found[:, -1, -1] += self._over_runs(variances_within) / self.pixels
+            found[:, a, b] = found[:, b, a] = self._means(away[a] * away[b])
+        # The pixels of a run also spread around its middle: n in a row have this variance.
+        found[:, -1, -1] += self._means((np.square(runs.lengths) - 1) / 12)
         return np.asarray(self.grid.basis @ found @ self.grid.basis.T)
 
     @cached_property

@@ -1,4 +1,7 @@
-"""Objects as runs of pixels along x. Their geometry needs no more, and there are far fewer."""
+"""Objects as runs. A run is an unbroken line of one object's pixels along x.
+
+Runs are far fewer than pixels, so measuring a shape from them is faster.
+"""
 
 from typing import NamedTuple
 
@@ -8,12 +11,12 @@ from segfcm._image.image import Array
 
 
 class Runs(NamedTuple):
-    """In reading order.
+    """The runs of a map of objects, in reading order.
 
     Attributes:
-        owners: Each one's object, from 0.
-        firsts: For each axis, the place of each one's first pixel.
-        lengths: In pixels.
+        owners: The index of each run's object, which is its number minus 1.
+        firsts: For each axis, the coordinate of each run's first pixel.
+        lengths: The number of pixels in each run.
     """
 
     owners: Array
